@@ -1,0 +1,9 @@
+"""Diversified multinomial logit contextual bandits in JAX.
+
+The public names are listed in `__init__.pyi`, and load on first use. Submodules are private.
+"""
+
+import lazy_loader
+
+__version__ = "0.1.0"
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,0 +1,33 @@
+from .agents.likelihood import TSMNL as TSMNL
+from .agents.likelihood import UCBMNL as UCBMNL
+from .agents.ofu import OFUDMNL as OFUDMNL
+from .agents.ofu import OFUMNLDR as OFUMNLDR
+from .agents.ofu import MirrorDescentAgent as MirrorDescentAgent
+from .agents.ofu import OFUDMNLFull as OFUDMNLFull
+from .agents.ofu import OFUMNLPlus as OFUMNLPlus
+from .agents.protocol import Agent as Agent
+from .agents.random import Random as Random
+from .assortment.known import best_assortment as best_assortment
+from .assortment.known import expected_reward as expected_reward
+from .assortment.known import greedy_assortment as greedy_assortment
+from .diversity import CategoryDiversity as CategoryDiversity
+from .diversity import ExponentialDecay as ExponentialDecay
+from .diversity import LevelCoverage as LevelCoverage
+from .diversity import PolynomialDecay as PolynomialDecay
+from .environments.catalog import Catalog as Catalog
+from .environments.lower_bound import LowerBound as LowerBound
+from .environments.protocol import Environment as Environment
+from .environments.protocol import Truth as Truth
+from .environments.protocol import sample_choice as sample_choice
+from .environments.synthetic import Synthetic as Synthetic
+from .errors import InputError as InputError
+from .errors import ResultWarning as ResultWarning
+from .problem import NO_CHOICE as NO_CHOICE
+from .problem import Context as Context
+from .problem import Problem as Problem
+from .pytrees import pytree as pytree
+from .simulation.simulate import simulate as simulate
+from .simulation.trace import Trace as Trace
+from .submodularity import check_diversity as check_diversity
+
+__version__: str

@@ -1,0 +1,1 @@
+"""Agents: each joins an estimator to an assortment rule."""

@@ -1,0 +1,71 @@
+"""What all learning agents share: a radius, a preset, and a reading of each round."""
+
+from dataclasses import KW_ONLY
+
+import jax.numpy as jnp
+from jax import Array
+
+from dmnl_jax import linalg, settings
+from dmnl_jax.assortment.exact import leader_rule
+from dmnl_jax.choice import Observation, linear
+from dmnl_jax.diversity import score
+from dmnl_jax.errors import InputError
+from dmnl_jax.problem import Assortment, Context, Problem, runs_in
+from dmnl_jax.pytrees import pytree
+from dmnl_jax.settings import NON_NEGATIVE, POSITIVE, Auto, Real, Schedule
+
+
+@pytree
+class Learner:
+    _: KW_ONLY
+    regularization: Real | Auto = settings.real("auto", POSITIVE, also=("auto",))
+    radius: Real | Schedule | Auto = settings.real(
+        "auto", NON_NEGATIVE, also=("auto",), schedule=True
+    )
+    preset: str = settings.option("default", "theory")
+
+
+def resolve(value: Real | Auto, automatic: Real) -> Real:
+    return automatic if isinstance(value, str) else value
+
+
+def scheduled(radius: Real | Schedule | Auto, automatic: Real, round: Array) -> Real:
+    return radius(round) if callable(radius) else resolve(radius, automatic)
+
+
+def check_context(problem: Problem, context: Context) -> None:
+    if context.features.shape[1] != problem.dim:
+        raise InputError(
+            f"features has shape {context.features.shape}, but the problem has dim = {problem.dim}."
+        )
+
+
+def observation(
+    problem: Problem, context: Context, assortment: Assortment, choice: Array, with_diversity: bool
+) -> Observation:
+    """The round as an estimator sees it: features z = [x, g(S)], or x alone."""
+    check_context(problem, context)
+    expected = (problem.assortment_size, *runs_in(context))
+    if (assortment := jnp.asarray(assortment)).shape != expected:
+        raise InputError(
+            f"assortment must have shape {expected}, padded with -1, not {assortment.shape}."
+        )
+    offer = context.take(assortment)
+    z = offer.features.astype(float)
+    if with_diversity:
+        g = jnp.broadcast_to(score(problem.diversity, offer), z[:, :1].shape)
+        z = jnp.concatenate([z, g], axis=1)
+    return Observation(jnp.where(offer.mask[:, None], z, 0), offer.mask, jnp.asarray(choice))
+
+
+def upper_bounds(features: Array, weights: Array, inverse: Array, radius: Real) -> Array:
+    """x·θ + α·‖x‖ in the norm of `inverse`, `[N, *runs]`."""
+    widths = jnp.sqrt(jnp.maximum(linalg.squared_norms(features, inverse), 0))
+    return linear(features, weights) + radius * widths
+
+
+def best_mnl_assortment(utilities: Array, context: Context, problem: Problem) -> Assortment:
+    """The exact optimum of a model without diversity: the top K, unless revenues differ."""
+    return leader_rule(
+        utilities, context, None, 0.0, problem.assortment_size, problem.outside_weight
+    )

@@ -1,0 +1,202 @@
+"""The optimistic agents that learn by online mirror descent."""
+
+from dataclasses import KW_ONLY
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from dmnl_jax import linalg, settings
+from dmnl_jax.agents import presets
+from dmnl_jax.agents.learner import (
+    Learner,
+    best_mnl_assortment,
+    check_context,
+    observation,
+    resolve,
+    scheduled,
+    upper_bounds,
+)
+from dmnl_jax.assortment.exact import leader_rule
+from dmnl_jax.assortment.exhaustive import exhaustive
+from dmnl_jax.assortment.greedy import greedy
+from dmnl_jax.assortment.objective import Bonus, Objective
+from dmnl_jax.assortment.uniform import uniform
+from dmnl_jax.axes import batched
+from dmnl_jax.choice import linear
+from dmnl_jax.diversity import CategoryDiversity
+from dmnl_jax.errors import InputError
+from dmnl_jax.estimators import mirror_descent
+from dmnl_jax.estimators.mirror_descent import MirrorDescentState
+from dmnl_jax.problem import Assortment, Context, Problem
+from dmnl_jax.pytrees import evolve, pytree
+from dmnl_jax.settings import NON_NEGATIVE, POSITIVE, Auto, Real
+
+
+@pytree
+class MirrorDescentAgent(Learner):
+    """Algorithm 1's estimator as an agent. A subclass adds `select`.
+
+    Attributes:
+        regularization: Λ.
+        step_size: η.
+        radius: α, a number or a function of the round t = 1, 2, ….
+        preset: where settings left at "auto" come from: "default" or "theory".
+        learns_diversity: whether the weights end in λ. A constant of the class.
+    """
+
+    _: KW_ONLY
+    step_size: Real | Auto = settings.real("auto", POSITIVE, also=("auto",))
+    learns_diversity: ClassVar[bool] = True
+
+    def init(self, problem: Problem) -> MirrorDescentState:
+        """w₁ = 0 and H₁ = ΛI."""
+        if self.learns_diversity and problem.diversity is None:
+            raise InputError(f"{type(self).__name__} learns λ: give Problem a diversity function.")
+        dim = problem.dim + self.learns_diversity
+        ridge = resolve(self.regularization, presets.regularization(self.preset, problem, dim))
+        return mirror_descent.init(problem, dim, ridge)
+
+    @jax.jit
+    def update(
+        self, state: MirrorDescentState, context: Context, assortment: Assortment, choice: Array
+    ) -> MirrorDescentState:
+        """wₜ₊₁ and Hₜ₊₁, after the user chose place `choice` of `assortment` or `NO_CHOICE`."""
+        seen = observation(state.problem, context, assortment, choice, self.learns_diversity)
+        step_size = resolve(self.step_size, presets.step_size(self.preset, state.problem))
+        return mirror_descent.update(state, seen, step_size)
+
+    def current_radius(self, state: MirrorDescentState) -> Real:
+        """αₜ."""
+        dim, round = len(state.weights), state.round
+        automatic = presets.mirror_descent_radius(self.preset, state.problem, dim, round)
+        return scheduled(self.radius, automatic, round)
+
+    def covers(self, state: MirrorDescentState, true_weights: Array) -> Array:
+        """Whether ‖wₜ - w*‖ in the Hₜ norm is within αₜ, for `true_weights` w* `[d + 1]`."""
+        error = state.weights - true_weights[: len(state.weights)]
+        return linalg.norm(error, state.hessian) <= self.current_radius(state)
+
+    def _optimistic(self, state: MirrorDescentState, context: Context) -> Objective:
+        """R̃: the reward when each utility is its upper confidence bound."""
+        check_context(state.problem, context)
+        x, w, v0 = context.features, state.weights, state.problem.outside_weight
+        inverse, radius = linalg.inverse(state.hessian), self.current_radius(state)
+        if not self.learns_diversity:
+            return Objective(upper_bounds(x, w, inverse, radius), 0.0, v0)
+        a, b = linalg.squared_norms(x, inverse[:-1, :-1]), linear(x, inverse[-1, :-1])
+        return Objective(linear(x, w[:-1]), w[-1], v0, Bonus(radius, a, b, inverse[-1, -1]))
+
+
+@batched
+@pytree
+class OFUDMNL(MirrorDescentAgent):
+    """OFU-DMNL, Algorithm 1. It takes the settings of `MirrorDescentAgent`, and:
+
+    Attributes:
+        exploration: ν of the exploration test. None turns the test off.
+        rule: "greedy" is the paper's item-wise construction. "exact" offers the best assortment
+            for optimistic estimates of x·θ and λ, and needs category diversity. "auto" is exact
+            where there are revenues and it applies, and greedy elsewhere.
+    """
+
+    _: KW_ONLY
+    exploration: Real | Auto | None = settings.real("auto", POSITIVE, also=("auto", None))
+    rule: str = settings.option("auto", "greedy", "exact")
+
+    def explores(self, state: MirrorDescentState) -> Array:
+        """Line 4: whether λ̂ is still too uncertain, so that this round's offer is random."""
+        return self._too_uncertain(state, linalg.inverse(state.hessian)[-1, -1])
+
+    @jax.jit
+    def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
+        """Sₜ, `[K]`: random while exploring, and otherwise built optimistically."""
+        return self._decide(key, state, context)[0]
+
+    def _decide(
+        self, key: Array, state: MirrorDescentState, context: Context
+    ) -> tuple[Assortment, Array]:
+        """Lines 4 to 12: `select` and `explores` from one inverse of H."""
+        objective = self._optimistic(state, context)
+        assert objective.bonus is not None
+        exploring = self._too_uncertain(state, objective.bonus.c)
+        built = self._build(objective, context, state.problem)
+        at_random = lax.cond(
+            exploring.any(), lambda: uniform(key, context, len(built)), lambda: built
+        )
+        return jnp.where(exploring, at_random, built), exploring
+
+    def _too_uncertain(self, state: MirrorDescentState, variance: Array) -> Array:
+        nu = self.exploration
+        if nu is None:
+            return jnp.zeros(variance.shape, bool)
+        if isinstance(nu, str):
+            nu = presets.exploration(self.preset, state.problem)
+        return self.current_radius(state) * jnp.sqrt(variance) >= nu * state.weights[-1]
+
+    def _build(self, objective: Objective, context: Context, problem: Problem) -> Assortment:
+        diversity, size = problem.diversity, problem.assortment_size
+        by_category = isinstance(diversity, CategoryDiversity)
+        if self.rule == "exact" and not by_category:
+            raise InputError("rule 'exact' needs a diversity function that counts categories.")
+        exact = self.rule == "auto" and by_category and context.revenues is not None
+        if not (exact or self.rule == "exact"):
+            return greedy(objective, context, diversity, size)
+        # ‖[x, g]‖ ≤ ‖[x, 0]‖ + g·‖[0, 1]‖ splits the bound into one for x·θ and one for λ.
+        bonus = objective.bonus
+        assert bonus is not None
+        weight = jnp.maximum(objective.diversity_weight + bonus.radius * jnp.sqrt(bonus.c), 0)
+        utilities = objective.utilities(jnp.zeros_like(weight))
+        return leader_rule(utilities, context, diversity, weight, size, problem.outside_weight)
+
+
+@batched
+@pytree
+class OFUDMNLFull(MirrorDescentAgent):
+    """OFU-DMNL-FULL, Algorithm 3: the best of all C(N, K) sets, up to a million of them.
+
+    It takes the settings of `MirrorDescentAgent`.
+    """
+
+    @jax.jit
+    def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
+        """Sₜ = argmax R̃(S), `[K]`."""
+        problem, objective = state.problem, self._optimistic(state, context)
+        return exhaustive(objective, context, problem.diversity, problem.assortment_size)
+
+
+@batched
+@pytree
+class OFUMNLPlus(MirrorDescentAgent):
+    """OFU-MNL+ (Lee and Oh, 2024), blind to diversity. Settings as `MirrorDescentAgent`."""
+
+    learns_diversity: ClassVar[bool] = False
+
+    @jax.jit
+    def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
+        """Sₜ, `[K]`: the best MNL assortment for the upper bounds on x·θ."""
+        utilities = self._optimistic(state, context).relevance
+        return best_mnl_assortment(utilities, context, state.problem)
+
+
+@batched
+@pytree
+class OFUMNLDR(MirrorDescentAgent):
+    """OFU-MNL-DR, Algorithm 2. It takes the settings of `MirrorDescentAgent`, and:
+
+    Attributes:
+        diversity_reward: the λ that is set by hand in R(S) + λ·g(S).
+    """
+
+    _: KW_ONLY
+    diversity_reward: Real | Auto = settings.real("auto", NON_NEGATIVE, also=("auto",))
+    learns_diversity: ClassVar[bool] = False
+
+    @jax.jit
+    def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
+        """Sₜ, `[K]`: greedy on the optimistic MNL reward plus λ·g."""
+        problem = state.problem
+        reward = resolve(self.diversity_reward, presets.diversity_reward(problem))
+        objective = evolve(self._optimistic(state, context), diversity_reward=reward)
+        return greedy(objective, context, problem.diversity, problem.assortment_size)

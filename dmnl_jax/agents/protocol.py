@@ -1,0 +1,24 @@
+"""What the simulator asks of an agent."""
+
+from typing import Any, Protocol
+
+from jax import Array
+
+from dmnl_jax.problem import Assortment, Context, Problem
+
+
+class Agent(Protocol):
+    """A pytree of settings with three pure methods, written for one run.
+
+    The simulator also records these where they exist: `state.weights` (`[d]`, or `[d + 1]` with λ
+    last), `agent.explores(state)` and `agent.covers(state, true_weights)`.
+    """
+
+    def init(self, problem: Problem) -> Any:
+        """The state before round 1: any pytree of arrays."""
+
+    def select(self, key: Array, state: Any, context: Context) -> Assortment:
+        """Sₜ: `[K]` distinct indices of available items, padded with -1."""
+
+    def update(self, state: Any, context: Context, assortment: Assortment, choice: Array) -> Any:
+        """The state after the user chose place `choice` of `assortment`, or `NO_CHOICE`."""

@@ -1,0 +1,30 @@
+"""The agent that learns nothing."""
+
+import jax
+from jax import Array
+
+from dmnl_jax.assortment.uniform import uniform
+from dmnl_jax.axes import batched
+from dmnl_jax.problem import Assortment, Context, Problem
+from dmnl_jax.pytrees import pytree
+
+
+@batched
+@pytree
+class Random:
+    """Offers K items uniformly at random."""
+
+    def init(self, problem: Problem) -> Problem:
+        """The problem is all its state."""
+        return problem
+
+    @jax.jit
+    def select(self, key: Array, state: Problem, context: Context) -> Assortment:
+        """Sₜ, `[K]`."""
+        return uniform(key, context, state.assortment_size)
+
+    def update(
+        self, state: Problem, context: Context, assortment: Assortment, choice: Array
+    ) -> Problem:
+        """The state, unchanged."""
+        return state

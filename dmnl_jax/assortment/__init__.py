@@ -1,0 +1,1 @@
+"""Rules that turn utilities into an assortment."""

@@ -1,0 +1,62 @@
+"""What greedy and exhaustive search maximise."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dmnl_jax.axes import take
+from dmnl_jax.problem import Assortment
+from dmnl_jax.pytrees import evolve, pytree
+from dmnl_jax.settings import Real
+
+
+@pytree
+class Bonus:
+    """α·‖[x, g]‖ in the H⁻¹ norm, as α·√(a + 2bg + cg²): a and b are computed once a round."""
+
+    radius: Real
+    a: Float[Array, "N *runs"]
+    b: Float[Array, "N *runs"]
+    c: Float[Array, "*runs"]
+
+    def at(self, g: Array) -> Float[Array, "N *runs"]:
+        return self.radius * jnp.sqrt(jnp.maximum(self.a + g * (2 * self.b + g * self.c), 0))
+
+
+@pytree
+class Objective:
+    """The expected reward of a set whose items have utility relevance + λ·g + bonus.
+
+    `diversity_reward`·g is added to it for OFU-MNL-DR.
+    """
+
+    relevance: Float[Array, "N *runs"]
+    diversity_weight: Real
+    outside_weight: Real
+    bonus: Bonus | None = None
+    diversity_reward: Real | None = None
+
+    def utilities(self, g: Array) -> Float[Array, "N *runs"]:
+        """Each item's utility in a set of diversity g."""
+        expected = self.relevance + self.diversity_weight * g
+        return expected if self.bonus is None else expected + self.bonus.at(g)
+
+    def take(self, assortment: Assortment) -> "Objective":
+        """The same objective on the places of `assortment`."""
+        bonus = self.bonus
+        if bonus is not None:
+            bonus = evolve(bonus, a=take(bonus.a, assortment), b=take(bonus.b, assortment))
+        return evolve(self, relevance=take(self.relevance, assortment), bonus=bonus)
+
+    def value(self, odds: Array, earnings: Array | None, shift: Array, g: Array) -> Array:
+        """A value that orders sets as the objective does.
+
+        `odds` is Σ exp(uᵢ - shift) over the set; `earnings` weights that sum by revenue.
+        """
+        log_odds = jnp.log(jnp.maximum(odds, jnp.finfo(odds.dtype).tiny)) + shift
+        if earnings is None and self.diversity_reward is None:
+            return log_odds  # Unlike the reward, this does not saturate at large utilities.
+        reward: Array = jax.nn.sigmoid(log_odds - jnp.log(self.outside_weight))
+        if earnings is not None:
+            reward *= earnings / jnp.maximum(odds, jnp.finfo(odds.dtype).tiny)
+        return reward if self.diversity_reward is None else reward + self.diversity_reward * g

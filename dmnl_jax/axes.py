@@ -1,0 +1,140 @@
+"""Array operations on the leading axis.
+
+Built-in code touches only leading axes, so the same function serves one run, `vmap`, and a batch
+with runs on the last axis (`*runs` in shapes), which is the layout that a CPU vectorises. Sorts,
+scatters and LAPACK calls would leave that layout, so these operations stand in for them.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+F = TypeVar("F", bound=Callable[..., Any])
+T = TypeVar("T")
+
+# Longer sums become loops, so that compile time does not grow with the sizes.
+_UNROLL = 12
+# LLVM vectorises a reduction across runs only when it is short enough to unroll.
+_REDUCE_CHUNK = 24
+
+_BATCHED: set[type] = set()
+
+
+def batched(cls: type[T]) -> type[T]:
+    """Mark a class whose methods accept runs on a trailing axis. Subclasses are not marked."""
+    _BATCHED.add(cls)
+    return cls
+
+
+def is_batched(owner: object) -> bool:
+    return type(owner) in _BATCHED
+
+
+def across_runs(function: F, owner: object, runs: tuple[int, ...]) -> F:
+    """`function` as it is if `owner` is batched; otherwise mapped over the trailing axis.
+
+    In a batch, every argument's leaf is a scalar or ends in the runs' axis. That axis has length
+    1 on tables that all runs share.
+    """
+    if not runs or is_batched(owner):
+        return function
+
+    def mapped(*args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        in_axes = [-1 if jnp.shape(leaf)[-1:] == runs else None for leaf in leaves]
+        leaves = [
+            leaf[..., 0] if axis is None and jnp.ndim(leaf) else leaf
+            for leaf, axis in zip(leaves, in_axes, strict=True)
+        ]
+        return jax.vmap(
+            lambda flat: function(*structure.unflatten(flat)), (in_axes,), -1, axis_size=runs[0]
+        )(leaves)
+
+    return cast(F, mapped)
+
+
+@jax.jit
+def materialize(tree: T) -> T:
+    """`tree`, computed once into memory.
+
+    XLA's CPU compiler copies a producer into each of its consumers, and a kernel that then holds
+    a gather or grows too long loses its vectorisation. It drops `optimization_barrier` before it
+    fuses, but it cannot fuse across a conditional.
+    """
+
+    def through_conditional(tree: T) -> T:
+        always = lax.optimization_barrier(jnp.bool_(True))
+        same: T = lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), tree)
+        return same
+
+    return lax.platform_dependent(tree, cpu=through_conditional, default=lambda x: x)
+
+
+def positions(length: int, runs: tuple[int, ...]) -> Array:
+    """0 … length - 1, shaped to broadcast against `[length, *runs]`."""
+    return lax.broadcasted_iota(jnp.int32, (length, *(1 for _ in runs)), 0)
+
+
+@jax.jit
+def dot(left: Array, right: Array) -> Array:
+    """Σₖ left[k]·right[k]. Elementwise, so it has full precision on every backend."""
+    if len(left) <= _UNROLL:
+        return functools.reduce(jnp.add, (left[k] * right[k] for k in range(len(left))))
+    chunks = len(left) // _UNROLL
+    start = len(left) - chunks * _UNROLL
+
+    def add_chunk(partial: Array, chunk: Array) -> tuple[Array, None]:
+        offset = start + chunk * _UNROLL
+        pieces = [lax.dynamic_slice_in_dim(x, offset, _UNROLL) for x in (left, right)]
+        return partial + dot(*materialize(pieces)), None
+
+    first = dot(left[:start], right[:start]) if start else jnp.zeros_like(left[0] * right[0])
+    return lax.scan(add_chunk, first, jnp.arange(chunks))[0]
+
+
+@jax.jit
+def argmax(scores: Array) -> tuple[Array, Array]:
+    """The first index of the largest score, or -1 if all are -inf; and that score."""
+
+    def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
+        wins = (b[0] > a[0]) | ((b[0] == a[0]) & (b[1] < a[1]))
+        return jnp.where(wins, b[0], a[0]), jnp.where(wins, b[1], a[1])
+
+    worst = (jnp.array(-jnp.inf, scores.dtype), jnp.int32(-1))
+    pair = (materialize(scores), lax.broadcasted_iota(jnp.int32, scores.shape, 0))
+    while (length := len(pair[0])) > _REDUCE_CHUNK:
+        chunk = min(math.isqrt(length - 1) + 1, _REDUCE_CHUNK)
+        padding = [(0, -length % chunk, 0)] + [(0, 0, 0)] * (scores.ndim - 1)
+        chunked = tuple(
+            lax.pad(x, fill, padding).reshape(-1, chunk, *scores.shape[1:])
+            for x, fill in zip(pair, worst, strict=True)
+        )
+        pair = lax.reduce(chunked, worst, better, (1,))
+    best, index = lax.reduce(pair, worst, better, (0,))
+    return index, best
+
+
+@jax.jit
+def take(table: Array, indices: Array) -> Array:
+    """Rows `indices` `[K, *runs]` of each run's `table` `[N, ..., *runs]`. Index -1 reads row 0."""
+    indices = jnp.maximum(indices, 0)
+    if indices.ndim == 1:
+        return jnp.take(table, indices, axis=0, mode="clip")
+    indices = jnp.expand_dims(indices, range(1, 1 + table.ndim - indices.ndim))
+    return materialize(jnp.take_along_axis(table, indices, axis=0, mode="clip"))
+
+
+def pick(table: Array, index: Array) -> Array:
+    """Row `index` `[*runs]` of each run's `table`."""
+    return take(table, index[None])[0]
+
+
+def running_total(values: Array) -> Array:
+    """Cumulative sums along the leading axis."""
+    slots = positions(len(values), values.shape[1:])
+    return dot(values[:, None], (slots[:, None] <= slots).astype(values.dtype))

@@ -1,0 +1,145 @@
+"""The set functions g, which score how diverse an offer is."""
+
+import abc
+from dataclasses import KW_ONLY
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from dmnl_jax import settings
+from dmnl_jax.axes import across_runs, batched, is_batched, pick, positions
+from dmnl_jax.errors import InputError
+from dmnl_jax.problem import Context, Diversity, runs_in
+from dmnl_jax.pytrees import pytree
+from dmnl_jax.settings import FRACTION, POSITIVE, Real
+
+
+def score(diversity: Diversity | None, offer: Context) -> Float[Array, "*runs"]:
+    """g(S), for any diversity function and for one run or a batch. No function scores 0."""
+    runs = runs_in(offer)
+    if diversity is None:
+        return jnp.zeros(runs)
+    if jax.tree_util.all_leaves([diversity]):  # A plain function has no leaves to map over.
+        return jnp.asarray(across_runs(diversity, diversity, runs)(offer), float)
+    call = across_runs(lambda function, offer: function(offer), diversity, runs)
+    return jnp.asarray(call(diversity, offer), float)
+
+
+def categories_of(context: Context) -> Array:
+    if context.categories is None:
+        raise InputError("This diversity function counts categories: give Context.categories.")
+    return context.categories
+
+
+class CategoryDiversity(abc.ABC):
+    """Base of the functions g(S) = h(number of categories in S).
+
+    A subclass defines `of_count`. It gets the exact optimum at any N and greedy steps in O(N).
+    """
+
+    @abc.abstractmethod
+    def of_count(self, count: Array, size: int) -> Array:
+        """h(count), which must not decrease. `count` is a float scalar; `size` is K."""
+
+    def __call__(self, offer: Context) -> Array:
+        categories, filled, runs = categories_of(offer), offer.mask, runs_in(offer)
+        slots = positions(len(filled), runs)
+        repeats = (categories[:, None] == categories) & filled[:, None] & (slots[:, None] < slots)
+        count = (filled & ~repeats.any(0)).sum(0, dtype=jnp.int32)
+        return pick(count_scores(self, len(filled), runs), count)
+
+
+def count_scores(diversity: CategoryDiversity, size: int, runs: tuple[int, ...]) -> Array:
+    """h(0) … h(K), `[K + 1, *runs]`."""
+
+    def table(function: CategoryDiversity) -> Array:
+        counts = jnp.arange(size + 1, dtype=float)
+        return jax.vmap(lambda count: function.of_count(count, size))(counts)
+
+    if is_batched(diversity):
+        scores = diversity.of_count(positions(size + 1, runs).astype(float), size)
+    else:
+        scores = across_runs(table, diversity, runs)(diversity)
+    return jnp.broadcast_to(jnp.asarray(scores, float), (size + 1, *runs))
+
+
+def _saturation(rho: Real, amount: Real) -> Array:
+    """1 - ρ^amount, accurate also for ρ near 1."""
+    return -jnp.expm1(amount * jnp.log(rho))
+
+
+@batched
+@pytree
+class ExponentialDecay(CategoryDiversity):
+    """g(S) = 1 + ρ + … + ρⁿ⁻¹ for an assortment of n categories.
+
+    Attributes:
+        rho: ρ in (0, 1), what each further category is worth relative to the one before.
+        normalize: divide by the value at K categories, so that g ≤ 1 as Assumption 1 asks.
+    """
+
+    rho: Real = settings.real(0.5, FRACTION)
+    _: KW_ONLY
+    normalize: bool = settings.option(True, False)
+
+    def of_count(self, count: Array, size: int) -> Array:
+        """h(count), for assortments of at most `size` items."""
+        return _saturation(self.rho, count) / _saturation(self.rho, size if self.normalize else 1)
+
+    def strictness(self, size: int) -> Real:
+        """ω = 1 - ρ, for assortments of any `size`."""
+        return 1 - self.rho
+
+
+@batched
+@pytree
+class PolynomialDecay(CategoryDiversity):
+    """g(S) = nᵅ for an assortment of n categories.
+
+    Attributes:
+        exponent: the α of the paper's Example 1, in (0, 1).
+        normalize: divide by the value at K categories, so that g ≤ 1 as Assumption 1 asks.
+    """
+
+    exponent: Real = settings.real(0.5, FRACTION)
+    _: KW_ONLY
+    normalize: bool = settings.option(True, False)
+
+    def of_count(self, count: Array, size: int) -> Array:
+        """h(count), for assortments of at most `size` items."""
+        return jnp.exp(self.exponent * jnp.log(count / (size if self.normalize else 1)))
+
+    def strictness(self, size: int) -> Real:
+        """ω = 1 - (2M / (2M + 1))¹⁻ᵅ, where an assortment holds at most M = `size` categories."""
+        return _saturation(2 * size / (2 * size + 1), 1 - self.exponent)
+
+
+@batched
+@pytree
+class LevelCoverage:
+    """g(S) = k·(1 - ρ^c(S)), where c(S) sums each attribute's highest level in S (Example 2).
+
+    Attributes:
+        rho: ρ in (0, 1).
+        num_levels: n, where `Context.levels` takes the values 0, 1/n, …, 1.
+        scale: k.
+        normalize: divide by 1 - ρᴹ, so that g = k when all M attributes are at level 1.
+    """
+
+    rho: Real = settings.real(0.5, FRACTION)
+    _: KW_ONLY
+    num_levels: int = settings.size(1)
+    scale: Real = settings.real(1.0, POSITIVE)
+    normalize: bool = settings.option(True, False)
+
+    def __call__(self, offer: Context) -> Array:
+        if offer.levels is None:
+            raise InputError("LevelCoverage reads attribute levels: give Context.levels.")
+        covered = jnp.where(offer.mask[:, None], offer.levels, 0).max(0)
+        value = self.scale * _saturation(self.rho, covered.sum(0))
+        return value / _saturation(self.rho, len(covered)) if self.normalize else value
+
+    def strictness(self, size: int) -> Real:
+        """ω = 1 - ρ^(1/n), for assortments of any `size`."""
+        return _saturation(self.rho, 1 / self.num_levels)

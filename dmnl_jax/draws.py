@@ -1,0 +1,121 @@
+"""Random draws with runs on the trailing axis.
+
+The generator is Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw, 2011), the one behind
+JAX's keys. `jax.random` would put a batch of keys on the leading axis. A draw here is a function
+of the key, a stream number that the caller picks, and the position in the output.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from dmnl_jax.axes import positions
+
+_ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
+_KEY_PARITY = np.uint32(0x1BD11BDA)
+
+
+def threefry(key: Array, first: ArrayLike, second: ArrayLike) -> tuple[Array, Array]:
+    """The two output words for the counter (`first`, `second`)."""
+    words = jax.random.key_data(key)
+    schedule = (words[..., 0], words[..., 1], words[..., 0] ^ words[..., 1] ^ _KEY_PARITY)
+    x = jnp.asarray(first).astype(jnp.uint32) + schedule[0]
+    y = jnp.asarray(second).astype(jnp.uint32) + schedule[1]
+    for block in range(1, 6):
+        for rotation in _ROTATIONS[(block - 1) % 2]:
+            x = x + y
+            y = ((y << rotation) | (y >> (32 - rotation))) ^ x
+        x, y = x + schedule[block % 3], y + schedule[(block + 1) % 3] + np.uint32(block)
+    return x, y
+
+
+def _as_key(first: Array, second: Array) -> Array:
+    key: Array = jax.random.wrap_key_data(jnp.stack([first, second], -1), impl="threefry2x32")
+    return key
+
+
+def seed_key(seed: Array) -> Array:
+    """The key of each 32-bit seed, equal to `jax.random.key(seed)`."""
+    return _as_key(jnp.zeros_like(seed, jnp.uint32), seed.astype(jnp.uint32))
+
+
+def round_keys(key: Array, round: ArrayLike, count: int) -> Array:
+    """`count` independent keys for one round, `[count, *runs]`."""
+    return _as_key(*threefry(key, positions(count, runs_of(key)), round))
+
+
+def runs_of(key: Array) -> tuple[int, ...]:
+    return tuple(jax.random.key_data(key).shape[:-1])
+
+
+def _bits(key: Array, stream: int, shape: tuple[int, ...]) -> Array:
+    runs = runs_of(key)
+    counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(*shape, *(1 for _ in runs))
+    # Folding both words into one keeps the draw in a single XLA kernel.
+    return jnp.bitwise_xor(*threefry(key, stream, counter))
+
+
+def uniform(key: Array, stream: int, shape: tuple[int, ...] = ()) -> Array:
+    """Uniform on 2²³ midpoints in (0, 1), so the same values in float32 and float64."""
+    return ((_bits(key, stream, shape) >> 9).astype(jnp.int32).astype(float) + 0.5) * 2.0**-23
+
+
+def integers(key: Array, stream: int, shape: tuple[int, ...], limit: ArrayLike) -> Array:
+    """Uniform on 0 … limit - 1: the top word of 32 random bits times `limit`."""
+    bits, factor = _bits(key, stream, shape), jnp.asarray(limit).astype(jnp.uint32)
+    # 64-bit integers need JAX's x64 mode, so the product is built from 16-bit halves.
+    high, low, factor_high, factor_low = bits >> 16, bits & 0xFFFF, factor >> 16, factor & 0xFFFF
+    middle = high * factor_low + ((low * factor_low) >> 16)
+    carry = (low * factor_high + (middle & 0xFFFF)) >> 16
+    return (high * factor_high + (middle >> 16) + carry).astype(jnp.int32)
+
+
+def normal(key: Array, stream: int, shape: tuple[int, ...]) -> Array:
+    """Standard normal, by the inverse of its distribution function."""
+    return math.sqrt(2) * lax.erf_inv(2 * uniform(key, stream, shape) - 1)
+
+
+def clipped_normal(key: Array, stream: int, shape: tuple[int, ...], limit: float) -> Array:
+    """`normal` clipped to ±limit, for a limit of at most 1.
+
+    Only the centre of the inverse error function is needed, where its Maclaurin series reaches
+    full precision in a few terms and costs a tenth of `erf_inv`.
+    """
+    centred = 2 * uniform(key, stream, shape) - 1
+    edge = math.erf(limit / math.sqrt(2))
+    series = _inverse_normal_series(edge, float(jnp.finfo(centred.dtype).eps))
+    square, value = centred * centred, jnp.zeros_like(centred)
+    for coefficient in reversed(series):
+        value = value * square + coefficient
+    # The coefficients are positive, so beyond the edge the series lies beyond the limit too.
+    return jnp.clip(value * centred, -limit, limit)
+
+
+def _inverse_normal_series(edge: float, precision: float) -> list[float]:
+    """aₖ with √2·erf⁻¹(y) = Σ aₖ·y²ᵏ⁺¹ to a relative `precision` for |y| ≤ edge."""
+    c = [1.0]
+    while edge ** (2 * len(c)) > precision:
+        k = len(c)
+        c.append(sum(c[m] * c[k - 1 - m] / ((m + 1) * (2 * m + 1)) for m in range(k)))
+    return [math.sqrt(2) * ck / (2 * k + 1) * (math.pi / 4) ** (k + 0.5) for k, ck in enumerate(c)]
+
+
+def distinct(key: Array, stream: int, count: int, population: ArrayLike) -> Array:
+    """A uniform ordered sample without replacement from 0 … population - 1, `[count, *runs]`.
+
+    Places past the population hold -1. The cost is count², whatever the population.
+    """
+    slots = positions(count, runs_of(key))
+    remaining = jnp.asarray(population, jnp.int32) - slots
+    # Each rank counts among the values not drawn before it; decoding runs from the right.
+    ranks = integers(key, stream, (count,), jnp.maximum(remaining, 1))
+
+    def skip_over(step: Array, ranks: Array) -> Array:
+        slot = count - 2 - step
+        return ranks + ((slots > slot) & (ranks >= ranks[slot]))
+
+    return jnp.where(remaining > 0, lax.fori_loop(0, count - 1, skip_over, ranks), -1)

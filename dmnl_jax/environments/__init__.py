@@ -1,0 +1,1 @@
+"""Environments: true weights for each run, and a context for each round."""

@@ -1,0 +1,106 @@
+"""The hard instance from the proof of Theorem 2."""
+
+import itertools
+import math
+from dataclasses import KW_ONLY
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from dmnl_jax import draws, settings
+from dmnl_jax.assortment.known import Demand
+from dmnl_jax.axes import argmax, batched, positions
+from dmnl_jax.diversity import categories_of
+from dmnl_jax.environments.protocol import Truth
+from dmnl_jax.errors import InputError
+from dmnl_jax.problem import Assortment, Context, Problem, runs_in
+from dmnl_jax.pytrees import evolve, pytree
+from dmnl_jax.settings import POSITIVE, Auto, Real
+
+_MAX_ITEMS = 100_000
+
+
+@batched
+@pytree
+class _AnyBeyondFirst:
+    """g(S) = 1 if S holds an item outside category 0, and otherwise 0."""
+
+    def __call__(self, offer: Context) -> Array:
+        return (offer.mask & (categories_of(offer) != 0)).any(0).astype(float)
+
+    def strictness(self, size: int) -> float:
+        """Every ω below 1 holds."""
+        return 1.0
+
+
+@batched
+@pytree
+class LowerBound:
+    """The appendix's lower-bound instance, with λ* = ½ and the same items every round.
+
+    For each set U of d/4 coordinates there are K items with 1/√d on U. θ* is ε on one such set,
+    drawn for each run. g(S) is 0 if S holds only items of the first set, and otherwise 1.
+
+    Attributes:
+        dim: d, a multiple of 4.
+        assortment_size: K.
+        epsilon: ε, at most d^(-3/2), which "auto" takes. The proof shrinks it as 1/√T.
+    """
+
+    _: KW_ONLY
+    dim: int = settings.size(4)
+    assortment_size: int = settings.size(5)
+    epsilon: Real | Auto = settings.real("auto", POSITIVE, also=("auto",))
+
+    def _check(self) -> None:
+        if self.dim % 4:
+            raise InputError(f"dim must be a multiple of 4 for the lower bound, not {self.dim}.")
+        if (count := self.assortment_size * math.comb(self.dim, self.dim // 4)) > _MAX_ITEMS:
+            raise InputError(
+                f"dim = {self.dim} gives {count:,} items a round, and the limit is {_MAX_ITEMS:,}."
+            )
+        if not isinstance(self.epsilon, str):
+            limit = self.dim**-1.5
+            allowed = settings.Range(f"at most dim^(-3/2) = {limit:.4g}", lambda x: x <= limit)
+            allowed.check("epsilon", self.epsilon)
+
+    @property
+    def problem(self) -> Problem:
+        """What the agent is told."""
+        return Problem(
+            dim=self.dim, assortment_size=self.assortment_size, diversity=_AnyBeyondFirst()
+        )
+
+    def init(self, key: Array) -> Truth:
+        """The run's true weights."""
+        support = draws.distinct(key, 0, self.dim // 4, self.dim)
+        on_support = (support[:, None] == positions(self.dim, draws.runs_of(key))).any(0)
+        epsilon = self.dim**-1.5 if isinstance(self.epsilon, str) else self.epsilon
+        theta = jnp.where(on_support, epsilon, 0).astype(float)
+        return Truth(jnp.concatenate([theta, jnp.full_like(theta[:1], 0.5)]))
+
+    def observe(self, key: Array, truth: Truth, round: Array) -> Context:
+        """The K·C(d, d/4) items. An item's category is the number of its set U."""
+        supports = np.array(list(itertools.combinations(range(self.dim), self.dim // 4)))
+        features = np.zeros((len(supports), self.dim))
+        np.put_along_axis(features, supports, self.dim**-0.5, axis=1)
+        categories = np.arange(len(supports), dtype=np.int32).repeat(self.assortment_size)
+        runs = draws.runs_of(key)
+        return Context(
+            *(
+                lax.broadcast_in_dim(column, (*column.shape, *runs), range(column.ndim))
+                for column in (features[categories], categories)
+            )
+        )
+
+    def _optimum(self, demand: Demand) -> Assortment:
+        """The top K, with the last giving way to the best item that makes g = 1 if none does.
+
+        The swap costs less than ε·√d/4 ≤ 1/16 of one item's utility, and g adds ½ to all.
+        """
+        size, beyond = self.assortment_size, categories_of(demand.context) != 0
+        top: Assortment = evolve(demand, diversity=None).search("exact", size)
+        other, _ = argmax(jnp.where(beyond, demand.utilities, -jnp.inf))
+        last = positions(size, runs_in(demand.context)) == size - 1
+        return jnp.where(last & (demand.outcome(top)[2] == 0), other, top)

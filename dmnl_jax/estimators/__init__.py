@@ -1,0 +1,1 @@
+"""Estimators of the weights: each has `init` and `update` and a small named state."""

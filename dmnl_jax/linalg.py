@@ -1,0 +1,97 @@
+"""Small symmetric positive-definite matrices, by elementwise sweeps that keep runs last."""
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from dmnl_jax.axes import dot, materialize, positions
+from dmnl_jax.settings import Real
+
+_MAX_NEWTON_STEPS = 50
+_Search = tuple[Array, Array, Array, Array]  # steps taken, μ, w, whether any w is outside
+
+
+def identity(dim: int, runs: tuple[int, ...]) -> Float[Array, "D D *runs"]:
+    rows = positions(dim, runs)
+    return jnp.broadcast_to(rows[:, None] == rows, (dim, dim, *runs)).astype(float)
+
+
+def times(matrix: Float[Array, "D D *runs"], vector: Float[Array, "D *runs"]) -> Array:
+    """Mv, for a symmetric M."""
+    return dot(matrix, vector)
+
+
+def norm(vector: Float[Array, "D *runs"], metric: Array | None = None) -> Array:
+    """‖v‖, or ‖v‖ in the norm of `metric`."""
+    return jnp.sqrt(dot(vector, vector if metric is None else times(metric, vector)))
+
+
+def squared_norms(rows: Float[Array, "N D *runs"], metric: Float[Array, "D D *runs"]) -> Array:
+    """xᵀMx for each row x, `[N, *runs]`."""
+    columns = rows.swapaxes(0, 1)
+    return dot(columns, materialize(dot(metric[:, :, None], columns[:, None])))
+
+
+@jax.jit
+def inverse(matrix: Float[Array, "D D *runs"]) -> Float[Array, "D D *runs"]:
+    """M⁻¹, by the sweep operator. A positive-definite matrix needs no pivoting."""
+    rows = positions(len(matrix), matrix.shape[2:])
+
+    # The pivot row is carried, because a dynamic slice inside the update would not vectorise.
+    def with_pivot(swept: Array, index: Array | int) -> tuple[Array, Array, Array]:
+        row = jnp.where(rows == index, -1, swept[index])
+        return swept, row, row / swept[index, index]
+
+    def sweep(index: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        swept, row, scaled_row = carry
+        rest = jnp.where((rows == index)[:, None] | (rows == index), 0, swept)
+        return with_pivot(rest - row[:, None] * scaled_row, index + 1)
+
+    negated: Array = lax.fori_loop(0, len(matrix), sweep, with_pivot(matrix, 0))[0]
+    return -negated
+
+
+def correlate(covariance: Float[Array, "D D *runs"], noise: Float[Array, "D *runs"]) -> Array:
+    """Lξ, where L is the lower Cholesky factor of `covariance`."""
+    rows = positions(len(noise), noise.shape[1:])
+
+    def add_column(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        rest, product = carry
+        column = jnp.where(rows >= index, rest[index], 0) * lax.rsqrt(rest[index, index])
+        return rest - column[:, None] * column, product + column * noise[index]
+
+    product: Array = lax.fori_loop(0, len(noise), add_column, (covariance, 0 * noise))[1]
+    return product
+
+
+def projected_step(
+    start: Float[Array, "D *runs"],
+    gradient: Float[Array, "D *runs"],
+    metric: Float[Array, "D D *runs"],
+    bound: Real,
+) -> Float[Array, "D *runs"]:
+    """v = start - M⁻¹·gradient, projected onto the ball ‖w‖ ≤ bound in the M norm.
+
+    The answer solves (M + μI)w = Mv for the least μ ≥ 0 that puts w in the ball. Newton's method
+    on 1/‖w‖ climbs to that μ from 0, so a step that stays inside costs one inverse.
+    """
+    runs = start.shape[1:]
+    eye = identity(len(start), runs)
+    slack = 1 + 8 * jnp.finfo(start.dtype).eps
+
+    def refine(search: _Search) -> _Search:
+        steps, shift, _, _ = search
+        shifted_inverse = inverse(metric + shift * eye)
+        point = start - times(shifted_inverse, gradient + shift * start)
+        length = norm(point)
+        outside = length > bound * slack
+        raised = shift + (length / bound - 1) * (length / norm(point, shifted_inverse)) ** 2
+        return steps + 1, jnp.where(outside, raised, shift), point, outside.any()
+
+    _, _, point, _ = lax.while_loop(
+        lambda search: search[3] & (search[0] < _MAX_NEWTON_STEPS),
+        refine,
+        (jnp.int32(0), jnp.zeros(runs, start.dtype), start, jnp.bool_(True)),
+    )
+    return point * (bound / jnp.maximum(norm(point), bound))

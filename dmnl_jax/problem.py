@@ -1,0 +1,113 @@
+"""What an agent is told: the problem once, and a context each round."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from dmnl_jax import settings
+from dmnl_jax.axes import take
+from dmnl_jax.errors import InputError
+from dmnl_jax.pytrees import evolve, pytree
+from dmnl_jax.settings import NON_NEGATIVE, POSITIVE, Real
+
+NO_CHOICE = -1
+"""The choice of a user who takes the outside option."""
+
+Assortment: TypeAlias = Int[Array, "K *runs"]
+
+
+@pytree
+class Context:
+    """The N items of one round.
+
+    Attributes:
+        features: x, `[N, d]`.
+        categories: a whole number per item, `[N]`. Needed by category diversity.
+        revenues: r ≥ 0, `[N]`. Without them every item earns 1.
+        available: which items may be offered, `[N]`. Without it all may.
+        levels: c(i), each item's level in M attributes, `[N, M]`, from 0 to 1.
+    """
+
+    features: Float[Array, "N d *runs"]
+    categories: Int[Array, "N *runs"] | None = None
+    _: KW_ONLY
+    revenues: Float[Array, "N *runs"] | None = None
+    available: Bool[Array, "N *runs"] | None = None
+    levels: Float[Array, "N M *runs"] | None = None
+
+    def _check(self) -> None:
+        for name, value in vars(self).items():
+            if isinstance(value, list | tuple):
+                object.__setattr__(self, name, np.asarray(value))
+        if np.ndim(self.features) < 2:
+            raise InputError(f"features must have shape [N, d], not {np.shape(self.features)}.")
+        for name in ("categories", "revenues", "available", "levels"):
+            value = getattr(self, name)
+            rank = self.features.ndim - (name != "levels")
+            if value is not None and (np.ndim(value) != rank or len(value) != len(self.features)):
+                raise InputError(
+                    f"{name} has shape {np.shape(value)}, which does not give a row to each item "
+                    f"of features, of shape {self.features.shape}."
+                )
+        if self.available is not None and self.available.dtype != bool:
+            object.__setattr__(self, "available", self.available != 0)
+        if self.revenues is not None:
+            NON_NEGATIVE.check("Each of the revenues", self.revenues)
+
+    @property
+    def mask(self) -> Bool[Array, "N *runs"]:
+        """`available`, or all true where that is not given, `[N]`."""
+        if self.available is None:
+            return jnp.ones((len(self.features), *self.features.shape[2:]), bool)
+        return self.available
+
+    def take(self, assortment: Assortment) -> "Context":
+        """The offer: a context of the K places of `assortment`, with padded places unavailable."""
+        offer: Context = jax.tree.map(lambda column: take(column, assortment), self)
+        filled = jnp.expand_dims(assortment >= 0, range(assortment.ndim, offer.mask.ndim))
+        return evolve(offer, available=offer.mask & filled)
+
+
+Diversity: TypeAlias = Callable[[Context], Array]
+"""g: the score of an offer, a `Context` of K places whose `available` marks the filled ones."""
+
+
+@pytree
+class Problem:
+    """What an agent knows before the first round.
+
+    Attributes:
+        dim: d, the number of features.
+        assortment_size: K, the most items in an assortment.
+        diversity: g. Agents that ignore diversity need none.
+        outside_weight: v₀, the outside option's weight when g = 0.
+        norm_bound: the radius of the ball that holds w* = [θ*, λ*].
+        horizon: T. Needed by agents that keep their whole history.
+    """
+
+    _: KW_ONLY
+    dim: int = settings.size(settings.REQUIRED)
+    assortment_size: int = settings.size(settings.REQUIRED)
+    diversity: Any = None
+    outside_weight: Real = settings.real(1.0, POSITIVE)
+    norm_bound: Real = settings.real(1.0, POSITIVE)
+    horizon: int | None = None
+
+    def _check(self) -> None:
+        if self.horizon is not None:
+            settings.check_size("horizon", self.horizon)
+        if self.diversity is not None and not callable(self.diversity):
+            raise InputError(
+                f"diversity must be a function of an offer, such as ExponentialDecay(), "
+                f"not {self.diversity!r}."
+            )
+
+
+def runs_in(context: Context) -> tuple[int, ...]:
+    """The trailing shape of a batch, or () for one run."""
+    return tuple(context.features.shape[2:])

@@ -1,0 +1,109 @@
+"""Frozen dataclasses that are pytrees."""
+
+import dataclasses
+import functools
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import numpy as np
+
+T = TypeVar("T")
+
+_STATIC_TYPES = (int, bool, int | None, "int", "bool", "int | None")
+_REAL_TYPES = (float, float | None, "float", "float | None")
+_registering = threading.Lock()
+
+
+@dataclass_transform(frozen_default=True)
+def pytree(cls: type[T]) -> type[T]:
+    """Class decorator: a frozen dataclass that passes through `jit`, `vmap` and `scan`.
+
+    Strings, functions and fields annotated `int` or `bool` are static. Everything else is a leaf
+    or holds leaves. A field annotated `float` is a setting: `simulate` reads an array there as a
+    grid, and a sweep compiles once for all its values.
+    """
+    cls = dataclasses.dataclass(frozen=True)(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    initialise = cls.__init__
+
+    @functools.wraps(initialise)
+    def checked_initialise(self: Any, *args: Any, **kwargs: Any) -> None:
+        initialise(self, *args, **kwargs)
+        for field in fields:
+            if check := field.metadata.get("check"):
+                object.__setattr__(self, field.name, check(field.name, getattr(self, field.name)))
+        if hasattr(self, "_check"):
+            self._check()
+
+    cls.__init__ = checked_initialise  # type: ignore[method-assign]
+    cls.__reduce__ = lambda self: (_restore, (type(self), vars(self)))  # type: ignore[method-assign]
+    _register(cls)
+    return cls
+
+
+def _restore(cls: type[T], values: dict[str, Any]) -> T:
+    """Unpickle. A class sent to a worker by value arrives unknown to that process's JAX."""
+    with _registering:
+        _register(cls)
+    return evolve(object.__new__(cls), **values)
+
+
+@functools.cache
+def _register(cls: type[Any]) -> None:
+    fields = dataclasses.fields(cls)
+
+    def flatten(self: Any) -> tuple[list[tuple[Any, Any]], tuple[tuple[str, Any], ...]]:
+        children, static = [], []
+        for field in fields:
+            value = getattr(self, field.name)
+            if field.type in _STATIC_TYPES or isinstance(value, str) or _is_function(value):
+                static.append((field.name, value))
+            else:
+                children.append((jax.tree_util.GetAttrKey(field.name), value))
+        return children, tuple(static)
+
+    def unflatten(static: tuple[tuple[str, Any], ...], children: Any) -> Any:
+        # JAX rebuilds trees around placeholders, which the checks would refuse.
+        self, values, rest = object.__new__(cls), dict(static), iter(children)
+        for field in fields:
+            self.__dict__[field.name] = values[field.name] if field.name in values else next(rest)
+        return self
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+def _is_function(value: Any) -> bool:
+    return callable(value) and jax.tree_util.all_leaves([value])
+
+
+def evolve(tree: T, **changes: Any) -> T:
+    """A copy with some fields changed, unchecked: for values that the library itself computed."""
+    copy = object.__new__(type(tree))
+    copy.__dict__.update(tree.__dict__, **changes)
+    return copy
+
+
+def setting_flags(tree: Any) -> list[bool]:
+    """For each leaf, whether it is a setting, which may differ by run, or a table that runs share."""
+    is_real = set()
+    if dataclasses.is_dataclass(tree):
+        fields = dataclasses.fields(tree)
+        is_real = {f.name for f in fields if f.metadata.get("real") or f.type in _REAL_TYPES}
+    children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
+    flags = []
+    for path, child in children:
+        if child is not None and jax.tree_util.all_leaves([child]):
+            flags.append(np.ndim(child) == 0 or getattr(path[0], "name", None) in is_real)
+        elif child is not None:
+            flags += setting_flags(child)
+    return flags
+
+
+def map_leaves(tree: T, setting: Callable[[Any], Any], table: Callable[[Any], Any]) -> T:
+    """Apply one function to the settings of `tree` and another to its tables."""
+    leaves, structure = jax.tree.flatten(tree)
+    pairs = zip(leaves, setting_flags(tree), strict=True)
+    mapped: T = structure.unflatten(setting(x) if flag else table(x) for x, flag in pairs)
+    return mapped

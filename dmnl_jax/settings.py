@@ -1,0 +1,95 @@
+"""Dataclass fields that know their allowed values."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable
+from typing import Any, Literal, TypeAlias
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from dmnl_jax.errors import InputError
+
+Real: TypeAlias = float | jax.Array | NDArray[Any]
+Auto: TypeAlias = Literal["auto"]
+Schedule: TypeAlias = Callable[[jax.Array], Real]
+REQUIRED: Any = dataclasses.MISSING
+
+
+@dataclasses.dataclass(frozen=True)
+class Range:
+    """The finite numbers that pass `test`."""
+
+    words: str
+    test: Callable[[NDArray[Any]], Any]
+
+    def check(self, name: str, value: Any, alternatives: str = "") -> None:
+        """Raise unless every number in `value` is allowed. Traced values cannot be read."""
+        if is_traced(value):
+            return
+        array = np.asarray(value)
+        if array.dtype.kind in "iuf" and array.size:
+            allowed = np.isfinite(array) & self.test(array)
+            if allowed.all():
+                return
+            value = array[~allowed].flat[0].item()
+        raise InputError(f"{name} must be {self.words}{alternatives}, not {value!r}.")
+
+
+FINITE = Range("finite", lambda x: True)
+POSITIVE = Range("a finite number above 0", lambda x: x > 0)
+NON_NEGATIVE = Range("a finite number, 0 or more", lambda x: x >= 0)
+FRACTION = Range("a number strictly between 0 and 1", lambda x: (x > 0) & (x < 1))
+UNIT_INTERVAL = Range("a number from 0 to 1", lambda x: (x >= 0) & (x <= 1))
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being traced by `jit`, `vmap` or another transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def check_size(name: str, value: Any) -> int:
+    """`value` as an int, if it is a whole number of at least 1."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise InputError(f"{name} must be a whole number, 1 or more, not {value!r}.")
+    return int(value)
+
+
+def check_option(name: str, value: Any, options: tuple[Any, ...]) -> Any:
+    """`value`, if it is one of `options`."""
+    if not any(type(value) is type(option) and value == option for option in options):
+        raise InputError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+    return value
+
+
+def real(
+    default: Any, allowed: Range, *, also: tuple[Any, ...] = (), schedule: bool = False
+) -> Any:
+    """A real-valued setting: a pytree leaf, where an array stands for a grid of values."""
+    alternatives = "".join(f", or {word!r}" for word in also)
+
+    def check(name: str, value: Any) -> Any:
+        if (value is None or isinstance(value, str)) and value in also:
+            return value
+        if schedule and callable(value):
+            return value
+        allowed.check(name, value, alternatives)
+        if isinstance(value, jax.Array):
+            return value
+        return float(value) if np.ndim(value) == 0 else np.asarray(value, float)
+
+    return dataclasses.field(default=default, metadata={"check": check, "real": True})
+
+
+def size(default: int) -> Any:
+    """A whole-number setting, static under `jit`."""
+    return dataclasses.field(default=default, metadata={"check": check_size})
+
+
+def option(*options: Any) -> Any:
+    """A setting with few possible values, static under `jit`. The first is the default."""
+    return dataclasses.field(
+        default=options[0],
+        metadata={"check": lambda name, value: check_option(name, value, options)},
+    )

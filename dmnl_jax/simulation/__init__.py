@@ -1,0 +1,1 @@
+"""Runs of an agent in an environment: the compiled scan, its batches, and `simulate`."""

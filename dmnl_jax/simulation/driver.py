@@ -1,0 +1,135 @@
+"""Plays batches in slices of time, so that progress shows and an interruption is prompt."""
+
+import concurrent.futures as futures
+import dataclasses
+import functools
+import itertools
+import threading
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from dmnl_jax.simulation import scan
+from dmnl_jax.simulation.scan import Batch, Carry
+
+Name = TypeVar("Name")
+
+LOCAL_SLICE_SECONDS = 0.5
+_STOPS_PER_CALL = 64
+
+_compiling = threading.Lock()
+_thread = threading.local()
+_device_turns = itertools.count()
+
+
+@dataclasses.dataclass(frozen=True)
+class Progress:
+    """How far a batch has come. The numbers do not depend on where the slices fell."""
+
+    round: int = 0
+    carry: Carry | None = None
+    records: NDArray[Any] | None = None  # [fields of Record, rounds recorded so far, runs]
+    finite: NDArray[np.bool_] | None = None
+    rounds_per_second: float = 0.0
+    compile_seconds: float = 0.0  # of the latest slice
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """A batch, the rounds to record, and whether JAX's x64 mode was on, which threads must be told."""
+
+    batch: Batch
+    rounds: NDArray[np.int32]
+    x64: bool = dataclasses.field(default_factory=lambda: bool(jax.config.read("jax_enable_x64")))
+
+
+@functools.lru_cache(maxsize=32)
+def _compile(structure: Any, leaves: tuple[Any, ...], device: Any, x64: bool) -> tuple[Any, Any]:
+    sharding = jax.sharding.SingleDeviceSharding(device)
+    batch = structure.unflatten(jax.ShapeDtypeStruct(*leaf, sharding=sharding) for leaf in leaves)
+    carry = jax.tree.map(
+        lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), jax.eval_shape(scan.start, batch)
+    )
+    stops = jax.ShapeDtypeStruct((_STOPS_PER_CALL,), np.int32)
+    return jax.jit(scan.advance).lower(batch, carry, stops).compile(), carry
+
+
+def compiled(job: Job, device: Any) -> tuple[Any, Carry]:
+    """The scan for batches of this shape on `device`, and the shapes of its carry."""
+    leaves, structure = jax.tree.flatten(job.batch)
+    shapes = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
+    with _compiling:
+        return _compile(structure, shapes, device, job.x64)
+
+
+def _device_of_thread() -> Any:
+    if not hasattr(_thread, "device"):
+        devices = jax.local_devices()
+        _thread.device = devices[next(_device_turns) % len(devices)]
+    return _thread.device
+
+
+def _blank(shape: jax.ShapeDtypeStruct) -> Any:
+    if jax.dtypes.issubdtype(shape.dtype, jax.dtypes.prng_key):
+        return jax.random.wrap_key_data(np.zeros((*shape.shape, 2), np.uint32))
+    return np.zeros(shape.shape, shape.dtype)
+
+
+def work(job: Job, progress: Progress, seconds: float = LOCAL_SLICE_SECONDS) -> Progress:
+    """Play on for about `seconds`, or to the end, on this thread's device."""
+    with jax.enable_x64(job.x64):
+        device, started = _device_of_thread(), time.perf_counter()
+        advance, shapes = compiled(job, device)
+        compile_seconds = (now := time.perf_counter()) - started
+        carry = jax.tree.map(_blank, shapes) if progress.carry is None else progress.carry
+        batch, carry = jax.device_put((job.batch, carry), device)
+        round, pace, deadline = progress.round, progress.rounds_per_second, now + seconds
+        records = [] if progress.records is None else [progress.records]
+        while True:
+            ahead = job.rounds[np.searchsorted(job.rounds, round, "right") :][:_STOPS_PER_CALL]
+            end = min(round + max(2, int(pace * seconds)), int(ahead[-1]))
+            stops = np.full(_STOPS_PER_CALL, end, np.int32)
+            stops[: len(ahead)] = np.minimum(ahead, end)
+            carry, record, finite = advance(batch, carry, stops)
+            records.append(np.asarray(record)[:, : np.count_nonzero(ahead <= end)])
+            before, now = now, time.perf_counter()
+            pace, round = (end - round) / (now - before), end
+            if round == job.rounds[-1] or now >= deadline:
+                joined = np.concatenate(records, 1)
+                return Progress(round, carry, joined, np.asarray(finite), pace, compile_seconds)
+
+
+def play(
+    jobs: Iterable[tuple[Name, Job, Progress]],
+    submit: Callable[[Job, Progress], "futures.Future[Progress]"],
+    workers: int,
+) -> Iterator[tuple[Name, Progress]]:
+    """Keep `workers` batches under way, and yield each one's progress after every slice."""
+    waiting = iter(jobs)
+    running: dict[futures.Future[Progress], tuple[Name, Job]] = {}
+    try:
+        while True:
+            for name, job, progress in itertools.islice(waiting, workers - len(running)):
+                running[submit(job, progress)] = name, job
+            if not running:
+                return
+            for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
+                (name, job), progress = running.pop(future), future.result()
+                if progress.round < job.rounds[-1]:
+                    running[submit(job, progress)] = name, job
+                yield name, progress
+    finally:
+        for future in running:
+            future.cancel()
+
+
+def play_locally(
+    jobs: Iterable[tuple[Name, Job, Progress]], workers: int
+) -> Iterator[tuple[Name, Progress]]:
+    """`play` on a thread per worker. XLA's own threads gain nothing on kernels this small."""
+    with futures.ThreadPoolExecutor(workers) as pool:
+        yield from play(jobs, functools.partial(pool.submit, work), workers)

@@ -1,0 +1,187 @@
+"""The compiled part of a simulation: one scan that advances a batch of runs.
+
+Runs lie on the last axis. The environment's leaves have one entry per seed. The agent's may have
+several times as many: each copy then meets the same contexts, which are drawn and solved once.
+"""
+
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from dmnl_jax import choice, draws, linalg
+from dmnl_jax.assortment.known import Demand
+from dmnl_jax.axes import across_runs, is_batched, materialize, positions, take
+from dmnl_jax.environments.protocol import demand_in
+from dmnl_jax.errors import InputError
+from dmnl_jax.problem import Assortment, Context
+from dmnl_jax.pytrees import evolve, pytree
+
+T = TypeVar("T")
+
+
+@pytree
+class Batch:
+    """The inputs of one scan. `optimum` names the method that regret is measured against."""
+
+    environment: Any
+    agent: Any
+    seeds: Array
+    copies: int
+    horizon: int
+    optimum: str
+
+
+class Carry(NamedTuple):
+    """All that a batch needs to go on from the end of a round."""
+
+    round: Array
+    state: Any
+    sums: Array  # regret, reward, g and exploring rounds, [4, runs]
+    lost: Array  # what rounding has dropped from each sum
+
+
+class Record(NamedTuple):
+    """The measurements at one stop. The first four are sums over the rounds so far."""
+
+    regret: Array
+    reward: Array
+    diversity: Array
+    exploration_rounds: Array
+    diversity_weight_estimate: Array
+    parameter_error: Array
+    within_radius: Array
+
+
+class _Round:
+    """One batch's environment and agent, with every call lifted to the trailing axis."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.batch, self.seed_runs = batch, batch.seeds.shape
+        self.runs = (len(batch.seeds) * batch.copies,)
+        self.key = draws.seed_key(batch.seeds)
+        self.truth = self.environment("init", draws.round_keys(self.key, 0, 1)[0])
+        problem = across_runs(lambda env: env.problem, batch.environment, self.seed_runs)(
+            batch.environment
+        )
+        self.problem = jax.tree.map(
+            lambda leaf: jnp.full(self.seed_runs, leaf, float) if jnp.ndim(leaf) == 0 else leaf,
+            evolve(problem, horizon=batch.horizon),
+        )
+
+    def environment(self, method: str, *args: Any) -> Any:
+        owner = self.batch.environment
+        return across_runs(getattr(type(owner), method), owner, self.seed_runs)(owner, *args)
+
+    def agent(self, method: str, *args: Any) -> Any:
+        owner = self.batch.agent
+        return across_runs(getattr(type(owner), method), owner, self.runs)(owner, *args)
+
+    def copied(self, tree: T) -> T:
+        """From one entry per seed to one per run."""
+
+        def copy(leaf: Array) -> Array:
+            if jnp.shape(leaf)[-1:] != self.seed_runs:
+                return leaf
+            return jnp.concatenate([leaf] * self.batch.copies, -1)
+
+        copies: T = jax.tree.map(copy, tree)
+        return copies
+
+    def start(self) -> Carry:
+        zeros = jnp.zeros((4, *self.runs))
+        return Carry(jnp.int32(0), self.agent("init", self.copied(self.problem)), zeros, zeros)
+
+    def best_reward(self, demand: Demand) -> Array:
+        if self.batch.optimum == "exact" and hasattr(self.batch.environment, "_optimum"):
+            return demand.outcome(self.environment("_optimum", demand))[1]
+        return demand.outcome(demand.search(self.batch.optimum, self.problem.assortment_size))[1]
+
+    def play(self, carry: Carry) -> Carry:
+        round, state = carry.round + 1, carry.state
+        keys = materialize(draws.round_keys(self.key, round, 3))
+        context = materialize(self.environment("observe", keys[0], self.truth, round))
+        demand = demand_in(self.problem, self.truth, context)
+        demand, best, keys = self.copied((demand, self.best_reward(demand), keys))
+
+        assortment, explored = self.decide(keys[1], state, demand.context)
+        chances, reward, g = demand.outcome(assortment)
+        if not is_batched(self.batch.agent):
+            reward = jnp.where(_is_valid(assortment, demand.context), reward, jnp.nan)
+        chosen = choice.sample(keys[2], chances)
+        state = self.agent("update", state, demand.context, assortment, chosen)
+
+        # Kahan summation: a plain float32 sum drifts by 0.16% over ten million rounds.
+        terms = jnp.stack([best - reward, reward, g, explored]) + carry.lost
+        sums = carry.sums + terms
+        return Carry(round, state, sums, terms - (sums - carry.sums))
+
+    def decide(self, key: Array, state: Any, context: Context) -> tuple[Assortment, Array]:
+        """The agent's offer, and whether this is an exploration round."""
+        agent, size = self.batch.agent, self.problem.assortment_size
+        if is_batched(agent) and hasattr(agent, "_decide"):
+            decision: tuple[Assortment, Array] = agent._decide(key, state, context)
+            return decision
+        assortment = self.agent("select", key, state, context)
+        if assortment.shape[:-1] != (size,) or assortment.dtype.kind != "i":
+            raise InputError(
+                f"{type(agent).__name__}.select must return {size} whole numbers, padded with "
+                f"-1, not {assortment.dtype} of shape {assortment.shape[:-1]}."
+            )
+        explored = self.agent("explores", state) if hasattr(agent, "explores") else False
+        return assortment, jnp.broadcast_to(explored, self.runs)
+
+    def record(self, carry: Carry) -> Record:
+        estimate = error = within = jnp.full(self.runs, jnp.nan, float)
+        true_weights = self.copied(self.truth.weights)
+        weights, dim = getattr(carry.state, "weights", None), self.problem.dim
+        if weights is not None and weights.shape[:-1] in ((dim,), (dim + 1,)):
+            error = linalg.norm(weights - true_weights[: len(weights)])
+            estimate = weights[-1] if len(weights) > dim else estimate
+        if hasattr(self.batch.agent, "covers"):
+            within = self.agent("covers", carry.state, true_weights).astype(float)
+        regret, reward, diversity, explored = carry.sums
+        return Record(regret, reward, diversity, explored, estimate, error, within)
+
+
+def _is_valid(assortment: Assortment, context: Context) -> Array:
+    """Whether the items exist, are available and are distinct."""
+    slots = positions(len(assortment), assortment.shape[1:])
+    repeated = ((assortment[:, None] == assortment) & (slots[:, None] < slots)).any(0)
+    offered = (assortment >= 0) & (assortment < len(context.features)) & ~repeated
+    return ((assortment == -1) | (offered & take(context.mask, assortment))).all(0)
+
+
+def start(batch: Batch) -> Carry:
+    """The carry before round 1."""
+    return _Round(batch).start()
+
+
+def advance(batch: Batch, carry: Carry | None, stops: Array) -> tuple[Carry, Array, Array]:
+    """Play on to each round in `stops`, and record there.
+
+    Returns the carry, records `[fields of Record, stops, runs]`, and which runs stayed finite.
+    A stop that is already past plays nothing, so one compilation serves any part of the horizon.
+    A carry at round 0 is replaced by the start, so its contents need not be computed.
+    """
+    game = _Round(batch)
+
+    def play_to(carry: Carry, stop: Array) -> tuple[Carry, Record]:
+        carry = lax.while_loop(lambda carry: carry.round < stop, game.play, carry)
+        return carry, game.record(carry)
+
+    if carry is None:
+        carry = game.start()
+    else:
+        carry = lax.cond(carry.round == 0, lambda _: game.start(), lambda given: given, carry)
+    carry, records = lax.scan(play_to, carry, stops)
+
+    finite = jnp.isfinite(carry.sums).all(0)
+    weights = getattr(carry.state, "weights", None)
+    for leaf in jax.tree.leaves(carry.state):
+        if jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.shape[-1:] == game.runs:
+            # An agent may hold infinite bounds on purpose, but never NaN or infinite weights.
+            sound = jnp.isfinite(leaf) if leaf is weights else ~jnp.isnan(leaf)
+            finite &= sound.reshape(-1, *game.runs).all(0)
+    return carry, jnp.stack(records), finite

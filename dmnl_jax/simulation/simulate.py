@@ -1,0 +1,170 @@
+"""`simulate`: one agent in one environment, over seeds and a grid of real-valued settings."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from dmnl_jax.agents.protocol import Agent
+from dmnl_jax.environments.protocol import Environment
+from dmnl_jax.errors import InputError
+from dmnl_jax.pytrees import map_leaves, setting_flags
+from dmnl_jax.settings import check_size, is_traced
+from dmnl_jax.simulation import driver, packing, scan
+from dmnl_jax.simulation.pairing import Pairing, check_protocol, examine
+from dmnl_jax.simulation.trace import Trace, curves, recorded_rounds, warn_of_doubts
+
+MAX_HORIZON = 10**9
+
+
+def simulate(
+    environment: Environment,
+    agent: Agent,
+    horizon: int,
+    seeds: int | Sequence[int] | jax.Array | NDArray[Any],
+    *,
+    points: int = 100,
+    optimum: str = "auto",
+) -> Trace:
+    """Run `agent` in `environment` once for each seed, on every core or accelerator.
+
+    Real-valued settings may be arrays. They broadcast together into a grid, whose shape leads
+    every curve. Under `jit` or `vmap` all runs form a single `lax.scan`.
+
+    Args:
+        environment: where the items and the user's choices come from.
+        agent: who makes the offers.
+        horizon: T, the number of rounds.
+        seeds: a count n, for seeds 0 … n - 1, or the seeds themselves.
+        points: how many evenly spaced rounds to record.
+        optimum: what regret is against. "auto" takes "exact" where a rule applies, else
+            "enumeration" up to 20,000 sets a round, else "greedy".
+    """
+    check_protocol("environment", environment)
+    check_protocol("agent", agent)
+    horizon = check_horizon(horizon)
+    rounds = recorded_rounds(horizon, check_size("points", points))
+    seed_array = check_seeds(seeds)
+    grid = _grid_shape((environment, agent))
+    examples = map_leaves((environment, agent), _first, lambda table: table)
+    pairing = examine(*examples, horizon, optimum)
+
+    # Operations on constants are traced too inside `jit`, where threads cannot help.
+    traced = is_traced((environment, agent, seed_array, jax.device_put(0)))
+    play = _in_one_scan if traced else _in_batches
+    found, finite = play(environment, agent, grid, seed_array, rounds, pairing)
+    if not traced:
+        share = found["exploration_rounds"][:, -1] / horizon
+        estimate = found["diversity_weight_estimate"][:, -1]
+        warn_of_doubts(type(agent).__name__, finite, share, estimate)
+    shape = (*grid, len(seed_array))
+    trace = Trace(
+        **{name: curve.reshape(*shape, len(rounds)) for name, curve in found.items()},
+        finite=finite.reshape(shape),
+        rounds=rounds,  # type: ignore[arg-type]
+        seeds=seed_array,
+        optimum=pairing.optimum,
+    )
+    on_device: Trace = jax.device_put(trace)
+    return on_device
+
+
+def check_horizon(horizon: Any) -> int:
+    if (checked := check_size("horizon", horizon)) > MAX_HORIZON:
+        raise InputError(f"horizon is {checked:,}, and the limit is {MAX_HORIZON:,}.")
+    return checked
+
+
+def check_seeds(seeds: Any) -> Any:
+    """The seeds as an array of uint32."""
+    if is_traced(seeds):
+        if jnp.ndim(seeds) != 1:
+            raise InputError("Traced seeds must be a vector. For one seed, pass seed[None].")
+        return seeds.astype(jnp.uint32)
+    if np.ndim(seeds) == 0:
+        return np.arange(check_size("seeds", np.asarray(seeds).item()), dtype=np.uint32)
+    array = np.asarray(seeds)
+    whole = array.ndim == 1 and array.size and array.dtype.kind in "iu"
+    if not whole or array.min() < 0 or array.max() >= 2**32 or len(np.unique(array)) < len(array):
+        raise InputError(
+            "seeds must be a count, or a list of distinct whole numbers from 0 to 2³² - 1, "
+            f"not {seeds!r:.80}."
+        )
+    return array.astype(np.uint32)
+
+
+def _grid_shape(tree: Any) -> tuple[int, ...]:
+    pairs = zip(jax.tree.leaves(tree), setting_flags(tree), strict=True)
+    shapes = [np.shape(leaf) for leaf, is_setting in pairs if is_setting]
+    try:
+        return np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise InputError(
+            f"Settings of shapes {[shape for shape in shapes if shape]} do not broadcast into one "
+            "grid. For all combinations give each its own axis, as in values[:, None]."
+        ) from None
+
+
+def _module(leaf: Any) -> Any:
+    return jnp if is_traced(leaf) else np
+
+
+def _first(setting: Any) -> Any:
+    return _module(setting).ravel(setting)[0]
+
+
+def _at(tree: Any, grid: tuple[int, ...], cells: NDArray[Any]) -> Any:
+    """`tree` with the settings of the grid's `cells` on a last axis."""
+    return map_leaves(
+        tree,
+        lambda setting: _module(setting).broadcast_to(setting, grid).ravel()[cells],
+        lambda table: _module(table).asarray(table)[..., None],
+    )
+
+
+def _in_one_scan(
+    environment: Any, agent: Any, grid: tuple[int, ...], seeds: Any, rounds: Any, pairing: Pairing
+) -> tuple[dict[str, Any], Any]:
+    cells, seed_index = np.divmod(np.arange(math.prod(grid) * len(seeds)), len(seeds))
+    environment, agent = _at((environment, agent), grid, cells)
+    batch = scan.Batch(environment, agent, seeds[seed_index], 1, int(rounds[-1]), pairing.optimum)
+    _, records, finite = jax.jit(scan.advance)(batch, None, rounds)
+    return curves(records, finite, rounds), finite
+
+
+def _in_batches(
+    environment: Any, agent: Any, grid: tuple[int, ...], seeds: Any, rounds: Any, pairing: Pairing
+) -> tuple[dict[str, Any], Any]:
+    cells, seed_index = np.divmod(np.arange(math.prod(grid) * len(seeds)), len(seeds))
+    own_grid = _grid_shape(environment)
+    variants = np.broadcast_to(np.arange(math.prod(own_grid)).reshape(own_grid), grid).ravel()
+    resources = packing.local_resources()
+    plan = packing.pack(variants[cells] * len(seeds) + seed_index, pairing, resources)
+
+    def jobs() -> Iterator[tuple[int, driver.Job, driver.Progress]]:
+        for number, places in enumerate(plan):
+            runs = packing.filled(places)
+            batch = scan.Batch(
+                _at(environment, grid, cells[runs[0]]),
+                _at(agent, grid, cells[runs.ravel()]),
+                seeds[seed_index[runs[0]]],
+                len(runs),
+                int(rounds[-1]),
+                pairing.optimum,
+            )
+            yield number, driver.Job(batch, rounds), driver.Progress()
+
+    shape = (len(scan.Record._fields), len(rounds), len(cells))
+    records = np.empty(shape, jax.dtypes.canonicalize_dtype(float))
+    finite = np.empty(len(cells), bool)
+    for number, progress in driver.play_locally(jobs(), resources.workers):
+        if progress.round == rounds[-1]:
+            assert progress.records is not None and progress.finite is not None
+            runs = plan[number].ravel()
+            records[..., runs[runs >= 0]] = progress.records[..., runs >= 0]
+            finite[runs[runs >= 0]] = progress.finite[runs >= 0]
+    return curves(records, finite, rounds), finite
