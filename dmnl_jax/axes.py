@@ -116,7 +116,7 @@ def argmax(scores: Array) -> tuple[Array, Array]:
         )
         pair = lax.reduce(chunked, worst, better, (1,))
     best, index = lax.reduce(pair, worst, better, (0,))
-    return index, best
+    return jnp.where(best > -jnp.inf, index, -1), best
 
 
 @jax.jit

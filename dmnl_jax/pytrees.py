@@ -3,11 +3,13 @@
 import dataclasses
 import functools
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import numpy as np
+
+from dmnl_jax.errors import InputError
 
 T = TypeVar("T")
 
@@ -34,6 +36,8 @@ def pytree(cls: type[T]) -> type[T]:
         for field in fields:
             if check := field.metadata.get("check"):
                 object.__setattr__(self, field.name, check(field.name, getattr(self, field.name)))
+            elif is_real(field) and type(getattr(self, field.name)) is int:
+                object.__setattr__(self, field.name, float(getattr(self, field.name)))
         if hasattr(self, "_check"):
             self._check()
 
@@ -85,17 +89,24 @@ def evolve(tree: T, **changes: Any) -> T:
     return copy
 
 
+def is_real(field: dataclasses.Field[Any]) -> bool:
+    return field.metadata.get("real", False) or field.type in _REAL_TYPES
+
+
+def real_fields(kind: Any) -> set[str]:
+    """The names of the real-valued settings of a class or an instance."""
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return {field.name for field in fields if is_real(field)}
+
+
 def setting_flags(tree: Any) -> list[bool]:
     """For each leaf, whether it is a setting, which may differ by run, or a table that runs share."""
-    is_real = set()
-    if dataclasses.is_dataclass(tree):
-        fields = dataclasses.fields(tree)
-        is_real = {f.name for f in fields if f.metadata.get("real") or f.type in _REAL_TYPES}
+    reals = real_fields(tree)
     children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
     flags = []
     for path, child in children:
         if child is not None and jax.tree_util.all_leaves([child]):
-            flags.append(np.ndim(child) == 0 or getattr(path[0], "name", None) in is_real)
+            flags.append(np.ndim(child) == 0 or getattr(path[0], "name", None) in reals)
         elif child is not None:
             flags += setting_flags(child)
     return flags
@@ -107,3 +118,33 @@ def map_leaves(tree: T, setting: Callable[[Any], Any], table: Callable[[Any], An
     pairs = zip(leaves, setting_flags(tree), strict=True)
     mapped: T = structure.unflatten(setting(x) if flag else table(x) for x, flag in pairs)
     return mapped
+
+
+def is_key(leaf: Any) -> bool:
+    return bool(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key))
+
+
+def named_leaves(tree: Any) -> dict[str, Any]:
+    """A pytree's arrays by their paths."""
+    return {
+        jax.tree_util.keystr(path): np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
+        for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+def with_leaves(template: Any, arrays: Mapping[str, Any], source: str) -> Any:
+    """The inverse of `named_leaves`. `template` gives the structure, shapes and types."""
+
+    def restore(name: Any, like: Any) -> Any:
+        array = arrays.get(name := jax.tree_util.keystr(name))
+        if array is not None and is_key(like):
+            return jax.random.wrap_key_data(array)
+        if array is None or (array.shape, array.dtype) != (like.shape, like.dtype):
+            found = "missing" if array is None else f"{array.dtype}{list(array.shape)}"
+            raise InputError(
+                f"{source} does not fit: {name} is {found}, not {like.dtype}{list(like.shape)}. "
+                "Was it written by another agent, or with JAX's x64 mode set otherwise?"
+            )
+        return array
+
+    return jax.tree.map_with_path(restore, template)

@@ -23,14 +23,14 @@ def regularization(preset: str, problem: Problem, dim: int) -> Real:
     """Λ, for a parameter of `dim` entries."""
     if preset == "theory":
         return 84 * math.sqrt(2) * dim * step_size(preset, problem)
-    return dim / problem.norm_bound**2
+    return 4 * dim / problem.norm_bound**2
 
 
 def mirror_descent_radius(preset: str, problem: Problem, dim: int, round: Array) -> Real:
     """αₜ of the OFU agents. The theory's is that of Lee and Oh (2024), at its own Λ and η."""
     size = problem.assortment_size
     if preset != "theory":
-        return 0.03 * math.sqrt(dim * math.log(size + 1))
+        return 0.06 * math.sqrt(dim * math.log(size + 1))
     eta, ridge = step_size(preset, problem), regularization(preset, problem, dim)
     t = round.astype(float)
     log_term = jnp.log(2 * jnp.sqrt(1 + 2 * t))
@@ -52,7 +52,7 @@ def likelihood_radius(preset: str, problem: Problem, round: Array) -> Real:
 def exploration(preset: str, problem: Problem) -> Real:
     """ν. The theory's is ω/2."""
     if preset != "theory":
-        return 0.5
+        return 1.0
     if not hasattr(problem.diversity, "strictness"):
         raise InputError(
             "The theory preset takes exploration = ω/2, but this diversity function has no "

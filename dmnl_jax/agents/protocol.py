@@ -2,6 +2,8 @@
 
 from typing import Any, Protocol
 
+import jax
+import jax.numpy as jnp
 from jax import Array
 
 from dmnl_jax.problem import Assortment, Context, Problem
@@ -22,3 +24,13 @@ class Agent(Protocol):
 
     def update(self, state: Any, context: Context, assortment: Assortment, choice: Array) -> Any:
         """The state after the user chose place `choice` of `assortment`, or `NO_CHOICE`."""
+
+
+def is_sound(state: Any, runs: tuple[int, ...]) -> Array:
+    """Whether each run's state is free of NaN, with finite weights. Other infinities may be meant."""
+    sound, weights = jnp.ones(runs, bool), getattr(state, "weights", None)
+    for leaf in jax.tree.leaves(state):
+        if jnp.issubdtype(leaf.dtype, jnp.floating) and (not runs or leaf.shape[-1:] == runs):
+            fine = jnp.isfinite(leaf) if leaf is weights else ~jnp.isnan(leaf)
+            sound &= fine.reshape(-1, *runs).all(0)
+    return sound

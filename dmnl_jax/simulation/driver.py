@@ -13,12 +13,13 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from dmnl_jax.pytrees import is_key, named_leaves, with_leaves
 from dmnl_jax.simulation import scan
 from dmnl_jax.simulation.scan import Batch, Carry
 
 Name = TypeVar("Name")
 
-LOCAL_SLICE_SECONDS = 0.5
+SLICE_SECONDS = 0.5
 _STOPS_PER_CALL = 64
 
 _compiling = threading.Lock()
@@ -31,11 +32,17 @@ class Progress:
     """How far a batch has come. The numbers do not depend on where the slices fell."""
 
     round: int = 0
-    carry: Carry | None = None
+    carry: Carry | dict[str, Any] | None = None
     records: NDArray[Any] | None = None  # [fields of Record, rounds recorded so far, runs]
     finite: NDArray[np.bool_] | None = None
     rounds_per_second: float = 0.0
     compile_seconds: float = 0.0  # of the latest slice
+
+    def portable(self) -> "Progress":
+        """With the carry as plain named arrays, to store or to send."""
+        if not isinstance(self.carry, Carry):
+            return self
+        return dataclasses.replace(self, carry=named_leaves(self.carry))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,18 +81,20 @@ def _device_of_thread() -> Any:
 
 
 def _blank(shape: jax.ShapeDtypeStruct) -> Any:
-    if jax.dtypes.issubdtype(shape.dtype, jax.dtypes.prng_key):
+    if is_key(shape):
         return jax.random.wrap_key_data(np.zeros((*shape.shape, 2), np.uint32))
     return np.zeros(shape.shape, shape.dtype)
 
 
-def work(job: Job, progress: Progress, seconds: float = LOCAL_SLICE_SECONDS) -> Progress:
+def work(job: Job, progress: Progress, seconds: float) -> Progress:
     """Play on for about `seconds`, or to the end, on this thread's device."""
     with jax.enable_x64(job.x64):
         device, started = _device_of_thread(), time.perf_counter()
         advance, shapes = compiled(job, device)
         compile_seconds = (now := time.perf_counter()) - started
         carry = jax.tree.map(_blank, shapes) if progress.carry is None else progress.carry
+        if isinstance(carry, dict):
+            carry = with_leaves(shapes, carry, "A checkpoint")
         batch, carry = jax.device_put((job.batch, carry), device)
         round, pace, deadline = progress.round, progress.rounds_per_second, now + seconds
         records = [] if progress.records is None else [progress.records]
@@ -106,14 +115,14 @@ def work(job: Job, progress: Progress, seconds: float = LOCAL_SLICE_SECONDS) -> 
 def play(
     jobs: Iterable[tuple[Name, Job, Progress]],
     submit: Callable[[Job, Progress], "futures.Future[Progress]"],
-    workers: int,
+    capacity: Callable[[], int],
 ) -> Iterator[tuple[Name, Progress]]:
-    """Keep `workers` batches under way, and yield each one's progress after every slice."""
+    """Keep `capacity()` batches under way, and yield each one's progress after every slice."""
     waiting = iter(jobs)
     running: dict[futures.Future[Progress], tuple[Name, Job]] = {}
     try:
         while True:
-            for name, job, progress in itertools.islice(waiting, workers - len(running)):
+            for name, job, progress in itertools.islice(waiting, max(capacity() - len(running), 0)):
                 running[submit(job, progress)] = name, job
             if not running:
                 return
@@ -128,8 +137,8 @@ def play(
 
 
 def play_locally(
-    jobs: Iterable[tuple[Name, Job, Progress]], workers: int
+    jobs: Iterable[tuple[Name, Job, Progress]], workers: int, seconds: float = SLICE_SECONDS
 ) -> Iterator[tuple[Name, Progress]]:
     """`play` on a thread per worker. XLA's own threads gain nothing on kernels this small."""
     with futures.ThreadPoolExecutor(workers) as pool:
-        yield from play(jobs, functools.partial(pool.submit, work), workers)
+        yield from play(jobs, lambda job, now: pool.submit(work, job, now, seconds), lambda: workers)

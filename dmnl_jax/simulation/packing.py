@@ -95,13 +95,13 @@ def filled(places: Indices) -> Indices:
     return np.where(places >= 0, places, top)
 
 
-def stack(variants: Sequence[Any], chosen: Indices) -> Any:
-    """One pytree with the settings of `variants[chosen]` on a last axis, and their shared tables."""
-    used, index = np.unique(chosen, return_inverse=True)
-    example = variants[used[0]]
-    columns = zip(*(jax.tree.leaves(variants[i]) for i in used), strict=True)
+def stack(instances: Sequence[Any]) -> Any:
+    """One pytree with the settings of `instances` on a last axis, and the tables that they share."""
+    leaves_of = {id(instance): instance for instance in instances}
+    leaves_of = {key: jax.tree.leaves(instance) for key, instance in leaves_of.items()}
+    columns = zip(*(leaves_of[id(instance)] for instance in instances), strict=True)
     leaves = [
-        np.asarray(column)[index] if is_setting else np.asarray(column[0])[..., None]
-        for column, is_setting in zip(columns, setting_flags(example), strict=True)
+        np.asarray(column) if is_setting else np.asarray(column[0])[..., None]
+        for column, is_setting in zip(columns, setting_flags(instances[0]), strict=True)
     ]
-    return jax.tree.structure(example).unflatten(leaves)
+    return jax.tree.structure(instances[0]).unflatten(leaves)

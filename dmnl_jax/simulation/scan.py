@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dmnl_jax import choice, draws, linalg
+from dmnl_jax.agents.protocol import is_sound
 from dmnl_jax.assortment.known import Demand
 from dmnl_jax.axes import across_runs, is_batched, materialize, positions, take
 from dmnl_jax.environments.protocol import demand_in
@@ -177,11 +178,5 @@ def advance(batch: Batch, carry: Carry | None, stops: Array) -> tuple[Carry, Arr
         carry = lax.cond(carry.round == 0, lambda _: game.start(), lambda given: given, carry)
     carry, records = lax.scan(play_to, carry, stops)
 
-    finite = jnp.isfinite(carry.sums).all(0)
-    weights = getattr(carry.state, "weights", None)
-    for leaf in jax.tree.leaves(carry.state):
-        if jnp.issubdtype(leaf.dtype, jnp.floating) and leaf.shape[-1:] == game.runs:
-            # An agent may hold infinite bounds on purpose, but never NaN or infinite weights.
-            sound = jnp.isfinite(leaf) if leaf is weights else ~jnp.isnan(leaf)
-            finite &= sound.reshape(-1, *game.runs).all(0)
+    finite = jnp.isfinite(carry.sums).all(0) & is_sound(carry.state, game.runs)
     return carry, jnp.stack(records), finite

@@ -1,0 +1,3 @@
+from dmnl_jax.cli.main import main
+
+main()

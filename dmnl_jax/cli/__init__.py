@@ -1,0 +1,1 @@
+"""The `dmnl` command: argument parsing and printing only."""

@@ -1,0 +1,80 @@
+"""From the text of flags to changes in a spec or a selection of results."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dmnl_jax.errors import InputError, unknown
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+def names(text: str | None) -> list[str] | None:
+    return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
+
+
+def _number(setting: str, text: str) -> int | float:
+    try:
+        value = float(text)
+    except ValueError:
+        raise InputError(f"{setting} must be a number or a list like 1,2; not {text!r}.") from None
+    return int(value) if value.is_integer() else value
+
+
+def _numbers(given: Mapping[str, Any]) -> dict[str, Any]:
+    lists = {
+        setting: [_number(setting, part) for part in str(text).split(",")]
+        for setting, text in given.items()
+        if text is not None
+    }
+    return {setting: values if len(values) > 1 else values[0] for setting, values in lists.items()}
+
+
+def _table(value: Any) -> dict[str, Any]:
+    return dict(value) if isinstance(value, Mapping) else {"kind": value}
+
+
+def overridden(
+    content: dict[str, Any],
+    top: Mapping[str, Any],
+    environment: Mapping[str, Any],
+    rho: str | None,
+    catalog: Path | None,
+    agents: str | None,
+) -> dict[str, Any]:
+    """The spec with the flags that were given in place of its own values."""
+    table = _table(content.get("environment", {})) | _numbers(environment)
+    if rho is not None:
+        table["diversity"] = _table(table.get("diversity", {})) | _numbers({"rho": rho})
+    if catalog is not None:
+        table |= {"kind": "catalog", "path": str(catalog.resolve())}
+    content = content | _numbers(top) | {"environment": table}
+    if (wanted := names(agents)) is not None:
+        tables = map(_table, content.get("agents", []))
+        listed = {str(agent.get("name", agent.get("kind"))): agent for agent in tables}
+        content["agents"] = [listed.get(name, {"kind": name}) for name in wanted]
+    return content
+
+
+def selected(results: "xr.Dataset", conditions: list[str]) -> "xr.Dataset":
+    """The part of `results` that meets each condition, such as "num_items=10,20"."""
+    for condition in conditions:
+        setting, _, text = condition.partition("=")
+        swept = [str(name) for name in results.coords if results[name].ndim == 1]
+        if setting not in swept or setting in ("round", "name"):
+            raise unknown("swept setting", setting, set(swept) - {"round", "name"})
+        coordinate = results["name" if setting == "agent" else setting]
+        values = coordinate.to_numpy().tolist()
+        wanted: list[Any] = names(text) or [""]
+        if coordinate.dtype.kind in "iuf":
+            wanted = [_number(setting, value) for value in wanted]
+        else:
+            values, wanted = ([str(value).lower() for value in side] for side in (values, wanted))
+        unset = [value != value or value == "" for value in values]
+        for value in wanted:
+            if value not in values:
+                raise unknown(setting, value, dict.fromkeys(map(str, values)))
+        keep = [value in wanted or blank for value, blank in zip(values, unset, strict=True)]
+        results = results.isel({coordinate.dims[0]: keep})
+    return results

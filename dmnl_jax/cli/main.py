@@ -1,0 +1,239 @@
+"""The commands and their flags. Each imports its work when called, so that help needs no JAX."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from dmnl_jax import __version__
+from dmnl_jax.cli import flags, process, terminal
+
+app = typer.Typer(
+    help="Simulate diversified multinomial logit (DMNL) contextual bandits.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+
+def _option(help: str, metavar: str | None = None) -> Any:
+    return typer.Option(help=help, metavar=metavar, show_default=False)
+
+
+def _column(help: str) -> Any:
+    return _option(help, "COLUMN")
+
+
+Out = Annotated[Path, typer.Option(help="The folder for the results.", metavar="DIR")]
+Scheduler = Annotated[str | None, _option("Run on the workers of this Dask scheduler.", "ADDRESS")]
+Memory = Annotated[float, typer.Option(help="The memory budget of one batch.", metavar="GB")]
+Features = Annotated[
+    str | None, _option("Numeric columns, such as price,emb_*. By default, all unused.", "COLUMNS")
+]
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"dmnl-jax {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    spec: Annotated[Path | None, typer.Argument(help="A TOML spec.", show_default=False)] = None,
+    out: Out = Path("results"),
+    agents: Annotated[str | None, _option("Kinds of agent, or names from the spec.", "NAMES")] = None,
+    horizon: Annotated[str | None, _option("Rounds in a run. Default: 10000.", "T")] = None,
+    seeds: Annotated[str | None, _option("Runs of each configuration. Default: 256.", "COUNT")] = None,
+    points: Annotated[int | None, _option("Rounds recorded. Default: 100.", "COUNT")] = None,
+    num_items: Annotated[str | None, _option("Items a round. Default: 20.", "N")] = None,
+    assortment_size: Annotated[str | None, _option("Items offered. Default: 5.", "K")] = None,
+    dim: Annotated[str | None, _option("Features of an item. Default: 5.", "D")] = None,
+    num_categories: Annotated[str | None, _option("Categories. Default: 5.", "M")] = None,
+    diversity_weight: Annotated[str | None, _option("The true lambda. Default: 0.5.", "LAMBDA")] = None,
+    rho: Annotated[str | None, _option("The decay of diversity. Default: 0.5.", "RHO")] = None,
+    catalog: Annotated[Path | None, _option("Offer the items of a catalog or a fit.", "PATH")] = None,
+    scheduler: Scheduler = None,
+    memory: Memory = 2.0,
+    checkpoint_seconds: Annotated[
+        float, typer.Option(help="How often unfinished work is saved.", metavar="SECONDS")
+    ] = 30.0,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Print the runs, compilations and memory, and stop.")
+    ] = False,
+) -> None:
+    """Run a sweep, or without a spec a built-in comparison.
+
+    Flags override the spec, and a list such as --num-items 10,20 is a sweep axis. The same command
+    again resumes, and with more seeds or values computes only what is missing.
+    """
+    from dmnl_jax.report.tables import summarize
+    from dmnl_jax.sweep.document import read_source
+    from dmnl_jax.sweep.spec import resolve
+
+    content, folder = read_source(spec or {})
+    sizes = {"num_items": num_items, "assortment_size": assortment_size, "dim": dim}
+    content = flags.overridden(
+        content,
+        top={"horizon": horizon, "seeds": seeds, "points": points},
+        environment=sizes | {"num_categories": num_categories, "diversity_weight": diversity_weight},
+        rho=rho,
+        catalog=catalog,
+        agents=agents,
+    )
+    resolved = resolve(content, folder)
+    with process.runner(scheduler, memory, checkpoint_seconds) as runner:
+        if dry_run:
+            forecast = runner.forecast(resolved, out)
+        else:
+            results, timing = runner.run(resolved, out)
+    if dry_run:
+        terminal.say("\n".join(f"{name}: {value}" for name, value in forecast.items()))
+        return
+    terminal.show_summary(summarize(results))
+    terminal.say(
+        f"Computed {timing.runs_computed:,} of {results['finite'].size:,} runs in "
+        f"{timing.run_seconds:.1f} s, after {timing.compile_seconds:.1f} s of compilation.\n"
+        f"The plot is {out / 'regret.png'}, beside summary.csv, runs.csv, results.nc and run.json."
+    )
+
+
+@app.command()
+def plot(
+    folder: Annotated[Path, typer.Argument(help="A folder of results.", metavar="DIR")],
+    metric: Annotated[str, typer.Option(help="Any recorded curve.", metavar="NAME")] = "regret",
+    x: Annotated[str | None, _option("Draw the final value along this setting.", "SETTING")] = None,
+    y: Annotated[str | None, _option("With --x, draw a heat map.", "SETTING")] = None,
+    where: Annotated[
+        list[str] | None, _option("Keep a part, as in agent=random. May be repeated.", "SETTING=VALUES")
+    ] = None,
+    out: Annotated[Path | None, _option("A .png, .pdf or .svg file. Default: in DIR.", "FILE")] = None,
+) -> None:
+    """Draw stored results: curves, final values along a setting, or a heat map."""
+    from dmnl_jax import storage
+    from dmnl_jax.report import drawing, plots
+
+    results = storage.read_dataset(folder if folder.is_file() else folder / "results.nc", "results")
+    figure = plots.plot(flags.selected(results, where or []), metric=metric, x=x, y=y)
+    name = "-".join(filter(None, [metric, x, y, "selection" if where else None]))
+    out = out or (folder.parent if folder.is_file() else folder) / f"{name}.png"
+    drawing.save(figure, out)
+    terminal.say(f"Wrote {out}.")
+
+
+@app.command()
+def tune(
+    spec: Annotated[Path, typer.Argument(help="A TOML spec whose agents have lists of settings.")],
+    out: Out = Path("tuned"),
+    tuning_seeds: Annotated[
+        int | None, _option("Seeds for each candidate. Default: as many as the spec's.", "COUNT")
+    ] = None,
+    tuning_horizon: Annotated[int | None, _option("Rounds of a trial. Default: the spec's.", "T")] = None,
+    scheduler: Scheduler = None,
+    memory: Memory = 2.0,
+) -> None:
+    """Pick each agent's best settings on some seeds, and report them on others."""
+    from dmnl_jax.report.tables import summarize
+    from dmnl_jax.sweep.document import read_source
+    from dmnl_jax.sweep.tuning import tune_with
+
+    with process.runner(scheduler, memory) as runner:
+        tuned = tune_with(runner, *read_source(spec), out, tuning_seeds, tuning_horizon)
+    terminal.say(f"{tuned.report}\nOn the spec's own seeds, which had no part in the choice:")
+    terminal.show_summary(summarize(tuned.results))
+    terminal.say(f"The chosen spec is {out / 'tuned.toml'}, beside its results.")
+
+
+@app.command()
+def reproduce(
+    out: Out = Path("reproduction"),
+    quick: Annotated[
+        bool, typer.Option("--quick", help="Fewer shapes, seeds and rounds: a preview in minutes.")
+    ] = False,
+    catalog: Annotated[Path | None, _option("Add the experiment on review data.", "PATH")] = None,
+    only: Annotated[str | None, _option("Some experiments, such as regret,balance.", "NAMES")] = None,
+    scheduler: Scheduler = None,
+    memory: Memory = 2.0,
+) -> None:
+    """Run the paper's experiments and checks of its theory, with every agent tuned."""
+    from dmnl_jax.reproduction.experiments import reproduce_paper
+
+    with process.runner(scheduler, memory) as runner:
+        findings = reproduce_paper(runner, out, quick, catalog, flags.names(only))
+    terminal.say(f"{findings}\nThe figures and findings.md are in {out}.")
+
+
+@app.command()
+def catalog(
+    table: Annotated[Path, typer.Argument(help="Reviews with text, or items with numeric features.")],
+    out: Annotated[Path, typer.Option(help="The catalog to write.", metavar="FILE")] = Path("catalog.nc"),
+    items: Annotated[Path | None, _option("A table of the items' categories.", "FILE")] = None,
+    id: Annotated[str | None, _column("The item's id, in both tables.")] = None,
+    text: Annotated[str | None, _column("The review's text.")] = None,
+    label: Annotated[str | None, _column("The label or rating that relevance is fitted to.")] = None,
+    category: Annotated[str | None, _column("The category, or a list with the main one first.")] = None,
+    features: Features = None,
+    revenue: Annotated[str | None, _column("What the item earns when chosen.")] = None,
+    dim: Annotated[int | None, _option("Features to make from the text. Default: 10.", "D")] = None,
+) -> None:
+    """Build a catalog for `dmnl run --catalog` from CSV, TSV, Excel or Parquet.
+
+    Columns with usual names, and those of Kaggle's Rotten Tomatoes files, need no flags.
+    """
+    from dmnl_jax.data.catalog import build_catalog
+    from dmnl_jax.data.items import check_replaceable, save_catalog
+
+    check_replaceable(out)
+    columns = {"id": id, "text": text, "label": label, "category": category, "revenue": revenue}
+    with terminal.progress() as report:
+        built = build_catalog(
+            table, items=items, features=flags.names(features), dim=dim, progress=report, **columns
+        )
+    save_catalog(built, out)
+    terminal.say(f"{built.attrs['report']}\nWrote {out}. Next: dmnl run --catalog {out}")
+
+
+@app.command()
+def fit(
+    log: Annotated[Path, typer.Argument(help="A choice log: a row for each item offered.")],
+    out: Out = Path("fit"),
+    visit: Annotated[str, _column("The visit. Default: visit.")] = "visit",
+    item: Annotated[str | None, _column("The item. Default: item.")] = None,
+    category: Annotated[str | None, _column("The item's category. Default: category.")] = None,
+    chosen: Annotated[str, _column("Whether the item was chosen. Default: chosen.")] = "chosen",
+    features: Features = None,
+    rho: Annotated[float, typer.Option(help="The decay of diversity.", metavar="RHO")] = 0.5,
+    no_diversity: Annotated[bool, typer.Option("--no-diversity", help="Fit plain MNL.")] = False,
+) -> None:
+    """Fit the DMNL model to a choice log: does diversity matter to your users?"""
+    from dmnl_jax.data.fit import fit_log
+    from dmnl_jax.data.log import read_log
+
+    process.cache_compilations()
+    with terminal.progress() as report:
+        report(f"Reading {log}")
+        visits = read_log(
+            log, visit=visit, item=item, category=category, chosen=chosen, features=flags.names(features)
+        )
+        fitted = fit_log(visits, diversity=not no_diversity, rho=rho, progress=report)
+    fitted.save(out)
+    terminal.show_table(fitted.coefficients.map(terminal.cell))
+    terminal.say(f"{fitted.report}\nWrote {out / 'coefficients.csv'}.")
+    if fitted.statistics.get("diversity_weight", 0) >= 0:
+        terminal.say(f"To see what each agent would earn: dmnl run --catalog {out}")
+
+
+def main() -> None:
+    sys.exit(process.guarded(app))

@@ -1,0 +1,83 @@
+"""What belongs to the process and not to the library: signals, exit codes and JAX's disk cache."""
+
+import contextlib
+import errno
+import os
+import platform
+import signal
+import warnings
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from dmnl_jax.cli import terminal
+from dmnl_jax.errors import InputError, ResultWarning
+
+if TYPE_CHECKING:
+    from dmnl_jax.sweep.run import Runner
+
+_RESUME = "Finished work is stored, and the same command resumes."
+
+
+def cache_compilations() -> None:
+    """Keep compiled scans between commands, unless the user has set up JAX's cache."""
+    import jax
+
+    if jax.config.values["jax_compilation_cache_dir"] is None:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser())
+        # Machines that share a home folder may differ in their processors.
+        folder = home / "dmnl-jax" / platform.node()
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    # A cache that is unwritable, or was cut short by a kill, only costs a compilation.
+    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
+
+
+@contextlib.contextmanager
+def runner(scheduler: str | None, gigabytes: float, *checkpoint_seconds: float) -> Iterator["Runner"]:
+    """A runner with a progress bar, on which an interruption says how to go on."""
+    from dmnl_jax.sweep import cluster
+    from dmnl_jax.sweep.run import Runner
+
+    cache_compilations()
+    connection = cluster.connected(scheduler) if scheduler else contextlib.nullcontext()
+    try:
+        with connection as client, terminal.progress() as report:
+            yield Runner(client, gigabytes * 1e9, *checkpoint_seconds, progress=report)  # type: ignore[misc,arg-type]
+    except (KeyboardInterrupt, SystemExit):
+        terminal.tell(f"Interrupted. {_RESUME}")
+        raise
+
+
+def _terminate(number: int, frame: Any) -> None:
+    raise SystemExit(128 + number)
+
+
+def guarded(command: Callable[[], Any]) -> int:
+    """Run `command`. A user's mistake gets one message and status 2, with no traceback."""
+    signal.signal(signal.SIGTERM, _terminate)
+    show_other = warnings.showwarning
+
+    def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+        if issubclass(category, ResultWarning):
+            terminal.tell(f"Warning: {message}")
+        else:
+            show_other(message, category, *where, **more)
+
+    warnings.showwarning = show
+    try:
+        command()
+    except InputError as error:
+        terminal.tell(f"Error: {error}")
+        return 2
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            terminal.tell(f"Error: {error.strerror}. Free some space. {_RESUME}")
+            return 1
+        if error.filename is None:
+            raise
+        terminal.tell(f"Error: cannot use {error.filename}: {error.strerror}. Choose another path.")
+        return 2
+    except KeyboardInterrupt:
+        return 130
+    return 0

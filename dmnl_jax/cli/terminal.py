@@ -1,0 +1,101 @@
+"""Results on standard output; progress and messages on standard error."""
+
+import contextlib
+import sys
+import time
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
+from rich.table import Table
+from rich.text import Text
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_MAX_ROWS = 40
+_LOG_SECONDS = 30
+
+
+def _printable(text: str, stream: Any) -> str:
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return text.replace("λ", "lambda").encode(encoding, "replace").decode(encoding) if not encoding.lower().startswith("utf") else text
+
+
+def say(text: str) -> None:
+    print(_printable(text, sys.stdout))
+
+
+def tell(text: str) -> None:
+    print(_printable(text, sys.stderr), file=sys.stderr, flush=True)
+
+
+@contextlib.contextmanager
+def progress() -> Iterator[Callable[..., None]]:
+    """A reporter of (step, done, total): a bar on a terminal, and a line now and then in a log."""
+    console = Console(stderr=True)
+    if not console.is_terminal:
+        last_step, last_time = "", 0.0
+
+        def log(step: str, done: int = 0, total: int = 0) -> None:
+            nonlocal last_step, last_time
+            waited = time.monotonic() - last_time
+            # On a cluster, slices of several agents interleave.
+            if waited > _LOG_SECONDS or step.split()[0] != last_step.split(" ")[0] or (step != last_step and not total):
+                tell(f"{step} ({done / total:.0%})" if total > 1 else step)
+                last_step, last_time = step, time.monotonic()
+
+        yield log
+        return
+    columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn())
+    with Progress(*columns, TimeElapsedColumn(), console=console, transient=True) as bar:
+        task = bar.add_task("Starting", total=None)
+
+        def draw(step: str, done: int = 0, total: int = 0) -> None:
+            # Short of the total, since a finished task stops its clock.
+            bar.update(task, description=step, completed=done, total=total * 1.000001 or None)
+
+        yield draw
+
+
+def cell(value: Any) -> str:
+    if isinstance(value, float):
+        return "" if value != value else f"{value:.6g}"
+    return str(value)
+
+
+def show_table(cells: "pd.DataFrame") -> None:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+    for position, name in enumerate(cells.columns):
+        header = Text(_printable(name, sys.stdout))
+        table.add_column(header, justify="right" if position else "left", overflow="fold")
+    for row in cells.itertuples(index=False):
+        table.add_row(*(Text(_printable(value, sys.stdout)) for value in row))
+    Console(width=None if sys.stdout.isatty() else 200).print(table)
+
+
+def show_summary(summary: "pd.DataFrame") -> None:
+    """The closing table: regret, the paired gap to the best agent, and how the agents behaved."""
+
+    def interval(row: Any, name: str) -> str:
+        mean, high = row[f"{name}_mean"], row[f"{name}_ci_high"]
+        if mean != mean:
+            return "failed"
+        digits = 2 if summary["regret_mean"].max() < 1000 else 0
+        return f"{mean:,.{digits}f}" + (f" ± {high - mean:,.{digits}f}" if high == high else "")
+
+    rows = summary.head(_MAX_ROWS)
+    cells = rows.loc[:, : "seeds"].drop(columns="seeds").map(cell)  # type: ignore[misc]
+    cells["regret"] = rows.apply(interval, axis=1, args=("regret",))
+    cells["above best"] = rows.apply(interval, axis=1, args=("gap",)).where(rows["gap_mean"] != 0, "best")
+    cells["reward"] = rows["reward"].map("{:,.1f}".format).where(rows["seeds"] > 0, "")
+    cells["exploring"] = rows["exploration_share"].map("{:.1%}".format).where(rows["seeds"] > 0, "")
+    if summary["failed"].any():
+        cells["failed"] = rows["failed"].map(str)
+    show_table(cells)
+    if len(summary) > _MAX_ROWS:
+        say(f"... and {len(summary) - _MAX_ROWS:,} more rows in summary.csv.")
+    optima = " or ".join(summary["optimum"].unique())
+    say(f"Means with 95% intervals; 'above best' is paired by seed. Optimum: {optima}.")

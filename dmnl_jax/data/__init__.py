@@ -1,0 +1,1 @@
+"""Users' files: tables, catalogs of items, and choice logs."""

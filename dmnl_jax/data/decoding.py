@@ -1,0 +1,53 @@
+"""From a file's bytes to its text."""
+
+import codecs
+import gzip
+import zlib
+from pathlib import Path
+
+from dmnl_jax.errors import InputError
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def read_bytes(path: Path) -> bytes:
+    """The file's content, unpacked if it is gzip."""
+    try:
+        content = path.read_bytes()
+        return gzip.decompress(content) if content.startswith(b"\x1f\x8b") else content
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise InputError(f"{path} is a damaged or incomplete gzip file.") from None
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+
+
+def decode(content: bytes, name: str) -> str:
+    """Text with "\\n" line ends, from UTF-8, UTF-16, UTF-32 or, failing those, Windows-1252."""
+    encoding = next((encoding for mark, encoding in _MARKS if content.startswith(mark)), None)
+    head = content[:4096]
+    if encoding is None and head.count(0) > len(head) / 4:
+        encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or "utf-8")
+    except UnicodeDecodeError as error:
+        line = content.count(b"\n", 0, error.start) + 1
+        mixed = InputError(
+            f"{name}, line {line}: byte {content[error.start]:#x} does not fit the encoding of the "
+            "rest of the file. Save it as UTF-8."
+        )
+        # A file with real UTF-8 in it is damaged or mixed; Windows-1252 would garble that part.
+        if encoding or not content.decode("utf-8", "ignore").isascii():
+            raise mixed from None
+        try:
+            text = content.decode("cp1252")
+        except UnicodeDecodeError:
+            raise mixed from None
+    if "\0" in text:
+        raise InputError(f"{name} is not a text file.")
+    return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

@@ -1,0 +1,209 @@
+"""A table as it was read, and its columns as text, ids, numbers or labels."""
+
+import collections
+import fnmatch
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from typing import Any, NoReturn
+
+import numpy as np
+import pandas as pd
+
+from dmnl_jax.errors import InputError, unknown
+
+_TEXT = "string[pyarrow]"
+_MISSING = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "?"]
+_LABELS = {
+    **dict.fromkeys(["1", "1.0", "1,0", "yes", "y", "true", "fresh", "positive"], 1.0),
+    **dict.fromkeys(["0", "0.0", "0,0", "no", "n", "false", "rotten", "negative"], 0.0),
+}
+_GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{}]\d{{3}})+"
+_SPACES = " \u00a0\u202f'"
+
+
+def plain_name(name: Any) -> str:
+    """A header without its case, spaces and underscores."""
+    return re.sub(r"[\s_\u200b\ufeff]", "", unicodedata.normalize("NFKC", str(name))).casefold()
+
+
+def _cell_text(cell: Any) -> str:
+    if isinstance(cell, list | np.ndarray):
+        return "|".join(map(_cell_text, cell))
+    if isinstance(cell, float) and cell.is_integer():
+        return str(int(cell))
+    return "" if pd.isna(cell) else str(cell)
+
+
+def _as_text(column: "pd.Series[Any]") -> "pd.Series[str]":
+    if not isinstance(column.dtype, pd.StringDtype):
+        column = column if column.dtype.kind in "iu" else column.astype(object).map(_cell_text)
+    text: pd.Series[str] = column.astype(_TEXT).fillna("").str.strip()  # type: ignore[call-overload]
+    return text
+
+
+class Table:
+    """Cells indexed by the row number that a spreadsheet would show.
+
+    Columns are named by their header. `left_out` counts the rows not used, by reason.
+    """
+
+    def __init__(self, name: str, cells: pd.DataFrame, delimiter: str | None) -> None:
+        self.name, self.delimiter = name, delimiter
+        self.left_out: collections.Counter[str] = collections.Counter()
+        headers = [str(header).strip() for header in cells.columns]
+        # pandas writes its row index under no header, and reads that back as "Unnamed: 0".
+        named = [not re.fullmatch(r"(Unnamed: \d+)?", header) for header in headers]
+        self.cells = cells.set_axis(headers, axis=1).loc[:, named]
+        self.columns = list(self.cells.columns)
+        self.leave_out(self._all_cells_are([""] * len(self.columns)), "blank")
+        self.leave_out(self._all_cells_are(self.columns), "a repeat of the header")
+
+    def _all_cells_are(self, values: Sequence[str]) -> "pd.Series[bool]":
+        rows = self.cells.index
+        for position, value in enumerate(values):
+            column = self.cells.iloc[:, position]
+            rows = rows[_as_text(column if len(rows) == len(column) else column.loc[rows]) == value]
+        return pd.Series(self.cells.index.isin(rows), self.cells.index)
+
+    def leave_out(self, rows: "pd.Series[bool]", reason: str) -> None:
+        """Drop the rows marked true, and count them."""
+        marked = rows.loc[self.cells.index].to_numpy(bool)
+        if marked.any():
+            self.left_out[reason] += int(marked.sum())
+            self.cells = self.cells.loc[~marked]
+
+    def account(self) -> str:
+        """How many rows were used, and why the others were not."""
+        used, total = len(self.cells), len(self.cells) + self.left_out.total()
+        reasons = "".join(f"\n  {count:,} left out: {why}" for why, count in self.left_out.items())
+        return f"{self.name}: used {used:,} of {total:,} rows{reasons}"
+
+    def find(self, given: str | None, usual: Iterable[str] = ()) -> str | None:
+        """The column that the user named, which must exist, or else the first with a usual name."""
+        for name in [given] if given else usual:
+            matches = [column for column in self.columns if plain_name(column) == plain_name(name)]
+            if len(matches) > 1:
+                raise InputError(f"{self.name} has {len(matches)} columns named {name!r}. Rename one.")
+            if matches:
+                return matches[0]
+        if given:
+            raise InputError(f"{self.name}: {unknown('column', given, self.columns[:40])}")
+        return None
+
+    def require(self, setting: str, given: str | None, usual: Sequence[str]) -> str:
+        if (column := self.find(given, usual)) is None:
+            raise InputError(
+                f"{self.name} has no column {' or '.join(map(repr, usual))}. Name its {setting} "
+                f"column with --{setting}. Its columns: {', '.join(self.columns[:40])}."
+            )
+        return column
+
+    def matching(self, patterns: Iterable[str]) -> list[str]:
+        """The columns that the names or wildcard patterns pick."""
+        picked = []
+        for pattern in patterns:
+            wild = [c for c in self.columns if fnmatch.fnmatch(plain_name(c), plain_name(pattern))]
+            picked += [self.require("features", name, ()) for name in wild or [pattern]]
+        return list(dict.fromkeys(picked))
+
+    def refuse(self, rows: "pd.Series[bool]", column: str, cause: str) -> None:
+        """Raise for the first row marked true, if there is one."""
+        if rows.any():
+            self._fail(rows.idxmax(), column, cause)
+
+    def _fail(self, row: Any, column: str, cause: str) -> NoReturn:
+        value = _cell_text(self.cells.at[row, column]).strip()
+        raise InputError(f"{self.name}, row {row}, column {column!r}: {value[:60]!r} {cause}")
+
+    def text(self, column: str) -> "pd.Series[str]":
+        """Trimmed text; "" where the cell is empty."""
+        return _as_text(self.cells[column]).str.normalize("NFC").astype(_TEXT)  # type: ignore[call-overload,no-any-return]
+
+    def ids(self, column: str) -> "pd.Series[str]":
+        """Text that names a row, with the ".0" that a float column gives to numbers removed."""
+        ids = _as_text(self.cells[column])
+        rounded = ids.str.fullmatch(r"\d[.,]\d+[eE]\+\d+")
+        self.refuse(rounded, column, "is an id that a spreadsheet rounded. Export the column as text.")
+        return ids.str.replace(r"^(\d+)[.,]0$", r"\1", regex=True)
+
+    def labels(self, column: str) -> "pd.Series[float]":
+        """1 or 0, and NaN where the cell is empty or says "none"."""
+        words = _as_text(self.cells[column]).str.lower()
+        self.refuse(
+            ~words.isin([*_LABELS, *_MISSING]),
+            column,
+            "is not a label. Use 1/0, yes/no, true/false, fresh/rotten or positive/negative.",
+        )
+        return words.map(_LABELS).astype(float)
+
+    def holds_labels(self, column: str) -> bool:
+        return bool(_as_text(self.cells[column]).str.lower().isin([*_LABELS, *_MISSING]).all())
+
+    def holds_numbers(self, column: str) -> bool:
+        """Whether most of the filled cells look like numbers. `numbers` then reports the rest."""
+        if self.cells[column].dtype.kind in "biuf":
+            return bool(self.cells[column].notna().any())
+        text = _as_text(self.cells[column].iloc[:: max(len(self.cells) // 2000, 1)]).str.lower()
+        filled = text[~text.isin(_MISSING)]
+        number = f"[-+−(]?[$€£]?[\\d.,{_SPACES}]+(e[-+]?\\d+)?[$€£%)]?"
+        return len(filled) > 0 and (filled.str.fullmatch(number) | filled.isin(_LABELS)).mean() > 0.5
+
+    def numbers(self, column: str) -> "pd.Series[float]":
+        """Finite numbers, and NaN where the cell is empty. Labels count as 1 and 0."""
+        if self.cells[column].dtype.kind in "biuf":
+            values = self.cells[column].astype(float)
+            self.refuse(values.abs() == np.inf, column, "is not a finite number.")
+            return values
+        text = _as_text(self.cells[column]).str.lower().str.replace("−", "-")
+        if text.iloc[:100].isin([*_LABELS, *_MISSING]).all() and self.holds_labels(column):
+            return self.labels(column)
+        text = self._with_decimal_points(text.mask(text.isin(_MISSING)), column)
+        valid = text.str.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?").fillna(True)
+        self.refuse(~valid, column, "is not a number. Write it without units, or leave it empty.")
+        values = text.astype("float64[pyarrow]").astype(float)
+        self.refuse(values.abs() == np.inf, column, "is not a finite number.")
+        return values
+
+    def _with_decimal_points(self, text: "pd.Series[str]", column: str) -> "pd.Series[str]":
+        """Remove thousands separators, and turn decimal commas into points."""
+        if self._decimal_mark(text, column) == ",":
+            point, separators = ",", "." + _SPACES
+        else:
+            point, separators = ".", "," + _SPACES
+        if text.str.contains(f"[{separators}]").any():
+            grouped = text.str.fullmatch(_GROUPED.format(separators) + f"(?:[{point}]\\d*)?")
+            text = text.mask(grouped.fillna(False), text.str.replace(f"[{separators}]", "", regex=True))
+        return text.str.replace(",", ".") if point == "," else text
+
+    def _decimal_mark(self, text: "pd.Series[str]", column: str) -> str:
+        """What the column shows to be its decimal mark; else what the rest of the table does."""
+        suspect = ",." if self.delimiter == ";" else ","
+        if not text.str.contains(f"[{suspect}]").any():
+            return "."
+        shown = {mark: _shows_decimal(text, mark) for mark in ".,"}
+        if all(rows.any() for rows in shown.values()):
+            rarer = min(shown.values(), key=lambda rows: rows.sum())
+            self.refuse(rarer, column, "has another decimal mark than the rest of its column.")
+        marks = [mark for mark, rows in shown.items() if rows.any()]
+        if not marks:
+            others = [_as_text(self.cells.iloc[:, i]) for i in range(len(self.columns))]
+            marks = [m for m in ".," if any(_shows_decimal(other, m).any() for other in others)]
+        if len(marks) == 1:
+            return marks[0]
+        unclear = text.str.fullmatch(r"[-+]?\d{1,3}[.,]\d{3}").fillna(False)
+        self.refuse(
+            unclear,
+            column,
+            "could hold a decimal mark or a thousands separator. Save the file with commas "
+            "between cells, decimal points and no separators.",
+        )
+        return "," if text.str.contains(r"\..*\.").any() else "."
+
+
+def _shows_decimal(text: "pd.Series[str]", mark: str) -> "pd.Series[bool]":
+    """The numbers in which `mark` cannot be a thousands separator."""
+    other = ("," if mark == "." else ".") + _SPACES
+    has_it = text.str.fullmatch(f"(?:{_GROUPED.format(other)}|[-+]?\\d*)[{mark}]\\d+(?:e[-+]?\\d+)?")
+    shown: pd.Series[bool] = (has_it & ~text.str.fullmatch(_GROUPED.format(mark))).fillna(False)
+    return shown

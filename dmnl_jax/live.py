@@ -1,0 +1,197 @@
+"""An agent that serves real visits, one at a time."""
+
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import ArrayLike, NDArray
+
+from dmnl_jax import draws, kinds, storage
+from dmnl_jax.agents.protocol import Agent, is_sound
+from dmnl_jax.data.log import ChoiceLog, padded_rows
+from dmnl_jax.errors import InputError
+from dmnl_jax.problem import NO_CHOICE, Context, Problem
+from dmnl_jax.pytrees import evolve, named_leaves, with_leaves
+from dmnl_jax.settings import Range
+from dmnl_jax.simulation.pairing import check_protocol
+from dmnl_jax.simulation.simulate import check_seeds
+
+_FEWEST_ROWS = 16
+_REPRESENTABLE = Range("finite numbers, below 1e18 in size", lambda x: abs(x) < 1e18)
+
+
+class LiveAgent:
+    """Holds an agent's state, checks each input before that state changes, and saves it.
+
+    Candidates are padded to a power of two, so their number can change with few compilations.
+
+    Args:
+        agent: the settings, such as `OFUDMNL()`.
+        problem: d, K, g and the norm bound.
+        seed: for the agent's random draws, which depend on it and on the number of offers made.
+
+    Attributes:
+        state: the agent's state, such as `state.weights`, `[d + 1]` with λ last.
+    """
+
+    def __init__(self, agent: Agent, problem: Problem, *, seed: int = 0) -> None:
+        check_protocol("agent", agent)
+        self._agent, self._problem, self._seed = agent, problem, int(check_seeds([seed])[0])
+        self._offers = self._updates = 0
+        self._settings = jax.device_put(agent)
+        self.state = jax.tree.map(_strongly_typed, agent.init(problem))
+
+    def select(self, context: Context) -> NDArray[np.int32]:
+        """The items to offer from `context`'s N candidates: `[K]` indices, padded with -1."""
+        counters = np.array([self._seed, self._offers % 2**32], np.uint32)
+        assortment = _select(self._settings, self.state, self._padded(context), counters)
+        self._offers += 1
+        return np.array(assortment)
+
+    def update(self, context: Context, assortment: ArrayLike, choice: int) -> None:
+        """Learn that the user took place `choice` of `assortment` (up to K items), or `NO_CHOICE`."""
+        padded, size = self._padded(context), self._problem.assortment_size
+        given = np.asarray(assortment)
+        if given.ndim != 1 or given.dtype.kind not in "iu" or len(given) > size:
+            raise InputError(f"assortment must be at most {size} item indices, not {assortment}.")
+        offered = given[given != -1].tolist()
+        candidates = range(len(context.features))
+        if len(set(offered)) < len(offered) or not all(
+            item in candidates and padded.mask[item] for item in offered
+        ):
+            raise InputError(
+                f"assortment must hold distinct available items from 0 to {candidates[-1]}, "
+                f"not {given.tolist()}."
+            )
+        place = np.asarray(choice)
+        if place.ndim or place.dtype.kind not in "iu" or not (
+            place == NO_CHOICE or (0 <= place < len(given) and given[place] >= 0)
+        ):
+            raise InputError(
+                f"choice must be a filled place of the assortment {given.tolist()}, counted from "
+                f"0, or NO_CHOICE; not {choice!r}."
+            )
+        answer = np.full(size + 1, -1, np.int32)
+        answer[: len(given)], answer[-1] = given, place
+        self._accept(*_update(self._settings, self.state, padded, answer), visits=1)
+
+    def warm_start(self, log: ChoiceLog) -> None:
+        """Update on each visit of `log` in turn. Its features must be those of later visits."""
+        size, dim = self._problem.assortment_size, self._problem.dim
+        if log.features.shape[1] != dim or log.sizes.max() > size:
+            raise InputError(
+                f"The log has {log.features.shape[1]} features and up to {log.sizes.max()} items "
+                f"a visit, but the problem has dim = {dim} and assortment_size = {size}."
+            )
+        rows = padded_rows(log, np.arange(len(log.sizes)), size).T
+        visits = (log.features[rows], log.categories[rows], rows >= 0, log.choices)
+        self._accept(*_replay(self._settings, self.state, visits), visits=len(log.sizes))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the settings and the state to one `.npz` file, atomically."""
+        header = {
+            "agent": kinds.describe(self._agent, defaults=False),
+            "problem": kinds.describe(self._problem, defaults=False),
+            "seed": self._seed,
+            "offers": self._offers,
+            "updates": self._updates,
+        }
+        storage.write_arrays(Path(path), "agent state", header, named_leaves(self.state))
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        agent: Agent | None = None,
+        problem: Problem | None = None,
+    ) -> "LiveAgent":
+        """The agent that `save` wrote, which goes on exactly as it would have.
+
+        A file holds no code. Pass `agent` or `problem` if it has a class or function of your own.
+        """
+        header, arrays = storage.read_arrays(Path(path), "agent state")
+        parts: dict[str, Any] = {"agent": agent, "problem": problem}
+        for role, given in parts.items():
+            parts[role] = _rebuild(header[role], role) if given is None else given
+            if kinds.describe(parts[role], defaults=False) != header[role]:
+                raise InputError(f"{path} needs the {role} that it was saved with: {header[role]}.")
+        live = cls(**parts, seed=header["seed"])
+        live.state = jax.device_put(with_leaves(live.state, arrays, str(path)))
+        live._offers, live._updates = header["offers"], header["updates"]
+        return live
+
+    def _accept(self, state: Any, finite: Array, visits: int) -> None:
+        horizon = self._problem.horizon
+        if hasattr(state, "history") and horizon and self._updates + visits > horizon:
+            raise InputError(f"This agent's history is full: its horizon is {horizon:,} visits.")
+        if not finite:
+            raise InputError("The update overflowed, and was not applied. Scale the features down.")
+        self.state, self._updates = state, self._updates + visits
+
+    def _padded(self, context: Context) -> Context:
+        """`context` checked, in fixed types, and padded with unavailable items."""
+        shape, dim = np.shape(context.features), self._problem.dim
+        if len(shape) != 2 or shape[1] != dim or not shape[0]:
+            raise InputError(f"features must have shape [N, {dim}] with N ≥ 1, not {shape}.")
+        rows = max(1 << (max(shape[0], self._problem.assortment_size) - 1).bit_length(), _FEWEST_ROWS)
+        real = jax.dtypes.canonicalize_dtype(float)
+        available = np.ones(shape[0], bool) if context.available is None else context.available
+        columns = {}
+        for name, column in vars(evolve(context, available=available)).items():
+            if column is None:
+                continue
+            column = np.asarray(column)
+            if name == "categories":  # Only equality matters, so any ids or names will do.
+                column = np.unique(column, return_inverse=True)[1]
+            elif name != "available":
+                _REPRESENTABLE.check(name, column)
+            dtype = {"categories": np.int32, "available": bool}.get(name, real)
+            columns[name] = np.zeros((rows, *column.shape[1:]), dtype)
+            columns[name][: shape[0]] = column
+        return evolve(context, **columns)
+
+
+def _strongly_typed(leaf: Any) -> Any:
+    """Python numbers become arrays, or the first update would change the state's types."""
+    return leaf if isinstance(leaf, jax.Array) and not leaf.weak_type else jnp.array(np.asarray(leaf))
+
+
+def _rebuild(described: Any, role: str) -> Any:
+    if not isinstance(described, dict):
+        return described
+    classes = {"Problem": Problem, **kinds.KINDS["agent"], **kinds.KINDS["diversity"]}
+    settings = {name: _rebuild(value, role) for name, value in described.items() if name != "kind"}
+    try:
+        return classes[described["kind"]](**settings)
+    except (KeyError, InputError):
+        raise InputError(
+            f"The saved {role} has a class or function of your own: pass {role}= to load."
+        ) from None
+
+
+@jax.jit
+def _select(agent: Agent, state: Any, context: Context, counters: Array) -> Array:
+    key = draws.round_keys(draws.seed_key(counters[0]), counters[1], 1)[0]
+    return agent.select(key, state, context)
+
+
+@jax.jit
+def _update(agent: Agent, state: Any, context: Context, answer: Array) -> tuple[Any, Array]:
+    state = agent.update(state, context, answer[:-1], answer[-1])
+    return state, is_sound(state, ())
+
+
+@jax.jit
+def _replay(agent: Agent, state: Any, visits: tuple[Any, ...]) -> tuple[Any, Array]:
+    def learn(state: Any, visit: tuple[Array, ...]) -> tuple[Any, None]:
+        features, categories, filled, choice = visit
+        assortment = jnp.where(filled, jnp.arange(len(filled)), -1)
+        return agent.update(state, Context(features, categories), assortment, choice), None
+
+    state, _ = lax.scan(learn, state, visits)
+    return state, is_sound(state, ())

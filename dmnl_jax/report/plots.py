@@ -1,0 +1,216 @@
+"""Curves, final values along an axis, and heat maps."""
+
+import itertools
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from dmnl_jax.errors import InputError, unknown
+from dmnl_jax.report import drawing
+from dmnl_jax.report.drawing import literal
+from dmnl_jax.report.statistics import agent_axes, environment_axes, final, mean_interval, metric_of
+from dmnl_jax.simulation.trace import METRICS
+
+_MAX_PANELS = 16
+_AGAINST = {
+    "exact": "the exact optimum",
+    "enumeration": "the optimum by enumeration",
+    "greedy": "the greedy assortment",
+}
+
+
+def plot(
+    results: xr.Dataset, *, metric: str = "regret", x: str | None = None, y: str | None = None
+) -> Figure:
+    """Draw the mean of `metric` over seeds, with 95% bands, from `run_sweep`'s dataset.
+
+    Args:
+        results: all of a sweep, or a selection from it.
+        metric: any curve of `Trace`.
+        x: a swept setting, to draw the final value along it and not a curve over rounds.
+        y: a second swept setting, to draw a heat map.
+    """
+    results = _with_agent_dimension(results)
+    if metric_of(results, metric).isnull().all() and results["finite"].any():
+        raise InputError(f"None of these agents records {metric}.")
+    swept = [*environment_axes(results), *agent_axes(results)]
+    for axis in (x, y):
+        if axis is not None and axis not in swept:
+            raise unknown("swept setting", axis, swept or ["none, since nothing was swept"])
+    if y is not None and x in (None, y):
+        raise InputError("A heat map needs two different swept settings, x and y.")
+    if x is None:
+        return _curves(results, metric)
+    return _along(results, metric, x) if y is None else _heat_map(results, metric, x, y)
+
+
+def _with_agent_dimension(results: xr.Dataset) -> xr.Dataset:
+    if "agent" in results.dims:
+        return results
+    label = results["agent"].item()
+    return results.expand_dims("agent").assign_coords(name=("agent", [label]))
+
+
+def _shown(value: Any) -> str:
+    return literal(f"{value:g}" if isinstance(value, float) else value)
+
+
+def _title(where: dict[str, Any]) -> str:
+    parts = [f"{literal(name)} = {_shown(value)}" for name, value in where.items()]
+    return "\n".join(", ".join(parts[i : i + 2]) for i in range(0, len(parts), 2))
+
+
+def _configurations(results: xr.Dataset, *skipped: str) -> list[dict[str, Any]]:
+    axes = [axis for axis in environment_axes(results) if axis not in skipped]
+    values = itertools.product(*(results[axis].to_numpy().tolist() for axis in axes))
+    return [dict(zip(axes, combination, strict=True)) for combination in values]
+
+
+def _figure(results: xr.Dataset, metric: str, count: int) -> tuple[Figure, list[Axes]]:
+    figure, axes = drawing.panels(min(count, _MAX_PANELS))
+    seeds = results.sizes["seed"]
+    notes = [f"Mean of {seeds:,} seeds" if seeds > 1 else "One seed"]
+    if metric.endswith("regret"):
+        methods = np.unique(results["optimum"])
+        notes.append(f"against {' or '.join(_AGAINST[method] for method in methods)}")
+    if failed := int((~results["finite"]).sum()):
+        notes.append(f"without {failed:,} failed runs")
+    if count > _MAX_PANELS:
+        notes.append(f"first {_MAX_PANELS} of {count:,} panels")
+    figure.suptitle(", ".join(notes), size=10)
+    return figure, axes
+
+
+def _panel_title(panel: Axes, results: xr.Dataset, where: dict[str, Any]) -> None:
+    methods = np.unique(results["optimum"].sel(where))
+    if len(methods) < len(np.unique(results["optimum"])):
+        where = where | {"optimum": " or ".join(methods)}
+    panel.set_title(_title(where), size=10)
+
+
+def _finish(panel: Axes, metric: str, drawn: dict[str, xr.Dataset]) -> None:
+    if metric == "regret":
+        peaks = {k: (float(s["mean"].max()), float(s["ci_high"].max())) for k, s in drawn.items()}
+        drawing.keep_readable(panel, peaks)
+
+
+def _curves(results: xr.Dataset, metric: str) -> Figure:
+    configurations = _configurations(results)
+    figure, axes = _figure(results, metric, len(configurations))
+    labels, names = (results[coord].to_numpy().tolist() for coord in ("agent", "name"))
+    crowded = len(labels) > drawing.MAX_LINES
+    colour = drawing.colours(dict.fromkeys(names) if crowded else labels)
+    for panel, where in zip(axes, configurations, strict=False):
+        part, drawn = results.sel(where), {}
+        regret = mean_interval(final(part, "regret"))["mean"].fillna(np.inf)
+        for label, name in zip(labels, names, strict=True):
+            summary = mean_interval(part[metric].sel(agent=label)).dropna("round", subset=["mean"])
+            rounds, rivals = summary["round"], regret[regret["name"] == name]
+            if not len(rounds):
+                continue
+            if crowded and label != rivals.idxmin("agent"):
+                panel.plot(rounds, summary["mean"], color=colour[name], lw=0.5, alpha=0.3)
+                continue
+            key = name if crowded else label
+            shown = f"{name} (best of {len(rivals)})" if crowded and len(rivals) > 1 else key
+            drawing.band(panel, rounds, summary, shown, colour[key], marker="o" * (len(rounds) == 1))
+            drawn[key] = summary
+        panel.set(xlabel="Round", ylabel=METRICS[metric], xlim=(0, None))
+        _panel_title(panel, results, where)
+        _finish(panel, metric, drawn)
+    _legend(figure, results)
+    return figure
+
+
+def _legend(figure: Figure, results: xr.Dataset) -> None:
+    if figure.axes[0].lines and results.sizes["seed"] > 1:
+        figure.suptitle(f"{figure.get_suptitle()}; 95% bands", size=10)
+    drawing.legend(figure)
+
+
+def _is_set(value: Any) -> bool:
+    return value == value and value != ""
+
+
+def _families(results: xr.Dataset, values: xr.DataArray, *axes: str) -> dict[str, xr.DataArray]:
+    """`values` for each agent, with those of `axes` that are its own settings as dimensions."""
+    own = [axis for axis in axes if axis in agent_axes(results)]
+    others = [axis for axis in agent_axes(results) if axis not in own]
+    members: dict[str, list[int]] = {}
+    for index, name in enumerate(results["name"].to_numpy()):
+        settings = [(axis, results[axis].to_numpy()[index]) for axis in others]
+        label = " ".join([name, *(f"{k}={_shown(v)}" for k, v in settings if _is_set(v))])
+        members.setdefault(label, []).append(index)
+    families = {}
+    for label, indices in members.items():
+        family = values.isel(agent=indices)
+        swept = [axis for axis in own if _is_set(family[axis].to_numpy()[0])]
+        if len(swept) > 1:
+            families[label] = family.set_index(agent=swept).unstack("agent")
+        elif swept:
+            families[label] = family.swap_dims(agent=swept[0])
+        else:
+            families[label] = family.isel(agent=0)
+    return families
+
+
+def _along(results: xr.Dataset, metric: str, x: str) -> Figure:
+    configurations = _configurations(results, x)
+    figure, axes = _figure(results, metric, len(configurations))
+    ticks = list(dict.fromkeys(filter(_is_set, results[x].to_numpy().tolist())))
+    numeric = results[x].dtype.kind in "iuf"
+    ticks = sorted(ticks) if numeric else ticks
+    places = ticks if numeric else list(range(len(ticks)))
+    for panel, where in zip(axes, configurations, strict=False):
+        families = _families(results, final(results.sel(where), metric), x)
+        colour, drawn = drawing.colours(families), {}
+        for label, values in families.items():
+            summary = mean_interval(values)
+            if x in summary.dims:
+                summary = summary.reindex({x: ticks}).assign_coords({x: places})
+                summary, style = summary.dropna(x, subset=["mean"]), {"marker": "o"}
+            else:  # An agent without this setting is a level line.
+                summary = summary.drop_vars(x).expand_dims({x: places})
+                style = {"linestyle": "--"}
+            drawing.band(panel, summary[x], summary, label, colour[label], **style)
+            if summary["mean"].notnull().any():
+                drawn[label] = summary
+        if numeric and min(ticks) > 0 and max(ticks) >= 20 * min(ticks):
+            panel.set_xscale("log")
+        if len(ticks) <= 8 or not numeric:
+            panel.set_xticks(places, map(_shown, ticks))
+            panel.minorticks_off()
+        panel.set(xlabel=literal(x), ylabel=f"{METRICS[metric]}, final")
+        _panel_title(panel, results, where)
+        _finish(panel, metric, drawn)
+    _legend(figure, results)
+    return figure
+
+
+def _heat_map(results: xr.Dataset, metric: str, x: str, y: str) -> Figure:
+    maps = [
+        (label, where, mean_interval(values)["mean"].transpose(y, x))
+        for where in _configurations(results, x, y)
+        for label, values in _families(results, final(results.sel(where), metric), x, y).items()
+        if x in values.dims and y in values.dims
+    ]
+    if not maps:
+        raise InputError(f"No agent was swept over both {x} and {y}.")
+    figure, axes = _figure(results, metric, len(maps))
+    for panel, (label, where, means) in zip(axes, maps, strict=False):
+        image = panel.imshow(means, origin="lower", aspect="auto", cmap="viridis")
+        figure.colorbar(image, label=f"{METRICS[metric]}, final")
+        for name, ticks in ((x, panel.xaxis), (y, panel.yaxis)):
+            shown = range(0, means.sizes[name], -(-means.sizes[name] // 8))
+            ticks.set_ticks(shown, [_shown(means[name].to_numpy()[i]) for i in shown])
+            ticks.set_label_text(literal(name))
+        if max(means.shape) <= 8:
+            for (row, column), value in np.ndenumerate(means):
+                ink = "black" if image.norm(value) > 0.55 else "white"
+                panel.text(column, row, f"{value:.3g}", ha="center", va="center", color=ink, size=8)
+        panel.set_title(f"{literal(label)}\n{_title(where)}".strip(), size=10)
+        panel.grid(False)
+    return figure

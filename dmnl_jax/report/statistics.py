@@ -1,0 +1,55 @@
+"""Means over seeds with confidence intervals, and paired differences."""
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from dmnl_jax.errors import unknown
+from dmnl_jax.simulation.trace import METRICS
+
+
+def mean_interval(values: xr.DataArray) -> xr.Dataset:
+    """`mean`, 95% Student's t `ci_low` and `ci_high`, and `seeds`, over the seeds that are finite."""
+    values = values.astype(float)
+    count = values.count("seed")
+    mean = values.sum("seed") / count.where(count > 0)
+    freedom = (count - 1).where(count > 1)
+    error = np.sqrt(((values - mean) ** 2).sum("seed") / freedom / count)
+    margin = special.stdtrit(freedom, 0.975) * error
+    return xr.Dataset({"mean": mean, "ci_low": mean - margin, "ci_high": mean + margin, "seeds": count})
+
+
+def metric_of(results: xr.Dataset, metric: str) -> xr.DataArray:
+    if metric not in METRICS:
+        raise unknown("metric", metric, METRICS)
+    return results[metric]
+
+
+def final(results: xr.Dataset, metric: str) -> xr.DataArray:
+    """`metric` at each run's horizon."""
+    return metric_of(results, metric).sel(round=results["horizon"]).drop_vars("round")
+
+
+def paired_difference(
+    results: xr.Dataset, agent: str, baseline: str, *, metric: str = "regret"
+) -> xr.Dataset:
+    """The final `metric` of `agent` minus that of `baseline`, paired by seed.
+
+    Returns `mean`, its 95% interval `ci_low` and `ci_high`, and the number of `seeds`, each over
+    the environment's axes. The agents are named by their labels in `results.agent`.
+    """
+    labels = results["agent"].to_numpy().tolist()
+    for label in (agent, baseline):
+        if label not in labels:
+            raise unknown("agent", label, labels)
+    values = final(results, metric)
+    return mean_interval(values.sel(agent=agent, drop=True) - values.sel(agent=baseline, drop=True))
+
+
+def environment_axes(results: xr.Dataset) -> list[str]:
+    return [str(dim) for dim in results["finite"].dims if dim not in ("agent", "seed")]
+
+
+def agent_axes(results: xr.Dataset) -> list[str]:
+    along_agents = [name for name, coord in results.coords.items() if coord.dims == ("agent",)]
+    return [str(name) for name in along_agents if name not in ("agent", "name")]

@@ -1,0 +1,55 @@
+"""A sweep's results as tables: a row per run, and a row per agent and configuration."""
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dmnl_jax.report.statistics import agent_axes, environment_axes, final, mean_interval
+from dmnl_jax.simulation.trace import METRICS
+
+
+def _finals(results: xr.Dataset) -> dict[str, xr.DataArray]:
+    """Each run's closing values. Diversity is its mean over all rounds."""
+    values = {metric: final(results, metric) for metric in METRICS}
+    recorded = results["round"].where(results["diversity"].notnull().any(["agent", "seed"]))
+    before = recorded.fillna(0).cumulative("round").max().shift(round=1, fill_value=0)
+    weighted = xr.dot(results["diversity"].fillna(0), (recorded - before).fillna(0), dim="round")
+    values["diversity"] = (weighted / results["horizon"]).where(results["finite"])
+    values["exploration_share"] = values.pop("exploration_rounds") / results["horizon"]
+    return values
+
+
+def _frame(results: xr.Dataset, columns: dict[str, xr.DataArray], *inner: str) -> pd.DataFrame:
+    axes = environment_axes(results)
+    frame = xr.Dataset(columns).to_dataframe([*axes, "agent", *inner]).reset_index()
+    frame["agent"] = frame["name"]
+    return frame[["agent", *axes, *agent_axes(results), *inner, *columns]]
+
+
+def runs_table(results: xr.Dataset) -> pd.DataFrame:
+    extra = {"finite": results["finite"], "optimum": results["optimum"]}
+    return _frame(results, _finals(results) | extra, "seed")
+
+
+def summarize(results: xr.Dataset) -> pd.DataFrame:
+    """The table of summary.csv: a row per agent and configuration, from `run_sweep`'s dataset.
+
+    Runs that failed are counted in `failed` and take no part in any mean. `gap` is the regret
+    above that of `best_agent` in the same environment, paired by seed.
+    """
+    finals = _finals(results)
+    values = finals.pop("regret")
+    regret = mean_interval(values)
+    best = regret["mean"].fillna(np.inf).argmin("agent")
+    leader = values.isel(agent=best)
+    gap = mean_interval(values - leader.drop_vars(["agent", "name", *agent_axes(results)]))
+    columns = {
+        "seeds": regret["seeds"],
+        **{f"regret_{part}": regret[part] for part in ("mean", "ci_low", "ci_high")},
+        **{f"gap_{part}": gap[part] for part in ("mean", "ci_low", "ci_high")},
+        "best_agent": leader["agent"].reset_coords(drop=True),
+        **{name: mean_interval(value)["mean"] for name, value in finals.items()},
+        "failed": (~results["finite"]).sum("seed"),
+        "optimum": results["optimum"],
+    }
+    return _frame(results, columns)

@@ -1,0 +1,105 @@
+"""Files that are either whole or absent, carry a format version, and hold no pickle."""
+
+import contextlib
+import json
+import os
+import zipfile
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dmnl_jax.errors import InputError
+
+FORMAT_VERSION = 1
+PARTIAL_SUFFIX = ".partial"
+
+
+class DamagedFileError(InputError):
+    """A file that cannot be parsed."""
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Yield a path to write. It takes the place of `path` only once it is safely on disk."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}{PARTIAL_SUFFIX}")
+    try:
+        yield partial
+        with partial.open("r+b") as written:
+            os.fsync(written.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8", newline="")
+
+
+def _stamp(kind: str) -> dict[str, Any]:
+    return {"format": f"dmnl-jax {kind}", "format_version": FORMAT_VERSION}
+
+
+def _check_stamp(path: Path, kind: str, header: Any) -> None:
+    if not isinstance(header, Mapping) or header.get("format") != _stamp(kind)["format"]:
+        raise InputError(f"{path} is not a dmnl-jax {kind} file.")
+    if (version := header.get("format_version", 0)) > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this dmnl-jax reads up to "
+            f"{FORMAT_VERSION}. Upgrade dmnl-jax."
+        )
+
+
+@contextlib.contextmanager
+def _reading(path: Path, kind: str) -> Iterator[None]:
+    if not path.is_file():
+        raise InputError(f"There is no {kind} file at {path}.")
+    try:
+        yield
+    except (InputError, PermissionError):
+        raise
+    except (OSError, ValueError, KeyError, TypeError, EOFError, zipfile.BadZipFile) as error:
+        raise DamagedFileError(f"{path} is damaged, or is not a dmnl-jax {kind} file.") from error
+
+
+def write_json(path: Path, kind: str, content: Mapping[str, Any]) -> None:
+    write_text(path, json.dumps({**_stamp(kind), **content}, indent=2, ensure_ascii=False) + "\n")
+
+
+def read_json(path: Path, kind: str) -> dict[str, Any]:
+    with _reading(path, kind):
+        content: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
+    _check_stamp(path, kind, content)
+    return content
+
+
+def write_arrays(path: Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+    """An `.npz` archive with a JSON header."""
+    with replacing(path) as partial, partial.open("wb") as file:
+        np.savez(file, allow_pickle=False, header=json.dumps({**_stamp(kind), **header}), **arrays)
+
+
+def read_arrays(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
+    with _reading(path, kind), path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+        arrays = dict(archive)
+        header = json.loads(str(arrays.pop("header")))
+    _check_stamp(path, kind, header)
+    return header, arrays
+
+
+def write_dataset(path: Path, kind: str, dataset: xr.Dataset) -> None:
+    # HDF5 can crash the process when a disk fills, so it writes to memory and Python to disk.
+    content = dataset.assign_attrs(_stamp(kind)).to_netcdf(engine="h5netcdf")
+    with replacing(path) as partial:
+        partial.write_bytes(content)
+
+
+def read_dataset(path: Path, kind: str) -> xr.Dataset:
+    with _reading(path, kind):
+        dataset = xr.load_dataset(path, engine="h5netcdf")
+    _check_stamp(path, kind, dataset.attrs)
+    return dataset

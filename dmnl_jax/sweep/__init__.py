@@ -1,0 +1,1 @@
+"""Sweeps: from a spec, through batches and an executor, to a folder of results."""

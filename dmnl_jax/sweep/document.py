@@ -1,0 +1,63 @@
+"""A spec as the user wrote it: read, checked at its top level, and with its defaults filled in."""
+
+import os
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, TypeAlias
+
+import numpy as np
+import pydantic
+
+from dmnl_jax.data.decoding import decode, read_bytes
+from dmnl_jax.errors import InputError, unknown
+
+SpecSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
+
+_COMPARISON = ("ofu-dmnl", "ofu-mnl-dr", "ofu-mnl-plus", "random")
+
+
+class Document(pydantic.BaseModel, extra="forbid", strict=True, frozen=True):
+    horizon: int | list[int] = pydantic.Field(10_000, description="a whole number, or a list of them")
+    seeds: int | list[int] = pydantic.Field(256, description="a count, or a list of seeds")
+    points: int = pydantic.Field(100, description="a whole number")
+    optimum: str = pydantic.Field("auto", description="'auto', 'exact', 'enumeration' or 'greedy'")
+    environment: Any = pydantic.Field(default_factory=dict)
+    agents: list[Any] = pydantic.Field(
+        default_factory=lambda: [{"kind": kind} for kind in _COMPARISON],
+        min_length=1,
+        description="one or more tables, each headed [[agents]]",
+    )
+
+
+def read_source(source: SpecSource) -> tuple[dict[str, Any], Path]:
+    """The spec's content, and the folder that its paths and imports are relative to."""
+    if isinstance(source, Mapping):
+        return dict(source), Path.cwd()
+    path = Path(source)
+    text = decode(read_bytes(path), str(path))
+    try:
+        return tomllib.loads(text), path.resolve().parent
+    except tomllib.TOMLDecodeError as error:
+        hint = ""
+        if "\\" in text:
+            hint = " Write a Windows path with forward slashes, or in 'single quotes'."
+        elif set(text) & set("“”‘’\u00a0"):
+            hint = " Replace curly quotes and no-break spaces by plain ones."
+        raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+
+
+def checked(content: Mapping[str, Any]) -> Document:
+    def plain(value: Any) -> Any:
+        if isinstance(value, range | tuple):
+            return list(value)
+        return value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+
+    try:
+        return Document.model_validate({key: plain(value) for key, value in content.items()})
+    except pydantic.ValidationError as error:
+        key = str(error.errors()[0]["loc"][0])
+        if key not in Document.model_fields:
+            raise unknown("key", key, Document.model_fields) from None
+        allowed = Document.model_fields[key].description
+        raise InputError(f"{key} must be {allowed}, not {content[key]!r:.80}.") from None

@@ -1,0 +1,102 @@
+"""Plays a store's unfinished batches, here or on a cluster, and saves them as they go."""
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import jax
+
+from dmnl_jax.simulation import driver
+from dmnl_jax.simulation.driver import Job, Progress
+from dmnl_jax.sweep import cluster
+from dmnl_jax.sweep.store import Store
+
+Reporter = Callable[[str, int, int], None]
+"""Called with a few words on the current step, the rounds played, and the rounds to play."""
+
+_Place = tuple[int, int]  # plan, batch
+
+
+@dataclasses.dataclass
+class Timing:
+    compile_seconds: float = 0.0
+    run_seconds: float = 0.0
+    runs_computed: int = 0
+
+
+class Execution:
+    def __init__(self, store: Store, checkpoint_seconds: float, report: Reporter) -> None:
+        self.store, self.checkpoint_seconds, self.report = store, checkpoint_seconds, report
+        self.timing = Timing()
+        self.waiting = {number: store.unfinished(number) for number in store.plans}
+        self.waiting = {number: batches for number, batches in self.waiting.items() if batches}
+        self._reached: dict[_Place, int] = {}
+        self._saved_at: dict[_Place, float] = {}
+        self._played = 0
+        self._total = sum(
+            store.plans[number].size(batch) * store.plans[number].horizon(store.spec)
+            for number, batches in self.waiting.items()
+            for batch in batches
+        )
+
+    def locally(self, workers: int) -> None:
+        """A plan at a time, compiled first, so that the two times are measured apart."""
+        for number, batches in self.waiting.items():
+            self.report(f"Compiling {self._agents(number)}", self._played, self._total)
+            started, job = time.perf_counter(), self.store.plans[number].job(self.store.spec, batches[0])
+            for device in jax.local_devices():
+                driver.compiled(job, device)
+            compiled = time.perf_counter()
+            seconds = min(self.checkpoint_seconds, driver.SLICE_SECONDS)
+            self._keep(driver.play_locally(self._jobs([number]), workers, seconds))
+            self.timing.compile_seconds += compiled - started
+            self.timing.run_seconds += time.perf_counter() - compiled
+
+    def on_cluster(self, client: Any, workers: int) -> None:
+        """Workers compile as they go, so `compile_seconds` is their mean share of the wall time."""
+        started, jobs = time.perf_counter(), self._jobs(list(self.waiting))
+        compiling = self._keep(cluster.play(client, self.store.spec, jobs, self.checkpoint_seconds))
+        elapsed = time.perf_counter() - started
+        self.timing.compile_seconds = min(compiling / workers, elapsed)
+        self.timing.run_seconds = elapsed - self.timing.compile_seconds
+
+    def _agents(self, number: int) -> str:
+        return self.store.spec.agents[self.store.plans[number].runs[0, 0]].name  # type: ignore[no-any-return]
+
+    def _jobs(self, numbers: Sequence[int]) -> Iterator[tuple[_Place, Job, Progress]]:
+        for number in numbers:
+            for batch in self.waiting[number]:
+                progress = self.store.load(number, batch)
+                self._saved_at[number, batch] = time.monotonic()
+                self._count((number, batch), progress)
+                yield (number, batch), self.store.plans[number].job(self.store.spec, batch), progress
+
+    def _count(self, place: _Place, progress: Progress) -> None:
+        rounds = progress.round - self._reached.get(place, 0)
+        self._reached[place] = progress.round
+        self._played += rounds * self.store.plans[place[0]].size(place[1])
+        self.report(f"Running {self._agents(place[0])}", self._played, self._total)
+
+    def _keep(self, slices: Any) -> float:
+        """Save batches that end or are due a checkpoint. Returns the seconds spent compiling."""
+        unsaved: dict[_Place, Progress] = {}
+        compiling = 0.0
+        with contextlib.closing(slices):
+            try:
+                for place, progress in slices:
+                    plan, unsaved[place] = self.store.plans[place[0]], progress
+                    done = progress.round == plan.horizon(self.store.spec)
+                    if done or time.monotonic() - self._saved_at[place] >= self.checkpoint_seconds:
+                        self.store.save(*place, progress)
+                        del unsaved[place]
+                        self._saved_at[place] = time.monotonic()
+                    self.timing.runs_computed += done * plan.size(place[1])
+                    compiling += progress.compile_seconds
+                    self._count(place, progress)
+            except (KeyboardInterrupt, SystemExit):
+                for place, progress in unsaved.items():
+                    self.store.save(*place, progress)
+                raise
+        return compiling

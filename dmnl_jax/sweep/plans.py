@@ -1,0 +1,80 @@
+"""Which runs go in which batch.
+
+Rounding can differ between batch shapes, so a plan is stored and finished as it was made. That is
+what makes a resumed sweep equal an uninterrupted one, bit for bit.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+
+import numpy as np
+
+from dmnl_jax.simulation import packing
+from dmnl_jax.simulation.driver import Job
+from dmnl_jax.simulation.packing import Indices, Resources
+from dmnl_jax.simulation.pairing import Pairing, examine
+from dmnl_jax.simulation.scan import Batch
+from dmnl_jax.simulation.trace import recorded_rounds
+from dmnl_jax.sweep.spec import Spec, Variant, check_limit
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """Batches of one shape, which share a compilation.
+
+    Attributes:
+        runs: each run's agent, environment and seed, as indices into the spec: `[3, runs]`.
+        places: the run in each place of each batch, `[batches, copies, seeds]`, or -1.
+        optimum: what regret is against.
+    """
+
+    runs: Indices
+    places: Indices
+    optimum: str
+
+    def job(self, spec: Spec, number: int) -> Job:
+        agents, environments, seeds = self.runs[:, packing.filled(self.places[number])]
+        horizon = self.horizon(spec)
+        batch = Batch(
+            packing.stack([spec.environments[i].instance for i in environments[0]]),
+            packing.stack([spec.agents[i].instance for i in agents.ravel()]),
+            spec.seeds[seeds[0]],
+            len(agents),
+            horizon,
+            self.optimum,
+        )
+        return Job(batch, recorded_rounds(horizon, spec.points))
+
+    def horizon(self, spec: Spec) -> int:
+        return int(spec.environments[self.runs[1, 0]].horizon)
+
+    def size(self, number: int) -> int:
+        return int(np.count_nonzero(self.places[number] >= 0))
+
+
+def _by_shape(variants: Sequence[Variant]) -> list[Indices]:
+    groups: dict[object, list[int]] = {}
+    for index, variant in enumerate(variants):
+        groups.setdefault(variant.shape, []).append(index)
+    return [np.array(group) for group in groups.values()]
+
+
+def new_plans(spec: Spec, kept: Sequence[Plan], resources: Resources) -> list[tuple[Plan, Pairing]]:
+    """Plans for the runs that no plan in `kept` holds."""
+    missing = np.ones(spec.shape, bool)
+    for plan in kept:
+        missing[tuple(plan.runs)] = False
+    plans = []
+    for environments in _by_shape(spec.environments):
+        for agents in _by_shape(spec.agents):
+            agent, environment, seed = np.nonzero(missing[np.ix_(agents, environments)])
+            if not len(seed):
+                continue
+            first = spec.environments[environments[0]]
+            pairing = examine(first.instance, spec.agents[agents[0]].instance, first.horizon, spec.optimum)
+            check_limit("num_items", pairing.num_items)
+            check_limit("dim", pairing.dim)
+            places = packing.pack(environment * len(spec.seeds) + seed, pairing, resources)
+            runs = np.stack([agents[agent], environments[environment], seed])
+            plans.append((Plan(runs, places, pairing.optimum), pairing))
+    return plans

@@ -1,0 +1,101 @@
+"""From a finished store to the labelled dataset and the five output files."""
+
+import dataclasses
+import importlib.metadata
+import json
+import platform
+from typing import Any
+
+import jax
+import numpy as np
+import xarray as xr
+
+from dmnl_jax import __version__, storage
+from dmnl_jax.data.writer import write_csv
+from dmnl_jax.report import drawing
+from dmnl_jax.report.plots import plot
+from dmnl_jax.report.statistics import final
+from dmnl_jax.report.tables import runs_table, summarize
+from dmnl_jax.simulation.trace import METRICS, curves, recorded_rounds, warn_of_doubts
+from dmnl_jax.sweep.execution import Timing
+from dmnl_jax.sweep.store import Store
+
+
+def _coordinate(values: list[Any]) -> Any:
+    """An axis's values in one type. None marks an agent that is not swept along it."""
+    kinds = {type(value) for value in values}
+    if kinds in ({bool}, {int}):
+        return np.array(values)
+    if kinds <= {int, float, type(None)}:
+        return np.array(values, float)
+    return np.array(["" if value is None else str(value) for value in values], object)
+
+
+def collect(store: Store) -> xr.Dataset:
+    """Every curve over (agent, the environment's axes, seed, round)."""
+    spec, real = store.spec, jax.dtypes.canonicalize_dtype(float)
+    found = {name: np.full((*spec.shape, len(spec.rounds)), np.nan, real) for name in METRICS}
+    finite, optimum = np.zeros(spec.shape, bool), np.empty(len(spec.environments), object)
+    for number, plan in store.plans.items():
+        rounds = recorded_rounds(plan.horizon(spec), spec.points)
+        columns = np.searchsorted(spec.rounds, rounds)
+        optimum[plan.runs[1]] = plan.optimum
+        for batch, places in enumerate(plan.places):
+            done, real_runs = store.load(number, batch), places.ravel() >= 0
+            assert done.finite is not None
+            runs = plan.runs[:, places.ravel()[real_runs]]
+            finite[tuple(runs)] = done.finite[real_runs]
+            for name, curve in curves(done.records, done.finite, rounds).items():
+                found[name][(*runs[..., None], columns)] = curve[real_runs]
+
+    grid, dims = tuple(map(len, spec.axes.values())), ("agent", *spec.axes, "seed")
+    shape = (len(spec.agents), *grid, len(spec.seeds))
+    swept = dict.fromkeys(name for agent in spec.agents for name in agent.swept)
+    return xr.Dataset(
+        {
+            **{
+                name: ((*dims, "round"), values.reshape(*shape, -1), {"long_name": METRICS[name]})
+                for name, values in found.items()
+            },
+            "finite": (dims, finite.reshape(shape)),
+            "optimum": (tuple(spec.axes), optimum.reshape(grid)),
+        },
+        coords={
+            "agent": _coordinate([agent.label for agent in spec.agents]),
+            "name": ("agent", _coordinate([agent.name for agent in spec.agents])),
+            **{k: ("agent", _coordinate([a.swept.get(k) for a in spec.agents])) for k in swept},
+            "horizon": spec.environments[0].horizon,
+            **{name: _coordinate(values) for name, values in spec.axes.items()},
+            "seed": spec.seeds.astype(np.int64),
+            "round": spec.rounds,
+        },
+        attrs={"spec": json.dumps(spec.written)},
+    )
+
+
+def warn_of_doubtful_agents(results: xr.Dataset) -> None:
+    share = final(results, "exploration_rounds") / results["horizon"]
+    estimate = final(results, "diversity_weight_estimate")
+    for name in dict.fromkeys(results["name"].to_numpy()):
+        own = {"agent": (results["name"] == name).to_numpy()}
+        arrays = xr.broadcast(results["finite"][own], share[own], estimate[own])
+        warn_of_doubts(name, *(array.to_numpy() for array in arrays))
+
+
+def write_outputs(store: Store, results: xr.Dataset, timing: Timing, devices: list[str]) -> None:
+    folder = store.folder
+    storage.write_dataset(folder / "results.nc", "results", results)
+    write_csv(folder / "summary.csv", summarize(results))
+    write_csv(folder / "runs.csv", runs_table(results))
+    drawing.save(plot(results), folder / "regret.png")
+    versions = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
+    record = {
+        "spec": store.spec.written,
+        "versions": {"dmnl-jax": __version__, "python": platform.python_version(), **versions},
+        "devices": devices,
+        "precision": results["regret"].dtype.name,
+        "runs": results["finite"].size,
+        "runs_failed": int((~results["finite"]).sum()),
+        **dataclasses.asdict(timing),
+    }
+    storage.write_json(folder / "run.json", "run", record)

@@ -1,0 +1,119 @@
+"""`run_sweep`: a spec in, a labelled dataset out, and nothing lost in between."""
+
+import dataclasses
+import math
+import os
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import jax
+import xarray as xr
+
+from dmnl_jax.settings import POSITIVE
+from dmnl_jax.simulation import packing
+from dmnl_jax.simulation.packing import DEFAULT_MEMORY
+from dmnl_jax.sweep import cluster, results
+from dmnl_jax.sweep.document import SpecSource, read_source
+from dmnl_jax.sweep.execution import Execution, Reporter, Timing
+from dmnl_jax.sweep.plans import new_plans
+from dmnl_jax.sweep.spec import Spec, curve_bytes, resolve
+from dmnl_jax.sweep.store import Store, locked
+
+CHECKPOINT_SECONDS = 30.0
+
+
+@dataclasses.dataclass(frozen=True)
+class Runner:
+    """How sweeps are run, as opposed to what they are. The fields are `run_sweep`'s arguments."""
+
+    client: Any = None
+    memory: float = DEFAULT_MEMORY
+    checkpoint_seconds: float = CHECKPOINT_SECONDS
+    progress: Reporter | None = None
+
+    def __post_init__(self) -> None:
+        POSITIVE.check("memory", self.memory)
+        POSITIVE.check("checkpoint_seconds", self.checkpoint_seconds)
+
+    def resources(self) -> packing.Resources:
+        if self.client is None:
+            return packing.local_resources(int(self.memory))
+        return cluster.resources(self.client, int(self.memory))
+
+    def run(self, spec: Spec, out: str | os.PathLike[str] | None) -> tuple[xr.Dataset, Timing]:
+        if out is None:
+            with tempfile.TemporaryDirectory() as scratch:
+                return self._run_in(Path(scratch), spec, keep=False)
+        return self._run_in(Path(out), spec, keep=True)
+
+    def _run_in(self, folder: Path, spec: Spec, keep: bool) -> tuple[xr.Dataset, Timing]:
+        report = self.progress or (lambda step, played, total: None)
+        report("Planning" if self.client is None else "Waiting for a worker", 0, 0)
+        resources = self.resources()
+        # Planned before the folder is touched, so that a refusal leaves nothing behind.
+        seen = Store(folder, spec).plans
+        plans = new_plans(spec, list(seen.values()), resources)
+        with locked(folder):
+            store = Store(folder, spec)
+            if store.plans.keys() != seen.keys():
+                plans = new_plans(spec, list(store.plans.values()), resources)
+            store.drop_damaged()
+            store.add_plans([plan for plan, _ in plans])
+            execution = Execution(store, self.checkpoint_seconds, report)
+            if self.client is None:
+                execution.locally(resources.workers)
+                devices = [f"{d.platform}:{d.id} {d.device_kind}" for d in jax.local_devices()]
+            else:
+                execution.on_cluster(self.client, resources.workers)
+                devices = [f"{resources.backend} Dask worker {at}" for at in self.client.nthreads()]
+            report("Writing the results", 1, 1)
+            dataset = results.collect(store)
+            if keep:
+                results.write_outputs(store, dataset, execution.timing, devices)
+        results.warn_of_doubtful_agents(dataset)
+        return dataset, execution.timing
+
+    def forecast(self, spec: Spec, folder: Path) -> dict[str, str]:
+        """What `run` would do, in words, without compiling or writing anything."""
+        store, resources = Store(folder, spec), self.resources()
+        fresh = new_plans(spec, list(store.plans.values()), resources)
+        waiting = [(plan, store.unfinished(number)) for number, plan in store.plans.items()]
+        waiting += [(plan, list(range(len(plan.places)))) for plan, _ in fresh]
+        runs, left = math.prod(spec.shape), sum(p.size(b) for p, batches in waiting for b in batches)
+        batch_bytes = max((p.places[0].size * pairing.run_bytes for p, pairing in fresh), default=0)
+        return {
+            "Runs": f"{runs:,} ({' × '.join(f'{n:,} {w}' for n, w in zip(spec.shape, ('agents', 'environments', 'seeds'), strict=True))})",
+            "To compute": f"{left:,} runs in {sum(len(batches) for _, batches in waiting):,} batches",
+            "Compilations": f"{sum(bool(batches) for _, batches in waiting):,}",
+            "Regret against": ", ".join(sorted({plan.optimum for plan, _ in waiting})),
+            "Memory a batch": f"up to {batch_bytes / 1e6:,.0f} MB, {resources.workers} at a time on {resources.backend}",
+            "Curves": f"{curve_bytes(runs, len(spec.rounds)) / 1e6:,.1f} MB",
+        }
+
+
+def run_sweep(
+    spec: SpecSource,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    client: Any = None,
+    memory: float = DEFAULT_MEMORY,
+    checkpoint_seconds: float = CHECKPOINT_SECONDS,
+    progress: Reporter | None = None,
+) -> xr.Dataset:
+    """Run every agent of `spec` in every configuration, on every seed.
+
+    Returns each curve of `Trace` over (agent, the environment's swept settings, seed, round).
+
+    Args:
+        spec: a TOML file, or the same content as a dict. In a dict, a `kind` may be a class, and a
+            table may be an instance.
+        out: a folder for the five output files and the stored work. With it, the same call
+            resumes, and a call with more seeds or values computes only what is missing.
+        client: a `distributed.Client`, to run on its workers.
+        memory: the budget of one batch, in bytes.
+        checkpoint_seconds: how often an unfinished batch is saved.
+        progress: called with the current step in words, the rounds played, and the rounds to play.
+    """
+    runner = Runner(client, memory, checkpoint_seconds, progress)
+    return runner.run(resolve(*read_source(spec)), out)[0]

@@ -1,0 +1,217 @@
+"""A spec resolved into environments, agents and seeds, within the limits."""
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+import math
+import sys
+from collections.abc import Hashable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+from dmnl_jax import kinds
+from dmnl_jax.errors import InputError
+from dmnl_jax.pytrees import map_leaves
+from dmnl_jax.settings import check_option, check_size
+from dmnl_jax.simulation.pairing import OPTIMA, check_protocol
+from dmnl_jax.simulation.simulate import check_horizon, check_seeds
+from dmnl_jax.simulation.trace import METRICS, recorded_rounds
+from dmnl_jax.sweep.document import Document, checked
+from dmnl_jax.sweep.tables import OFF, Address, SettingsTable
+
+LIMITS = {
+    "runs": 10_000_000,
+    "configurations": 100_000,
+    "num_items": 100_000,
+    "assortment_size": 1_000,
+    "dim": 1_000,
+    "points": 1_000_000,
+    "bytes of curves": 4_000_000_000,
+}
+_RESERVED = {*METRICS, "agent", "name", "seed", "seeds", "round", "horizon", "finite", "optimum", "kind"}
+
+
+@dataclasses.dataclass(frozen=True)
+class Variant:
+    """An environment with its horizon, or an agent with its name, at one point of its axes.
+
+    `key` recognises it in a folder. Variants with the same `shape` share a compilation.
+    """
+
+    instance: Any
+    description: dict[str, Any]
+    key: str
+    shape: Hashable
+    swept: dict[str, Any]
+    table: SettingsTable
+    point: dict[Address, Any]
+
+    @property
+    def horizon(self) -> int:
+        return int(self.description["horizon"])
+
+    @property
+    def name(self) -> str:
+        return str(self.description["name"])
+
+    @property
+    def label(self) -> str:
+        return " ".join([self.name, *(f"{key}={value}" for key, value in self.swept.items())])
+
+
+@dataclasses.dataclass(frozen=True)
+class Spec:
+    """Every agent meets every environment on every seed. `axes` spans the environments."""
+
+    environments: list[Variant]
+    agents: list[Variant]
+    axes: dict[str, list[Any]]
+    seeds: NDArray[np.uint32]
+    points: int
+    optimum: str
+    rounds: NDArray[np.int32]
+    written: dict[str, Any]
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return len(self.agents), len(self.environments), len(self.seeds)
+
+
+def curve_bytes(runs: int, points: int) -> int:
+    return runs * points * len(METRICS) * jax.dtypes.canonicalize_dtype(float).itemsize
+
+
+def check_limit(what: str, number: Any) -> None:
+    if isinstance(number, int) and number > LIMITS[what]:
+        mend = "Lower points, or split the spec." if "bytes" in what else "Lower it, or split the spec."
+        raise InputError(f"Too large: {what} is {number:,}, and the limit is {LIMITS[what]:,}. {mend}")
+
+
+def resolve(content: Mapping[str, Any], folder: Path) -> Spec:
+    """Check a spec and build all that it names. Nothing is compiled."""
+    document = checked(content)
+    check_option("optimum", document.optimum, OPTIMA)
+    listed = document.horizon if isinstance(document.horizon, list) else [document.horizon]
+    horizons = [check_horizon(horizon) for horizon in dict.fromkeys(listed or [0])]
+    with _importable(folder):
+        environment = SettingsTable("environment", document.environment, folder)
+        agents = _agent_tables(document, folder)
+        rounds = _check_sizes(document, horizons, environment, list(agents.values()))
+        names = {address: _axis_name(address, "environment", set()) for address in environment.axes}
+        axes = {names[at]: [_coordinate(v) for v in axis] for at, axis in environment.axes.items()}
+        if isinstance(document.horizon, list):
+            axes["horizon"] = horizons
+        tables: dict[str, Any] = {}
+        environments = [
+            _variant(environment, point, names, {"horizon": horizon}, tables)
+            for point in environment.points()
+            for horizon in horizons
+        ]
+        variants = [
+            _variant(table, point, {a: _axis_name(a, "agent", set(axes)) for a in point}, {"name": name}, tables)
+            for name, table in agents.items()
+            for point in table.points()
+        ]
+        written = {
+            **{key: getattr(document, key) for key in ("horizon", "seeds", "points", "optimum")},
+            "environment": environment.written(),
+            "agents": [{"name": name, **table.written()} for name, table in agents.items()],
+        }
+    seeds = check_seeds(document.seeds)
+    return Spec(environments, variants, axes, seeds, document.points, document.optimum, rounds, written)
+
+
+@contextlib.contextmanager
+def _importable(folder: Path) -> Iterator[None]:
+    before = list(sys.path)
+    sys.path += [str(folder), str(Path.cwd())]
+    try:
+        yield
+    finally:
+        sys.path[:] = before
+
+
+def _agent_tables(document: Document, folder: Path) -> dict[str, SettingsTable]:
+    tables = {}
+    for entry in document.agents:
+        name = None
+        if isinstance(entry, Mapping):
+            entry, name = {k: v for k, v in entry.items() if k != "name"}, entry.get("name")
+        table = SettingsTable("agent", entry, folder)
+        kind = table.values["kind"]
+        if name is None and not isinstance(kind, list):
+            name = kinds.name_of(kind) if callable(kind) else str(kind)
+            name = name.replace(":", ".").rpartition(".")[2]
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(
+                f"An agent's name must be text, not {name!r}. A list of kinds needs a name."
+            )
+        if name in tables:
+            raise InputError(f"Two agents are called {name!r}. Give each its own name.")
+        tables[name] = table
+    return tables
+
+
+def _check_sizes(
+    document: Document, horizons: list[int], environment: SettingsTable, agents: list[SettingsTable]
+) -> NDArray[np.int32]:
+    """Refuse what is too large before any of it is built, and return the rounds to record."""
+
+    def count(table: SettingsTable) -> int:
+        return math.prod(map(len, table.axes.values()))
+
+    configurations = count(environment) * len(horizons) * sum(map(count, agents))
+    seeds = document.seeds if isinstance(document.seeds, int) else len(document.seeds)
+    points = min(check_size("points", document.points), max(horizons))
+    check_limit("runs", configurations * seeds)
+    check_limit("configurations", configurations)
+    check_limit("points", points)
+    for size in ("num_items", "assortment_size", "dim"):
+        for value in environment.axes.get((size,), [environment.values.get(size)]):
+            check_limit(size, value)
+    rounds = np.unique(np.concatenate([recorded_rounds(horizon, points) for horizon in horizons]))
+    check_limit("bytes of curves", curve_bytes(configurations * seeds, len(rounds)))
+    return rounds
+
+
+def _axis_name(address: Address, role: str, taken: set[str]) -> str:
+    """A setting's own name, with its table's before it where that would clash."""
+    *outer, key = address
+    clashes = key in _RESERVED or key in taken
+    return f"{outer[0] if outer else role}_{key}" if clashes else key
+
+
+def _coordinate(value: Any) -> Any:
+    if isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, Path):
+        return str(value)
+    return OFF if value is None else kinds.name_of(value) if isinstance(value, type) else str(kinds.describe(value))
+
+
+def _variant(
+    table: SettingsTable,
+    point: dict[Address, Any],
+    names: dict[Address, str],
+    identity: dict[str, Any],
+    tables: dict[str, Any],
+) -> Variant:
+    instance = table.build(point)
+    check_protocol(table.role, instance)
+    digests = []
+
+    def held_once(array: Any) -> Any:
+        digests.append(kinds.describe(array))
+        return tables.setdefault(digests[-1], array)
+
+    instance = map_leaves(instance, lambda setting: setting, held_once)
+    description = kinds.describe(instance, defaults=False) | identity
+    key = hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()[:24]
+    shape = (jax.tree.structure(instance), tuple(digests), identity.get("horizon"))
+    swept = {names[address]: _coordinate(value) for address, value in point.items()}
+    return Variant(instance, description, key, shape, swept, table, point)

@@ -1,0 +1,139 @@
+"""A spec's tables of settings: their axes, and the instance at each point of them."""
+
+import dataclasses
+import functools
+import inspect
+import itertools
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from dmnl_jax import kinds
+from dmnl_jax.data.items import load_catalog, read_catalog
+from dmnl_jax.environments.catalog import Catalog
+from dmnl_jax.errors import InputError, unknown
+from dmnl_jax.pytrees import real_fields
+
+OFF = "off"  # TOML has no None.
+_DEFAULT_KINDS = {"environment": "synthetic", "diversity": "exponential"}
+
+Address = tuple[str, ...]
+
+
+class SettingsTable:
+    """One table of a spec. A list is an axis, also for `kind` and inside `diversity`."""
+
+    def __init__(self, role: str, given: Any, folder: Path) -> None:
+        self.role, self.folder = role, folder
+        self.values = _as_mapping(role, given)
+        if "kind" not in self.values and role not in _DEFAULT_KINDS:
+            raise InputError(f"Each agent needs a kind: one of {', '.join(kinds.KINDS[role])}.")
+        self.values = {"kind": _DEFAULT_KINDS.get(role), **self.values}
+        listed = self.values["kind"]
+        found = [self._find(kind) for kind in (listed if isinstance(listed, list) else [listed])]
+        allowed = dict.fromkeys(["kind", *(key for kind in found for key in self._keys(kind))])
+        reals = set().union(*map(real_fields, found))
+        self.axes: dict[Address, list[Any]] = {}
+        for key, value in self.values.items():
+            if key not in allowed and found:
+                raise unknown(f"{role} setting", key, allowed)
+            if key == "diversity" and role == "environment":
+                self.values[key] = nested = SettingsTable("diversity", value, folder)
+                self.axes |= {(key, *address): axis for address, axis in nested.axes.items()}
+            elif isinstance(value, list | range):
+                self.axes[key,] = _checked_axis(key, list(value))
+            elif key in reals and isinstance(value, np.ndarray | jax.Array) and value.ndim:
+                self.axes[key,] = _checked_axis(key, value.ravel().tolist())
+        self._read_catalog = functools.cache(read_catalog)
+
+    def _find(self, kind: Any) -> Any:
+        if self.role == "diversity" and (kind is None or kind == OFF):
+            return None
+        return kinds.find(self.role, kind)
+
+    def _is_ready(self, kind: Any) -> bool:
+        """Whether `kind` is the thing itself, as a plain diversity function is, not its maker."""
+        return not isinstance(kind, type) and (self.role == "diversity" or not callable(kind))
+
+    def _from_file(self, kind: Any) -> bool:
+        return kind is Catalog and "items" not in self.values
+
+    def _keys(self, kind: Any) -> list[str]:
+        if self._is_ready(kind):
+            return []
+        keys = list(inspect.signature(kind).parameters)
+        return ["path", *keys[2:]] if self._from_file(kind) else keys
+
+    def points(self) -> Iterator[dict[Address, Any]]:
+        """Every combination of the axes' values, the last axis changing fastest."""
+        for combination in itertools.product(*self.axes.values()):
+            yield dict(zip(self.axes, combination, strict=True))
+
+    def build(self, point: Mapping[Address, Any]) -> Any:
+        values = {key: point.get((key,), value) for key, value in self.values.items()}
+        if isinstance(nested := values.get("diversity"), SettingsTable):
+            inner = {address[1:]: v for address, v in point.items() if address[0] == "diversity"}
+            values["diversity"] = nested.build(inner)
+        kind = self._find(values["kind"])
+        if self._is_ready(kind):
+            return kind
+        # Along an axis of kinds, each takes the settings that it has.
+        settings = {
+            key: None if isinstance(values[key], str) and values[key] == OFF else values[key]
+            for key in self._keys(kind)
+            if key in values
+        }
+        if self._from_file(kind):
+            if not isinstance(path := settings.pop("path", None), str | Path):
+                raise InputError('A catalog needs a path, such as path = "films.nc".')
+            return load_catalog(self._read_catalog(self.folder / Path(path).expanduser()), **settings)
+        try:
+            inspect.signature(kind).bind(**settings)
+        except TypeError as error:
+            raise InputError(f"{kinds.name_of(kind)}: {error}.") from None
+        return kind(**settings)
+
+    def written(self) -> dict[str, Any]:
+        """The table as plain data, with its defaults filled in."""
+        values = self.values | {key: axis for (key, *rest), axis in self.axes.items() if not rest}
+        if ("kind",) not in self.axes and ("path",) not in self.axes:
+            kind = self._find(values["kind"])
+            if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+                first = kinds.settings_of(self.build(next(self.points())))
+                values |= {key: value for key, value in first.items() if key not in values}
+                if "path" in values:
+                    del values["items"], values["relevance_weights"]
+        return {key: self._plain(key, value) for key, value in values.items()}
+
+    def _plain(self, key: str, value: Any) -> Any:
+        if isinstance(value, SettingsTable):
+            return value.written()
+        if isinstance(value, list):
+            return [self._plain(key, item) for item in value]
+        if key == "path":
+            return str((self.folder / Path(value).expanduser()).resolve())
+        if key == "kind" and callable(value):
+            return kinds.name_of(value)
+        return OFF if value is None else kinds.describe(value)
+
+
+def _as_mapping(role: str, given: Any) -> dict[str, Any]:
+    if isinstance(given, Mapping):
+        return dict(given)
+    if dataclasses.is_dataclass(given) and not isinstance(given, type):
+        return {"kind": type(given), **kinds.settings_of(given)}
+    return {"kind": given}
+
+
+def _checked_axis(key: str, values: list[Any]) -> list[Any]:
+    values = [value.item() if isinstance(value, np.generic) else value for value in values]
+    if not values:
+        raise InputError(f"{key} is an empty list. Give it at least one value.")
+    if any(isinstance(value, list | Mapping) for value in values):
+        raise InputError(f"{key} must be a value or a flat list of values, not {values!r:.80}.")
+    if len(set(values)) < len(values):
+        raise InputError(f"{key} lists a value twice: {values!r:.80}.")
+    return values

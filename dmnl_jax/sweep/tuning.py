@@ -1,0 +1,123 @@
+"""Picks each agent's best settings on seeds that are never reported."""
+
+import dataclasses
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import tomli_w
+import xarray as xr
+
+from dmnl_jax import storage
+from dmnl_jax.errors import InputError
+from dmnl_jax.report.statistics import final
+from dmnl_jax.settings import check_size
+from dmnl_jax.sweep.document import SpecSource, read_source
+from dmnl_jax.sweep.execution import Reporter
+from dmnl_jax.sweep.run import Runner
+from dmnl_jax.sweep.spec import Spec, Variant, check_limit, resolve
+
+_FIRST_TUNING_SEED = 1_000_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Tuned:
+    """What `tune` found.
+
+    Attributes:
+        spec: the spec with each agent's lists replaced by the values chosen.
+        results: that spec's results, on its own seeds.
+        trials: every candidate's results, on the tuning seeds.
+        report: for each agent, what was chosen from how many candidates.
+    """
+
+    spec: dict[str, Any]
+    results: xr.Dataset
+    trials: xr.Dataset
+    report: str
+
+
+def _winners(spec: Spec, trials: xr.Dataset) -> list[Variant]:
+    """Each agent's candidate of least mean regret. One with a failed run cannot win."""
+    regret = final(trials, "regret")
+    means = regret.mean([dim for dim in regret.dims if dim != "agent"], skipna=False)
+    best: dict[str, tuple[float, Variant]] = {}
+    for variant, mean in zip(spec.agents, means.fillna(np.inf).to_numpy(), strict=True):
+        if variant.name not in best or mean < best[variant.name][0]:
+            best[variant.name] = mean, variant
+    if failed := [name for name, (mean, _) in best.items() if np.isinf(mean)]:
+        raise InputError(f"Every candidate of {failed[0]} had runs that failed. Try other values.")
+    return [variant for _, variant in best.values()]
+
+
+def _verdict(winner: Variant) -> str:
+    axes = winner.table.axes
+    edges = [
+        address[0]
+        for address, values in axes.items()
+        if len(values) > 2
+        and all(isinstance(value, int | float) for value in values)
+        and winner.point[address] in (min(values), max(values))
+    ]
+    count = int(np.prod([len(values) for values in axes.values()]))
+    return f"{winner.label}: best of {count}" + f"; at the edge in {', '.join(edges)}" * bool(edges)
+
+
+def tune_with(
+    runner: Runner,
+    content: Mapping[str, Any],
+    folder: Path,
+    out: Path | None,
+    tuning_seeds: int | None = None,
+    tuning_horizon: int | None = None,
+) -> Tuned:
+    given = resolve(content, folder)
+    if not any(agent.swept for agent in given.agents):
+        raise InputError("There is nothing to tune. Give an agent a list, as in radius = [0.1, 0.3].")
+    count = check_size("tuning_seeds", len(given.seeds) if tuning_seeds is None else tuning_seeds)
+    check_limit("runs", count)
+    seeds = np.setdiff1d(_FIRST_TUNING_SEED + np.arange(count + len(given.seeds)), given.seeds)
+    changes: dict[str, Any] = {"seeds": seeds[:count]}
+    if tuning_horizon is not None:
+        changes["horizon"] = tuning_horizon
+    spec = resolve({**content, **changes}, folder)
+    trials, _ = runner.run(spec, out and out / "tuning")
+
+    winners = _winners(spec, trials)
+    agents = [
+        {"name": w.name, **w.table.values, **{at[0]: value for at, value in w.point.items()}}
+        for w in winners
+    ]
+    chosen = resolve({**content, "agents": agents}, folder)
+    results, _ = runner.run(chosen, out)
+    if out:
+        storage.write_text(out / "tuned.toml", tomli_w.dumps(chosen.written))
+    return Tuned(chosen.written, results, trials, "\n".join(map(_verdict, winners)))
+
+
+def tune(
+    spec: SpecSource,
+    out: str | os.PathLike[str] | None = None,
+    *,
+    tuning_seeds: int | None = None,
+    tuning_horizon: int | None = None,
+    client: Any = None,
+    progress: Reporter | None = None,
+) -> Tuned:
+    """Pick from each agent's lists the settings of least mean final regret, and run those.
+
+    One choice serves all of the spec's environments. It is made on seeds from 10⁹ up, and reported
+    on the spec's own.
+
+    Args:
+        spec: as for `run_sweep`.
+        out: a folder for the results, `tuned.toml`, and the trials in `tuning/`.
+        tuning_seeds: how many seeds each candidate gets. By default, as many as the spec has.
+        tuning_horizon: T of the trials. By default, the spec's.
+        client: as for `run_sweep`.
+        progress: as for `run_sweep`.
+    """
+    runner, folder = Runner(client, progress=progress), None if out is None else Path(out)
+    return tune_with(runner, *read_source(spec), folder, tuning_seeds, tuning_horizon)

@@ -1,0 +1,68 @@
+"""A user's own agent, environment and diversity functions, written for one run."""
+
+import jax
+import jax.numpy as jnp
+
+import dmnl_jax as dj
+
+
+@dj.pytree
+class FirstItems:
+    """Offers items 0 … K - 1, and `blow_up` > 0 makes its state NaN on some seeds."""
+
+    stride: int = 1
+    blow_up: float = 0.0
+
+    def init(self, problem):
+        return {"places": jnp.arange(problem.assortment_size), "last": jnp.zeros(())}
+
+    def select(self, key, state, context):
+        return state["places"] * self.stride
+
+    def update(self, state, context, assortment, choice):
+        return state | {"last": jnp.log(context.features[0, 0] * self.blow_up + 1)}
+
+
+@dj.pytree
+class Replica(dj.OFUDMNL):
+    """Takes the path of users' agents with a known answer."""
+
+
+@dj.pytree
+class Decay:
+    """Normalised exponential decay, which the library cannot recognise as such."""
+
+    rho: float = 0.5
+
+    def __call__(self, offer):
+        present = jnp.zeros(16, bool).at[offer.categories].max(offer.available)
+        return (1 - self.rho ** present.sum()) / (1 - self.rho ** len(offer.available))
+
+
+@dj.pytree
+class CountDecay(dj.CategoryDiversity):
+    rho: float = 0.5
+
+    def of_count(self, count, size):
+        return jnp.where(jnp.arange(size) < count, self.rho ** jnp.arange(size), 0).sum() * (
+            (1 - self.rho) / (1 - self.rho**size)
+        )
+
+
+@dj.pytree
+class Shelf:
+    """Three fixed items and a little noise."""
+
+    table: jax.Array = None
+    noise: float = 0.0
+
+    @property
+    def problem(self):
+        return dj.Problem(dim=2, assortment_size=2, diversity=dj.ExponentialDecay())
+
+    def init(self, key):
+        return dj.Truth(jnp.array([0.5, 0.0, 0.5]))
+
+    def observe(self, key, truth, round):
+        table = jnp.array([[-1.0, 0], [0, 0], [1, 0]]) if self.table is None else self.table
+        return dj.Context(table + self.noise * jax.random.normal(key, (3, 2)), jnp.array([0, 0, 1]))
