@@ -97,6 +97,16 @@ def dot(left: Array, right: Array) -> Array:
     return lax.scan(add_chunk, first, jnp.arange(chunks))[0]
 
 
+def total(values: Array) -> Array:
+    """The sum over the leading axis. XLA would send `sum` to a library that is slow on few rows."""
+    return functools.reduce(jnp.add, [values[k] for k in range(len(values))]) if len(values) <= _UNROLL else values.sum(0)
+
+
+def largest(values: Array) -> Array:
+    """The maximum over the leading axis."""
+    return functools.reduce(jnp.maximum, [values[k] for k in range(len(values))]) if len(values) <= _UNROLL else values.max(0)
+
+
 @jax.jit
 def argmax(scores: Array) -> tuple[Array, Array]:
     """The first index of the largest score, or -1 if all are -inf; and that score."""

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax import draws
-from dmnl_jax.axes import dot, positions, running_total
+from dmnl_jax.axes import dot, largest, materialize, positions, running_total, total
 from dmnl_jax.problem import NO_CHOICE
 from dmnl_jax.pytrees import pytree
 from dmnl_jax.settings import Real
@@ -21,20 +21,20 @@ def linear(features: Float[Array, "N D *runs"], weights: Float[Array, "D *runs"]
 
 def _shifted(utilities: Array, outside_weight: Real) -> tuple[Array, Array, Array]:
     """exp(u - s), the sum of those and v₀·exp(-s), and the shift s that keeps all finite."""
-    shift = jnp.maximum(utilities.max(0), 0)
+    shift = jnp.maximum(largest(utilities), 0)
     odds = jnp.exp(utilities - shift)
-    return odds, outside_weight * jnp.exp(-shift) + odds.sum(0), shift
+    return odds, outside_weight * jnp.exp(-shift) + total(odds), shift
 
 
 def probabilities(utilities: Float[Array, "K *runs"], outside_weight: Real = 1.0) -> Array:
     """p(i | S) for each place, `[K, *runs]`. The outside option has the rest."""
-    odds, total, _ = _shifted(utilities, outside_weight)
-    return odds / total
+    odds, denominator, _ = _shifted(utilities, outside_weight)
+    return odds / denominator
 
 
 def expected_reward(chances: Float[Array, "K *runs"], revenues: Array | None) -> Array:
     """R(S) = Σ p(i | S)·rᵢ."""
-    return chances.sum(0) if revenues is None else dot(chances, revenues)
+    return total(chances) if revenues is None else dot(chances, revenues)
 
 
 def sample(key: Array, chances: Float[Array, "K *runs"]) -> Int[Array, "*runs"]:
@@ -63,10 +63,10 @@ class Observation:
 def loss(weights: Array, seen: Observation, outside_weight: Real = 1.0) -> Array:
     """ℓ(w): minus the log probability of what the user did, choosing nothing included."""
     utilities = seen.utilities(weights)
-    _, total, shift = _shifted(utilities, outside_weight)
+    _, denominator, shift = _shifted(utilities, outside_weight)
     taken = jnp.where(seen.chosen, utilities, 0).sum(0)
     taken = jnp.where(seen.choice == NO_CHOICE, jnp.log(outside_weight), taken)
-    return jnp.log(total) + (shift - taken)
+    return jnp.log(denominator) + (shift - taken)
 
 
 def derivatives(
@@ -74,7 +74,7 @@ def derivatives(
 ) -> tuple[Float[Array, "D *runs"], Float[Array, "D D *runs"]]:
     """∇ℓ(w) = Σ (pᵢ - yᵢ)·zᵢ, and the Hessian G(w) = Σ pᵢ·zᵢzᵢᵀ - z̄z̄ᵀ with z̄ = Σ pᵢ·zᵢ."""
     z = seen.features
-    chances = probabilities(seen.utilities(weights), outside_weight)
-    mean = dot(chances, z)
+    chances = materialize(probabilities(seen.utilities(weights), outside_weight))
+    mean = materialize(dot(chances, z))
     second_moment = dot((chances[:, None] * z)[:, :, None], z[:, None])
     return dot(chances - seen.chosen, z), second_moment - mean[:, None] * mean

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dmnl_jax import settings
-from dmnl_jax.axes import across_runs, batched, is_batched, pick, positions
+from dmnl_jax.axes import across_runs, batched, is_batched, largest, materialize, pick, positions, total
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import Context, Diversity, runs_in
 from dmnl_jax.pytrees import pytree
@@ -46,7 +46,8 @@ class CategoryDiversity(abc.ABC):
         categories, filled, runs = categories_of(offer), offer.mask, runs_in(offer)
         slots = positions(len(filled), runs)
         repeats = (categories[:, None] == categories) & filled[:, None] & (slots[:, None] < slots)
-        count = (filled & ~repeats.any(0)).sum(0, dtype=jnp.int32)
+        is_new = jnp.where(filled, 1 - largest(repeats.astype(jnp.int32)), 0)
+        count = materialize(total(materialize(is_new)))
         return pick(count_scores(self, len(filled), runs), count)
 
 
@@ -136,8 +137,8 @@ class LevelCoverage:
     def __call__(self, offer: Context) -> Array:
         if offer.levels is None:
             raise InputError("LevelCoverage reads attribute levels: give Context.levels.")
-        covered = jnp.where(offer.mask[:, None], offer.levels, 0).max(0)
-        value = self.scale * _saturation(self.rho, covered.sum(0))
+        covered = largest(jnp.where(offer.mask[:, None], offer.levels, 0))
+        value = self.scale * _saturation(self.rho, total(covered))
         return value / _saturation(self.rho, len(covered)) if self.normalize else value
 
     def strictness(self, size: int) -> Real:

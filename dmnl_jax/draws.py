@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from dmnl_jax.axes import positions
+from dmnl_jax.axes import materialize, positions
 
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
@@ -22,7 +22,8 @@ _KEY_PARITY = np.uint32(0x1BD11BDA)
 def threefry(key: Array, first: ArrayLike, second: ArrayLike) -> tuple[Array, Array]:
     """The two output words for the counter (`first`, `second`)."""
     words = jax.random.key_data(key)
-    schedule = (words[..., 0], words[..., 1], words[..., 0] ^ words[..., 1] ^ _KEY_PARITY)
+    low, high = materialize((words[..., 0], words[..., 1]))
+    schedule = (low, high, low ^ high ^ _KEY_PARITY)
     x = jnp.asarray(first).astype(jnp.uint32) + schedule[0]
     y = jnp.asarray(second).astype(jnp.uint32) + schedule[1]
     for block in range(1, 6):
@@ -56,7 +57,7 @@ def _bits(key: Array, stream: int, shape: tuple[int, ...]) -> Array:
     runs = runs_of(key)
     counter = jnp.arange(math.prod(shape), dtype=jnp.uint32).reshape(*shape, *(1 for _ in runs))
     # Folding both words into one keeps the draw in a single XLA kernel.
-    return jnp.bitwise_xor(*threefry(key, stream, counter))
+    return materialize(jnp.bitwise_xor(*threefry(key, stream, counter)))
 
 
 def uniform(key: Array, stream: int, shape: tuple[int, ...] = ()) -> Array:

@@ -7,6 +7,7 @@ from jax import Array
 
 from dmnl_jax import linalg, settings
 from dmnl_jax.assortment.exact import leader_rule
+from dmnl_jax.axes import materialize
 from dmnl_jax.choice import Observation, linear
 from dmnl_jax.diversity import score
 from dmnl_jax.errors import InputError
@@ -55,7 +56,8 @@ def observation(
     if with_diversity:
         g = jnp.broadcast_to(score(problem.diversity, offer), z[:, :1].shape)
         z = jnp.concatenate([z, g], axis=1)
-    return Observation(jnp.where(offer.mask[:, None], z, 0), offer.mask, jnp.asarray(choice))
+    z = materialize(jnp.where(offer.mask[:, None], z, 0))
+    return Observation(z, offer.mask, jnp.asarray(choice))
 
 
 def upper_bounds(features: Array, weights: Array, inverse: Array, radius: Real) -> Array:

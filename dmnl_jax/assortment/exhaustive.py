@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from dmnl_jax.assortment.objective import Objective
-from dmnl_jax.axes import argmax, dot, take
+from dmnl_jax.axes import argmax, dot, largest, take, total
 from dmnl_jax.diversity import score
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import Assortment, Context, Diversity, runs_in
@@ -74,11 +74,11 @@ def exhaustive(
         offer = context.take(assortment)
         g = score(diversity, offer)
         utilities = jnp.where(offer.mask, objective.take(assortment).utilities(g), -jnp.inf)
-        shift = utilities.max(0)
+        shift = largest(utilities)
         odds = jnp.exp(utilities - shift)
         earnings = None if offer.revenues is None else dot(odds, offer.revenues)
         enough = offer.mask.sum(0) >= jnp.maximum(fewest, 1)
-        return jnp.where(enough, objective.value(odds.sum(0), earnings, shift, g), -jnp.inf)
+        return jnp.where(enough, objective.value(total(odds), earnings, shift, g), -jnp.inf)
 
     block = min(BLOCK, count)
 

@@ -3,10 +3,10 @@
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from dmnl_jax.assortment.objective import Objective
-from dmnl_jax.axes import argmax, dot, pick, positions, take
+from dmnl_jax.axes import argmax, dot, largest, materialize, pick, positions, take, total
 from dmnl_jax.diversity import CategoryDiversity, categories_of, count_scores, score
 from dmnl_jax.problem import Assortment, Context, Diversity, runs_in
 from dmnl_jax.pytrees import evolve, pytree
@@ -17,21 +17,22 @@ class _CategoryOutcomes:
     """One more item leaves g as it is or adds a category, so a step has two outcomes."""
 
     scores_by_count: Float[Array, "K+1 *runs"]
-    covered: Bool[Array, "N *runs"]
+    covered: Float[Array, "N *runs"]  # 1 or 0
     count: Int[Array, "*runs"]
 
     def scores(self, context: Context, assortment: Assortment, slot: Array) -> Array:
         return take(self.scores_by_count, self.count + positions(2, self.count.shape))
 
     def by_item(self, by_outcome: Array) -> Array:
-        return jnp.where(self.covered, by_outcome[0], by_outcome[1])
+        # LLVM would turn `where` into a choice of address, which does not vectorise.
+        return self.covered * by_outcome[0] + (1 - self.covered) * by_outcome[1]
 
     def after(self, context: Context, item: Array) -> "_CategoryOutcomes":
         categories = categories_of(context)
         return evolve(
             self,
-            covered=self.covered | ((categories == pick(categories, item)) & (item >= 0)),
-            count=self.count + (~pick(self.covered, item) & (item >= 0)),
+            covered=jnp.where(categories == pick(categories, item), 1, self.covered),
+            count=self.count + (pick(self.covered, item) == 0),
         )
 
 
@@ -57,7 +58,7 @@ class _ItemOutcomes:
 
 
 _Outcomes = _CategoryOutcomes | _ItemOutcomes
-_Partial = tuple[Assortment, Array, Array, _Outcomes]  # the set, its value, items left, g
+_Partial = tuple[Assortment, Array, Array, _Outcomes]  # the set, its value, -inf for items used up, g
 
 
 def greedy(
@@ -68,35 +69,39 @@ def greedy(
     items, slots = positions(len(context.features), runs), positions(size, runs)
 
     def add_item(slot: Array, partial: _Partial) -> _Partial:
-        assortment, value, left, outcomes = partial
+        assortment, value, barred, outcomes = partial
         scores = outcomes.scores(context, assortment, slot)
         g = outcomes.by_item(scores)
         # A new item changes g, and with it the utilities of the items already in the set.
         held = jax.vmap(objective.take(assortment).utilities, out_axes=1)(scores)
-        held = jnp.where(assortment[:, None] >= 0, held, -jnp.inf)
-        added = jnp.where(left, objective.utilities(g), -jnp.inf)
-        shift = jnp.maximum(argmax(added)[1], held.max((0, 1)))
-        held, added = jnp.exp(held - shift), jnp.exp(added - shift)
-        odds, earnings = outcomes.by_item(held.sum(0)) + added, None
+        held = materialize(jnp.where(assortment[:, None] >= 0, held, -jnp.inf))
+        peak = materialize(jnp.maximum(largest(largest(held)), jnp.finfo(held.dtype).min))
+        held, added = jnp.exp(held - peak), materialize(objective.utilities(g))
+        # Each candidate set is scaled by its own largest utility, so nothing overflows.
+        shift, ratio = jnp.maximum(added, peak), jnp.exp(-jnp.abs(added - peak))
+        old, new = jnp.where(added > peak, ratio, 1), jnp.where(added > peak, 1, ratio)
+        odds, earnings = old * outcomes.by_item(materialize(total(held))) + new, None
         if revenues is not None:
-            earnings = outcomes.by_item(dot(held, take(revenues, assortment))) + added * revenues
-        item, best = argmax(jnp.where(left, objective.value(odds, earnings, shift, g), -jnp.inf))
+            earnings = old * outcomes.by_item(materialize(dot(held, take(revenues, assortment))))
+            earnings += new * revenues
+        item, best = argmax(objective.value(odds, earnings, shift, g) + barred)
         if revenues is not None:
             item = jnp.where(best > value, item, -1)
         return (
             jnp.where(slots == slot, item, assortment),
             best,
-            left & (items != item) & (item >= 0),
+            jnp.where((items == item) | (item < 0), -jnp.inf, barred),
             outcomes.after(context, item),
         )
 
     outcomes: _Outcomes = _ItemOutcomes(diversity)
     if isinstance(diversity, CategoryDiversity):
-        nothing = jnp.zeros_like(context.mask)
+        nothing = jnp.zeros(context.mask.shape)
         outcomes = _CategoryOutcomes(
             count_scores(diversity, size, runs), nothing, jnp.zeros(runs, jnp.int32)
         )
     empty = jnp.full((size, *runs), -1, jnp.int32)
-    start = (empty, jnp.full(runs, -jnp.inf, float), context.mask, outcomes)
+    barred = jnp.where(context.mask, 0.0, -jnp.inf).astype(float)
+    start = (empty, jnp.full(runs, -jnp.inf, float), barred, outcomes)
     assortment: Assortment = lax.fori_loop(0, size, add_item, start)[0]
     return assortment

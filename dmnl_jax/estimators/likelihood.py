@@ -6,7 +6,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from dmnl_jax import linalg
-from dmnl_jax.axes import dot
+from dmnl_jax.axes import dot, materialize
 from dmnl_jax.choice import Observation, derivatives
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import Problem
@@ -95,13 +95,14 @@ def _penalised(state: LikelihoodState, weights: Array, ridge: Real) -> tuple[Arr
             lambda past: lax.dynamic_slice_in_dim(past, index * _BLOCK, _BLOCK), state.history
         )
         gradients, hessians = jax.vmap(derivatives, (None, 0, None))(
-            weights, block, state.problem.outside_weight
+            weights, materialize(block), state.problem.outside_weight
         )
-        return sums[0] + gradients.sum(0), sums[1] + hessians.sum(0)
+        return sums[0] + gradients, sums[1] + hessians
 
-    penalty = (ridge * weights, ridge * linalg.identity(len(weights), weights.shape[1:]))
-    sums: tuple[Array, Array] = lax.fori_loop(0, -(-state.round // _BLOCK), add_block, penalty)
-    return sums
+    eye = linalg.identity(len(weights), weights.shape[1:])
+    zeros = jnp.zeros((_BLOCK, *weights.shape)), jnp.zeros((_BLOCK, *eye.shape))
+    gradients, hessians = lax.fori_loop(0, -(-state.round // _BLOCK), add_block, zeros)
+    return ridge * weights + gradients.sum(0), ridge * eye + hessians.sum(0)
 
 
 def _refit(state: LikelihoodState, ridge: Real, tolerance: Real, due: Array) -> LikelihoodState:
