@@ -58,21 +58,28 @@ def across_runs(function: F, owner: object, runs: tuple[int, ...]) -> F:
     return cast(F, mapped)
 
 
-@jax.jit
 def materialize(tree: T) -> T:
     """`tree`, computed once into memory.
 
     XLA's CPU compiler copies a producer into each of its consumers, and a kernel that then holds
     a gather or grows too long loses its vectorisation. It drops `optimization_barrier` before it
-    fuses, but it cannot fuse across a conditional.
+    fuses, but it cannot fuse across a loop, even one that never runs.
     """
+    same: T = _materialize(tree)
+    return same
 
-    def through_conditional(tree: T) -> T:
-        always = lax.optimization_barrier(jnp.bool_(True))
-        same: T = lax.cond(always, lambda x: x, lambda x: jax.tree.map(jnp.zeros_like, x), tree)
-        return same
 
-    return lax.platform_dependent(tree, cpu=through_conditional, default=lambda x: x)
+@jax.jit
+@jax.custom_jvp
+def _materialize(tree: Any) -> Any:
+    def through_loop(tree: Any) -> Any:
+        never = lax.optimization_barrier(jnp.bool_(False))
+        return lax.while_loop(lambda _: never, lambda x: jax.tree.map(jnp.zeros_like, x), tree)
+
+    return lax.platform_dependent(tree, cpu=through_loop, default=lambda x: x)
+
+
+_materialize.__wrapped__.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
 
 
 def positions(length: int, runs: tuple[int, ...]) -> Array:

@@ -11,6 +11,8 @@ from dmnl_jax.diversity import CategoryDiversity, categories_of, count_scores, s
 from dmnl_jax.problem import Assortment, Context, Diversity, runs_in
 from dmnl_jax.pytrees import evolve, pytree
 
+_LARGEST_EXPONENT = 80.0
+
 
 @pytree
 class _CategoryOutcomes:
@@ -76,15 +78,23 @@ def greedy(
         held = jax.vmap(objective.take(assortment).utilities, out_axes=1)(scores)
         held = materialize(jnp.where(assortment[:, None] >= 0, held, -jnp.inf))
         peak = materialize(jnp.maximum(largest(largest(held)), jnp.finfo(held.dtype).min))
-        held, added = jnp.exp(held - peak), materialize(objective.utilities(g))
-        # Each candidate set is scaled by its own largest utility, so nothing overflows.
-        shift, ratio = jnp.maximum(added, peak), jnp.exp(-jnp.abs(added - peak))
-        old, new = jnp.where(added > peak, ratio, 1), jnp.where(added > peak, 1, ratio)
-        odds, earnings = old * outcomes.by_item(materialize(total(held))) + new, None
-        if revenues is not None:
-            earnings = old * outcomes.by_item(materialize(dot(held, take(revenues, assortment))))
-            earnings += new * revenues
-        item, best = argmax(objective.value(odds, earnings, shift, g) + barred)
+        held, added = jnp.exp(held - peak), objective.utilities(g)
+        held_odds = outcomes.by_item(materialize(total(held)))
+        if revenues is None and objective.diversity_reward is None:
+            # The objective rises with the odds alone, so a logarithm per item can be spared.
+            odds = held_odds + jnp.exp(jnp.minimum(added - peak, _LARGEST_EXPONENT))
+            values = jnp.where(slot == 0, added, odds)
+        else:
+            # Each candidate set is scaled by its own largest utility, so nothing overflows.
+            added = materialize(added)
+            shift, ratio = jnp.maximum(added, peak), jnp.exp(-jnp.abs(added - peak))
+            old, new = jnp.where(added > peak, ratio, 1), jnp.where(added > peak, 1, ratio)
+            earnings = None
+            if revenues is not None:
+                earned = materialize(dot(held, take(revenues, assortment)))
+                earnings = old * outcomes.by_item(earned) + new * revenues
+            values = objective.value(old * held_odds + new, earnings, shift, g)
+        item, best = argmax(values + barred)
         if revenues is not None:
             item = jnp.where(best > value, item, -1)
         return (

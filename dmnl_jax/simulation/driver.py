@@ -1,6 +1,7 @@
 """Plays batches in slices of time, so that progress shows and an interruption is prompt."""
 
 import concurrent.futures as futures
+import contextlib
 import dataclasses
 import functools
 import itertools
@@ -21,6 +22,10 @@ Name = TypeVar("Name")
 
 SLICE_SECONDS = 0.5
 _STOPS_PER_CALL = 64
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,  # Used only where the processor has such vectors.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # Each core has a batch of its own.
+}
 
 _compiling = threading.Lock()
 _thread = threading.local()
@@ -62,7 +67,12 @@ def _compile(structure: Any, leaves: tuple[Any, ...], device: Any, x64: bool) ->
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), jax.eval_shape(scan.start, batch)
     )
     stops = jax.ShapeDtypeStruct((_STOPS_PER_CALL,), np.int32)
-    return jax.jit(scan.advance).lower(batch, carry, stops).compile(), carry
+    lowered = jax.jit(scan.advance).lower(batch, carry, stops)
+    if device.platform == "cpu":
+        # XLA's options come and go between versions, and these only add speed.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(_CPU_OPTIONS), carry
+    return lowered.compile(), carry
 
 
 def compiled(job: Job, device: Any) -> tuple[Any, Carry]:

@@ -16,9 +16,9 @@ from dmnl_jax.simulation.pairing import Pairing
 Indices = NDArray[np.int64]
 
 DEFAULT_MEMORY = 2**31
-_VECTOR = 8
-_CPU_WIDTH, _ACCELERATOR_WIDTH = 128, 16_384
-_CPU_CACHE_BYTES = 2**19
+_VECTOR = 16
+_CPU_WIDTH, _ACCELERATOR_WIDTH = 256, 16_384
+_CPU_CACHE_BYTES = 3 * 2**19
 _MAX_COPIES = 16
 # Drawing and solving a context, relative to one agent's turn.
 _ENVIRONMENT_COST = 0.6
@@ -53,7 +53,7 @@ def _widest(pairing: Pairing, resources: Resources) -> int:
     if resources.backend != "cpu":
         return min(fits, _ACCELERATOR_WIDTH)
     cached = _CPU_CACHE_BYTES // pairing.hot_bytes // _VECTOR * _VECTOR
-    return min(fits, _CPU_WIDTH, max(cached, 2 * _VECTOR))
+    return min(fits, _CPU_WIDTH, max(cached, _VECTOR))
 
 
 def pack(worlds: Indices, pairing: Pairing, resources: Resources) -> Indices:
@@ -71,8 +71,8 @@ def pack(worlds: Indices, pairing: Pairing, resources: Resources) -> Indices:
         batches = -(-columns // (widest // copies))
         batches = min(-(-batches // resources.workers) * resources.workers, columns)
         width = -(-columns // batches)
-        if width > _VECTOR // 2:
-            width = min(-(-width // _VECTOR) * _VECTOR, widest // copies)
+        step = min(1 << (width - 1).bit_length(), _VECTOR)
+        width = min(-(-width // step) * step, widest // copies)
         return -(-columns // width), width
 
     def cost(copies: int) -> float:
