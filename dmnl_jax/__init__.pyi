@@ -18,13 +18,6 @@ from .data.items import save_catalog as save_catalog
 from .data.log import ChoiceLog as ChoiceLog
 from .data.log import read_log as read_log
 from .diversity import CategoryDiversity as CategoryDiversity
-from .live import LiveAgent as LiveAgent
-from .report.plots import plot as plot
-from .report.statistics import paired_difference as paired_difference
-from .report.tables import summarize as summarize
-from .sweep.run import run_sweep as run_sweep
-from .sweep.tuning import Tuned as Tuned
-from .sweep.tuning import tune as tune
 from .diversity import ExponentialDecay as ExponentialDecay
 from .diversity import LevelCoverage as LevelCoverage
 from .diversity import PolynomialDecay as PolynomialDecay
@@ -36,12 +29,19 @@ from .environments.protocol import sample_choice as sample_choice
 from .environments.synthetic import Synthetic as Synthetic
 from .errors import InputError as InputError
 from .errors import ResultWarning as ResultWarning
+from .live import LiveAgent as LiveAgent
 from .problem import NO_CHOICE as NO_CHOICE
 from .problem import Context as Context
 from .problem import Problem as Problem
 from .pytrees import pytree as pytree
+from .report.plots import plot as plot
+from .report.statistics import paired_difference as paired_difference
+from .report.tables import summarize as summarize
 from .simulation.simulate import simulate as simulate
 from .simulation.trace import Trace as Trace
 from .submodularity import check_diversity as check_diversity
+from .sweep.run import run_sweep as run_sweep
+from .sweep.tuning import Tuned as Tuned
+from .sweep.tuning import tune as tune
 
 __version__: str

@@ -25,6 +25,11 @@ _REDUCE_CHUNK = 24
 _BATCHED: set[type] = set()
 
 
+def jit(function: F) -> F:
+    """`jax.jit`, keeping the signature for type checkers."""
+    return cast(F, jax.jit(function))
+
+
 def batched(cls: type[T]) -> type[T]:
     """Mark a class whose methods accept runs on a trailing axis. Subclasses are not marked."""
     _BATCHED.add(cls)
@@ -52,12 +57,16 @@ def across_runs(function: F, owner: object, runs: tuple[int, ...]) -> F:
             for leaf, axis in zip(leaves, in_axes, strict=True)
         ]
         return jax.vmap(
-            lambda flat: function(*structure.unflatten(flat)), (in_axes,), -1, axis_size=runs[0]
+            lambda flat: function(*jax.tree.unflatten(structure, flat)),
+            (in_axes,),
+            -1,
+            axis_size=runs[0],
         )(leaves)
 
     return cast(F, mapped)
 
 
+@jit
 def materialize(tree: T) -> T:
     """`tree`, computed once into memory.
 
@@ -65,21 +74,20 @@ def materialize(tree: T) -> T:
     a gather or grows too long loses its vectorisation. It drops `optimization_barrier` before it
     fuses, but it cannot fuse across a loop, even one that never runs.
     """
-    same: T = _materialize(tree)
+    same: T = _through_loop(tree)
     return same
 
 
-@jax.jit
 @jax.custom_jvp
-def _materialize(tree: Any) -> Any:
-    def through_loop(tree: Any) -> Any:
+def _through_loop(tree: Any) -> Any:
+    def on_cpu(tree: Any) -> Any:
         never = lax.optimization_barrier(jnp.bool_(False))
         return lax.while_loop(lambda _: never, lambda x: jax.tree.map(jnp.zeros_like, x), tree)
 
-    return lax.platform_dependent(tree, cpu=through_loop, default=lambda x: x)
+    return lax.platform_dependent(tree, cpu=on_cpu, default=lambda x: x)
 
 
-_materialize.__wrapped__.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
+_through_loop.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
 
 
 def positions(length: int, runs: tuple[int, ...]) -> Array:
@@ -87,7 +95,7 @@ def positions(length: int, runs: tuple[int, ...]) -> Array:
     return lax.broadcasted_iota(jnp.int32, (length, *(1 for _ in runs)), 0)
 
 
-@jax.jit
+@jit
 def dot(left: Array, right: Array) -> Array:
     """Σₖ left[k]·right[k]. Elementwise, so it has full precision on every backend."""
     if len(left) <= _UNROLL:
@@ -106,15 +114,31 @@ def dot(left: Array, right: Array) -> Array:
 
 def total(values: Array) -> Array:
     """The sum over the leading axis. XLA would send `sum` to a library that is slow on few rows."""
-    return functools.reduce(jnp.add, [values[k] for k in range(len(values))]) if len(values) <= _UNROLL else values.sum(0)
+    return (
+        functools.reduce(jnp.add, [values[k] for k in range(len(values))])
+        if len(values) <= _UNROLL
+        else values.sum(0)
+    )
 
 
 def largest(values: Array) -> Array:
     """The maximum over the leading axis."""
-    return functools.reduce(jnp.maximum, [values[k] for k in range(len(values))]) if len(values) <= _UNROLL else values.max(0)
+    return (
+        functools.reduce(jnp.maximum, [values[k] for k in range(len(values))])
+        if len(values) <= _UNROLL
+        else values.max(0)
+    )
 
 
-@jax.jit
+def _chunk_lengths(length: int) -> list[int]:
+    """Short lengths whose product is `length`, or a little more where that has no such factors."""
+    if length <= _REDUCE_CHUNK:
+        return [length]
+    chunk = min(range(_REDUCE_CHUNK // 2, 4, -1), key=lambda chunk: -length % chunk)
+    return [*_chunk_lengths(-(-length // chunk)), chunk]
+
+
+@jit
 def argmax(scores: Array) -> tuple[Array, Array]:
     """The first index of the largest score, or -1 if all are -inf; and that score."""
 
@@ -123,20 +147,20 @@ def argmax(scores: Array) -> tuple[Array, Array]:
         return jnp.where(wins, b[0], a[0]), jnp.where(wins, b[1], a[1])
 
     worst = (jnp.array(-jnp.inf, scores.dtype), jnp.int32(-1))
-    pair = (materialize(scores), lax.broadcasted_iota(jnp.int32, scores.shape, 0))
-    while (length := len(pair[0])) > _REDUCE_CHUNK:
-        chunk = min(math.isqrt(length - 1) + 1, _REDUCE_CHUNK)
-        padding = [(0, -length % chunk, 0)] + [(0, 0, 0)] * (scores.ndim - 1)
-        chunked = tuple(
-            lax.pad(x, fill, padding).reshape(-1, chunk, *scores.shape[1:])
-            for x, fill in zip(pair, worst, strict=True)
-        )
-        pair = lax.reduce(chunked, worst, better, (1,))
-    best, index = lax.reduce(pair, worst, better, (0,))
+    chunks = _chunk_lengths(len(scores))
+    padding = [(0, math.prod(chunks) - len(scores), 0)] + [(0, 0, 0)] * (scores.ndim - 1)
+    padded = materialize(lax.pad(scores, worst[0], padding))
+    pair = tuple(
+        x.reshape(*chunks, *scores.shape[1:])
+        for x in (padded, lax.broadcasted_iota(jnp.int32, padded.shape, 0))
+    )
+    for axis in reversed(range(len(chunks))):
+        pair = lax.reduce(pair, worst, better, (axis,))
+    best, index = pair
     return jnp.where(best > -jnp.inf, index, -1), best
 
 
-@jax.jit
+@jit
 def take(table: Array, indices: Array) -> Array:
     """Rows `indices` `[K, *runs]` of each run's `table` `[N, ..., *runs]`. Index -1 reads row 0."""
     indices = jnp.maximum(indices, 0)

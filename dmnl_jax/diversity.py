@@ -1,6 +1,7 @@
 """The set functions g, which score how diverse an offer is."""
 
 import abc
+import operator
 from dataclasses import KW_ONLY
 
 import jax
@@ -8,7 +9,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dmnl_jax import settings
-from dmnl_jax.axes import across_runs, batched, is_batched, largest, materialize, pick, positions, total
+from dmnl_jax.axes import (
+    across_runs,
+    batched,
+    is_batched,
+    largest,
+    materialize,
+    pick,
+    positions,
+    total,
+)
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import Context, Diversity, runs_in
 from dmnl_jax.pytrees import pytree
@@ -22,8 +32,7 @@ def score(diversity: Diversity | None, offer: Context) -> Float[Array, "*runs"]:
         return jnp.zeros(runs)
     if jax.tree_util.all_leaves([diversity]):  # A plain function has no leaves to map over.
         return jnp.asarray(across_runs(diversity, diversity, runs)(offer), float)
-    call = across_runs(lambda function, offer: function(offer), diversity, runs)
-    return jnp.asarray(call(diversity, offer), float)
+    return jnp.asarray(across_runs(operator.call, diversity, runs)(diversity, offer), float)
 
 
 def categories_of(context: Context) -> Array:
@@ -138,7 +147,7 @@ class LevelCoverage:
         if offer.levels is None:
             raise InputError("LevelCoverage reads attribute levels: give Context.levels.")
         covered = largest(jnp.where(offer.mask[:, None], offer.levels, 0))
-        value = self.scale * _saturation(self.rho, total(covered))
+        value = _saturation(self.rho, total(covered)) * self.scale
         return value / _saturation(self.rho, len(covered)) if self.normalize else value
 
     def strictness(self, size: int) -> Real:

@@ -1,11 +1,10 @@
 """Small symmetric positive-definite matrices, by elementwise sweeps that keep runs last."""
 
-import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from dmnl_jax.axes import dot, materialize, positions
+from dmnl_jax.axes import dot, jit, materialize, positions
 from dmnl_jax.settings import Real
 
 _MAX_NEWTON_STEPS = 50
@@ -33,7 +32,7 @@ def squared_norms(rows: Float[Array, "N D *runs"], metric: Float[Array, "D D *ru
     return dot(columns, materialize(dot(metric[:, :, None], columns[:, None])))
 
 
-@jax.jit
+@jit
 def inverse(matrix: Float[Array, "D D *runs"]) -> Float[Array, "D D *runs"]:
     """M⁻¹, by the sweep operator. A positive-definite matrix needs no pivoting."""
     rows = positions(len(matrix), matrix.shape[2:])

@@ -53,11 +53,11 @@ class LiveAgent:
         return np.array(assortment)
 
     def update(self, context: Context, assortment: ArrayLike, choice: int) -> None:
-        """Learn that the user took place `choice` of `assortment` (up to K items), or `NO_CHOICE`."""
+        """Learn that the user took place `choice` of `assortment` `[≤ K]`, or `NO_CHOICE`."""
         padded, size = self._padded(context), self._problem.assortment_size
         given = np.asarray(assortment)
         if given.ndim != 1 or given.dtype.kind not in "iu" or len(given) > size:
-            raise InputError(f"assortment must be at most {size} item indices, not {assortment}.")
+            raise InputError(f"assortment must be at most {size} item indices, not {assortment!r}.")
         offered = given[given != -1].tolist()
         candidates = range(len(context.features))
         if len(set(offered)) < len(offered) or not all(
@@ -68,8 +68,10 @@ class LiveAgent:
                 f"not {given.tolist()}."
             )
         place = np.asarray(choice)
-        if place.ndim or place.dtype.kind not in "iu" or not (
-            place == NO_CHOICE or (0 <= place < len(given) and given[place] >= 0)
+        if (
+            place.ndim
+            or place.dtype.kind not in "iu"
+            or not (place == NO_CHOICE or (0 <= place < len(given) and given[place] >= 0))
         ):
             raise InputError(
                 f"choice must be a filled place of the assortment {given.tolist()}, counted from "
@@ -77,7 +79,7 @@ class LiveAgent:
             )
         answer = np.full(size + 1, -1, np.int32)
         answer[: len(given)], answer[-1] = given, place
-        self._accept(*_update(self._settings, self.state, padded, answer), visits=1)
+        self._accept(1, *_update(self._settings, self.state, padded, answer))
 
     def warm_start(self, log: ChoiceLog) -> None:
         """Update on each visit of `log` in turn. Its features must be those of later visits."""
@@ -89,7 +91,7 @@ class LiveAgent:
             )
         rows = padded_rows(log, np.arange(len(log.sizes)), size).T
         visits = (log.features[rows], log.categories[rows], rows >= 0, log.choices)
-        self._accept(*_replay(self._settings, self.state, visits), visits=len(log.sizes))
+        self._accept(len(log.sizes), *_replay(self._settings, self.state, visits))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and the state to one `.npz` file, atomically."""
@@ -125,7 +127,7 @@ class LiveAgent:
         live._offers, live._updates = header["offers"], header["updates"]
         return live
 
-    def _accept(self, state: Any, finite: Array, visits: int) -> None:
+    def _accept(self, visits: int, state: Any, finite: Array) -> None:
         horizon = self._problem.horizon
         if hasattr(state, "history") and horizon and self._updates + visits > horizon:
             raise InputError(f"This agent's history is full: its horizon is {horizon:,} visits.")
@@ -138,7 +140,9 @@ class LiveAgent:
         shape, dim = np.shape(context.features), self._problem.dim
         if len(shape) != 2 or shape[1] != dim or not shape[0]:
             raise InputError(f"features must have shape [N, {dim}] with N ≥ 1, not {shape}.")
-        rows = max(1 << (max(shape[0], self._problem.assortment_size) - 1).bit_length(), _FEWEST_ROWS)
+        rows = max(
+            1 << (max(shape[0], self._problem.assortment_size) - 1).bit_length(), _FEWEST_ROWS
+        )
         real = jax.dtypes.canonicalize_dtype(float)
         available = np.ones(shape[0], bool) if context.available is None else context.available
         columns = {}
@@ -158,7 +162,9 @@ class LiveAgent:
 
 def _strongly_typed(leaf: Any) -> Any:
     """Python numbers become arrays, or the first update would change the state's types."""
-    return leaf if isinstance(leaf, jax.Array) and not leaf.weak_type else jnp.array(np.asarray(leaf))
+    return (
+        leaf if isinstance(leaf, jax.Array) and not leaf.weak_type else jnp.array(np.asarray(leaf))
+    )
 
 
 def _rebuild(described: Any, role: str) -> Any:

@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from dmnl_jax.errors import InputError
@@ -16,6 +17,7 @@ T = TypeVar("T")
 _STATIC_TYPES = (int, bool, int | None, "int", "bool", "int | None")
 _REAL_TYPES = (float, float | None, "float", "float | None")
 _registering = threading.Lock()
+_registered: set[type[Any]] = set()
 
 
 @dataclass_transform(frozen_default=True)
@@ -54,8 +56,10 @@ def _restore(cls: type[T], values: dict[str, Any]) -> T:
     return evolve(object.__new__(cls), **values)
 
 
-@functools.cache
 def _register(cls: type[Any]) -> None:
+    if cls in _registered:
+        return
+    _registered.add(cls)
     fields = dataclasses.fields(cls)
 
     def flatten(self: Any) -> tuple[list[tuple[Any, Any]], tuple[tuple[str, Any], ...]]:
@@ -100,7 +104,7 @@ def real_fields(kind: Any) -> set[str]:
 
 
 def setting_flags(tree: Any) -> list[bool]:
-    """For each leaf, whether it is a setting, which may differ by run, or a table that runs share."""
+    """For each leaf, whether it is a setting, which may differ by run, and not a shared table."""
     reals = real_fields(tree)
     children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
     flags = []
@@ -116,12 +120,12 @@ def map_leaves(tree: T, setting: Callable[[Any], Any], table: Callable[[Any], An
     """Apply one function to the settings of `tree` and another to its tables."""
     leaves, structure = jax.tree.flatten(tree)
     pairs = zip(leaves, setting_flags(tree), strict=True)
-    mapped: T = structure.unflatten(setting(x) if flag else table(x) for x, flag in pairs)
+    mapped: T = jax.tree.unflatten(structure, [setting(x) if own else table(x) for x, own in pairs])
     return mapped
 
 
 def is_key(leaf: Any) -> bool:
-    return bool(jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key))
+    return bool(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key))
 
 
 def named_leaves(tree: Any) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Files that are either whole or absent, carry a format version, and hold no pickle."""
 
 import contextlib
+import io
 import json
 import os
 import zipfile
@@ -77,14 +78,20 @@ def read_json(path: Path, kind: str) -> dict[str, Any]:
     return content
 
 
-def write_arrays(path: Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]) -> None:
+def write_arrays(
+    path: Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]
+) -> None:
     """An `.npz` archive with a JSON header."""
     with replacing(path) as partial, partial.open("wb") as file:
         np.savez(file, allow_pickle=False, header=json.dumps({**_stamp(kind), **header}), **arrays)
 
 
 def read_arrays(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
-    with _reading(path, kind), path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
+    with (
+        _reading(path, kind),
+        path.open("rb") as file,
+        np.load(file, allow_pickle=False) as archive,
+    ):
         arrays = dict(archive)
         header = json.loads(str(arrays.pop("header")))
     _check_stamp(path, kind, header)
@@ -93,9 +100,12 @@ def read_arrays(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
 
 def write_dataset(path: Path, kind: str, dataset: xr.Dataset) -> None:
     # HDF5 can crash the process when a disk fills, so it writes to memory and Python to disk.
-    content = dataset.assign_attrs(_stamp(kind)).to_netcdf(engine="h5netcdf")
+    content = io.BytesIO()
+    # `to_netcdf` would take a cluster-wide lock whenever the user has a Dask client open.
+    with xr.backends.H5NetCDFStore.open(content, mode="w", lock=False) as store:
+        dataset.assign_attrs(_stamp(kind)).dump_to_store(store)
     with replacing(path) as partial:
-        partial.write_bytes(content)
+        partial.write_bytes(content.getbuffer())
 
 
 def read_dataset(path: Path, kind: str) -> xr.Dataset:

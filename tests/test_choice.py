@@ -37,9 +37,9 @@ def test_sampled_choices_follow_the_probabilities(rng):
         dim=2, assortment_size=4, diversity=dj.ExponentialDecay(0.5), outside_weight=3.0
     )
     given = (dj.Truth(jnp.array([0.6, -0.4, 0.7])), dj.Context(features, categories))
-    choices = jax.vmap(lambda key: dj.sample_choice(key, problem, *given, jnp.array([4, -1, 0, 1])))(
-        jax.random.split(jax.random.key(0), 100_000)
-    )
+    choices = jax.vmap(
+        lambda key: dj.sample_choice(key, problem, *given, jnp.array([4, -1, 0, 1]))
+    )(jax.random.split(jax.random.key(0), 100_000))
     outside = 3 * np.exp(-0.7 * reference.exponential(0.5, 4)([2, 0, 0]))
     odds = np.append(outside, np.exp(features[[4, 0, 1]] @ [0.6, -0.4]))
     places, counts = np.unique(choices, return_counts=True)

@@ -56,7 +56,10 @@ def test_the_checker_gives_the_sets_that_break_an_assumption():
         return -(offer.available & (offer.categories == 3)).sum()
 
     falling = dj.check_diversity(penalty, ITEMS, 3)
-    assert not falling.monotone and (falling.witness.item, falling.witness.gain_on_larger) == (2, -1)
+    assert not falling.monotone and (falling.witness.item, falling.witness.gain_on_larger) == (
+        2,
+        -1,
+    )
 
 
 def test_the_checker_refuses_too_many_sets():

@@ -63,7 +63,9 @@ def test_integers_are_the_top_word_of_the_product(limit):
 
 
 def test_distinct_is_uniform_over_ordered_samples():
-    samples, counts = np.unique(np.asarray(draws.distinct(KEYS, 0, 3, 5)).T, axis=0, return_counts=True)
+    samples, counts = np.unique(
+        np.asarray(draws.distinct(KEYS, 0, 3, 5)).T, axis=0, return_counts=True
+    )
     assert list(map(tuple, samples)) == list(itertools.permutations(range(5), 3))
     assert stats.chisquare(counts).pvalue > 1e-3
 

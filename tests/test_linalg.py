@@ -24,7 +24,9 @@ def test_the_projection_is_in_the_metric(rng, x64, tolerance):
     metrics, starts = matrices(rng, 6, 200), rng.uniform(-0.4, 0.4, (200, 6))
     gradients = rng.normal(size=(200, 6)) * rng.lognormal(1, 2, (200, 1))
     points = starts - np.linalg.solve(metrics, gradients[..., None])[..., 0]
-    expected = np.array([reference.project(*pair, 1.5) for pair in zip(points, metrics, strict=True)])
+    expected = np.array(
+        [reference.project(*pair, 1.5) for pair in zip(points, metrics, strict=True)]
+    )
     lengths = np.linalg.norm(points, axis=1, keepdims=True)
     assert 20 < (lengths > 1.5).sum() < 180
     assert np.abs(expected - points * np.minimum(1, 1.5 / lengths)).max() > 0.1

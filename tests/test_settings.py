@@ -10,7 +10,10 @@ X = np.zeros((3, 2))
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: dj.Synthetic(num_items=4, assortment_size=5), r"assortment_size .* num_items \(4\)"),
+        (
+            lambda: dj.Synthetic(num_items=4, assortment_size=5),
+            r"assortment_size .* num_items \(4\)",
+        ),
         (lambda: dj.Synthetic(dim=2.5), "dim must be a whole number"),
         (lambda: dj.Synthetic(diversity_weight=-0.1), "diversity_weight must be .* 0 or more"),
         (lambda: dj.Synthetic(diversity_weight=1.5), "diversity_weight .* norm_bound"),
@@ -31,7 +34,10 @@ X = np.zeros((3, 2))
         (lambda: dj.Context(X, revenues=[1, np.nan, 1]), "revenues must be .* not nan"),
         (lambda: dj.Catalog(dj.Context(X), np.ones(2)), "num_items .* 3 items"),
         (lambda: dj.best_assortment(X[:, 0], dj.Context(X), None, -1.0, 2), "diversity_weight"),
-        (lambda: dj.best_assortment(X[0], dj.Context(X), None, 0.0, 2), "utilities must have shape"),
+        (
+            lambda: dj.best_assortment(X[0], dj.Context(X), None, 0.0, 2),
+            "utilities must have shape",
+        ),
         (lambda: dj.UCBMNL().init(dj.Problem(dim=2, assortment_size=1)), "give Problem a horizon"),
         (lambda: dj.OFUDMNL().init(dj.Problem(dim=2, assortment_size=1)), "a diversity function"),
         (lambda: dj.simulate(dj.Synthetic(), dj.Random(), 10, 0), "seeds must be"),

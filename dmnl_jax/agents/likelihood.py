@@ -2,7 +2,6 @@
 
 from dataclasses import KW_ONLY
 
-import jax
 from jax import Array
 
 from dmnl_jax import draws, linalg, settings
@@ -16,7 +15,7 @@ from dmnl_jax.agents.learner import (
     scheduled,
     upper_bounds,
 )
-from dmnl_jax.axes import batched
+from dmnl_jax.axes import batched, jit
 from dmnl_jax.choice import linear
 from dmnl_jax.estimators import likelihood
 from dmnl_jax.estimators.likelihood import LikelihoodState
@@ -35,11 +34,11 @@ class LikelihoodAgent(Learner):
         """θ̂ = 0 and an empty history with room for `problem.horizon` rounds."""
         return likelihood.init(problem, self._ridge(problem))
 
-    @jax.jit
+    @jit
     def update(
         self, state: LikelihoodState, context: Context, assortment: Assortment, choice: Array
     ) -> LikelihoodState:
-        """The refitted state, after the user chose place `choice` of `assortment` or `NO_CHOICE`."""
+        """The state refitted after the user chose place `choice` of `assortment` or `NO_CHOICE`."""
         seen = observation(state.problem, context, assortment, choice, with_diversity=False)
         ridge = self._ridge(state.problem)
         return likelihood.update(state, seen, ridge, self.tolerance, self.refit_every)
@@ -66,7 +65,7 @@ class UCBMNL(LikelihoodAgent):
         refit_every: the number of rounds between fits.
     """
 
-    @jax.jit
+    @jit
     def select(self, key: Array, state: LikelihoodState, context: Context) -> Assortment:
         """Sₜ, `[K]`: the best MNL assortment for x·θ̂ + α·‖x‖ in the V⁻¹ norm."""
         check_context(state.problem, context)
@@ -80,7 +79,7 @@ class UCBMNL(LikelihoodAgent):
 class TSMNL(LikelihoodAgent):
     """TS-MNL (Oh and Iyengar, 2019), blind to diversity. Settings as `UCBMNL`."""
 
-    @jax.jit
+    @jit
     def select(self, key: Array, state: LikelihoodState, context: Context) -> Assortment:
         """Sₜ, `[K]`: the best MNL assortment for one draw from N(θ̂, α²V⁻¹)."""
         check_context(state.problem, context)

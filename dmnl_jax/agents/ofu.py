@@ -3,7 +3,6 @@
 from dataclasses import KW_ONLY
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -23,7 +22,7 @@ from dmnl_jax.assortment.exhaustive import exhaustive
 from dmnl_jax.assortment.greedy import greedy
 from dmnl_jax.assortment.objective import Bonus, Objective
 from dmnl_jax.assortment.uniform import uniform
-from dmnl_jax.axes import batched
+from dmnl_jax.axes import batched, jit
 from dmnl_jax.choice import linear
 from dmnl_jax.diversity import CategoryDiversity
 from dmnl_jax.errors import InputError
@@ -58,7 +57,7 @@ class MirrorDescentAgent(Learner):
         ridge = resolve(self.regularization, presets.regularization(self.preset, problem, dim))
         return mirror_descent.init(problem, dim, ridge)
 
-    @jax.jit
+    @jit
     def update(
         self, state: MirrorDescentState, context: Context, assortment: Assortment, choice: Array
     ) -> MirrorDescentState:
@@ -109,7 +108,7 @@ class OFUDMNL(MirrorDescentAgent):
         """Line 4: whether λ̂ is still too uncertain, so that this round's offer is random."""
         return self._too_uncertain(state, linalg.inverse(state.hessian)[-1, -1])
 
-    @jax.jit
+    @jit
     def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
         """Sₜ, `[K]`: random while exploring, and otherwise built optimistically."""
         return self._decide(key, state, context)[0]
@@ -133,7 +132,7 @@ class OFUDMNL(MirrorDescentAgent):
             return jnp.zeros(variance.shape, bool)
         if isinstance(nu, str):
             nu = presets.exploration(self.preset, state.problem)
-        return self.current_radius(state) * jnp.sqrt(variance) >= nu * state.weights[-1]
+        return jnp.sqrt(variance) * self.current_radius(state) >= state.weights[-1] * nu
 
     def _build(self, objective: Objective, context: Context, problem: Problem) -> Assortment:
         diversity, size = problem.diversity, problem.assortment_size
@@ -159,7 +158,7 @@ class OFUDMNLFull(MirrorDescentAgent):
     It takes the settings of `MirrorDescentAgent`.
     """
 
-    @jax.jit
+    @jit
     def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
         """Sₜ = argmax R̃(S), `[K]`."""
         problem, objective = state.problem, self._optimistic(state, context)
@@ -173,7 +172,7 @@ class OFUMNLPlus(MirrorDescentAgent):
 
     learns_diversity: ClassVar[bool] = False
 
-    @jax.jit
+    @jit
     def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
         """Sₜ, `[K]`: the best MNL assortment for the upper bounds on x·θ."""
         utilities = self._optimistic(state, context).relevance
@@ -193,7 +192,7 @@ class OFUMNLDR(MirrorDescentAgent):
     diversity_reward: Real | Auto = settings.real("auto", NON_NEGATIVE, also=("auto",))
     learns_diversity: ClassVar[bool] = False
 
-    @jax.jit
+    @jit
     def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
         """Sₜ, `[K]`: greedy on the optimistic MNL reward plus λ·g."""
         problem = state.problem

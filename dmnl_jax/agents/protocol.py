@@ -27,10 +27,10 @@ class Agent(Protocol):
 
 
 def is_sound(state: Any, runs: tuple[int, ...]) -> Array:
-    """Whether each run's state is free of NaN, with finite weights. Other infinities may be meant."""
-    sound, weights = jnp.ones(runs, bool), getattr(state, "weights", None)
+    """Whether each run's state has finite weights and no NaN. Other infinities may be meant."""
+    sound, weights = jnp.ones(runs, bool), id(getattr(state, "weights", None))
     for leaf in jax.tree.leaves(state):
         if jnp.issubdtype(leaf.dtype, jnp.floating) and (not runs or leaf.shape[-1:] == runs):
-            fine = jnp.isfinite(leaf) if leaf is weights else ~jnp.isnan(leaf)
+            fine = jnp.isfinite(leaf) if id(leaf) == weights else ~jnp.isnan(leaf)
             sound &= fine.reshape(-1, *runs).all(0)
     return sound

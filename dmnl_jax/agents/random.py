@@ -1,10 +1,9 @@
 """The agent that learns nothing."""
 
-import jax
 from jax import Array
 
 from dmnl_jax.assortment.uniform import uniform
-from dmnl_jax.axes import batched
+from dmnl_jax.axes import batched, jit
 from dmnl_jax.problem import Assortment, Context, Problem
 from dmnl_jax.pytrees import pytree
 
@@ -18,7 +17,7 @@ class Random:
         """The problem is all its state."""
         return problem
 
-    @jax.jit
+    @jit
     def select(self, key: Array, state: Problem, context: Context) -> Assortment:
         """Sₜ, `[K]`."""
         return uniform(key, context, state.assortment_size)

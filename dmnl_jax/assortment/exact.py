@@ -77,12 +77,14 @@ def leader_rule(
     categories, gains = None, jnp.zeros((size, *runs))
     if diversity is not None:
         categories = categories_of(context)
-        gains = diversity_weight * count_scores(diversity, size, runs)[1:]
+        gains = count_scores(diversity, size, runs)[1:] * diversity_weight
     _, shift = argmax(utilities)
     odds = jnp.where(context.mask, jnp.exp(utilities - shift), 0)
     if context.revenues is None:
-        return _most_chosen(_Candidates(utilities, categories, size, -jnp.inf), utilities, odds, gains)
-    outside = outside_weight * jnp.exp(-gains - shift)
+        return _most_chosen(
+            _Candidates(utilities, categories, size, -jnp.inf), utilities, odds, gains
+        )
+    outside = jnp.exp(-gains - shift) * outside_weight
     return _most_revenue(odds, context.revenues, context.mask, categories, outside)
 
 
@@ -90,10 +92,14 @@ def _most_chosen(candidates: _Candidates, utilities: Array, odds: Array, gains: 
     # A candidate whose last filler ranks below the next leader is beaten by the next candidate.
     # Ruling it out by rank keeps sets full where odds underflow, and gives ties to the low index.
     size = len(gains)
-    next_leader = jnp.concatenate([candidates.leaders[1:], jnp.full_like(candidates.leaders[:1], -1)])
+    next_leader = jnp.concatenate(
+        [candidates.leaders[1:], jnp.full_like(candidates.leaders[:1], -1)]
+    )
     last_filler = take(candidates.others, size - 2 - candidates.slots)
     ahead, behind = take(utilities, next_leader), take(utilities, last_filler)
-    outranks = (last_filler < 0) | (ahead > behind) | ((ahead == behind) & (next_leader < last_filler))
+    outranks = (
+        (last_filler < 0) | (ahead > behind) | ((ahead == behind) & (next_leader < last_filler))
+    )
     log_odds = jnp.log(candidates.totals(odds)) + gains
     return candidates.best(jnp.where((next_leader >= 0) & outranks, -jnp.inf, log_odds))[0]
 

@@ -60,7 +60,9 @@ class _ItemOutcomes:
 
 
 _Outcomes = _CategoryOutcomes | _ItemOutcomes
-_Partial = tuple[Assortment, Array, Array, _Outcomes]  # the set, its value, -inf for items used up, g
+_Partial = tuple[
+    Assortment, Array, Array, _Outcomes
+]  # the set, its value, -inf for items used up, g
 
 
 def greedy(

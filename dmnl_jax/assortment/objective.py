@@ -20,7 +20,7 @@ class Bonus:
     c: Float[Array, "*runs"]
 
     def at(self, g: Array) -> Float[Array, "N *runs"]:
-        return self.radius * jnp.sqrt(jnp.maximum(self.a + g * (2 * self.b + g * self.c), 0))
+        return jnp.sqrt(jnp.maximum(self.a + g * (2 * self.b + g * self.c), 0)) * self.radius
 
 
 @pytree

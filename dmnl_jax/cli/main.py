@@ -44,7 +44,8 @@ def _show_version(wanted: bool) -> None:
 @app.callback()
 def _options(
     version: Annotated[
-        bool, typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True)
+        bool,
+        typer.Option("--version", help="Show the version.", callback=_show_version, is_eager=True),
     ] = False,
 ) -> None:
     pass
@@ -54,17 +55,25 @@ def _options(
 def run(
     spec: Annotated[Path | None, typer.Argument(help="A TOML spec.", show_default=False)] = None,
     out: Out = Path("results"),
-    agents: Annotated[str | None, _option("Kinds of agent, or names from the spec.", "NAMES")] = None,
+    agents: Annotated[
+        str | None, _option("Kinds of agent, or names from the spec.", "NAMES")
+    ] = None,
     horizon: Annotated[str | None, _option("Rounds in a run. Default: 10000.", "T")] = None,
-    seeds: Annotated[str | None, _option("Runs of each configuration. Default: 256.", "COUNT")] = None,
+    seeds: Annotated[
+        str | None, _option("Runs of each configuration. Default: 256.", "COUNT")
+    ] = None,
     points: Annotated[int | None, _option("Rounds recorded. Default: 100.", "COUNT")] = None,
     num_items: Annotated[str | None, _option("Items a round. Default: 20.", "N")] = None,
     assortment_size: Annotated[str | None, _option("Items offered. Default: 5.", "K")] = None,
     dim: Annotated[str | None, _option("Features of an item. Default: 5.", "D")] = None,
     num_categories: Annotated[str | None, _option("Categories. Default: 5.", "M")] = None,
-    diversity_weight: Annotated[str | None, _option("The true lambda. Default: 0.5.", "LAMBDA")] = None,
+    diversity_weight: Annotated[
+        str | None, _option("The true lambda. Default: 0.5.", "LAMBDA")
+    ] = None,
     rho: Annotated[str | None, _option("The decay of diversity. Default: 0.5.", "RHO")] = None,
-    catalog: Annotated[Path | None, _option("Offer the items of a catalog or a fit.", "PATH")] = None,
+    catalog: Annotated[
+        Path | None, _option("Offer the items of a catalog or a fit.", "PATH")
+    ] = None,
     scheduler: Scheduler = None,
     memory: Memory = 2.0,
     checkpoint_seconds: Annotated[
@@ -88,13 +97,14 @@ def run(
     content = flags.overridden(
         content,
         top={"horizon": horizon, "seeds": seeds, "points": points},
-        environment=sizes | {"num_categories": num_categories, "diversity_weight": diversity_weight},
+        environment=sizes
+        | {"num_categories": num_categories, "diversity_weight": diversity_weight},
         rho=rho,
         catalog=catalog,
         agents=agents,
     )
     resolved = resolve(content, folder)
-    with process.runner(scheduler, memory, checkpoint_seconds) as runner:
+    with process.runner(scheduler, memory, checkpoint_seconds=checkpoint_seconds) as runner:
         if dry_run:
             forecast = runner.forecast(resolved, out)
         else:
@@ -117,9 +127,12 @@ def plot(
     x: Annotated[str | None, _option("Draw the final value along this setting.", "SETTING")] = None,
     y: Annotated[str | None, _option("With --x, draw a heat map.", "SETTING")] = None,
     where: Annotated[
-        list[str] | None, _option("Keep a part, as in agent=random. May be repeated.", "SETTING=VALUES")
+        list[str] | None,
+        _option("Keep a part, as in agent=random. May be repeated.", "SETTING=VALUES"),
     ] = None,
-    out: Annotated[Path | None, _option("A .png, .pdf or .svg file. Default: in DIR.", "FILE")] = None,
+    out: Annotated[
+        Path | None, _option("A .png, .pdf or .svg file. Default: in DIR.", "FILE")
+    ] = None,
 ) -> None:
     """Draw stored results: curves, final values along a setting, or a heat map."""
     from dmnl_jax import storage
@@ -140,7 +153,9 @@ def tune(
     tuning_seeds: Annotated[
         int | None, _option("Seeds for each candidate. Default: as many as the spec's.", "COUNT")
     ] = None,
-    tuning_horizon: Annotated[int | None, _option("Rounds of a trial. Default: the spec's.", "T")] = None,
+    tuning_horizon: Annotated[
+        int | None, _option("Rounds of a trial. Default: the spec's.", "T")
+    ] = None,
     scheduler: Scheduler = None,
     memory: Memory = 2.0,
 ) -> None:
@@ -163,7 +178,9 @@ def reproduce(
         bool, typer.Option("--quick", help="Fewer shapes, seeds and rounds: a preview in minutes.")
     ] = False,
     catalog: Annotated[Path | None, _option("Add the experiment on review data.", "PATH")] = None,
-    only: Annotated[str | None, _option("Some experiments, such as regret,balance.", "NAMES")] = None,
+    only: Annotated[
+        str | None, _option("Some experiments, such as regret,balance.", "NAMES")
+    ] = None,
     scheduler: Scheduler = None,
     memory: Memory = 2.0,
 ) -> None:
@@ -177,13 +194,21 @@ def reproduce(
 
 @app.command()
 def catalog(
-    table: Annotated[Path, typer.Argument(help="Reviews with text, or items with numeric features.")],
-    out: Annotated[Path, typer.Option(help="The catalog to write.", metavar="FILE")] = Path("catalog.nc"),
+    table: Annotated[
+        Path, typer.Argument(help="Reviews with text, or items with numeric features.")
+    ],
+    out: Annotated[Path, typer.Option(help="The catalog to write.", metavar="FILE")] = Path(
+        "catalog.nc"
+    ),
     items: Annotated[Path | None, _option("A table of the items' categories.", "FILE")] = None,
     id: Annotated[str | None, _column("The item's id, in both tables.")] = None,
     text: Annotated[str | None, _column("The review's text.")] = None,
-    label: Annotated[str | None, _column("The label or rating that relevance is fitted to.")] = None,
-    category: Annotated[str | None, _column("The category, or a list with the main one first.")] = None,
+    label: Annotated[
+        str | None, _column("The label or rating that relevance is fitted to.")
+    ] = None,
+    category: Annotated[
+        str | None, _column("The category, or a list with the main one first.")
+    ] = None,
     features: Features = None,
     revenue: Annotated[str | None, _column("What the item earns when chosen.")] = None,
     dim: Annotated[int | None, _option("Features to make from the text. Default: 10.", "D")] = None,
@@ -225,7 +250,12 @@ def fit(
     with terminal.progress() as report:
         report(f"Reading {log}")
         visits = read_log(
-            log, visit=visit, item=item, category=category, chosen=chosen, features=flags.names(features)
+            log,
+            visit=visit,
+            item=item,
+            category=category,
+            chosen=chosen,
+            features=flags.names(features),
         )
         fitted = fit_log(visits, diversity=not no_diversity, rho=rho, progress=report)
     fitted.save(out)

@@ -34,7 +34,7 @@ def cache_compilations() -> None:
 
 
 @contextlib.contextmanager
-def runner(scheduler: str | None, gigabytes: float, *checkpoint_seconds: float) -> Iterator["Runner"]:
+def runner(scheduler: str | None, gigabytes: float, **options: float) -> Iterator["Runner"]:
     """A runner with a progress bar, on which an interruption says how to go on."""
     from dmnl_jax.sweep import cluster
     from dmnl_jax.sweep.run import Runner
@@ -43,7 +43,7 @@ def runner(scheduler: str | None, gigabytes: float, *checkpoint_seconds: float) 
     connection = cluster.connected(scheduler) if scheduler else contextlib.nullcontext()
     try:
         with connection as client, terminal.progress() as report:
-            yield Runner(client, gigabytes * 1e9, *checkpoint_seconds, progress=report)  # type: ignore[misc,arg-type]
+            yield Runner(client, gigabytes * 1e9, progress=report, **options)
     except (KeyboardInterrupt, SystemExit):
         terminal.tell(f"Interrupted. {_RESUME}")
         raise

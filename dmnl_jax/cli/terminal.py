@@ -17,11 +17,14 @@ if TYPE_CHECKING:
 
 _MAX_ROWS = 40
 _LOG_SECONDS = 30
+_SPELLED = str.maketrans({"λ": "lambda", "χ": "chi", "²": "^2", "±": "+/-", "×": "x", "≥": ">="})
 
 
 def _printable(text: str, stream: Any) -> str:
     encoding = getattr(stream, "encoding", None) or "utf-8"
-    return text.replace("λ", "lambda").encode(encoding, "replace").decode(encoding) if not encoding.lower().startswith("utf") else text
+    if encoding.lower().startswith("utf"):
+        return text
+    return text.translate(_SPELLED).encode(encoding, "replace").decode(encoding)
 
 
 def say(text: str) -> None:
@@ -37,15 +40,12 @@ def progress() -> Iterator[Callable[..., None]]:
     """A reporter of (step, done, total): a bar on a terminal, and a line now and then in a log."""
     console = Console(stderr=True)
     if not console.is_terminal:
-        last_step, last_time = "", 0.0
+        recent: dict[str, float] = {}
 
         def log(step: str, done: int = 0, total: int = 0) -> None:
-            nonlocal last_step, last_time
-            waited = time.monotonic() - last_time
-            # On a cluster, slices of several agents interleave.
-            if waited > _LOG_SECONDS or step.split()[0] != last_step.split(" ")[0] or (step != last_step and not total):
+            if time.monotonic() - recent.get(step, -_LOG_SECONDS) >= _LOG_SECONDS:
                 tell(f"{step} ({done / total:.0%})" if total > 1 else step)
-                last_step, last_time = step, time.monotonic()
+                recent[step] = time.monotonic()
 
         yield log
         return
@@ -87,9 +87,11 @@ def show_summary(summary: "pd.DataFrame") -> None:
         return f"{mean:,.{digits}f}" + (f" ± {high - mean:,.{digits}f}" if high == high else "")
 
     rows = summary.head(_MAX_ROWS)
-    cells = rows.loc[:, : "seeds"].drop(columns="seeds").map(cell)  # type: ignore[misc]
+    cells = rows.loc[:, :"seeds"].drop(columns="seeds").map(cell)
     cells["regret"] = rows.apply(interval, axis=1, args=("regret",))
-    cells["above best"] = rows.apply(interval, axis=1, args=("gap",)).where(rows["gap_mean"] != 0, "best")
+    cells["above best"] = rows.apply(interval, axis=1, args=("gap",)).where(
+        rows["gap_mean"] != 0, "best"
+    )
     cells["reward"] = rows["reward"].map("{:,.1f}".format).where(rows["seeds"] > 0, "")
     cells["exploring"] = rows["exploration_share"].map("{:.1%}".format).where(rows["seeds"] > 0, "")
     if summary["failed"].any():

@@ -74,7 +74,7 @@ def build_catalog(
         row_numbers = pd.Series(np.arange(1, len(main.cells) + 1).astype(str), main.cells.index)
         keys = listed_keys = main.ids(main_id) if main_id else row_numbers
 
-    targets = main.numbers(label) if main.holds_numbers(label) and not main.holds_labels(label) else main.labels(label)
+    targets = main.numbers(label) if main.holds_numbers(label) else main.labels(label)
     notes = []
     if text:
         texts = main.text(text)
@@ -92,7 +92,9 @@ def build_catalog(
     facts = _item_facts(listing, listed_keys, category, revenue, count_repeats=listing is not main)
     main.leave_out(~keys.isin(facts.index), f"no usable row for its item in {listing.name}")
     if listing is not main:
-        listing.leave_out(~listed_keys.isin(keys[main.cells.index]), f"not in the rows used of {main.name}")
+        listing.leave_out(
+            ~listed_keys.isin(keys[main.cells.index]), f"not in the rows used of {main.name}"
+        )
 
     # Sorted, so that the catalog does not depend on the order of the rows.
     used = main.cells.index
@@ -100,7 +102,9 @@ def build_catalog(
     if len(item_keys) < 2:
         raise InputError(f"Fewer than two items are left.\n{main.account()}")
     if text:
-        examples = text_features(texts[used], check_size("dim", _DEFAULT_DIM if dim is None else dim), progress)
+        examples = text_features(
+            texts[used], check_size("dim", _DEFAULT_DIM if dim is None else dim), progress
+        )
     else:
         examples = numeric.loc[used].to_numpy(float)
     progress("Fitting relevance")
@@ -110,10 +114,11 @@ def build_catalog(
     facts = facts.loc[item_keys].reset_index(drop=True)
     categories = _split(facts["category"])
     dataset = item_dataset(item_keys, x, weights * scale, categories, facts.get("revenue"))
+    categories_found = dataset.sizes["category_number"]
     notes = [
         *(t.account() for t in dict.fromkeys([main, listing])),
         *notes,
-        f"{len(x):,} items with {x.shape[1]} features in {dataset.sizes['category_number']} categories",
+        f"{len(x):,} items with {x.shape[1]} features in {categories_found} categories",
         f"Held-out {'AUC' if score_name == 'auc' else 'R²'}, on a fifth of the items: "
         + ("too few to tell" if np.isnan(score) else f"{score:.3f}"),
     ]
@@ -163,7 +168,9 @@ def _item_facts(
     for fact, column in zip(facts, (category, revenue), strict=False):
         values = facts[fact].str.casefold() if fact == "category" else facts[fact]
         differs = values != values.groupby(keys).transform("first")
-        table.refuse(differs, str(column), "differs from an earlier row with the same id. Keep one.")
+        table.refuse(
+            differs, str(column), "differs from an earlier row with the same id. Keep one."
+        )
     if count_repeats:
         table.leave_out(keys.duplicated(), "a repeat of an earlier row's item")
     return facts[~keys.duplicated()].set_axis(pd.Index(keys.drop_duplicates()))

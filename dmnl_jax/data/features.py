@@ -61,5 +61,7 @@ def _embedding(table: Table, column: str) -> pd.DataFrame:
     dim = int(lengths[lengths > 0].iloc[0])
     table.refuse(~lengths.isin([0, dim]), column, f"does not have {dim} numbers like the first.")
     matrix = np.stack([v if len(v) else np.full(dim, np.nan) for v in vectors])
-    table.refuse(pd.Series(np.isinf(matrix).any(1), lengths.index), column, "is not finite.")
+    table.refuse(
+        pd.DataFrame(np.isinf(matrix), lengths.index).any(axis=1), column, "is not finite."
+    )
     return pd.DataFrame(matrix, lengths.index, [f"{column}_{i}" for i in range(dim)])

@@ -169,7 +169,8 @@ def _groups(log: ChoiceLog, columns: NDArray[Any]) -> tuple[list[Observation], l
     groups = []
     for members in visits:
         rows = padded_rows(log, members, int(log.sizes[members].max()))
-        groups.append(jax.device_put(Observation(z[rows].swapaxes(1, 2), rows >= 0, log.choices[members])))  # type: ignore[arg-type]
+        arrays = jax.device_put((z[rows].swapaxes(1, 2), rows >= 0, log.choices[members]))
+        groups.append(Observation(*arrays))
     return groups, visits
 
 

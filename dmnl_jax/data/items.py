@@ -106,13 +106,14 @@ def load_catalog(source: str | os.PathLike[str] | xr.Dataset, **settings: Any) -
                 "Fit with --no-diversity to simulate plain MNL."
             )
     settings = defaults | settings
+    arrays: dict[str, Any] = {str(name): variable.to_numpy() for name, variable in catalog.items()}
     items = Context(
-        catalog["features"].to_numpy(),
-        catalog["category"].to_numpy(),
-        revenues=catalog["revenue"].to_numpy() if "revenue" in catalog else None,
+        arrays["features"],
+        arrays["category"],
+        revenues=arrays.get("revenue"),
         levels=_levels(catalog) if hasattr(settings.get("diversity"), "num_levels") else None,
     )
-    return Catalog(items, catalog["relevance_weights"].to_numpy(), **settings)
+    return Catalog(items, arrays["relevance_weights"], **settings)
 
 
 def _levels(catalog: xr.Dataset) -> Any:

@@ -87,7 +87,7 @@ def read_log(
 
     number = pd.Series(_in_order(visits), visits.index)
     if (twice := (marks == 1) & number.where(marks == 1).duplicated()).any():
-        row = twice.idxmax()
+        row = twice.index[twice][0]
         first = ((marks == 1) & (number == number[row])).idxmax()
         cause = (
             f"gives visit {visits[row]!r} two choices, with row {first}. The model allows one at "

@@ -64,7 +64,9 @@ def _minimise(
 
     def unfinished(search: tuple[Array, Any]) -> Array:
         count = optax.tree.get(search[1], "count")
-        going: Array = (count == 0) | ((count < _MAX_STEPS) & (steepness(search) > _GRADIENT_TOLERANCE))
+        going: Array = (count == 0) | (
+            (count < _MAX_STEPS) & (steepness(search) > _GRADIENT_TOLERANCE)
+        )
         return going
 
     origin = jnp.zeros_like(start)
@@ -75,7 +77,7 @@ def _minimise(
 def maximise(
     start: NDArray[Any], active: NDArray[np.bool_], groups: Groups, shares: Sequence[Any]
 ) -> tuple[NDArray[Any], bool]:
-    """The weights of least mean loss, with inactive terms at 0, and whether the search converged."""
+    """The weights of least mean loss, with inactive terms at 0, and whether they converged."""
     start = np.where(active, start, 0)
     # Searching in coordinates that whiten the Hessian takes a few steps, however alike the terms.
     curvature = information(0 * start, groups)[np.ix_(active, active)]

@@ -124,7 +124,9 @@ def _workbook_rows(name: str, content: bytes, names: set[str]) -> Iterator[list[
     return iter(sheets[best[0]])
 
 
-def _from_rows(name: str, rows: Iterator[list[Any]], names: set[str], delimiter: str | None) -> Table:
+def _from_rows(
+    name: str, rows: Iterator[list[Any]], names: set[str], delimiter: str | None
+) -> Table:
     top = list(itertools.islice(rows, _HEADER_SEARCH_ROWS))
     scores = [_header_score(row, names) for row in top]
     if not any(cells for _, cells in scores):

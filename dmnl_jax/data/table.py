@@ -84,7 +84,9 @@ class Table:
         for name in [given] if given else usual:
             matches = [column for column in self.columns if plain_name(column) == plain_name(name)]
             if len(matches) > 1:
-                raise InputError(f"{self.name} has {len(matches)} columns named {name!r}. Rename one.")
+                raise InputError(
+                    f"{self.name} has {len(matches)} columns named {name!r}. Rename one."
+                )
             if matches:
                 return matches[0]
         if given:
@@ -124,7 +126,9 @@ class Table:
         """Text that names a row, with the ".0" that a float column gives to numbers removed."""
         ids = _as_text(self.cells[column])
         rounded = ids.str.fullmatch(r"\d[.,]\d+[eE]\+\d+")
-        self.refuse(rounded, column, "is an id that a spreadsheet rounded. Export the column as text.")
+        self.refuse(
+            rounded, column, "is an id that a spreadsheet rounded. Export the column as text."
+        )
         return ids.str.replace(r"^(\d+)[.,]0$", r"\1", regex=True)
 
     def labels(self, column: str) -> "pd.Series[float]":
@@ -147,7 +151,9 @@ class Table:
         text = _as_text(self.cells[column].iloc[:: max(len(self.cells) // 2000, 1)]).str.lower()
         filled = text[~text.isin(_MISSING)]
         number = f"[-+−(]?[$€£]?[\\d.,{_SPACES}]+(e[-+]?\\d+)?[$€£%)]?"
-        return len(filled) > 0 and (filled.str.fullmatch(number) | filled.isin(_LABELS)).mean() > 0.5
+        return (
+            len(filled) > 0 and (filled.str.fullmatch(number) | filled.isin(_LABELS)).mean() > 0.5
+        )
 
     def numbers(self, column: str) -> "pd.Series[float]":
         """Finite numbers, and NaN where the cell is empty. Labels count as 1 and 0."""
@@ -173,7 +179,9 @@ class Table:
             point, separators = ".", "," + _SPACES
         if text.str.contains(f"[{separators}]").any():
             grouped = text.str.fullmatch(_GROUPED.format(separators) + f"(?:[{point}]\\d*)?")
-            text = text.mask(grouped.fillna(False), text.str.replace(f"[{separators}]", "", regex=True))
+            text = text.mask(
+                grouped.fillna(False), text.str.replace(f"[{separators}]", "", regex=True)
+            )
         return text.str.replace(",", ".") if point == "," else text
 
     def _decimal_mark(self, text: "pd.Series[str]", column: str) -> str:
@@ -204,6 +212,8 @@ class Table:
 def _shows_decimal(text: "pd.Series[str]", mark: str) -> "pd.Series[bool]":
     """The numbers in which `mark` cannot be a thousands separator."""
     other = ("," if mark == "." else ".") + _SPACES
-    has_it = text.str.fullmatch(f"(?:{_GROUPED.format(other)}|[-+]?\\d*)[{mark}]\\d+(?:e[-+]?\\d+)?")
+    has_it = text.str.fullmatch(
+        f"(?:{_GROUPED.format(other)}|[-+]?\\d*)[{mark}]\\d+(?:e[-+]?\\d+)?"
+    )
     shown: pd.Series[bool] = (has_it & ~text.str.fullmatch(_GROUPED.format(mark))).fillna(False)
     return shown

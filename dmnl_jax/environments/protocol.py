@@ -2,11 +2,11 @@
 
 from typing import Any, Protocol
 
-import jax
 from jaxtyping import Array, Float
 
 from dmnl_jax import choice
 from dmnl_jax.assortment.known import Demand
+from dmnl_jax.axes import jit
 from dmnl_jax.problem import Assortment, Context, Problem
 from dmnl_jax.pytrees import pytree
 
@@ -43,7 +43,7 @@ def demand_in(problem: Problem, truth: Truth, context: Context) -> Demand:
     return Demand(utilities, context, problem.diversity, truth.weights[-1], problem.outside_weight)
 
 
-@jax.jit
+@jit
 def sample_choice(
     key: Array, problem: Problem, truth: Truth, context: Context, assortment: Assortment
 ) -> Array:

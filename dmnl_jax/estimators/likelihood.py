@@ -52,7 +52,7 @@ def init(problem: Problem, regularization: Real) -> LikelihoodState:
         jnp.zeros((room, size, *runs), bool),
         jnp.full((room, *runs), -1, jnp.int32),
     )
-    zeros, ridge = jnp.zeros((dim, *runs)), regularization * linalg.identity(dim, runs)
+    zeros, ridge = jnp.zeros((dim, *runs)), linalg.identity(dim, runs) * regularization
     return LikelihoodState(problem, jnp.int32(1), zeros, zeros, ridge, ridge, history, zeros[0])
 
 
@@ -111,6 +111,7 @@ def _refit(state: LikelihoodState, ridge: Real, tolerance: Real, due: Array) -> 
     That norm is the distance to the optimum in standard errors. The first step needs no pass over
     the history, since the state carries the derivatives at its weights.
     """
+
     # steps taken, θ, gradient, Hessian, Newton direction, which runs have not converged
     def examine(steps: Array, weights: Array, gradient: Array, hessian: Array) -> tuple[Array, ...]:
         direction = linalg.times(linalg.inverse(hessian), gradient)
@@ -124,7 +125,9 @@ def _refit(state: LikelihoodState, ridge: Real, tolerance: Real, due: Array) -> 
         damping = jnp.where(change > 0.5, jnp.log1p(change) / change, 1)
         weights = jnp.where(moving, weights - damping * direction, weights)
         moved = examine(steps + 1, weights, *_penalised(state, weights, ridge))
-        return moved[0], *(jnp.where(moving, a, b) for a, b in zip(moved[1:], search[1:], strict=True))
+        return moved[0], *(
+            jnp.where(moving, a, b) for a, b in zip(moved[1:], search[1:], strict=True)
+        )
 
     _, weights, gradient, hessian, _, moving = lax.while_loop(
         lambda search: due & search[5].any() & (search[0] < _MAX_NEWTON_STEPS),

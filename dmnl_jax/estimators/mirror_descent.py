@@ -30,7 +30,7 @@ class MirrorDescentState:
 def init(problem: Problem, dim: int, regularization: Real) -> MirrorDescentState:
     """w₁ = 0 and H₁ = ΛI."""
     runs = jnp.shape(problem.norm_bound)
-    hessian = regularization * linalg.identity(dim, runs)
+    hessian = linalg.identity(dim, runs) * regularization
     return MirrorDescentState(problem, jnp.int32(1), jnp.zeros((dim, *runs)), hessian)
 
 
@@ -39,6 +39,6 @@ def update(state: MirrorDescentState, seen: Observation, step_size: Real) -> Mir
     problem = state.problem
     gradient, curvature = derivatives(state.weights, seen, problem.outside_weight)
     metric = state.hessian + step_size * curvature
-    weights = linalg.projected_step(state.weights, step_size * gradient, metric, problem.norm_bound)
+    weights = linalg.projected_step(state.weights, gradient * step_size, metric, problem.norm_bound)
     _, curvature = derivatives(weights, seen, problem.outside_weight)
     return evolve(state, round=state.round + 1, weights=weights, hessian=state.hessian + curvature)

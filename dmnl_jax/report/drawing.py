@@ -73,7 +73,9 @@ def keep_readable(panel: Axes, peaks: dict[str, tuple[float, float]]) -> None:
         names = [f"{literal(label)} reaches {mean:,.4g}" for label, mean in beyond.items()]
         note = "Off the scale: " + "\n".join(names[:4] + ["…"] * (len(names) > 4))
         box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 1}
-        panel.text(0.98, 0.98, note, transform=panel.transAxes, ha="right", va="top", size=8, bbox=box)
+        panel.text(
+            0.98, 0.98, note, transform=panel.transAxes, ha="right", va="top", size=8, bbox=box
+        )
 
 
 def legend(figure: Figure) -> None:
@@ -86,7 +88,9 @@ def legend(figure: Figure) -> None:
     }
     longest = max(map(len, lines), default=1)
     columns = max(1, min(len(lines), int(figure.get_figwidth() * 13 / (longest + 7))))
-    figure.legend(lines.values(), list(lines), loc="outside lower center", ncols=columns, frameon=False)
+    figure.legend(
+        lines.values(), list(lines), loc="outside lower center", ncols=columns, frameon=False
+    )
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -116,7 +116,9 @@ def _curves(results: xr.Dataset, metric: str) -> Figure:
                 continue
             key = name if crowded else label
             shown = f"{name} (best of {len(rivals)})" if crowded and len(rivals) > 1 else key
-            drawing.band(panel, rounds, summary, shown, colour[key], marker="o" * (len(rounds) == 1))
+            drawing.band(
+                panel, rounds, summary, shown, colour[key], marker="o" * (len(rounds) == 1)
+            )
             drawn[key] = summary
         panel.set(xlabel="Round", ylabel=METRICS[metric], xlim=(0, None))
         _panel_title(panel, results, where)
@@ -132,7 +134,7 @@ def _legend(figure: Figure, results: xr.Dataset) -> None:
 
 
 def _is_set(value: Any) -> bool:
-    return value == value and value != ""
+    return bool(value == value and value != "")
 
 
 def _families(results: xr.Dataset, values: xr.DataArray, *axes: str) -> dict[str, xr.DataArray]:
@@ -209,7 +211,7 @@ def _heat_map(results: xr.Dataset, metric: str, x: str, y: str) -> Figure:
             ticks.set_label_text(literal(name))
         if max(means.shape) <= 8:
             for (row, column), value in np.ndenumerate(means):
-                ink = "black" if image.norm(value) > 0.55 else "white"
+                ink = "black" if value > 0.45 * means.min() + 0.55 * means.max() else "white"
                 panel.text(column, row, f"{value:.3g}", ha="center", va="center", color=ink, size=8)
         panel.set_title(f"{literal(label)}\n{_title(where)}".strip(), size=10)
         panel.grid(False)

@@ -9,14 +9,16 @@ from dmnl_jax.simulation.trace import METRICS
 
 
 def mean_interval(values: xr.DataArray) -> xr.Dataset:
-    """`mean`, 95% Student's t `ci_low` and `ci_high`, and `seeds`, over the seeds that are finite."""
+    """`mean`, 95% Student's t `ci_low` and `ci_high`, and `seeds`, over the finite runs."""
     values = values.astype(float)
     count = values.count("seed")
     mean = values.sum("seed") / count.where(count > 0)
     freedom = (count - 1).where(count > 1)
     error = np.sqrt(((values - mean) ** 2).sum("seed") / freedom / count)
     margin = special.stdtrit(freedom, 0.975) * error
-    return xr.Dataset({"mean": mean, "ci_low": mean - margin, "ci_high": mean + margin, "seeds": count})
+    return xr.Dataset(
+        {"mean": mean, "ci_low": mean - margin, "ci_high": mean + margin, "seeds": count}
+    )
 
 
 def metric_of(results: xr.Dataset, metric: str) -> xr.DataArray:

@@ -7,10 +7,11 @@ import functools
 import itertools
 import threading
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
@@ -22,7 +23,7 @@ Name = TypeVar("Name")
 
 SLICE_SECONDS = 0.5
 _STOPS_PER_CALL = 64
-_CPU_OPTIONS: dict[str, Any] = {
+CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # Used only where the processor has such vectors.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # Each core has a batch of its own.
 }
@@ -52,7 +53,7 @@ class Progress:
 
 @dataclasses.dataclass(frozen=True)
 class Job:
-    """A batch, the rounds to record, and whether JAX's x64 mode was on, which threads must be told."""
+    """A batch, the rounds to record, and JAX's x64 mode, which other threads do not inherit."""
 
     batch: Batch
     rounds: NDArray[np.int32]
@@ -71,7 +72,7 @@ def _compile(structure: Any, leaves: tuple[Any, ...], device: Any, x64: bool) ->
     if device.platform == "cpu":
         # XLA's options come and go between versions, and these only add speed.
         with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(_CPU_OPTIONS), carry
+            return lowered.compile(CPU_OPTIONS), carry
     return lowered.compile(), carry
 
 
@@ -92,7 +93,7 @@ def _device_of_thread() -> Any:
 
 def _blank(shape: jax.ShapeDtypeStruct) -> Any:
     if is_key(shape):
-        return jax.random.wrap_key_data(np.zeros((*shape.shape, 2), np.uint32))
+        return jax.random.wrap_key_data(jnp.zeros((*shape.shape, 2), np.uint32))
     return np.zeros(shape.shape, shape.dtype)
 
 
@@ -126,7 +127,7 @@ def play(
     jobs: Iterable[tuple[Name, Job, Progress]],
     submit: Callable[[Job, Progress], "futures.Future[Progress]"],
     capacity: Callable[[], int],
-) -> Iterator[tuple[Name, Progress]]:
+) -> Generator[tuple[Name, Progress], None, None]:
     """Keep `capacity()` batches under way, and yield each one's progress after every slice."""
     waiting = iter(jobs)
     running: dict[futures.Future[Progress], tuple[Name, Job]] = {}
@@ -148,7 +149,9 @@ def play(
 
 def play_locally(
     jobs: Iterable[tuple[Name, Job, Progress]], workers: int, seconds: float = SLICE_SECONDS
-) -> Iterator[tuple[Name, Progress]]:
+) -> Generator[tuple[Name, Progress], None, None]:
     """`play` on a thread per worker. XLA's own threads gain nothing on kernels this small."""
     with futures.ThreadPoolExecutor(workers) as pool:
-        yield from play(jobs, lambda job, now: pool.submit(work, job, now, seconds), lambda: workers)
+        yield from play(
+            jobs, lambda job, now: pool.submit(work, job, now, seconds), lambda: workers
+        )

@@ -96,7 +96,7 @@ def filled(places: Indices) -> Indices:
 
 
 def stack(instances: Sequence[Any]) -> Any:
-    """One pytree with the settings of `instances` on a last axis, and the tables that they share."""
+    """One pytree with the settings of `instances` on a last axis, and their shared tables."""
     leaves_of = {id(instance): instance for instance in instances}
     leaves_of = {key: jax.tree.leaves(instance) for key, instance in leaves_of.items()}
     columns = zip(*(leaves_of[id(instance)] for instance in instances), strict=True)
@@ -104,4 +104,4 @@ def stack(instances: Sequence[Any]) -> Any:
         np.asarray(column) if is_setting else np.asarray(column[0])[..., None]
         for column, is_setting in zip(columns, setting_flags(instances[0]), strict=True)
     ]
-    return jax.tree.structure(instances[0]).unflatten(leaves)
+    return jax.tree.unflatten(jax.tree.structure(instances[0]), leaves)

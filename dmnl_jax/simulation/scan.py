@@ -55,7 +55,7 @@ class Record(NamedTuple):
     within_radius: Array
 
 
-class _Round:
+class Game:
     """One batch's environment and agent, with every call lifted to the trailing axis."""
 
     def __init__(self, batch: Batch) -> None:
@@ -156,7 +156,7 @@ def _is_valid(assortment: Assortment, context: Context) -> Array:
 
 def start(batch: Batch) -> Carry:
     """The carry before round 1."""
-    return _Round(batch).start()
+    return Game(batch).start()
 
 
 def advance(batch: Batch, carry: Carry | None, stops: Array) -> tuple[Carry, Array, Array]:
@@ -166,7 +166,7 @@ def advance(batch: Batch, carry: Carry | None, stops: Array) -> tuple[Carry, Arr
     A stop that is already past plays nothing, so one compilation serves any part of the horizon.
     A carry at round 0 is replaced by the start, so its contents need not be computed.
     """
-    game = _Round(batch)
+    game = Game(batch)
 
     def play_to(carry: Carry, stop: Array) -> tuple[Carry, Record]:
         carry = lax.while_loop(lambda carry: carry.round < stop, game.play, carry)

@@ -5,7 +5,7 @@ import functools
 import pickle
 import sys
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable, Iterator
 from typing import Any
 
 from dmnl_jax import __version__
@@ -53,14 +53,15 @@ def resources(client: Any, memory: int) -> Resources:
     for address, (version, _) in workers.items():
         if version != __version__:
             raise InputError(
-                f"The worker at {address} has dmnl-jax version {version}. Install {__version__} there."
+                f"The worker at {address} has dmnl-jax version {version}. Install {__version__}."
             )
     backend = min((backend for _, backend in workers.values()), key=lambda name: name != "cpu")
     return packing.Resources(backend, max(sum(client.nthreads().values()), 1), memory)
 
 
 def _work(payload: bytes, seconds: float) -> Progress:
-    return driver.work(*pickle.loads(payload), seconds).portable()
+    job, progress = pickle.loads(payload)
+    return driver.work(job, progress, seconds).portable()
 
 
 def _local_modules(spec: Spec) -> set[Any]:
@@ -79,7 +80,7 @@ def _local_modules(spec: Spec) -> set[Any]:
 
 def play(
     client: Any, spec: Spec, jobs: Iterable[tuple[Name, Job, Progress]], seconds: float
-) -> Iterator[tuple[Name, Progress]]:
+) -> Generator[tuple[Name, Progress], None, None]:
     """`driver.play` on the cluster. Dask gives a dead worker's slice to another."""
     import cloudpickle
 

@@ -18,7 +18,9 @@ _COMPARISON = ("ofu-dmnl", "ofu-mnl-dr", "ofu-mnl-plus", "random")
 
 
 class Document(pydantic.BaseModel, extra="forbid", strict=True, frozen=True):
-    horizon: int | list[int] = pydantic.Field(10_000, description="a whole number, or a list of them")
+    horizon: int | list[int] = pydantic.Field(
+        10_000, description="a whole number, or a list of them"
+    )
     seeds: int | list[int] = pydantic.Field(256, description="a count, or a list of seeds")
     points: int = pydantic.Field(100, description="a whole number")
     optimum: str = pydantic.Field("auto", description="'auto', 'exact', 'enumeration' or 'greedy'")

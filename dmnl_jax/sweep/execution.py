@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -44,8 +44,11 @@ class Execution:
     def locally(self, workers: int) -> None:
         """A plan at a time, compiled first, so that the two times are measured apart."""
         for number, batches in self.waiting.items():
-            self.report(f"Compiling {self._agents(number)}", self._played, self._total)
-            started, job = time.perf_counter(), self.store.plans[number].job(self.store.spec, batches[0])
+            self.report(f"Compiling {self._agent_name(number)}", self._played, self._total)
+            started, job = (
+                time.perf_counter(),
+                self.store.plans[number].job(self.store.spec, batches[0]),
+            )
             for device in jax.local_devices():
                 driver.compiled(job, device)
             compiled = time.perf_counter()
@@ -62,8 +65,8 @@ class Execution:
         self.timing.compile_seconds = min(compiling / workers, elapsed)
         self.timing.run_seconds = elapsed - self.timing.compile_seconds
 
-    def _agents(self, number: int) -> str:
-        return self.store.spec.agents[self.store.plans[number].runs[0, 0]].name  # type: ignore[no-any-return]
+    def _agent_name(self, number: int) -> str:
+        return self.store.spec.agents[int(self.store.plans[number].runs[0, 0])].name
 
     def _jobs(self, numbers: Sequence[int]) -> Iterator[tuple[_Place, Job, Progress]]:
         for number in numbers:
@@ -71,15 +74,19 @@ class Execution:
                 progress = self.store.load(number, batch)
                 self._saved_at[number, batch] = time.monotonic()
                 self._count((number, batch), progress)
-                yield (number, batch), self.store.plans[number].job(self.store.spec, batch), progress
+                yield (
+                    (number, batch),
+                    self.store.plans[number].job(self.store.spec, batch),
+                    progress,
+                )
 
     def _count(self, place: _Place, progress: Progress) -> None:
         rounds = progress.round - self._reached.get(place, 0)
         self._reached[place] = progress.round
         self._played += rounds * self.store.plans[place[0]].size(place[1])
-        self.report(f"Running {self._agents(place[0])}", self._played, self._total)
+        self.report(f"Running {self._agent_name(place[0])}", self._played, self._total)
 
-    def _keep(self, slices: Any) -> float:
+    def _keep(self, slices: Generator[tuple[_Place, Progress], None, None]) -> float:
         """Save batches that end or are due a checkpoint. Returns the seconds spent compiling."""
         unsaved: dict[_Place, Progress] = {}
         compiling = 0.0

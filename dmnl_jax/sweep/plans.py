@@ -71,7 +71,9 @@ def new_plans(spec: Spec, kept: Sequence[Plan], resources: Resources) -> list[tu
             if not len(seed):
                 continue
             first = spec.environments[environments[0]]
-            pairing = examine(first.instance, spec.agents[agents[0]].instance, first.horizon, spec.optimum)
+            pairing = examine(
+                first.instance, spec.agents[agents[0]].instance, first.horizon, spec.optimum
+            )
             check_limit("num_items", pairing.num_items)
             check_limit("dim", pairing.dim)
             places = packing.pack(environment * len(spec.seeds) + seed, pairing, resources)

@@ -80,14 +80,20 @@ class Runner:
         fresh = new_plans(spec, list(store.plans.values()), resources)
         waiting = [(plan, store.unfinished(number)) for number, plan in store.plans.items()]
         waiting += [(plan, list(range(len(plan.places)))) for plan, _ in fresh]
-        runs, left = math.prod(spec.shape), sum(p.size(b) for p, batches in waiting for b in batches)
+        runs, left = (
+            math.prod(spec.shape),
+            sum(p.size(b) for p, batches in waiting for b in batches),
+        )
         batch_bytes = max((p.places[0].size * pairing.run_bytes for p, pairing in fresh), default=0)
+        agents, environments, seeds = spec.shape
+        batch_count = sum(len(batches) for _, batches in waiting)
+        at_once = f"{resources.workers} at a time on {resources.backend}"
         return {
-            "Runs": f"{runs:,} ({' × '.join(f'{n:,} {w}' for n, w in zip(spec.shape, ('agents', 'environments', 'seeds'), strict=True))})",
-            "To compute": f"{left:,} runs in {sum(len(batches) for _, batches in waiting):,} batches",
+            "Runs": f"{runs:,} (agents {agents}, environments {environments}, seeds {seeds})",
+            "To compute": f"{left:,} runs in {batch_count:,} batches",
             "Compilations": f"{sum(bool(batches) for _, batches in waiting):,}",
-            "Regret against": ", ".join(sorted({plan.optimum for plan, _ in waiting})),
-            "Memory a batch": f"up to {batch_bytes / 1e6:,.0f} MB, {resources.workers} at a time on {resources.backend}",
+            "Optimum": ", ".join(sorted({plan.optimum for plan, _ in waiting})),
+            "Memory of a new batch": f"up to {batch_bytes / 1e6:,.0f} MB, {at_once}",
             "Curves": f"{curve_bytes(runs, len(spec.rounds)) / 1e6:,.1f} MB",
         }
 

@@ -33,7 +33,18 @@ LIMITS = {
     "points": 1_000_000,
     "bytes of curves": 4_000_000_000,
 }
-_RESERVED = {*METRICS, "agent", "name", "seed", "seeds", "round", "horizon", "finite", "optimum", "kind"}
+_RESERVED = {
+    *METRICS,
+    "agent",
+    "name",
+    "seed",
+    "seeds",
+    "round",
+    "horizon",
+    "finite",
+    "optimum",
+    "kind",
+}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,8 +99,14 @@ def curve_bytes(runs: int, points: int) -> int:
 
 def check_limit(what: str, number: Any) -> None:
     if isinstance(number, int) and number > LIMITS[what]:
-        mend = "Lower points, or split the spec." if "bytes" in what else "Lower it, or split the spec."
-        raise InputError(f"Too large: {what} is {number:,}, and the limit is {LIMITS[what]:,}. {mend}")
+        mend = (
+            "Lower points, or split the spec."
+            if "bytes" in what
+            else "Lower it, or split the spec."
+        )
+        raise InputError(
+            f"Too large: {what} is {number:,}, and the limit is {LIMITS[what]:,}. {mend}"
+        )
 
 
 def resolve(content: Mapping[str, Any], folder: Path) -> Spec:
@@ -113,7 +130,13 @@ def resolve(content: Mapping[str, Any], folder: Path) -> Spec:
             for horizon in horizons
         ]
         variants = [
-            _variant(table, point, {a: _axis_name(a, "agent", set(axes)) for a in point}, {"name": name}, tables)
+            _variant(
+                table,
+                point,
+                {a: _axis_name(a, "agent", set(axes)) for a in point},
+                {"name": name},
+                tables,
+            )
             for name, table in agents.items()
             for point in table.points()
         ]
@@ -123,7 +146,9 @@ def resolve(content: Mapping[str, Any], folder: Path) -> Spec:
             "agents": [{"name": name, **table.written()} for name, table in agents.items()],
         }
     seeds = check_seeds(document.seeds)
-    return Spec(environments, variants, axes, seeds, document.points, document.optimum, rounds, written)
+    return Spec(
+        environments, variants, axes, seeds, document.points, document.optimum, rounds, written
+    )
 
 
 @contextlib.contextmanager
@@ -191,7 +216,13 @@ def _coordinate(value: Any) -> Any:
         return value
     if isinstance(value, Path):
         return str(value)
-    return OFF if value is None else kinds.name_of(value) if isinstance(value, type) else str(kinds.describe(value))
+    return (
+        OFF
+        if value is None
+        else kinds.name_of(value)
+        if isinstance(value, type)
+        else str(kinds.describe(value))
+    )
 
 
 def _variant(

@@ -144,7 +144,7 @@ def locked(folder: Path) -> Iterator[None]:
         lock.acquire()
     except filelock.Timeout:
         raise InputError(
-            f"Another process is running a sweep in {folder}. Wait for it, or choose another folder."
+            f"Another process is running a sweep in {folder}. Wait, or choose another folder."
         ) from None
     try:
         for name in (*OUTPUTS, "manifest.json", "*.npz"):

@@ -89,7 +89,9 @@ class SettingsTable:
         if self._from_file(kind):
             if not isinstance(path := settings.pop("path", None), str | Path):
                 raise InputError('A catalog needs a path, such as path = "films.nc".')
-            return load_catalog(self._read_catalog(self.folder / Path(path).expanduser()), **settings)
+            return load_catalog(
+                self._read_catalog(self.folder / Path(path).expanduser()), **settings
+            )
         try:
             inspect.signature(kind).bind(**settings)
         except TypeError as error:

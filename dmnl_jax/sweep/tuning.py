@@ -75,7 +75,9 @@ def tune_with(
 ) -> Tuned:
     given = resolve(content, folder)
     if not any(agent.swept for agent in given.agents):
-        raise InputError("There is nothing to tune. Give an agent a list, as in radius = [0.1, 0.3].")
+        raise InputError(
+            "There is nothing to tune. Give an agent a list, as in radius = [0.1, 0.3]."
+        )
     count = check_size("tuning_seeds", len(given.seeds) if tuning_seeds is None else tuning_seeds)
     check_limit("runs", count)
     seeds = np.setdiff1d(_FIRST_TUNING_SEED + np.arange(count + len(given.seeds)), given.seeds)

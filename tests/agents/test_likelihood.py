@@ -55,7 +55,9 @@ def test_the_fit_converges_on_large_nearly_separable_features(rng):
     choices = features[:, :K, 0].argmax(1)
     choices[-1] = features[-1, :K, 0].argmin()
     *_, found = feed(dj.UCBMNL(regularization=0.1), PROBLEM, features, choices)
-    expected = reference.penalised_fit(list(zip(features[:, :K], choices, strict=True)), 0.1, found, 2.0)
+    expected = reference.penalised_fit(
+        list(zip(features[:, :K], choices, strict=True)), 0.1, found, 2.0
+    )
     np.testing.assert_allclose(found, expected, atol=1e-3)
 
 

@@ -13,7 +13,11 @@ from tests import reference
 N, K, D, RADIUS, NU, BOUND, V0 = 7, 3, 3, 0.3, 1.0, 0.8, 1.5
 SETTINGS = {"regularization": 0.7, "step_size": 1.3, "radius": RADIUS}
 PROBLEM = dj.Problem(
-    dim=D, assortment_size=K, diversity=dj.ExponentialDecay(0.6), norm_bound=BOUND, outside_weight=V0
+    dim=D,
+    assortment_size=K,
+    diversity=dj.ExponentialDecay(0.6),
+    norm_bound=BOUND,
+    outside_weight=V0,
 )
 G = reference.exponential(0.6, K)
 AGENTS = {

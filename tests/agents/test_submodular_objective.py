@@ -53,7 +53,9 @@ def test_it_holds_on_the_states_that_runs_reach(seed):
     for key in jax.random.split(jax.random.key(seed), 5000):
         after, context, exploring = step(env, agent, state, key)
         if not exploring:
-            fall, growth = worst_violations(state, context, radius, reference.exponential(rho, 4), 4)
+            fall, growth = worst_violations(
+                state, context, radius, reference.exponential(rho, 4), 4
+            )
             assert fall < 0 and growth < 0
             if (checked := checked + 1) == 40:
                 break
@@ -73,4 +75,4 @@ def test_it_fails_where_theta_is_far_less_certain_than_lambda():
     context = dj.Context(np.array([[-1.0], [1.0], [0.0]]), [0, 0, 1])
     assert not agent.explores(state)
     _, growth = worst_violations(state, context, 1.0, reference.exponential(0.5, 3), 3)
-    assert growth == pytest.approx(0.066, abs=2e-3)
+    assert growth == pytest.approx(0.06, abs=1e-3)

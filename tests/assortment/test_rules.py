@@ -72,7 +72,9 @@ def test_the_optimum_equals_enumeration(
 
 @pytest.mark.parametrize("with_revenues", [False, True])
 def test_greedy_adds_the_best_item_each_step(rng, float64, with_revenues):
-    for offered, items, reward in each_answer(instances(rng, 9, 4, with_revenues, True), "greedy", 4):
+    for offered, items, reward in each_answer(
+        instances(rng, 9, 4, with_revenues, True), "greedy", 4
+    ):
         for step in range(min(len(offered) + 1, 4, len(items))):
             best = max(reward([*offered[:step], i]) for i in items if i not in offered[:step])
             if step < len(offered):
@@ -115,7 +117,9 @@ def greedy_ratio(utilities, levels, weight, size):
 
 def test_greedy_reaches_theorem_1s_ratio_under_assumption_1(rng):
     weights = rng.random(3000)
-    utilities = rng.uniform(-1, 1, (3000, 7)) * np.sqrt(1 - weights**2)[:, None] * rng.random((3000, 1))
+    utilities = (
+        rng.uniform(-1, 1, (3000, 7)) * np.sqrt(1 - weights**2)[:, None] * rng.random((3000, 1))
+    )
     levels = (rng.random((3000, 7, 6)) < 0.4).astype(float)
     ratios = jax.jit(jax.vmap(functools.partial(greedy_ratio, size=2)))(utilities, levels, weights)
     assert 0.88134 <= ratios.min() < 0.999 and ratios.max() <= 1 + 1e-6

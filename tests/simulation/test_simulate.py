@@ -53,7 +53,9 @@ def test_a_batched_run_equals_a_numpy_loop_on_the_same_draws():
             return reference.augmented(context.features[s], g(context.categories[s]))
 
         exploring = learner.explores(0.2, 0.5)
-        offered = reference.greedy(lambda s: np.exp(learner.upper_bounds(z(s), 0.2)).sum(), range(8), 3)
+        offered = reference.greedy(
+            lambda s: np.exp(learner.upper_bounds(z(s), 0.2)).sum(), range(8), 3
+        )
         offered = at_random if exploring else offered
         best = max(reference.reward(z(s) @ weights, 0, 0) for s in reference.subsets(range(8), [3]))
         odds = np.exp(z(offered) @ weights)
@@ -62,7 +64,9 @@ def test_a_batched_run_equals_a_numpy_loop_on_the_same_draws():
         error = learner.w - weights
         reward = odds.sum() / (1 + odds.sum())
         covered = error @ learner.hessian @ error <= 0.2**2
-        rows.append((best, reward, exploring, z(offered)[0, -1], learner.w[-1], error @ error, covered))
+        rows.append(
+            (best, reward, exploring, z(offered)[0, -1], learner.w[-1], error @ error, covered)
+        )
 
     best, reward, explored, diversity, estimate, squared_error, covered = np.array(rows).T
     expected = {
@@ -130,7 +134,9 @@ def test_the_reference_setting():
 
 @pytest.mark.parametrize(("num_items", "size", "dim", "categories"), [(9, 2, 4, 3), (12, 4, 2, 7)])
 def test_default_agents_learn_on_shapes_they_were_not_tuned_on(num_items, size, dim, categories):
-    env = dj.Synthetic(num_items=num_items, assortment_size=size, dim=dim, num_categories=categories)
+    env = dj.Synthetic(
+        num_items=num_items, assortment_size=size, dim=dim, num_categories=categories
+    )
     regret = {name_of(a): final(dj.simulate(env, a, 2000, 32)).mean() for a in AGENTS}
     at_random = regret.pop("Random")
     assert max(regret.values()) < 0.6 * at_random

@@ -1,0 +1,77 @@
+"""Where a round's time goes: each part of OFU-DMNL's round in a loop of its own, on one batch."""
+
+import time
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from baselines import SETTINGS, SHAPES
+from harness import in_turn
+
+import dmnl_jax as dj
+from dmnl_jax import choice, draws
+from dmnl_jax.axes import materialize
+from dmnl_jax.environments.protocol import demand_in
+from dmnl_jax.simulation import driver, packing, scan
+
+RUNS, REPEATS = 128, 500
+
+
+def inputs(game, state, round):
+    keys = materialize(draws.round_keys(game.key, round, 3))
+    context = materialize(game.environment("observe", keys[0], game.truth, round))
+    demand = demand_in(game.problem, game.truth, context)
+    assortment, _ = game.decide(keys[1], state, context)
+    return keys, demand, assortment, choice.sample(keys[2], demand.outcome(assortment)[0])
+
+
+PARTS = {
+    "context": lambda game, state, round, given: inputs(game, state, round)[1],
+    "selection": lambda game, state, round, given: game.decide(
+        given[0][1], state, given[1].context
+    ),
+    "choice": lambda game, state, round, given: choice.sample(
+        given[0][2], given[1].outcome(given[2])[0]
+    ),
+    "update": lambda game, state, round, given: game.agent(
+        "update", state, given[1].context, *given[2:]
+    ),
+    "optimum": lambda game, state, round, given: game.best_reward(given[1]),
+}
+
+
+def repeated(part, batch, state):
+    game = scan.Game(batch)
+    given = inputs(game, state, jnp.int32(1))
+
+    def once(round, carry):
+        # Through a barrier each time, or XLA would lift the work out of the loop.
+        state, given = materialize(carry[0])
+        return (state, given), part(game, state, round, given)
+
+    return jax.lax.fori_loop(0, REPEATS, once, ((state, given), part(game, state, 0, given)))[1]
+
+
+def microseconds(compiled, *arguments):
+    started = time.perf_counter()
+    jax.block_until_ready(compiled(*arguments))
+    return (time.perf_counter() - started) / REPEATS / RUNS * 1e6
+
+
+if __name__ == "__main__":
+    for name, shape in SHAPES.items():
+        stacked = (
+            packing.stack([p] * RUNS) for p in (dj.Synthetic(**shape), dj.OFUDMNL(**SETTINGS))
+        )
+        batch = scan.Batch(*stacked, np.arange(RUNS, dtype=np.uint32), 1, 1000, "exact")
+        state = jax.jit(scan.advance)(batch, None, np.array([500]))[0].state
+        measures = {}
+        for label, part in PARTS.items():
+            compiled = (
+                jax.jit(partial(repeated, part)).lower(batch, state).compile(driver.CPU_OPTIONS)
+            )
+            measures[label] = partial(microseconds, compiled, batch, state)
+        times = {label: cost for label, (cost, _) in in_turn(measures, 15).items()}
+        shares = [f"{label} {cost / sum(times.values()):.0%}" for label, cost in times.items()]
+        print(f"{name}: {', '.join(shares)}, of {sum(times.values()):.2f} µs on one core")

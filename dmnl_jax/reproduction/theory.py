@@ -1,0 +1,180 @@
+"""Three checks of the paper's theory. They use the normalised g, as Assumption 1 asks."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import xarray as xr
+from jax import Array
+from scipy import stats
+
+from dmnl_jax.assortment.known import best_assortment, expected_reward, greedy_assortment
+from dmnl_jax.diversity import ExponentialDecay, LevelCoverage
+from dmnl_jax.problem import Context
+from dmnl_jax.report import drawing
+from dmnl_jax.report.statistics import final, mean_interval
+from dmnl_jax.reproduction.study import Finding, Study, interval
+from dmnl_jax.simulation.trace import GREEDY_RATIO
+
+_COLOUR = drawing.colours(["ofu-dmnl"])["ofu-dmnl"]
+
+
+def _greedy_share(kind: Any, key: Array) -> Array:
+    """Greedy's share of the optimum on a random instance with N = 8, K = 3 and ‖w*‖ ≤ 1."""
+    weight, reach, rho = jax.random.uniform(jax.random.fold_in(key, 0), (3,), maxval=0.999)
+    utilities = jax.random.uniform(jax.random.fold_in(key, 1), (8,), minval=-1)
+    context = Context(
+        jnp.zeros((8, 1)),
+        jax.random.randint(jax.random.fold_in(key, 2), (8,), 0, 4),
+        levels=jax.random.bernoulli(jax.random.fold_in(key, 3), 0.3, (8, 8)).astype(float),
+    )
+    given = (utilities * reach * jnp.sqrt(1 - weight**2), context, kind(0.001 + rho), weight)
+    greedy, best = greedy_assortment(*given, 3), best_assortment(*given, 3)
+    return expected_reward(*given, greedy) / expected_reward(*given, best)
+
+
+def greedy(study: Study) -> Iterator[Finding]:
+    """Figure: how far greedy falls short of the optimum, against Theorem 1's bound."""
+    keys = jax.random.split(jax.random.key(0), 5000 if study.quick else 100_000)
+    figure, (panel,) = drawing.panels(1)
+    parts, worst = [], 1.0
+    for name, kind in (("exponential decay", ExponentialDecay), ("level coverage", LevelCoverage)):
+        shares = jax.lax.map(lambda key, kind=kind: _greedy_share(kind, key), keys, batch_size=1000)
+        shares = np.sort(np.minimum(shares, 1))
+        panel.step(shares, np.arange(1, len(keys) + 1) / len(keys), where="post", label=name)
+        parts.append(f"{name} {shares[0]:.4f}, optimal in {np.mean(shares > 1 - 1e-6):.2%}")
+        worst = min(worst, shares[0])
+    panel.axvline(GREEDY_RATIO, color="black", linestyle=":", label="Theorem 1: 0.881")
+    panel.set(
+        xlabel="Greedy's reward over the optimum's",
+        ylabel="Share of instances at or below",
+        yscale="log",
+    )
+    figure.suptitle(f"{len(keys):,} random instances under Assumption 1", size=10)
+    drawing.legend(figure)
+    study.save(figure, "greedy")
+    yield Finding(
+        "Greedy earns at least 0.881 of the optimum",
+        f"Worst of {len(keys):,} instances: {'; '.join(parts)}",
+        "holds under Assumption 1" if worst >= GREEDY_RATIO else "does not hold",
+    )
+
+
+def _exponent(values: xr.DataArray, axis: str) -> tuple[float, float, float]:
+    """The slope of log mean regret on log `axis`, and its 95% bootstrap interval over seeds."""
+    table, x = values.transpose(axis, "seed").to_numpy(), np.log(values[axis].to_numpy())
+    picks = np.random.default_rng(0).integers(table.shape[1], size=(1000, table.shape[1]))
+    slopes = np.polyfit(x, np.log(table[:, picks].mean(-1)), 1)[0]
+    low, high = np.percentile(slopes, (2.5, 97.5))
+    return float(np.polyfit(x, np.log(table.mean(1)), 1)[0]), low, high
+
+
+def growth(study: Study) -> Iterator[Finding]:
+    """Figure: default OFU-DMNL's regret against T, d and K, beside the bound's d·√(T/K)."""
+    values = [2, 8] if study.quick else [2, 4, 8, 16]
+    by_dim, by_size = (
+        study.sweep(
+            f"growth-{setting}",
+            environment={
+                "num_items": 40,
+                "num_categories": 8,
+                "dim": 8,
+                "assortment_size": 8,
+                setting: values,
+            },
+            agents=["ofu-dmnl"],
+        ).isel(agent=0)
+        for setting in ("dim", "assortment_size")
+    )
+    curves = (
+        ("T", "round", by_dim["regret"].sel(dim=8).isel(round=[9, 19, 39, 99]), 0.5),
+        ("d", "dim", final(by_dim, "regret"), 1.0),
+        ("K", "assortment_size", final(by_size, "regret"), -0.5),
+    )
+    figure, axes = drawing.panels(3)
+    for panel, (symbol, axis, regret, bound) in zip(axes, curves, strict=True):
+        x, summary = regret[axis].to_numpy(), mean_interval(regret)
+        drawing.band(panel, x, summary, "ofu-dmnl", _COLOUR, marker="o")
+        slope = float(summary["mean"][0]) * (x / x[0]) ** bound
+        panel.plot(x, slope, "k:", label="the bound's slope")
+        panel.set(xlabel=symbol, ylabel="Cumulative regret", xscale="log", yscale="log")
+        panel.set_xticks(x, [f"{value:,}" for value in x])
+        panel.set_xticks([], minor=True)
+        exponent, low, high = _exponent(regret, axis)
+        span = f"from {symbol} = {x[0]:,} to {x[-1]:,}"
+        yield Finding(
+            f"Regret grows no faster than {symbol}^{bound:g}",
+            f"Exponent {exponent:.2f} ({low:.2f} to {high:.2f}), {span}",
+            "holds"
+            if high <= bound
+            else "steeper on these instances"
+            if low > bound
+            else "within noise",
+        )
+    figure.suptitle(
+        f"N = 40, d = K = 8 where not varied; mean of {study.seeds} seeds; 95% bands", size=10
+    )
+    drawing.legend(figure)
+    study.save(figure, "growth")
+
+
+def coverage(study: Study) -> Iterator[Finding]:
+    """Figure: how often w* lies within the confidence radius, and what that costs."""
+    theory = {"kind": "ofu-dmnl", "name": "theory", "preset": "theory"}
+    radii = [0.2, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 8.0]
+    agents = [theory, {"kind": "ofu-dmnl", "radius": radii}]
+    results = study.sweep("coverage", agents=agents)
+    always, regret = results["within_radius"].min("round"), mean_interval(final(results, "regret"))
+    rows = [stats.binomtest(int(row.sum()), study.seeds).proportion_ci() for row in always]
+    shares = xr.Dataset(
+        {
+            "mean": always.mean("seed"),
+            "ci_low": ("agent", [row.low for row in rows]),
+            "ci_high": ("agent", [row.high for row in rows]),
+        }
+    )
+    figure, axes = drawing.panels(2)
+    labels = ("Share of runs with w* always within α", "Cumulative regret")
+    for panel, summary, label in zip(axes, (shares, regret), labels, strict=True):
+        drawing.band(
+            panel,
+            radii,
+            summary.isel(agent=slice(1, None)),
+            "default Λ, η and ν",
+            _COLOUR,
+            marker="o",
+        )
+        panel.axhline(
+            float(summary["mean"][0]), color="black", linestyle=":", label="theory preset"
+        )
+        panel.set(xlabel="Radius α", ylabel=label)
+    figure.suptitle(f"OFU-DMNL, {study.seeds} seeds, at 100 recorded rounds; 95% bands", size=10)
+    drawing.legend(figure)
+    study.save(figure, "coverage")
+
+    def share(index: int) -> str:
+        row = shares.isel(agent=index)
+        return (
+            f"{float(row['mean']):.0%} ({float(row['ci_low']):.0%} to {float(row['ci_high']):.0%})"
+        )
+
+    yield Finding(
+        "w* lies within the confidence radius",
+        f"In every recorded round of {share(0)} of runs under the theory preset, and of {share(1)} "
+        "at α = 0.2, about the default",
+        "holds for the theory's constants" if shares["mean"][0] >= 0.95 else "does not hold",
+    )
+    printed = results.isel(agent=0)
+    explored = float(final(printed, "exploration_rounds").mean()) / study.horizon
+    approximate = mean_interval(final(printed, "approximate_regret"))
+    yield Finding(
+        "With the theorem's constants, exploration is brief and γ-regret is small",
+        f"It explores in {explored:.0%} of rounds. Regret is {interval(regret.isel(agent=0))}, "
+        f"and γ-regret {interval(approximate)}",
+        "holds"
+        if explored < 0.5
+        else "exploration does not end"
+        + ", yet random offers meet the bound" * bool(approximate["ci_high"] < 0),
+    )

@@ -1,0 +1,109 @@
+import signal
+import subprocess
+import sys
+import warnings
+
+import pandas as pd
+import pytest
+
+from dmnl_jax.cli.main import main
+from tests.data import samples
+from tests.sweep.common import spec, written
+
+
+@pytest.fixture
+def dmnl(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    handler = signal.getsignal(signal.SIGTERM)
+
+    def run(line):
+        monkeypatch.setattr(sys, "argv", ["dmnl", *line.split()])
+        with warnings.catch_warnings(), pytest.raises(SystemExit) as ending:
+            main()
+        return ending.value.code or 0, *capsys.readouterr()
+
+    yield run
+    signal.signal(signal.SIGTERM, handler)
+
+
+@pytest.mark.parametrize("command", ["", "run", "catalog", "fit", "plot", "tune", "reproduce"])
+def test_help_answers_without_importing_jax(command):
+    line = [sys.executable, "-X", "importtime", "-m", "dmnl_jax", *command.split(), "--help"]
+    done = subprocess.run(line, capture_output=True, text=True, check=True)
+    imported = {row.rpartition("|")[2].strip() for row in done.stderr.splitlines()}
+    assert "Usage:" in done.stdout and "typer" in imported and not imported & {"jax", "numpy"}
+
+
+def test_flags_override_a_spec_and_plot_redraws(dmnl, tmp_path):
+    written(tmp_path / "spec.toml", spec(agents=["random", {"kind": "ofu-dmnl", "name": "mine"}]))
+    line = "run spec.toml --agents mine --diversity-weight 0.3,0.6 --rho 0.4,0.8 --seeds 8"
+    status, out, _ = dmnl(f"{line} --dry-run")
+    assert status == 0 and "Runs: 32 " in out and "Compilations: 1" in out
+    assert not (tmp_path / "results").exists()
+    status, out, errors = dmnl(line)
+    summary = pd.read_csv(tmp_path / "results" / "summary.csv")
+    assert status == 0 and f"{summary['regret_mean'][3]:.2f} ±" in out and "Running mine" in errors
+    assert summary[["diversity_weight", "rho"]].to_numpy().tolist()[1] == [0.3, 0.8]
+    assert "To compute: 0 runs" in dmnl(f"{line} --dry-run")[1]
+    assert dmnl("plot results --x rho --y diversity_weight --out heat.svg")[0] == 0
+    assert dmnl("plot results --metric parameter_error --where rho=0.4 --where agent=mine")[0] == 0
+    assert (tmp_path / "heat.svg").exists() and list(tmp_path.glob("results/parameter_error*.png"))
+
+
+def test_from_users_files_to_a_run(dmnl, tmp_path, rng):
+    samples.saved(tmp_path / "reviews.csv", samples.reviews())
+    samples.saved(tmp_path / "films.xlsx", samples.films(), "xlsx")
+    status, out, _ = dmnl(
+        "catalog reviews.csv --items films.xlsx --revenue price --dim 3 --out f.nc"
+    )
+    assert status == 0 and "used 120 of 120 rows" in out and "Held-out AUC" in out
+    assert dmnl("run --catalog f.nc --agents random --horizon 20 --seeds 2")[0] == 0
+
+    log = samples.log(rng, 1500, size=2).rename(columns={"chosen": "click", "price": "=price"})
+    samples.saved(tmp_path / "log.csv", log)
+    status, out, _ = dmnl("fit log.csv --chosen click")
+    assert status == 0 and "95% interval" in out and "Likelihood-ratio" in out
+    coefficients = pd.read_csv(tmp_path / "fit" / "coefficients.csv")
+    assert list(coefficients) == ["term", "estimate", "std_error"]
+    assert list(coefficients["term"]) == ["intercept", "g", "quality", "'=price"]
+    assert dmnl("run --catalog fit --agents random --horizon 20 --seeds 2 --out second")[0] == 0
+
+
+def test_reproduce_tunes_draws_and_judges(dmnl, tmp_path):
+    status, out, _ = dmnl("reproduce --quick --only balance,reviews")
+    findings = (tmp_path / "reproduction" / "findings.md").read_text()
+    assert status == 0 and "It settles no claim" in out and "| not run |" in findings
+    assert "At every balance, less regret than: ofu-mnl-plus" in findings
+    assert (tmp_path / "reproduction" / "balance.png").exists()
+    assert len(list(tmp_path.glob("reproduction/quick-sweeps/*/tuned.toml"))) == 4
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("run --assortment-size 30", "assortment_size must be at most num_items (20)"),
+        ("run --rho nan", "rho must be"),
+        ("run --horizon soon", "horizon must be a number"),
+        ("run --agents ofu", "Unknown agent kind"),
+        ("run absent.toml", "Cannot read absent.toml"),
+        ("run notes.txt", "not valid TOML"),
+        ("run --catalog notes.txt", "is not a dmnl-jax catalog"),
+        ("run --out notes.txt", "is a file"),
+        ("run --out notes.txt/below", "cannot use"),
+        ("run --memory 0", "memory must be"),
+        ("plot .", "no results file"),
+        ("fit notes.txt", "no rows"),
+        ("catalog notes.txt --out notes.txt", "is not a catalog"),
+        ("reproduce --only all", "Unknown experiment"),
+    ],
+)
+def test_a_mistake_gets_one_message_and_status_2(dmnl, tmp_path, line, message):
+    (tmp_path / "notes.txt").write_text("some notes")
+    status, out, errors = dmnl(line)
+    assert (status, out) == (2, "") and errors.count("Error:") == 1 and message in errors
+
+
+def test_a_missing_extra_names_the_install_command(dmnl, monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+    status, _, errors = dmnl("run --scheduler tcp://127.0.0.1:8786")
+    assert status == 2 and 'pip install ".[cluster]"' in errors

@@ -1,0 +1,110 @@
+"""Small made-up tables, and the forms in which people save them."""
+
+import csv
+import gzip
+import io
+
+import numpy as np
+import pandas as pd
+
+GENRES = ["Comédie|Drama", "Drama", "Kids & family|Drama|Comédie", "Thriller"]
+
+
+def reviews(count=120):
+    rng = np.random.default_rng(0)
+    liked = rng.integers(0, 2, count)
+    words = (["dull", "naïve", "slow", "flat"], ["superb", "warm", "witty", "sharp"])
+    texts = [
+        f'A {" ".join(rng.choice(words[mood] + words[1 - mood][:1], 3))}, "so" it is; café'
+        for mood in liked
+    ]
+    return pd.DataFrame(
+        {"id": [f"{i % 24:04}" for i in range(count)], "text": texts, "label": liked}
+    )
+
+
+def films(count=24):
+    return pd.DataFrame(
+        {
+            "id": [f"{i:04}" for i in range(count)],
+            "genre": [GENRES[i % 4] for i in range(count)],
+            "price": np.arange(count) / 4,
+        }
+    )
+
+
+def log(rng, visits, weight=0.8, size=3):
+    """Choices by the DMNL model with intercept -1.5, θ = (1, -0.02) and unnormalised g at ρ = ½."""
+    x = np.stack([rng.normal(size=(visits, size)), rng.normal(50, 20, (visits, size))], -1).round(2)
+    categories = rng.integers(0, 3, (visits, size))
+    shown = np.arange(size) < rng.integers(1, size + 1, (visits, 1))
+    counts = np.array([len(set(row[mask])) for row, mask in zip(categories, shown, strict=True)])
+    utilities = -1.5 + weight * (2 - 2 * 0.5 ** counts[:, None]) + x @ [1, -0.02]
+    utilities = np.column_stack([np.where(shown, utilities, -np.inf), np.zeros(visits)])
+    choices = (utilities + rng.gumbel(size=utilities.shape)).argmax(1)
+    visit, place = np.nonzero(shown)
+    columns = {
+        "visit": visit + 1,
+        "item": [f"item {i}" for i in place],
+        "category": np.array(["thé", "coffee", "juice"])[categories[shown]],
+        "chosen": (choices[visit] == place).astype(int),
+        "quality": x[shown][:, 0],
+        "price": x[shown][:, 1],
+    }
+    return pd.DataFrame(columns)
+
+
+def _csv(frame, **options):
+    return frame.to_csv(index=False, lineterminator="\n", **options)
+
+
+def _binary(write):
+    buffer = io.BytesIO()
+    write(buffer)
+    return buffer.getvalue()
+
+
+def _labelled(yes, no):
+    def form(frame):
+        marks = [column for column in ("label", "chosen") if column in frame]
+        return _csv(frame.assign(**{c: frame[c].map({1: yes, 0: no}) for c in marks})).encode()
+
+    return form
+
+
+def _broken_lines(frame):
+    if "text" in frame:
+        frame = frame.assign(text=frame["text"].str.replace(" ", "\n", n=1))
+    return _csv(frame.assign(remark="one\r\n\r\ntwo, three")).encode()
+
+
+FORMS = {
+    "byte-order mark": lambda frame: _csv(frame).encode("utf-8-sig"),
+    "utf-16": lambda frame: _csv(frame, sep="\t").encode("utf-16"),
+    "utf-16 with no mark": lambda frame: _csv(frame).encode("utf-16-be"),
+    "windows-1252": lambda frame: _csv(frame).encode("cp1252"),
+    "tsv": lambda frame: _csv(frame, sep="\t").encode(),
+    "semicolons and decimal commas": lambda frame: _csv(frame, sep=";", decimal=",").encode(),
+    "declared separator": lambda frame: f"sep=;\n{_csv(frame, sep=';')}".encode(),
+    "crlf": lambda frame: _csv(frame).replace("\n", "\r\n").encode(),
+    "cr": lambda frame: _csv(frame).replace("\n", "\r").encode(),
+    "blank rows": lambda frame: ("\n" + _csv(frame).replace("\n", "\n\n,,\n", 3)).encode(),
+    "title": lambda frame: f"Export; shop 7, May, final\n\n{_csv(frame)}".encode(),
+    "headers": lambda frame: _csv(frame.rename(columns=lambda c: f" {c.upper()} ")).encode(),
+    "all quoted": lambda frame: _csv(frame, quoting=csv.QUOTE_ALL).encode(),
+    "quoted line breaks": _broken_lines,
+    "index column": lambda frame: frame.to_csv().encode(),
+    "shuffled": lambda frame: _csv(frame.sample(frac=1, random_state=1)).encode(),
+    "yes/no": _labelled("Yes", "no"),
+    "true/false": _labelled("TRUE", "False"),
+    "fresh/rotten": _labelled("fresh", "rotten"),
+    "positive/negative": _labelled("POSITIVE", "NEGATIVE"),
+    "gzip": lambda frame: gzip.compress(_csv(frame).encode()),
+    "xlsx": lambda frame: _binary(lambda to: frame.to_excel(to, index=False, startrow=2)),
+    "parquet": lambda frame: _binary(frame.to_parquet),
+}
+
+
+def saved(path, frame, form=None):
+    path.write_bytes(FORMS[form](frame) if form else _csv(frame).encode())
+    return path

@@ -1,0 +1,112 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import dmnl_jax as dj
+from tests.data import samples
+
+
+def test_reviews_become_a_catalog_and_every_row_is_accounted_for(tmp_path):
+    reviews = samples.reviews().astype({"label": object})
+    reviews.loc[:2, "text"], reviews.loc[3:4, "label"], reviews.loc[5, "id"] = "", "none", "9999"
+    catalog = dj.build_catalog(reviews, items=samples.films(), dim=3)
+    for line in (
+        "used 114 of 120 rows",
+        "3 left out: no text",
+        "2 left out: no label",
+        "1 left out",
+    ):
+        assert line in catalog.attrs["report"]
+    x = catalog["features"].to_numpy()
+    np.testing.assert_allclose(x.mean(0), 0, atol=1e-12)
+    np.testing.assert_allclose(x.std(0), x.std(0)[0])
+    assert np.linalg.norm(x, axis=1).max() == pytest.approx(1)
+    assert catalog.attrs["held_out_auc"] > 0.9
+    liked = samples.reviews().groupby(lambda row: str(row % 24))["label"].mean()
+    assert np.corrcoef(x @ catalog["relevance_weights"].to_numpy(), liked)[0, 1] > 0.8
+
+    dj.save_catalog(catalog, tmp_path / "films.nc")
+    env = dj.load_catalog(tmp_path / "films.nc", diversity=dj.LevelCoverage())
+    names, row = catalog["category_name"].to_numpy(), list(catalog["item"]).index("2")
+    assert names[env.items.categories[row]] == "Kids & family"
+    assert list(names[env.items.levels[row] == 1]) == ["Comédie", "Drama", "Kids & family"]
+
+
+def test_kaggles_files_need_no_column_flags():
+    reviews, films = samples.reviews(), samples.films()
+    expected = dj.build_catalog(reviews, items=films, dim=3)
+    reviews = pd.DataFrame(
+        {
+            "id": reviews["id"],
+            "reviewId": reviews.index,
+            "reviewState": "fresh",
+            "reviewText": reviews["text"],
+            "scoreSentiment": reviews["label"].map({1: "POSITIVE", 0: "NEGATIVE"}),
+        }
+    )
+    films = films.assign(rating="PG", genre=films["genre"].str.replace("|", ", "))
+    found = dj.build_catalog(reviews, items=pd.concat([films, films[:3]]), dim=3)
+    assert found.equals(expected) and "3 left out: a repeat" in found.attrs["report"]
+
+
+@pytest.mark.parametrize("as_embedding", [False, True])
+def test_a_table_of_items_gives_theta_in_the_scaled_features(rng, as_embedding):
+    x = rng.normal(size=(300, 3)) * [1, 100, 0.01]
+    utilities = x @ [1, -0.02, 0]
+    table = pd.DataFrame({"vector": list(x)}) if as_embedding else pd.DataFrame(x).add_prefix("x")
+    table = table.assign(
+        id=np.arange(1000, 1300), rating=3 + utilities, category=x[:, 0] > 0, price=np.arange(300)
+    )
+    env = dj.load_catalog(dj.build_catalog(table, revenue="price"))
+    np.testing.assert_array_equal(env.items.revenues, np.arange(300))
+    found = env.items.features @ env.relevance_weights
+    np.testing.assert_allclose(found, utilities - utilities.mean(), atol=0.05)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({"price": -1.0}, {"revenue": "price"}, "row 2, column 'price': '-1' is negative"),
+        ({"price": np.inf}, {"revenue": "price"}, "row 2, column 'price': 'inf' is not a finite"),
+        ({"id": "0000"}, {}, "row 2, column 'genre'.* differs from an earlier row"),
+        ({"id": "1.2E+15"}, {}, "a spreadsheet rounded"),
+        ({"id": "2"}, {}, "'2' in row 2 of column 'id' may have lost leading zeros"),
+        ({}, {"category": "gnere"}, "Did you mean 'genre'"),
+        ({}, {"dim": 500}, "dim must be below"),
+    ],
+)
+def test_bad_tables_are_refused(change, options, message):
+    films = samples.films()
+    for column, value in change.items():
+        films.loc[1, column] = value
+    with pytest.raises(dj.InputError, match=message):
+        dj.build_catalog(samples.reviews(), items=films, **{"dim": 3, **options})
+
+
+def test_leading_zeros_that_tell_items_apart_are_kept():
+    reviews, films = (
+        t.replace({"id": {"0001": "2"}}) for t in (samples.reviews(), samples.films())
+    )
+    assert {"0002", "2"} <= set(dj.build_catalog(reviews, items=films, dim=3)["item"].to_numpy())
+
+
+def test_a_catalog_never_replaces_another_kind_of_file(tmp_path):
+    path = samples.saved(tmp_path / "films.csv", samples.films())
+    with pytest.raises(dj.InputError, match="not a catalog"):
+        dj.save_catalog(dj.build_catalog(samples.reviews(), items=path, dim=3), path)
+    assert path.read_text().startswith("id,genre")
+
+
+def test_on_film_reviews_diversity_pays(real_data):
+    folder = real_data / "rotten-tomatoes"
+    columns = {"id": "imdb", "text": "quote", "label": "fresh", "category": "genres"}
+    catalog = dj.build_catalog(folder / "reviews.csv", items=folder / "movies.csv", **columns)
+    assert "used 14,609 of 27,669" in catalog.attrs["report"] and catalog.sizes["item"] == 1746
+    assert catalog.attrs["held_out_auc"] == pytest.approx(0.63, abs=0.02)
+    env = dj.load_catalog(catalog)
+    regrets = [
+        np.asarray(dj.simulate(env, agent, 10_000, 64).regret[:, -1])
+        for agent in (dj.OFUDMNL(), dj.OFUMNLPlus(), dj.Random())
+    ]
+    gaps = np.diff(regrets, axis=0)
+    assert (gaps.mean(1) > 3 * gaps.std(1) / 8).all()

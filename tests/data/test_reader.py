@@ -1,0 +1,85 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import dmnl_jax as dj
+from dmnl_jax.data.reader import read_table
+from dmnl_jax.data.writer import write_csv
+from tests.data import samples
+
+
+@pytest.mark.parametrize("form", [*samples.FORMS, "DataFrame"])
+def test_each_form_of_a_log_reads_as_the_clean_file(tmp_path, rng, form):
+    frame = samples.log(rng, 40)
+    clean = dj.read_log(samples.saved(tmp_path / "clean.csv", frame))
+    found = dj.read_log(
+        frame if form == "DataFrame" else samples.saved(tmp_path / "x", frame, form)
+    )
+    np.testing.assert_array_equal(clean.features, frame[["quality", "price"]])
+    for field in ("features", "categories", "category_names", "items", "sizes", "choices"):
+        np.testing.assert_array_equal(getattr(found, field), getattr(clean, field))
+
+
+@pytest.mark.parametrize("form", [*samples.FORMS, "DataFrame", "zeros dropped"])
+def test_each_form_of_reviews_gives_the_clean_files_catalog(tmp_path, form):
+    def build(reviews, films):
+        return dj.build_catalog(reviews, items=films, revenue="price", dim=3)
+
+    frames = {"reviews": samples.reviews(), "films": samples.films()}
+    clean = build(*(samples.saved(tmp_path / f"{name}.csv", f) for name, f in frames.items()))
+    if form == "zeros dropped":
+        numbered = frames["films"].astype({"id": int})
+        sources = tmp_path / "reviews.csv", samples.saved(tmp_path / "x", numbered, "xlsx")
+    elif form == "DataFrame":
+        sources = frames.values()
+    else:
+        sources = [samples.saved(tmp_path / name, frame, form) for name, frame in frames.items()]
+    xr.testing.assert_allclose(build(*sources), clean, atol=1e-6)
+
+
+def numbers(tmp_path, content):
+    (tmp_path / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    return read_table(tmp_path / "t.csv", ["a", "b"]).numbers("b").tolist()
+
+
+@pytest.mark.parametrize(
+    ("content", "expected"),
+    [
+        ("a;b\nx;1.234,5\nx;2.000\n", [1234.5, 2000]),
+        ('a,b\nx,"1,234.5"\nx,"2,000"\n', [1234.5, 2000]),
+        ("a;b\n0,5;1,234\n1,25;2\n", [1.234, 2]),
+        ("a;b\nx;1 234,5\nx;−2e-1\n", [1234.5, -0.2]),
+        ("a,b\nx,1.234\nx,NA\n", [1.234, np.nan]),
+        ('a\tb\n"bare\t1\nsay "so"\t2\n', [1, 2]),
+    ],
+)
+def test_numbers_are_read_as_their_author_meant(tmp_path, content, expected):
+    np.testing.assert_array_equal(numbers(tmp_path, content), expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("a;b\nx;7\nx;1.234\n", "t.csv, row 3, column 'b': '1.234' could hold a decimal mark"),
+        ("a;b\nx;1,5\nx;2,5\nx;1.5\n", "row 4, column 'b': '1.5' has another decimal mark"),
+        ("title\na,b\n\nx,12 kg\n", "row 4, column 'b': '12 kg' is not a number"),
+        ("a,b\nx,1e999\n", "row 2, column 'b': '1e999' is not a finite number"),
+        ("a,b\nx,1,5\n", "row 2: 3 cells under a header of 2"),
+        ('a,b\nx,1\n"open,2\ny,3\n', "row 3: a quoted cell is not closed"),
+        ("a,b\né,1\n".encode() + "é,2\n".encode("cp1252"), "line 3: byte 0xe9"),
+        ("", "is empty"),
+        ("a,b\n", "no rows"),
+        (b"\x1f\x8b\x08cut", "damaged or incomplete gzip"),
+        (b"PK\x03\x04junk", "not a workbook"),
+        (b"PAR1junk", "damaged Parquet"),
+    ],
+)
+def test_an_ambiguous_file_is_refused_with_the_place_and_the_cause(tmp_path, content, message):
+    with pytest.raises(dj.InputError, match=message):
+        numbers(tmp_path, content)
+
+
+def test_names_stay_text_in_written_files(tmp_path):
+    write_csv(tmp_path / "t.csv", pd.DataFrame({"=a": ["=1+1", "@x", "ok"], "b": [-1.5, 2, 3]}))
+    assert (tmp_path / "t.csv").read_text() == "'=a,b\n'=1+1,-1.5\n'@x,2.0\nok,3.0\n"

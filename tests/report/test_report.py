@@ -1,0 +1,87 @@
+import numpy as np
+import pytest
+import xarray as xr
+from scipy import stats
+
+import dmnl_jax as dj
+from dmnl_jax.report import drawing
+from dmnl_jax.simulation.trace import METRICS
+
+
+@pytest.fixture
+def results(rng):
+    """Made-up curves: an agent at two radii, and one that is far worse."""
+    slopes = np.array([1, 2, 100])[:, None, None] * rng.lognormal(0, 0.2, (3, 2, 12))
+    dims = ("agent", "dim", "seed")
+    curves = {name: ((*dims, "round"), slopes[..., None] * [1, 2, 3]) for name in METRICS}
+    return xr.Dataset(
+        curves | {"finite": (dims, slopes > 0), "optimum": ("dim", ["exact", "greedy"])},
+        coords={
+            "agent": ["a radius=0.1", "a radius=0.3", r"_$\bad$"],
+            "name": ("agent", ["a", "a", r"_$\bad$"]),
+            "radius": ("agent", [0.1, 0.3, np.nan]),
+            "dim": [4, 8],
+            "seed": np.arange(12),
+            "round": [10, 20, 30],
+            "horizon": 30,
+        },
+    )
+
+
+def test_intervals_and_paired_differences_equal_scipys(results):
+    first, second = results["regret"][:2, 1, :, -1].to_numpy()
+    row = dj.summarize(results).query("dim == 8 and radius == 0.3").iloc[0]
+    alone, paired = stats.ttest_1samp(second, 0), stats.ttest_rel(second, first)
+    assert (row["regret_ci_low"], row["regret_ci_high"]) == pytest.approx(
+        alone.confidence_interval()
+    )
+    assert (row["gap_ci_low"], row["gap_ci_high"]) == pytest.approx(paired.confidence_interval())
+    assert row["best_agent"] == "a radius=0.1"
+    gap = dj.paired_difference(results, "a radius=0.3", "a radius=0.1").sel(dim=8)
+    assert (gap["ci_low"], gap["ci_high"]) == pytest.approx(paired.confidence_interval())
+
+
+def test_one_seed_has_a_mean_and_no_interval(results):
+    summary = dj.summarize(results.isel(seed=[0]))
+    assert summary["regret_mean"].notna().all() and summary["regret_ci_low"].isna().all()
+
+
+def test_a_bad_agent_does_not_flatten_the_others_and_names_stay_text(results, tmp_path):
+    figure = dj.plot(results)
+    panel = figure.axes[1]
+    np.testing.assert_allclose(panel.lines[0].get_ydata(), results["regret"][0, 1].mean("seed"))
+    assert 6 < panel.get_ylim()[1] < 12 and "Off the scale" in panel.texts[0].get_text()
+    assert (panel.get_xlabel(), panel.get_ylabel()) == ("Round", "Cumulative regret")
+    assert panel.get_title() == "dim = 8, optimum = greedy" and len(panel.collections) == 3
+    assert len(figure.legends[0].texts) == 3
+    for ending, mark in (("png", b"\x89PNG"), ("pdf", b"%PDF"), ("svg", b"<?xml")):
+        drawing.save(figure, tmp_path / f"plot.{ending}")
+        assert (tmp_path / f"plot.{ending}").read_bytes().startswith(mark)
+
+
+def test_final_values_along_an_axis_and_over_two(results):
+    means = results["reward"].isel(round=-1).mean("seed")
+    swept, level = dj.plot(results, metric="reward", x="radius").axes[0].lines
+    np.testing.assert_allclose(swept.get_xydata(), np.column_stack([[0.1, 0.3], means[:2, 0]]))
+    np.testing.assert_allclose(level.get_ydata(), means[2, 0])
+    np.testing.assert_allclose(dj.plot(results, x="dim").axes[0].lines[1].get_ydata(), means[1])
+    heat = dj.plot(results, metric="reward", x="dim", y="radius").axes[0].images[0]
+    np.testing.assert_allclose(heat.get_array(), means[:2])
+
+
+def test_a_selection_can_be_drawn(results):
+    line = dj.plot(results.sel(agent="a radius=0.3", dim=4)).axes[0].lines[0]
+    np.testing.assert_allclose(line.get_ydata(), results["regret"][1, 0].mean("seed"))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"metric": "regrets"}, "Did you mean 'regret'"),
+        ({"x": "rho"}, "dim, radius"),
+        ({"y": "dim"}, "two"),
+    ],
+)
+def test_bad_plots_are_refused(results, options, message):
+    with pytest.raises(dj.InputError, match=message):
+        dj.plot(results, **options)

@@ -1,0 +1,92 @@
+import dataclasses
+
+import chex
+import numpy as np
+import pytest
+
+import dmnl_jax as dj
+from dmnl_jax import live
+from tests import plugins, reference
+from tests.data import samples
+
+PROBLEM = dj.Problem(dim=2, assortment_size=3, diversity=dj.ExponentialDecay(0.6), horizon=500)
+AGENT = dj.OFUDMNL(regularization=2, step_size=1, radius=0.3)
+CONTEXT = dj.Context(np.eye(5, 2), np.arange(5), available=[True] * 4 + [False])
+
+
+def serve(agent, seed, visits=30):
+    rng, offers = np.random.default_rng(seed), []
+    for count in rng.integers(1, 17, visits):
+        context = dj.Context(rng.uniform(-0.7, 0.7, (count, 2)), rng.choice(["a", "b", "c"], count))
+        offers.append(agent.select(context))
+        assert len(reference.members(offers[-1])) == min(count, 3) and offers[-1].max() < count
+        agent.update(context, offers[-1], rng.integers(-1, min(count, 3)))
+    return offers
+
+
+@pytest.mark.parametrize("settings", [AGENT, dj.TSMNL()])
+def test_a_loaded_agent_goes_on_exactly_without_compiling_again(tmp_path, settings):
+    agent = dj.LiveAgent(settings, PROBLEM, seed=5)
+    serve(agent, 0, visits=1)
+    compiled = live._select._cache_size() + live._update._cache_size()
+    serve(agent, 1, visits=5)
+    agent.save(tmp_path / "agent.npz")
+    loaded = dj.LiveAgent.load(tmp_path / "agent.npz")
+    np.testing.assert_array_equal(serve(loaded, 2), serve(agent, 2))
+    chex.assert_trees_all_equal(loaded.state, agent.state)
+    assert live._select._cache_size() + live._update._cache_size() == compiled
+
+
+def test_a_warm_start_equals_numpy_on_the_logs_visits(rng):
+    frame = samples.log(rng, 50).eval("price = price / 100")
+    agent, learner = dj.LiveAgent(AGENT, PROBLEM), reference.MirrorDescent(3, 2, 1)
+    agent.warm_start(dj.read_log(frame.sample(frac=1, random_state=0)))
+    for _, rows in frame.groupby("visit"):
+        g = reference.exponential(0.6, 3)(rows["category"])
+        choice = rows["chosen"].to_numpy().argmax() if rows["chosen"].any() else -1
+        learner.update(reference.augmented(rows[["quality", "price"]].to_numpy(), g), choice)
+    np.testing.assert_allclose(agent.state.weights, learner.w, atol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("context", "assortment", "choice", "message"),
+    [
+        (dj.Context(np.ones((5, 3))), [0, 1, 2], 0, r"shape \[N, 2\]"),
+        (dj.Context(np.full((5, 2), np.nan)), [0, 1, 2], 0, "features must be finite"),
+        (dj.Context(np.ones((5, 2))), [0, 1, 2], 0, "give Context.categories"),
+        (CONTEXT, [0, 1, 2, 3], 0, "at most 3 item indices"),
+        (CONTEXT, [0, 1, 1], 0, "distinct"),
+        (CONTEXT, [0, 1, 4], 0, "available"),
+        (CONTEXT, [0, 1, 5], 0, "from 0 to 4"),
+        (CONTEXT, [0, 1, 2], 3, "choice must be"),
+        (CONTEXT, [0, 1, -1], 2, "choice must be"),
+        (CONTEXT, [0, 1, 2], -2, "choice must be"),
+        (CONTEXT, [0, 1, 2], 0.5, "choice must be"),
+    ],
+)
+def test_bad_input_raises_before_the_state_changes(context, assortment, choice, message):
+    agent = dj.LiveAgent(AGENT, PROBLEM)
+    before = agent.state
+    with pytest.raises(dj.InputError, match=message):
+        agent.update(context, assortment, choice)
+    assert agent.state is before
+
+
+def test_a_full_history_is_refused():
+    agent = dj.LiveAgent(dj.UCBMNL(), dataclasses.replace(PROBLEM, horizon=1))
+    agent.update(CONTEXT, [0], 0)
+    with pytest.raises(dj.InputError, match="history is full"):
+        agent.update(CONTEXT, [0], 0)
+
+
+def test_a_file_holds_no_code_and_names_what_it_needs(tmp_path):
+    path, own = tmp_path / "agent.npz", plugins.Replica(radius=0.4)
+    dj.LiveAgent(own, PROBLEM).save(path)
+    with pytest.raises(dj.InputError, match="pass agent="):
+        dj.LiveAgent.load(path)
+    with pytest.raises(dj.InputError, match="needs the agent that it was saved with"):
+        dj.LiveAgent.load(path, agent=plugins.Replica(radius=0.5))
+    assert dj.LiveAgent.load(path, agent=own).state.round == 1
+    path.write_bytes(path.read_bytes()[:200])
+    with pytest.raises(dj.InputError, match="damaged"):
+        dj.LiveAgent.load(path)
