@@ -126,13 +126,16 @@ def build_catalog(
 
 
 def _joinable(left: "pd.Series[str]", right: "pd.Series[str]") -> tuple[Any, Any]:
-    """Ids without leading zeros, which a spreadsheet may have dropped from one of the files.
+    """Ids with the leading zeros put back that a spreadsheet dropped from one of the files.
 
-    They are kept where they tell two items of one file apart.
+    Ids stay as they are where such zeros tell two items of one file apart.
     """
     bare = [ids.str.replace(r"^0+(\d+)$", r"\1", regex=True) for ids in (left, right)]
     if all(a.nunique() == b.nunique() for a, b in zip(bare, (left, right), strict=True)):
-        return bare[0], bare[1]
+        spelled = pd.concat([left, right]).set_axis(pd.Index(pd.concat(bare))).drop_duplicates()
+        spelled = spelled.sort_values(key=lambda ids: ids.str.len(), ascending=False)
+        longest = spelled[~spelled.index.duplicated()]
+        return bare[0].map(longest), bare[1].map(longest)
     for ids, others, others_bare in ((left, right, bare[1]), (right, left, bare[0])):
         if (unclear := ~ids.isin(others) & ids.isin(others_bare)).any():
             raise InputError(

@@ -2,6 +2,7 @@
 
 import codecs
 import gzip
+import re
 import zlib
 from pathlib import Path
 
@@ -37,17 +38,14 @@ def decode(content: bytes, name: str) -> str:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
         line = content.count(b"\n", 0, error.start) + 1
-        mixed = InputError(
-            f"{name}, line {line}: byte {content[error.start]:#x} does not fit the encoding of the "
-            "rest of the file. Save it as UTF-8."
-        )
-        # A file with real UTF-8 in it is damaged or mixed; Windows-1252 would garble that part.
-        if encoding or not content.decode("utf-8", "ignore").isascii():
-            raise mixed from None
-        try:
-            text = content.decode("cp1252")
-        except UnicodeDecodeError:
-            raise mixed from None
+        # Windows-1252 would garble a file with real UTF-8 in it, or with words of another script.
+        text = content.decode("cp1252", "replace")
+        mixed = encoding or not content.decode("utf-8", "ignore").isascii()
+        if mixed or re.search("\ufffd|[\xa1-\xff]{4}", text):
+            raise InputError(
+                f"{name}, line {line}: byte {content[error.start]:#x} shows a mixed encoding, or "
+                "a code page other than Windows-1252. Save the file as UTF-8."
+            ) from None
     if "\0" in text:
         raise InputError(f"{name} is not a text file.")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

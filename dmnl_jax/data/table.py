@@ -19,7 +19,7 @@ _LABELS = {
     **dict.fromkeys(["0", "0.0", "0,0", "no", "n", "false", "rotten", "negative"], 0.0),
 }
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{}]\d{{3}})+"
-_SPACES = " \u00a0\u202f'"
+_SPACES = " '’"
 
 
 def plain_name(name: Any) -> str:
@@ -39,6 +39,14 @@ def _as_text(column: "pd.Series[Any]") -> "pd.Series[str]":
     if not isinstance(column.dtype, pd.StringDtype):
         column = column if column.dtype.kind in "iu" else column.astype(object).map(_cell_text)
     text: pd.Series[str] = column.astype(_TEXT).fillna("").str.strip()  # type: ignore[call-overload]
+    return text
+
+
+def _as_plain(column: "pd.Series[Any]") -> "pd.Series[str]":
+    """Text with no-break spaces, full-width digits and the like in their ordinary form."""
+    text = _as_text(column)
+    if text.str.contains(r"[^\x00-\x7f]").any():
+        text = text.str.normalize("NFKC").str.replace("−", "-").astype(_TEXT)  # type: ignore[call-overload]
     return text
 
 
@@ -124,7 +132,7 @@ class Table:
 
     def ids(self, column: str) -> "pd.Series[str]":
         """Text that names a row, with the ".0" that a float column gives to numbers removed."""
-        ids = _as_text(self.cells[column])
+        ids = _as_plain(self.cells[column])
         rounded = ids.str.fullmatch(r"\d[.,]\d+[eE]\+\d+")
         self.refuse(
             rounded, column, "is an id that a spreadsheet rounded. Export the column as text."
@@ -133,7 +141,7 @@ class Table:
 
     def labels(self, column: str) -> "pd.Series[float]":
         """1 or 0, and NaN where the cell is empty or says "none"."""
-        words = _as_text(self.cells[column]).str.lower()
+        words = _as_plain(self.cells[column]).str.lower()
         self.refuse(
             ~words.isin([*_LABELS, *_MISSING]),
             column,
@@ -142,15 +150,15 @@ class Table:
         return words.map(_LABELS).astype(float)
 
     def holds_labels(self, column: str) -> bool:
-        return bool(_as_text(self.cells[column]).str.lower().isin([*_LABELS, *_MISSING]).all())
+        return bool(_as_plain(self.cells[column]).str.lower().isin([*_LABELS, *_MISSING]).all())
 
     def holds_numbers(self, column: str) -> bool:
         """Whether most of the filled cells look like numbers. `numbers` then reports the rest."""
         if self.cells[column].dtype.kind in "biuf":
             return bool(self.cells[column].notna().any())
-        text = _as_text(self.cells[column].iloc[:: max(len(self.cells) // 2000, 1)]).str.lower()
+        text = _as_plain(self.cells[column].iloc[:: max(len(self.cells) // 2000, 1)]).str.lower()
         filled = text[~text.isin(_MISSING)]
-        number = f"[-+−(]?[$€£]?[\\d.,{_SPACES}]+(e[-+]?\\d+)?[$€£%)]?"
+        number = f"[-+(]?[$€£]?[\\d.,{_SPACES}]+(e[-+]?\\d+)?[$€£%)]?"
         return (
             len(filled) > 0 and (filled.str.fullmatch(number) | filled.isin(_LABELS)).mean() > 0.5
         )
@@ -161,11 +169,11 @@ class Table:
             values = self.cells[column].astype(float)
             self.refuse(values.abs() == np.inf, column, "is not a finite number.")
             return values
-        text = _as_text(self.cells[column]).str.lower().str.replace("−", "-")
+        text = _as_plain(self.cells[column]).str.lower()
         if text.iloc[:100].isin([*_LABELS, *_MISSING]).all() and self.holds_labels(column):
             return self.labels(column)
         text = self._with_decimal_points(text.mask(text.isin(_MISSING)), column)
-        valid = text.str.fullmatch(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?").fillna(True)
+        valid = text.str.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?").fillna(True)
         self.refuse(~valid, column, "is not a number. Write it without units, or leave it empty.")
         values = text.astype("float64[pyarrow]").astype(float)
         self.refuse(values.abs() == np.inf, column, "is not a finite number.")
@@ -195,7 +203,7 @@ class Table:
             self.refuse(rarer, column, "has another decimal mark than the rest of its column.")
         marks = [mark for mark, rows in shown.items() if rows.any()]
         if not marks:
-            others = [_as_text(self.cells.iloc[:, i]) for i in range(len(self.columns))]
+            others = [_as_plain(self.cells.iloc[:, i]) for i in range(len(self.columns))]
             marks = [m for m in ".," if any(_shows_decimal(other, m).any() for other in others)]
         if len(marks) == 1:
             return marks[0]

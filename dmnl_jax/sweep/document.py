@@ -38,6 +38,8 @@ def read_source(source: SpecSource) -> tuple[dict[str, Any], Path]:
         return dict(source), Path.cwd()
     path = Path(source)
     text = decode(read_bytes(path), str(path))
+    if not text.strip():
+        raise InputError(f"{path} is empty. For the built-in comparison, give no spec.")
     try:
         return tomllib.loads(text), path.resolve().parent
     except tomllib.TOMLDecodeError as error:

@@ -22,12 +22,12 @@ def test_reviews_become_a_catalog_and_every_row_is_accounted_for(tmp_path):
     np.testing.assert_allclose(x.std(0), x.std(0)[0])
     assert np.linalg.norm(x, axis=1).max() == pytest.approx(1)
     assert catalog.attrs["held_out_auc"] > 0.9
-    liked = samples.reviews().groupby(lambda row: str(row % 24))["label"].mean()
+    liked = samples.reviews().groupby("id")["label"].mean()
     assert np.corrcoef(x @ catalog["relevance_weights"].to_numpy(), liked)[0, 1] > 0.8
 
     dj.save_catalog(catalog, tmp_path / "films.nc")
     env = dj.load_catalog(tmp_path / "films.nc", diversity=dj.LevelCoverage())
-    names, row = catalog["category_name"].to_numpy(), list(catalog["item"]).index("2")
+    names, row = catalog["category_name"].to_numpy(), list(catalog["item"]).index("0002")
     assert names[env.items.categories[row]] == "Kids & family"
     assert list(names[env.items.levels[row] == 1]) == ["Comédie", "Drama", "Kids & family"]
 

@@ -38,6 +38,11 @@ def test_each_form_of_reviews_gives_the_clean_files_catalog(tmp_path, form):
     xr.testing.assert_allclose(build(*sources), clean, atol=1e-6)
 
 
+def test_a_no_break_space_does_not_split_a_visit():
+    frame = pd.DataFrame({"visit": ["v 1", "v\u00a01", "v 2"], "chosen": [0, 1, 0]})
+    assert dj.read_log(frame).sizes.tolist() == [2, 1]
+
+
 def numbers(tmp_path, content):
     (tmp_path / "t.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
     return read_table(tmp_path / "t.csv", ["a", "b"]).numbers("b").tolist()
@@ -50,6 +55,7 @@ def numbers(tmp_path, content):
         ('a,b\nx,"1,234.5"\nx,"2,000"\n', [1234.5, 2000]),
         ("a;b\n0,5;1,234\n1,25;2\n", [1.234, 2]),
         ("a;b\nx;1 234,5\nx;−2e-1\n", [1234.5, -0.2]),
+        ("a;b\nx;１２\nx;1\u00a0234,5\n", [12, 1234.5]),
         ("a,b\nx,1.234\nx,NA\n", [1.234, np.nan]),
         ('a\tb\n"bare\t1\nsay "so"\t2\n', [1, 2]),
     ],
@@ -68,6 +74,8 @@ def test_numbers_are_read_as_their_author_meant(tmp_path, content, expected):
         ("a,b\nx,1,5\n", "row 2: 3 cells under a header of 2"),
         ('a,b\nx,1\n"open,2\ny,3\n', "row 3: a quoted cell is not closed"),
         ("a,b\né,1\n".encode() + "é,2\n".encode("cp1252"), "line 3: byte 0xe9"),
+        ("a,b\nДрама,1\n".encode("cp1251"), "line 2: .* a code page other than Windows-1252"),
+        ("a,b\nx,٣\n", "row 2, column 'b': '٣' is not a number"),
         ("", "is empty"),
         ("a,b\n", "no rows"),
         (b"\x1f\x8b\x08cut", "damaged or incomplete gzip"),
