@@ -68,9 +68,8 @@ if __name__ == "__main__":
         state = jax.jit(scan.advance)(batch, None, np.array([500]))[0].state
         measures = {}
         for label, part in PARTS.items():
-            compiled = (
-                jax.jit(partial(repeated, part)).lower(batch, state).compile(driver.CPU_OPTIONS)
-            )
+            lowered = jax.jit(partial(repeated, part)).lower(batch, state)
+            compiled = driver.compile_for(jax.devices()[0], lowered)
             measures[label] = partial(microseconds, compiled, batch, state)
         times = {label: cost for label, (cost, _) in in_turn(measures, 15).items()}
         shares = [f"{label} {cost / sum(times.values()):.0%}" for label, cost in times.items()]

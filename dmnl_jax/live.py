@@ -1,5 +1,6 @@
 """An agent that serves real visits, one at a time."""
 
+import functools
 import os
 from pathlib import Path
 from typing import Any
@@ -11,16 +12,21 @@ from jax import Array, lax
 from numpy.typing import ArrayLike, NDArray
 
 from dmnl_jax import draws, kinds, storage
+from dmnl_jax.agents.likelihood import LikelihoodAgent
+from dmnl_jax.agents.ofu import MirrorDescentAgent
 from dmnl_jax.agents.protocol import Agent, is_sound
+from dmnl_jax.axes import is_batched
 from dmnl_jax.data.log import ChoiceLog, padded_rows
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import NO_CHOICE, Context, Problem
-from dmnl_jax.pytrees import evolve, named_leaves, with_leaves
+from dmnl_jax.pytrees import named_leaves, with_leaves
 from dmnl_jax.settings import Range
+from dmnl_jax.simulation.driver import compile_for
 from dmnl_jax.simulation.pairing import check_protocol
 from dmnl_jax.simulation.simulate import check_seeds
 
 _FEWEST_ROWS = 16
+_TAME = 10.0
 _REPRESENTABLE = Range("finite numbers, below 1e18 in size", lambda x: abs(x) < 1e18)
 
 
@@ -33,22 +39,26 @@ class LiveAgent:
         agent: the settings, such as `OFUDMNL()`.
         problem: d, K, g and the norm bound.
         seed: for the agent's random draws, which depend on it and on the number of offers made.
-
-    Attributes:
-        state: the agent's state, such as `state.weights`, `[d + 1]` with λ last.
     """
 
     def __init__(self, agent: Agent, problem: Problem, *, seed: int = 0) -> None:
         check_protocol("agent", agent)
         self._agent, self._problem, self._seed = agent, problem, int(check_seeds([seed])[0])
         self._offers = self._updates = 0
-        self._settings = jax.device_put(agent)
-        self.state = jax.tree.map(_strongly_typed, agent.init(problem))
+        self._steps: dict[Any, Any] = {}
+        # Held flat, since taking pytrees apart would cost more than a visit's arithmetic.
+        whole = jax.tree.map(_strongly_typed, (agent, agent.init(problem)))
+        self._leaves, self._structure = jax.tree.flatten(whole)
+
+    @property
+    def state(self) -> Any:
+        """The agent's state, such as `state.weights`, `[d + 1]` with λ last."""
+        return jax.tree.unflatten(self._structure, self._leaves)[1]
 
     def select(self, context: Context) -> NDArray[np.int32]:
         """The items to offer from `context`'s N candidates: `[K]` indices, padded with -1."""
         counters = np.array([self._seed, self._offers % 2**32], np.uint32)
-        assortment = _select(self._settings, self.state, self._padded(context), counters)
+        assortment = self._call(_select, self._padded(context), counters)
         self._offers += 1
         return np.array(assortment)
 
@@ -61,7 +71,7 @@ class LiveAgent:
         offered = given[given != -1].tolist()
         candidates = range(len(context.features))
         if len(set(offered)) < len(offered) or not all(
-            item in candidates and padded.mask[item] for item in offered
+            item in candidates and padded["available"][item] for item in offered
         ):
             raise InputError(
                 f"assortment must hold distinct available items from 0 to {candidates[-1]}, "
@@ -79,7 +89,10 @@ class LiveAgent:
             )
         answer = np.full(size + 1, -1, np.int32)
         answer[: len(given)], answer[-1] = given, place
-        self._accept(1, *_update(self._settings, self.state, padded, answer))
+        leaves, sound = self._call(_update, padded, answer)
+        # Waiting for the result doubles a visit's time, and these cannot overflow.
+        tame = is_batched(self._agent) and isinstance(self._agent, MirrorDescentAgent)
+        self._accept(1, leaves, (tame and np.abs(padded["features"]).max() <= _TAME) or sound)
 
     def warm_start(self, log: ChoiceLog) -> None:
         """Update on each visit of `log` in turn. Its features must be those of later visits."""
@@ -91,7 +104,7 @@ class LiveAgent:
             )
         rows = padded_rows(log, np.arange(len(log.sizes)), size).T
         visits = (log.features[rows], log.categories[rows], rows >= 0, log.choices)
-        self._accept(len(log.sizes), *_replay(self._settings, self.state, visits))
+        self._accept(len(log.sizes), *_replay(self._agent, self.state, visits))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings and the state to one `.npz` file, atomically."""
@@ -123,20 +136,28 @@ class LiveAgent:
             if kinds.describe(parts[role], defaults=False) != header[role]:
                 raise InputError(f"{path} needs the {role} that it was saved with: {header[role]}.")
         live = cls(**parts, seed=header["seed"])
-        live.state = jax.device_put(with_leaves(live.state, arrays, str(path)))
+        state = with_leaves(live.state, arrays, str(path))
+        live._leaves = jax.tree.leaves(jax.tree.map(_strongly_typed, (live._agent, state)))
         live._offers, live._updates = header["offers"], header["updates"]
         return live
 
-    def _accept(self, visits: int, state: Any, finite: Array) -> None:
-        horizon = self._problem.horizon
-        if hasattr(state, "history") and horizon and self._updates + visits > horizon:
-            raise InputError(f"This agent's history is full: its horizon is {horizon:,} visits.")
-        if not finite:
-            raise InputError("The update overflowed, and was not applied. Scale the features down.")
-        self.state, self._updates = state, self._updates + visits
+    def _call(self, step: Any, columns: dict[str, Any], numbers: NDArray[Any]) -> Any:
+        shapes = tuple((name, column.shape, column.dtype) for name, column in columns.items())
+        if (step, shapes) not in self._steps:
+            leaves = tuple((leaf.shape, leaf.dtype) for leaf in (*self._leaves, numbers))
+            self._steps[step, shapes] = _compiled(step, self._structure, leaves, shapes)
+        return self._steps[step, shapes](self._leaves, numbers, columns)
 
-    def _padded(self, context: Context) -> Context:
-        """`context` checked, in fixed types, and padded with unavailable items."""
+    def _accept(self, visits: int, leaves: list[Array], sound: Any) -> None:
+        horizon = self._problem.horizon or 0
+        if isinstance(self._agent, LikelihoodAgent) and self._updates + visits > horizon:
+            raise InputError(f"This agent's history is full: its horizon is {horizon:,} visits.")
+        if not sound:
+            raise InputError("The update overflowed, and was not applied. Scale the features down.")
+        self._leaves, self._updates = leaves, self._updates + visits
+
+    def _padded(self, context: Context) -> dict[str, Any]:
+        """The columns of `context`, checked, in fixed types, and padded with unavailable items."""
         shape, dim = np.shape(context.features), self._problem.dim
         if len(shape) != 2 or shape[1] != dim or not shape[0]:
             raise InputError(f"features must have shape [N, {dim}] with N ≥ 1, not {shape}.")
@@ -146,7 +167,7 @@ class LiveAgent:
         real = jax.dtypes.canonicalize_dtype(float)
         available = np.ones(shape[0], bool) if context.available is None else context.available
         columns = {}
-        for name, column in vars(evolve(context, available=available)).items():
+        for name, column in (vars(context) | {"available": available}).items():
             if column is None:
                 continue
             column = np.asarray(column)
@@ -157,7 +178,7 @@ class LiveAgent:
             dtype = {"categories": np.int32, "available": bool}.get(name, real)
             columns[name] = np.zeros((rows, *column.shape[1:]), dtype)
             columns[name][: shape[0]] = column
-        return evolve(context, **columns)
+        return columns
 
 
 def _strongly_typed(leaf: Any) -> Any:
@@ -180,16 +201,24 @@ def _rebuild(described: Any, role: str) -> Any:
         ) from None
 
 
-@jax.jit
+@functools.lru_cache(maxsize=64)
+def _compiled(step: Any, structure: Any, leaves: tuple[Any, ...], columns: tuple[Any, ...]) -> Any:
+    def on_leaves(flat: list[Array], numbers: Array, columns: dict[str, Array]) -> Any:
+        return step(*jax.tree.unflatten(structure, flat), Context(**columns), numbers)
+
+    *flat, numbers = (jax.ShapeDtypeStruct(*leaf) for leaf in leaves)
+    named = {name: jax.ShapeDtypeStruct(shape, dtype) for name, shape, dtype in columns}
+    return compile_for(jax.local_devices()[0], jax.jit(on_leaves).lower(flat, numbers, named))
+
+
 def _select(agent: Agent, state: Any, context: Context, counters: Array) -> Array:
     key = draws.round_keys(draws.seed_key(counters[0]), counters[1], 1)[0]
     return agent.select(key, state, context)
 
 
-@jax.jit
 def _update(agent: Agent, state: Any, context: Context, answer: Array) -> tuple[Any, Array]:
     state = agent.update(state, context, answer[:-1], answer[-1])
-    return state, is_sound(state, ())
+    return jax.tree.leaves((agent, state)), is_sound(state, ())
 
 
 @jax.jit
@@ -200,4 +229,4 @@ def _replay(agent: Agent, state: Any, visits: tuple[Any, ...]) -> tuple[Any, Arr
         return agent.update(state, Context(features, categories), assortment, choice), None
 
     state, _ = lax.scan(learn, state, visits)
-    return state, is_sound(state, ())
+    return jax.tree.leaves((agent, state)), is_sound(state, ())

@@ -28,13 +28,13 @@ def serve(agent, seed, visits=30):
 def test_a_loaded_agent_goes_on_exactly_without_compiling_again(tmp_path, settings):
     agent = dj.LiveAgent(settings, PROBLEM, seed=5)
     serve(agent, 0, visits=1)
-    compiled = live._select._cache_size() + live._update._cache_size()
+    compiled = live._compiled.cache_info().misses
     serve(agent, 1, visits=5)
     agent.save(tmp_path / "agent.npz")
     loaded = dj.LiveAgent.load(tmp_path / "agent.npz")
     np.testing.assert_array_equal(serve(loaded, 2), serve(agent, 2))
     chex.assert_trees_all_equal(loaded.state, agent.state)
-    assert live._select._cache_size() + live._update._cache_size() == compiled
+    assert live._compiled.cache_info().misses == compiled
 
 
 def test_a_warm_start_equals_numpy_on_the_logs_visits(rng):
@@ -54,6 +54,7 @@ def test_a_warm_start_equals_numpy_on_the_logs_visits(rng):
         (dj.Context(np.ones((5, 3))), [0, 1, 2], 0, r"shape \[N, 2\]"),
         (dj.Context(np.full((5, 2), np.nan)), [0, 1, 2], 0, "features must be finite"),
         (dj.Context(np.ones((5, 2))), [0, 1, 2], 0, "give Context.categories"),
+        (dj.Context(np.full((5, 2), 1e30)), [0, 1, 2], 0, "below 1e18"),
         (CONTEXT, [0, 1, 2, 3], 0, "at most 3 item indices"),
         (CONTEXT, [0, 1, 1], 0, "distinct"),
         (CONTEXT, [0, 1, 4], 0, "available"),
@@ -69,7 +70,7 @@ def test_bad_input_raises_before_the_state_changes(context, assortment, choice, 
     before = agent.state
     with pytest.raises(dj.InputError, match=message):
         agent.update(context, assortment, choice)
-    assert agent.state is before
+    chex.assert_trees_all_equal(agent.state, before)
 
 
 def test_a_full_history_is_refused():

@@ -66,24 +66,24 @@ def _delimiter(text: str, names: set[str]) -> str:
     return max(_DELIMITERS, key=best_header)
 
 
-def _text_rows(name: str, text: str, delimiter: str) -> Iterator[list[Any]]:
+def _text_rows(name: str, text: str, delimiter: str) -> Iterator[Sequence[Any]]:
     csv.field_size_limit(2**31 - 1)
-    lines = (match[0] for match in re.finditer(r"[^\n]*\n|[^\n]+", text))
-    # Spaces after a closing quote are harmless, but strict parsing would refuse them.
-    padding = re.compile(f'(?<=[^"{re.escape(delimiter)} ]") +$')
+    # Spaces after a line's closing quote are harmless, but strict parsing would refuse them.
+    text = re.sub(f'"(?<=[^"{re.escape(delimiter)} \n]") +(?=\n|$)', '"', text)
     reader = csv.reader(
-        (padding.sub("", line) if line.endswith((" \n", " ")) else line for line in lines),
+        io.TextIOWrapper(io.BytesIO(text.encode()), "utf-8", newline=""),
         delimiter=delimiter,
         skipinitialspace=True,
         # Tab-separated files often hold bare quotes, which are then text.
         quoting=csv.QUOTE_NONE if _has_bare_quotes(text, delimiter) else csv.QUOTE_MINIMAL,
         strict=True,
     )
+    del text
     count = 0
     try:
         for row in reader:
             count += 1
-            yield row
+            yield tuple(row)  # The garbage collector does not keep scanning tuples of text.
     except csv.Error:
         raise InputError(
             f"{name}, row {count + 1}: a quoted cell is not closed, or has text after its closing "
@@ -102,7 +102,7 @@ def _has_bare_quotes(text: str, delimiter: str) -> bool:
     return False
 
 
-def _workbook_rows(name: str, content: bytes, names: set[str]) -> Iterator[list[Any]]:
+def _workbook_rows(name: str, content: bytes, names: set[str]) -> Iterator[Sequence[Any]]:
     try:
         workbook = python_calamine.CalamineWorkbook.from_filelike(io.BytesIO(content))
         sheets = {
@@ -125,7 +125,7 @@ def _workbook_rows(name: str, content: bytes, names: set[str]) -> Iterator[list[
 
 
 def _from_rows(
-    name: str, rows: Iterator[list[Any]], names: set[str], delimiter: str | None
+    name: str, rows: Iterator[Sequence[Any]], names: set[str], delimiter: str | None
 ) -> Table:
     top = list(itertools.islice(rows, _HEADER_SEARCH_ROWS))
     scores = [_header_score(row, names) for row in top]
@@ -143,7 +143,7 @@ def _from_rows(
                         f"{name}, row {first_row + offset}: {len(row)} cells under a header of "
                         f"{width}. Put quotes around a cell that holds {delimiter!r}."
                     )
-                chunk[offset] = (row + [""] * width)[:width]
+                chunk[offset] = (*row, *[""] * width)[:width]
         index = pd.RangeIndex(first_row, first_row + len(chunk))
         chunks.append(pd.DataFrame(chunk, index, dtype="string[pyarrow]" if delimiter else object))
         first_row += len(chunk)

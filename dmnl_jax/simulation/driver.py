@@ -23,7 +23,7 @@ Name = TypeVar("Name")
 
 SLICE_SECONDS = 0.5
 _STOPS_PER_CALL = 64
-CPU_OPTIONS: dict[str, Any] = {
+_CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,  # Used only where the processor has such vectors.
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # Each core has a batch of its own.
 }
@@ -60,6 +60,14 @@ class Job:
     x64: bool = dataclasses.field(default_factory=lambda: bool(jax.config.read("jax_enable_x64")))
 
 
+def compile_for(device: Any, lowered: Any) -> Any:
+    if device.platform == "cpu":
+        # XLA's options come and go between versions, and these only add speed.
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            return lowered.compile(_CPU_OPTIONS)
+    return lowered.compile()
+
+
 @functools.lru_cache(maxsize=32)
 def _compile(structure: Any, leaves: tuple[Any, ...], device: Any, x64: bool) -> tuple[Any, Any]:
     sharding = jax.sharding.SingleDeviceSharding(device)
@@ -68,12 +76,7 @@ def _compile(structure: Any, leaves: tuple[Any, ...], device: Any, x64: bool) ->
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), jax.eval_shape(scan.start, batch)
     )
     stops = jax.ShapeDtypeStruct((_STOPS_PER_CALL,), np.int32)
-    lowered = jax.jit(scan.advance).lower(batch, carry, stops)
-    if device.platform == "cpu":
-        # XLA's options come and go between versions, and these only add speed.
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(CPU_OPTIONS), carry
-    return lowered.compile(), carry
+    return compile_for(device, jax.jit(scan.advance).lower(batch, carry, stops)), carry
 
 
 def compiled(job: Job, device: Any) -> tuple[Any, Carry]:
