@@ -20,14 +20,13 @@ from dmnl_jax.data.log import ChoiceLog, padded_rows
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import NO_CHOICE, Context, Problem
 from dmnl_jax.pytrees import named_leaves, with_leaves
-from dmnl_jax.settings import Range
 from dmnl_jax.simulation.driver import compile_for
 from dmnl_jax.simulation.pairing import check_protocol
 from dmnl_jax.simulation.simulate import check_seeds
 
 _FEWEST_ROWS = 16
 _TAME = 10.0
-_REPRESENTABLE = Range("finite numbers, below 1e18 in size", lambda x: abs(x) < 1e18)
+_LARGEST = 1e18
 
 
 class LiveAgent:
@@ -46,6 +45,7 @@ class LiveAgent:
         self._agent, self._problem, self._seed = agent, problem, int(check_seeds([seed])[0])
         self._offers = self._updates = 0
         self._steps: dict[Any, Any] = {}
+        self._last: tuple[Context | None, dict[str, Any]] = None, {}
         # Held flat, since taking pytrees apart would cost more than a visit's arithmetic.
         whole = jax.tree.map(_strongly_typed, (agent, agent.init(problem)))
         self._leaves, self._structure = jax.tree.flatten(whole)
@@ -58,37 +58,17 @@ class LiveAgent:
     def select(self, context: Context) -> NDArray[np.int32]:
         """The items to offer from `context`'s N candidates: `[K]` indices, padded with -1."""
         counters = np.array([self._seed, self._offers % 2**32], np.uint32)
-        assortment = self._call(_select, self._padded(context), counters)
+        self._last = context, self._padded(context)
+        assortment = self._call(_select, self._last[1], counters)
         self._offers += 1
         return np.array(assortment)
 
     def update(self, context: Context, assortment: ArrayLike, choice: int) -> None:
         """Learn that the user took place `choice` of `assortment` `[≤ K]`, or `NO_CHOICE`."""
-        padded, size = self._padded(context), self._problem.assortment_size
-        given = np.asarray(assortment)
-        if given.ndim != 1 or given.dtype.kind not in "iu" or len(given) > size:
-            raise InputError(f"assortment must be at most {size} item indices, not {assortment!r}.")
-        offered = given[given != -1].tolist()
-        candidates = range(len(context.features))
-        if len(set(offered)) < len(offered) or not all(
-            item in candidates and padded["available"][item] for item in offered
-        ):
-            raise InputError(
-                f"assortment must hold distinct available items from 0 to {candidates[-1]}, "
-                f"not {given.tolist()}."
-            )
-        place = np.asarray(choice)
-        if (
-            place.ndim
-            or place.dtype.kind not in "iu"
-            or not (place == NO_CHOICE or (0 <= place < len(given) and given[place] >= 0))
-        ):
-            raise InputError(
-                f"choice must be a filled place of the assortment {given.tolist()}, counted from "
-                f"0, or NO_CHOICE; not {choice!r}."
-            )
-        answer = np.full(size + 1, -1, np.int32)
-        answer[: len(given)], answer[-1] = given, place
+        selected_for, padded = self._last
+        padded = padded if context is selected_for else self._padded(context)
+        answer = _answer(assortment, choice, padded["available"], self._problem.assortment_size)
+        self._last = None, {}
         leaves, sound = self._call(_update, padded, answer)
         # Waiting for the result doubles a visit's time, and these cannot overflow.
         tame = is_batched(self._agent) and isinstance(self._agent, MirrorDescentAgent)
@@ -171,14 +151,37 @@ class LiveAgent:
             if column is None:
                 continue
             column = np.asarray(column)
-            if name == "categories":  # Only equality matters, so any ids or names will do.
-                column = np.unique(column, return_inverse=True)[1]
-            elif name != "available":
-                _REPRESENTABLE.check(name, column)
+            if name == "categories":
+                # Only equality matters, so names and long ids can be numbered afresh.
+                if column.dtype.kind not in "iu" or (column != column.astype(np.int32)).any():
+                    column = np.unique(column, return_inverse=True)[1]
+            elif name != "available" and not (
+                column.dtype.kind in "biuf" and np.abs(column).max() < _LARGEST
+            ):
+                raise InputError(f"{name} must be finite numbers, below {_LARGEST:g} in size.")
             dtype = {"categories": np.int32, "available": bool}.get(name, real)
             columns[name] = np.zeros((rows, *column.shape[1:]), dtype)
             columns[name][: shape[0]] = column
         return columns
+
+
+def _answer(assortment: ArrayLike, choice: int, available: Any, size: int) -> NDArray[np.int32]:
+    """The padded assortment and then the choice, once both are checked."""
+    given, place = np.asarray(assortment), np.asarray(choice)
+    if given.ndim != 1 or given.dtype.kind not in "iu" or len(given) > size:
+        raise InputError(f"assortment must be at most {size} item indices, not {assortment!r}.")
+    items = given.tolist()
+    offered = [item for item in items if item != -1]
+    exist = all(0 <= item < len(available) and available[item] for item in offered)
+    if not exist or len(set(offered)) < len(offered):
+        raise InputError(f"assortment must hold distinct, available candidates, not {items}.")
+    filled = [NO_CHOICE, *(number for number, item in enumerate(items) if item != -1)]
+    if place.ndim or place.dtype.kind not in "iu" or place.item() not in filled:
+        raise InputError(
+            f"choice must be a filled place of the assortment {items}, counted from 0, or "
+            f"NO_CHOICE; not {choice!r}."
+        )
+    return np.array([*items, *[-1] * (size - len(items)), place.item()], np.int32)
 
 
 def _strongly_typed(leaf: Any) -> Any:
