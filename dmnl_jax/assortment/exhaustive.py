@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from dmnl_jax.assortment.objective import Objective
-from dmnl_jax.axes import argmax, dot, largest, take, total
+from dmnl_jax.axes import argmax, dot, largest, materialize, take, total
 from dmnl_jax.diversity import score
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import Assortment, Context, Diversity, runs_in
@@ -71,14 +71,15 @@ def exhaustive(
     fewest = 1 if context.revenues is not None else jnp.minimum(context.mask.sum(0), size)
 
     def value(assortment: Assortment) -> Array:
-        offer = context.take(assortment)
+        offer, own = context.take(assortment), objective.take(assortment)
         g = score(diversity, offer)
-        utilities = jnp.where(offer.mask, objective.take(assortment).utilities(g), -jnp.inf)
-        shift = largest(utilities)
-        odds = jnp.exp(utilities - shift)
+        enough = materialize(total(offer.mask.astype(int)) >= jnp.maximum(fewest, 1))
+        utilities = materialize(jnp.where(offer.mask, own.utilities(g), -jnp.inf))
+        shift = materialize(largest(utilities))
+        odds = materialize(jnp.exp(materialize(utilities - shift)))
         earnings = None if offer.revenues is None else dot(odds, offer.revenues)
-        enough = offer.mask.sum(0) >= jnp.maximum(fewest, 1)
-        return jnp.where(enough, objective.value(total(odds), earnings, shift, g), -jnp.inf)
+        values = materialize(objective.value(total(odds), earnings, shift, g))
+        return jnp.where(enough, values, -jnp.inf)
 
     block = min(BLOCK, count)
 

@@ -56,7 +56,7 @@ def _beats(results: xr.Dataset, axis: str, rival: str, claim: str) -> Finding:
     gap = paired_difference(results, rival, _OURS)
     ours = mean_interval(final(results, "regret").sel(agent=_OURS))["mean"]
     parts = [
-        f"{value}: {interval(gap.sel({axis: value}))} over {float(ours.sel({axis: value})):.1f}"
+        f"{value}: {interval(gap.sel({axis: value}))} on {float(ours.sel({axis: value})):.1f}"
         for value in results[axis].to_numpy()
     ]
     gaps = [gap.isel({axis: i}) for i in range(results.sizes[axis])]
@@ -94,11 +94,12 @@ def regret(study: Study) -> Iterator[Finding]:
 def runtime(study: Study) -> Iterator[Finding]:
     """Figure: seconds for ten runs of 1,000 rounds at N = 10, 20, 30, on this machine."""
     sizes, repeats = (10, 20, 30), 1 if study.quick else 3
+    horizon = min(study.horizon, 1000)
     runner = dataclasses.replace(study.runner, client=None)
     seconds: dict[str, list[float]] = {kind: [] for kind in _SIX}
     for items, _, kind in itertools.product(sizes, range(repeats), _SIX):
         environment = {"diversity": PAPERS_DIVERSITY, "num_items": items}
-        content = {"horizon": 1000, "seeds": _PAPERS_SEEDS, "environment": environment}
+        content = {"horizon": horizon, "seeds": _PAPERS_SEEDS, "environment": environment}
         _, timing = runner.run(resolve(content | {"agents": [kind]}, Path.cwd()), None)
         seconds[kind].append(timing.run_seconds)
     times = {kind: np.reshape(values, (len(sizes), repeats)) for kind, values in seconds.items()}
@@ -109,7 +110,7 @@ def runtime(study: Study) -> Iterator[Finding]:
         spread = xr.Dataset({"ci_low": ("N", low), "mean": ("N", middle), "ci_high": ("N", high)})
         drawing.band(panel, sizes, spread, kind, colour, marker="o")
     panel.set(xlabel="N", ylabel="Seconds, without compilation", yscale="log", xticks=sizes)
-    figure.suptitle(f"Ten runs of 1,000 rounds: median and range of {repeats}", size=10)
+    figure.suptitle(f"Ten runs of {horizon:,} rounds: median and range of {repeats}", size=10)
     drawing.legend(figure)
     study.save(figure, "runtime")
 
@@ -119,7 +120,7 @@ def runtime(study: Study) -> Iterator[Finding]:
     ):
         ratios = times[rival] / times[_OURS]
         parts = [
-            f"{n}: {np.median(row):.3g} ({row.min():.3g} to {row.max():.3g})"
+            f"{n}: {np.median(row):,.2f} ({row.min():,.2f} to {row.max():,.2f})"
             for n, row in zip(sizes, ratios, strict=True)
         ]
         signed = np.log(ratios) * (1 if claim == "Faster than" else -1)

@@ -18,9 +18,7 @@ EXPERIMENTS = {
         *(comparisons.reviews, comparisons.revenue, theory.greedy, theory.growth, theory.coverage),
     )
 }
-_PREVIEW = (
-    "A quick preview: T = 1,000, few seeds, and tuning in `balance` only. It settles no claim."
-)
+_PREVIEW = "A quick preview: T = 500, few seeds, and tuning in `balance` only. It settles no claim."
 
 
 def reproduce_paper(

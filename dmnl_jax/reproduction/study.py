@@ -44,7 +44,7 @@ class Study:
 
     @property
     def horizon(self) -> int:
-        return 1000 if self.quick else 10_000
+        return 500 if self.quick else 10_000
 
     @property
     def seeds(self) -> int:

@@ -28,7 +28,7 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",  # Each core has a batch of its own.
 }
 
-_compiling = threading.Lock()
+_compiling: dict[int, threading.Lock] = {}
 _thread = threading.local()
 _device_turns = itertools.count()
 
@@ -82,9 +82,12 @@ def _compile(structure: Any, leaves: tuple[Any, ...], device: Any, x64: bool) ->
 def compiled(job: Job, device: Any) -> tuple[Any, Carry]:
     """The scan for batches of this shape on `device`, and the shapes of its carry."""
     leaves, structure = jax.tree.flatten(job.batch)
-    shapes = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
-    with _compiling:
-        return _compile(structure, shapes, device, job.x64)
+    with jax.enable_x64(job.x64):
+        shapes = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
+    key = (structure, shapes, device, job.x64)
+    # Threads that need the same scan wait for one compilation; different ones go side by side.
+    with _compiling.setdefault(hash(key), threading.Lock()), jax.enable_x64(job.x64):
+        return _compile(*key)
 
 
 def _device_of_thread() -> Any:

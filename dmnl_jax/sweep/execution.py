@@ -4,6 +4,8 @@ import contextlib
 import dataclasses
 import time
 from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from itertools import product
 from typing import Any
 
 import jax
@@ -16,6 +18,7 @@ from dmnl_jax.sweep.store import Store
 Reporter = Callable[[str, int, int], None]
 """Called with a few words on the current step, the rounds played, and the rounds to play."""
 
+_COMPILED_AT_ONCE = 8
 _Place = tuple[int, int]  # plan, batch
 
 
@@ -42,18 +45,20 @@ class Execution:
         )
 
     def locally(self, workers: int) -> None:
-        """A plan at a time, compiled first, so that the two times are measured apart."""
-        for number, batches in self.waiting.items():
-            self.report(f"Compiling {self._agent_name(number)}", self._played, self._total)
-            started, job = (
-                time.perf_counter(),
-                self.store.plans[number].job(self.store.spec, batches[0]),
-            )
-            for device in jax.local_devices():
-                driver.compiled(job, device)
+        """A few plans at a time, compiled first, so that the two times are measured apart."""
+        waiting, seconds = list(self.waiting), min(self.checkpoint_seconds, driver.SLICE_SECONDS)
+        devices = jax.local_devices()
+        at_once = max(_COMPILED_AT_ONCE // len(devices), 1)
+        for first in range(0, len(waiting), at_once):
+            numbers = waiting[first : first + at_once]
+            names = ", ".join(dict.fromkeys(map(self._agent_name, numbers)))
+            self.report(f"Compiling {names}", self._played, self._total)
+            started = time.perf_counter()
+            jobs = [self.store.plans[n].job(self.store.spec, self.waiting[n][0]) for n in numbers]
+            with ThreadPoolExecutor(workers) as pool:
+                list(pool.map(lambda pair: driver.compiled(*pair), product(jobs, devices)))
             compiled = time.perf_counter()
-            seconds = min(self.checkpoint_seconds, driver.SLICE_SECONDS)
-            self._keep(driver.play_locally(self._jobs([number]), workers, seconds))
+            self._keep(driver.play_locally(self._jobs(numbers), workers, seconds))
             self.timing.compile_seconds += compiled - started
             self.timing.run_seconds += time.perf_counter() - compiled
 
