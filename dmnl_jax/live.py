@@ -25,7 +25,7 @@ from dmnl_jax.simulation.pairing import check_protocol
 from dmnl_jax.simulation.simulate import check_seeds
 
 _FEWEST_ROWS = 16
-_TAME = 10.0
+_TAME = 10.0  # Features up to this size keep mirror descent finite.
 _LARGEST = 1e18
 
 
@@ -45,6 +45,7 @@ class LiveAgent:
         self._agent, self._problem, self._seed = agent, problem, int(check_seeds([seed])[0])
         self._offers = self._updates = 0
         self._steps: dict[Any, Any] = {}
+        # The context last selected from, and its columns, which `update` need not check again.
         self._last: tuple[Context | None, dict[str, Any]] = None, {}
         # Held flat, since taking pytrees apart would cost more than a visit's arithmetic.
         whole = jax.tree.map(_strongly_typed, (agent, agent.init(problem)))
@@ -141,9 +142,7 @@ class LiveAgent:
         shape, dim = np.shape(context.features), self._problem.dim
         if len(shape) != 2 or shape[1] != dim or not shape[0]:
             raise InputError(f"features must have shape [N, {dim}] with N ≥ 1, not {shape}.")
-        rows = max(
-            1 << (max(shape[0], self._problem.assortment_size) - 1).bit_length(), _FEWEST_ROWS
-        )
+        rows = 1 << (max(shape[0], self._problem.assortment_size, _FEWEST_ROWS) - 1).bit_length()
         real = jax.dtypes.canonicalize_dtype(float)
         available = np.ones(shape[0], bool) if context.available is None else context.available
         columns = {}
@@ -186,9 +185,8 @@ def _answer(assortment: ArrayLike, choice: int, available: Any, size: int) -> ND
 
 def _strongly_typed(leaf: Any) -> Any:
     """Python numbers become arrays, or the first update would change the state's types."""
-    return (
-        leaf if isinstance(leaf, jax.Array) and not leaf.weak_type else jnp.array(np.asarray(leaf))
-    )
+    is_strong = isinstance(leaf, jax.Array) and not leaf.weak_type
+    return leaf if is_strong else jnp.array(np.asarray(leaf))
 
 
 def _rebuild(described: Any, role: str) -> Any:

@@ -94,7 +94,8 @@ class OFUDMNL(MirrorDescentAgent):
     """OFU-DMNL, Algorithm 1. It takes the settings of `MirrorDescentAgent`, and:
 
     Attributes:
-        exploration: ν of the exploration test. None turns the test off.
+        exploration: ν of the exploration test. None turns the test off. The test serves the
+            greedy rule, so in the default preset "auto" is off under the exact rule.
         rule: "greedy" is the paper's item-wise construction. "exact" offers the best assortment
             for optimistic estimates of x·θ and λ, and needs category diversity. "auto" is exact
             where there are revenues and it applies, and greedy elsewhere.
@@ -104,9 +105,9 @@ class OFUDMNL(MirrorDescentAgent):
     exploration: Real | Auto | None = settings.real("auto", POSITIVE, also=("auto", None))
     rule: str = settings.option("auto", "greedy", "exact")
 
-    def explores(self, state: MirrorDescentState) -> Array:
+    def explores(self, state: MirrorDescentState, context: Context) -> Array:
         """Line 4: whether λ̂ is still too uncertain, so that this round's offer is random."""
-        return self._too_uncertain(state, linalg.inverse(state.hessian)[-1, -1])
+        return self._too_uncertain(state, context, linalg.inverse(state.hessian)[-1, -1])
 
     @jit
     def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
@@ -119,28 +120,33 @@ class OFUDMNL(MirrorDescentAgent):
         """Lines 4 to 12: `select` and `explores` from one inverse of H."""
         objective = self._optimistic(state, context)
         assert objective.bonus is not None
-        exploring = self._too_uncertain(state, objective.bonus.c)
+        exploring = self._too_uncertain(state, context, objective.bonus.c)
         built = self._build(objective, context, state.problem)
         at_random = lax.cond(
             exploring.any(), lambda: uniform(key, context, len(built)), lambda: built
         )
         return jnp.where(exploring, at_random, built), exploring
 
-    def _too_uncertain(self, state: MirrorDescentState, variance: Array) -> Array:
+    def _too_uncertain(self, state: MirrorDescentState, context: Context, variance: Array) -> Array:
         nu = self.exploration
-        if nu is None:
+        unneeded = self.preset == "default" and self._is_exact(context, state.problem)
+        if nu is None or (isinstance(nu, str) and unneeded):
             return jnp.zeros(variance.shape, bool)
         if isinstance(nu, str):
             nu = presets.exploration(self.preset, state.problem)
         return jnp.sqrt(variance) * self.current_radius(state) >= state.weights[-1] * nu
 
-    def _build(self, objective: Objective, context: Context, problem: Problem) -> Assortment:
-        diversity, size = problem.diversity, problem.assortment_size
-        by_category = isinstance(diversity, CategoryDiversity)
+    def _is_exact(self, context: Context, problem: Problem) -> bool:
+        by_category = isinstance(problem.diversity, CategoryDiversity)
         if self.rule == "exact" and not by_category:
             raise InputError("rule 'exact' needs a diversity function that counts categories.")
-        exact = self.rule == "auto" and by_category and context.revenues is not None
-        if not (exact or self.rule == "exact"):
+        if self.rule == "auto":
+            return by_category and context.revenues is not None
+        return self.rule == "exact"
+
+    def _build(self, objective: Objective, context: Context, problem: Problem) -> Assortment:
+        diversity, size = problem.diversity, problem.assortment_size
+        if not self._is_exact(context, problem):
             return greedy(objective, context, diversity, size)
         # ‖[x, g]‖ ≤ ‖[x, 0]‖ + g·‖[0, 1]‖ splits the bound into one for x·θ and one for λ.
         bonus = objective.bonus

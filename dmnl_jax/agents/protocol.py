@@ -13,7 +13,7 @@ class Agent(Protocol):
     """A pytree of settings with three pure methods, written for one run.
 
     The simulator also records these where they exist: `state.weights` (`[d]`, or `[d + 1]` with λ
-    last), `agent.explores(state)` and `agent.covers(state, true_weights)`.
+    last), `agent.explores(state, context)` and `agent.covers(state, true_weights)`.
     """
 
     def init(self, problem: Problem) -> Any:

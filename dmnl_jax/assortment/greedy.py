@@ -60,9 +60,8 @@ class _ItemOutcomes:
 
 
 _Outcomes = _CategoryOutcomes | _ItemOutcomes
-_Partial = tuple[
-    Assortment, Array, Array, _Outcomes
-]  # the set, its value, -inf for items used up, g
+# The set so far, its value, -inf on the items used up, and what one more item would do to g.
+_Partial = tuple[Assortment, Array, Array, _Outcomes]
 
 
 def greedy(

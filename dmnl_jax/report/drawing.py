@@ -1,5 +1,6 @@
 """The parts that all figures share. Figures are built without pyplot, so they need no display."""
 
+import io
 import math
 from collections.abc import Iterable
 from pathlib import Path
@@ -38,11 +39,19 @@ def colours(labels: Iterable[str]) -> dict[str, str]:
     return fixed | {label: spare[i % len(spare)] for i, label in enumerate(others)}
 
 
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Lets a notebook show the figure although pyplot was never imported."""
+        image = io.BytesIO()
+        self.savefig(image, format="png")
+        return image.getvalue()
+
+
 def panels(count: int) -> tuple[Figure, list[Axes]]:
     columns = count if count <= 3 else 2 if count == 4 else min(math.ceil(count**0.5), 4)
     rows = math.ceil(count / columns)
     size = (7.0, 4.6) if count == 1 else (4.4 * columns, 3.3 * rows + 0.5)
-    figure = Figure(figsize=size, layout="constrained")
+    figure = _Figure(figsize=size, layout="constrained")
     FigureCanvasAgg(figure)
     axes = [figure.add_subplot(rows, columns, number + 1) for number in range(count)]
     for panel in axes:

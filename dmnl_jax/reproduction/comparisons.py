@@ -197,7 +197,10 @@ def reviews(study: Study) -> Iterator[Finding]:
 def revenue(study: Study) -> Iterator[Finding]:
     """Figure: what modelling diversity gains as revenues spread."""
     spreads, greedy = [0.0, 0.05, 0.1, 0.2, 0.4, 0.7, 1.0], "ofu-dmnl, greedy"
-    extra = [candidates(_OURS, _DIM, _SIZE) | {"name": greedy, "rule": "greedy"}]
+    # Greedy goes without the exploration test too, so that only the rules differ.
+    extra = [
+        candidates(_OURS, _DIM, _SIZE) | {"name": greedy, "rule": "greedy", "exploration": "off"}
+    ]
     results = _compare(study, "revenue", {"revenue_spread": spreads}, (_OURS, _PLUS), extra=extra)
     reward = final(results, "reward")
     blind = reward.sel(agent=_PLUS, drop=True)

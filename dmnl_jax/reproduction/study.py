@@ -55,18 +55,20 @@ class Study:
 
     @property
     def sweeps(self) -> Path:
-        return self.folder / ("quick-sweeps" if self.quick else "sweeps")
+        return self.folder / ("preview" if self.quick else "sweeps")
+
+    def _out(self, name: str) -> Path | None:
+        """A preview is too short to be worth resuming."""
+        return None if self.quick else self.sweeps / name
 
     def sweep(self, name: str, **content: Any) -> xr.Dataset:
         # Exploring in most rounds is a finding here, and failed runs show on the figures.
         with warnings.catch_warnings(action="ignore", category=ResultWarning):
-            return self.runner.run(resolve(self._content(content), Path.cwd()), self.sweeps / name)[
-                0
-            ]
+            return self.runner.run(resolve(self._content(content), Path.cwd()), self._out(name))[0]
 
     def tuned(self, name: str, tuning_horizon: int | None = None, **content: Any) -> xr.Dataset:
         with warnings.catch_warnings(action="ignore", category=ResultWarning):
-            arguments = (self._content(content), Path.cwd(), self.sweeps / name)
+            arguments = (self._content(content), Path.cwd(), self._out(name))
             return tune_with(self.runner, *arguments, _TUNING_SEEDS, tuning_horizon).results
 
     def save(self, figure: Figure, name: str) -> None:

@@ -15,7 +15,7 @@ from dmnl_jax.simulation.pairing import Pairing
 
 Indices = NDArray[np.int64]
 
-DEFAULT_MEMORY = 2**31
+DEFAULT_MEMORY = 2_000_000_000
 _VECTOR = 16
 _CPU_WIDTH, _ACCELERATOR_WIDTH = 256, 16_384
 _CPU_CACHE_BYTES = 3 * 2**19
@@ -83,7 +83,8 @@ def pack(worlds: Indices, pairing: Pairing, resources: Resources) -> Indices:
     copies = min(range(1, min(int(sizes.max()), _MAX_COPIES, widest) + 1), key=cost)
     batches, width = shape_for(copies)
     rank = np.arange(len(order)) - np.repeat(first, sizes)
-    columns_before = np.cumsum(-(-sizes // copies)) - -(-sizes // copies)
+    columns = -(-sizes // copies)
+    columns_before = columns.cumsum() - columns
     places = np.full((batches * width, copies), -1, np.int64)
     places[np.repeat(columns_before, sizes) + rank // copies, rank % copies] = order
     return places.reshape(batches, width, copies).swapaxes(1, 2)
@@ -97,8 +98,8 @@ def filled(places: Indices) -> Indices:
 
 def stack(instances: Sequence[Any]) -> Any:
     """One pytree with the settings of `instances` on a last axis, and their shared tables."""
-    leaves_of = {id(instance): instance for instance in instances}
-    leaves_of = {key: jax.tree.leaves(instance) for key, instance in leaves_of.items()}
+    distinct = {id(instance): instance for instance in instances}
+    leaves_of = {key: jax.tree.leaves(instance) for key, instance in distinct.items()}
     columns = zip(*(leaves_of[id(instance)] for instance in instances), strict=True)
     leaves = [
         np.asarray(column) if is_setting else np.asarray(column[0])[..., None]

@@ -130,7 +130,7 @@ class Game:
                 f"{type(agent).__name__}.select must return {size} whole numbers, padded with "
                 f"-1, not {assortment.dtype} of shape {assortment.shape[:-1]}."
             )
-        explored = self.agent("explores", state) if hasattr(agent, "explores") else False
+        explored = self.agent("explores", state, context) if hasattr(agent, "explores") else False
         return assortment, jnp.broadcast_to(explored, self.runs)
 
     def record(self, carry: Carry) -> Record:

@@ -33,18 +33,8 @@ LIMITS = {
     "points": 1_000_000,
     "bytes of curves": 4_000_000_000,
 }
-_RESERVED = {
-    *METRICS,
-    "agent",
-    "name",
-    "seed",
-    "seeds",
-    "round",
-    "horizon",
-    "finite",
-    "optimum",
-    "kind",
-}
+_DIMENSIONS = {"agent", "name", "seed", "seeds", "round", "horizon"}
+_RESERVED = {*METRICS, *_DIMENSIONS, "finite", "failed", "optimum", "kind"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,13 +89,9 @@ def curve_bytes(runs: int, points: int) -> int:
 
 def check_limit(what: str, number: Any) -> None:
     if isinstance(number, int) and number > LIMITS[what]:
-        mend = (
-            "Lower points, or split the spec."
-            if "bytes" in what
-            else "Lower it, or split the spec."
-        )
         raise InputError(
-            f"Too large: {what} is {number:,}, and the limit is {LIMITS[what]:,}. {mend}"
+            f"Too large: {what} is {number:,}, and the limit is {LIMITS[what]:,}. "
+            f"Lower {'points or seeds' if 'bytes' in what else 'it'}, or split the spec."
         )
 
 

@@ -30,9 +30,9 @@ class Store:
 
     def __init__(self, folder: Path, spec: Spec) -> None:
         self.folder, self.root, self.spec = folder, folder / "store", spec
-        self._check_compatible()
         # A plan with no work stored is made afresh, to suit the machine and budget of the day.
         begun = {int(path.stem.split("-")[1]) for path in self.root.glob("[cd]*-*-*.npz")}
+        self._check_compatible(holds_work=bool(begun))
         self.plans = {number: self._read_plan(number) for number in sorted(begun)}
 
     def _manifest(self) -> dict[str, Any]:
@@ -47,12 +47,12 @@ class Store:
             "agent": {variant.key: variant.description for variant in spec.agents},
         }
 
-    def _check_compatible(self) -> None:
-        if not (self.root / "manifest.json").exists():
+    def _check_compatible(self, holds_work: bool) -> None:
+        if not holds_work:
             if taken := [name for name in OUTPUTS if (self.folder / name).exists()]:
                 raise InputError(
-                    f"{self.folder} has a {taken[0]} but no store/manifest.json, so it would be "
-                    "overwritten. Choose another folder."
+                    f"{self.folder} has a {taken[0]} without the stored work behind it, so it "
+                    "would be overwritten. Choose another folder."
                 )
             return
         held = storage.read_json(self.root / "manifest.json", "sweep")

@@ -64,7 +64,7 @@ def test_each_agent_agrees_step_by_step_with_numpy(rng, name, with_revenues, x64
             assortment = np.asarray(agent.select(jax.random.key(round), state, context))
             offered, items = reference.members(assortment), np.flatnonzero(available).tolist()
             exploring = name == "greedy" and learner.explores(RADIUS, NU)
-            assert name != "greedy" or agent.explores(state) == exploring
+            assert name != "greedy" or agent.explores(state, context) == exploring
             if exploring:
                 assert set(offered) <= set(items) and len(offered) == min(K, len(items))
             else:
@@ -100,9 +100,18 @@ def test_the_theory_preset_has_the_published_constants():
 
     # The test flips where ν = ω/2 = 0.25 says that it should.
     agent, threshold = dj.OFUDMNL(preset="theory", radius=1.0), ridge**-0.5 / 0.25
+    context = dj.Context(np.zeros((5, 5)), np.arange(5))
     for factor, expected in ((0.99, True), (1.01, False)):
         weights = jnp.zeros(6).at[-1].set(factor * threshold)
-        assert agent.explores(dataclasses.replace(state, weights=weights)) == expected
+        assert agent.explores(dataclasses.replace(state, weights=weights), context) == expected
+
+
+def test_by_default_the_exact_rule_goes_without_the_exploration_test():
+    plain = dj.Context(np.ones((N, D)), np.arange(N))
+    priced, state = dataclasses.replace(plain, revenues=np.ones(N)), dj.OFUDMNL().init(PROBLEM)
+    assert dj.OFUDMNL().explores(state, plain) and not dj.OFUDMNL().explores(state, priced)
+    for settings in ({"exploration": 1.0}, {"rule": "greedy"}, {"preset": "theory"}):
+        assert dj.OFUDMNL(**settings).explores(state, priced)
 
 
 def test_a_radius_schedule_is_called_with_the_round():

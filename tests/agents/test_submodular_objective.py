@@ -47,7 +47,11 @@ def test_it_holds_on_the_states_that_runs_reach(seed):
         context = env.observe(keys[0], truth, state.round)
         assortment = agent.select(keys[1], state, context)
         choice = dj.sample_choice(keys[2], env.problem, truth, context, assortment)
-        return agent.update(state, context, assortment, choice), context, agent.explores(state)
+        return (
+            agent.update(state, context, assortment, choice),
+            context,
+            agent.explores(state, context),
+        )
 
     state, checked = agent.init(env.problem), 0
     for key in jax.random.split(jax.random.key(seed), 5000):
@@ -73,6 +77,6 @@ def test_it_fails_where_theta_is_far_less_certain_than_lambda():
         hessian=jnp.linalg.inv(jnp.array([[25.0, 1.0], [1.0, 0.05]])),
     )
     context = dj.Context(np.array([[-1.0], [1.0], [0.0]]), [0, 0, 1])
-    assert not agent.explores(state)
+    assert not agent.explores(state, context)
     _, growth = worst_violations(state, context, 1.0, reference.exponential(0.5, 3), 3)
     assert growth == pytest.approx(0.06, abs=1e-3)

@@ -75,7 +75,6 @@ def test_reproduce_tunes_draws_and_judges(dmnl, tmp_path):
     assert status == 0 and "It settles no claim" in out and "| not run |" in findings
     assert "At every balance, less regret than: ofu-mnl-plus" in findings
     assert (tmp_path / "reproduction" / "balance.png").exists()
-    assert len(list(tmp_path.glob("reproduction/quick-sweeps/*/tuned.toml"))) == 4
 
 
 @pytest.mark.parametrize(

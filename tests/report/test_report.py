@@ -53,7 +53,7 @@ def test_a_bad_agent_does_not_flatten_the_others_and_names_stay_text(results, tm
     assert 6 < panel.get_ylim()[1] < 12 and "Off the scale" in panel.texts[0].get_text()
     assert (panel.get_xlabel(), panel.get_ylabel()) == ("Round", "Cumulative regret")
     assert panel.get_title() == "dim = 8, optimum = greedy" and len(panel.collections) == 3
-    assert len(figure.legends[0].texts) == 3
+    assert len(figure.legends[0].texts) == 3 and figure._repr_png_().startswith(b"\x89PNG")
     for ending, mark in (("png", b"\x89PNG"), ("pdf", b"%PDF"), ("svg", b"<?xml")):
         drawing.save(figure, tmp_path / f"plot.{ending}")
         assert (tmp_path / f"plot.{ending}").read_bytes().startswith(mark)

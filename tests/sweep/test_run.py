@@ -152,6 +152,16 @@ def test_a_full_disk_leaves_a_folder_that_resumes(tmp_path, monkeypatch, writes_
     xr.testing.assert_identical(dj.run_sweep(spec(), tmp_path), dj.run_sweep(spec()))
 
 
+def test_a_folder_that_holds_no_work_takes_a_corrected_spec(tmp_path):
+    def interrupt(step, done, total):
+        if step.startswith("Compiling"):
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        dj.run_sweep(spec(horizon=10**8), tmp_path, progress=interrupt)
+    assert dj.run_sweep(spec(), tmp_path)["finite"].all()
+
+
 def test_a_damaged_batch_is_computed_again(tmp_path):
     first = dj.run_sweep(spec(), tmp_path)
     (tmp_path / "store" / "done-0-0.npz").write_bytes(b"PK\x03\x04")

@@ -1,0 +1,46 @@
+import re
+import tomllib
+from pathlib import Path
+
+import pytest
+
+from dmnl_jax.sweep.document import read_source
+from dmnl_jax.sweep.spec import resolve
+from tests.data import samples
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def name_of(path):
+    return path.name
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=name_of)
+def test_the_snippets_run(page, tmp_path, monkeypatch, rng):
+    monkeypatch.chdir(tmp_path)
+    samples.saved(tmp_path / "log.csv", samples.log(rng, 3000).eval("price = price / 100"))
+    samples.saved(tmp_path / "reviews.csv", samples.reviews())
+    samples.saved(tmp_path / "films.csv", samples.films())
+    exec("\n".join(blocks(page, "python")), {"__name__": "__main__"})
+
+
+def test_the_specs_load():
+    shipped = [read_source(path)[0] for path in ROOT.glob("specs/*.toml")]
+    printed = [tomllib.loads(block) for page in PAGES for block in blocks(page, "toml")]
+    assert shipped and printed
+    assert all(resolve(content, ROOT).agents for content in shipped + printed)
+
+
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
+def test_the_links_lead_somewhere(page):
+    for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / path if path else page
+        assert target.exists(), path
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings], anchor

@@ -1,0 +1,106 @@
+"""Programs written against a release keep working, and files stored by one keep opening."""
+
+import dataclasses
+import inspect
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import typer.main
+import xarray as xr
+
+import dmnl_jax as dj
+from dmnl_jax import kinds, storage
+from dmnl_jax.cli.main import app
+from dmnl_jax.sweep.document import Document
+
+STORED = Path(__file__).parent / "stored"
+
+
+def parameters(name, function):
+    for position, parameter in enumerate(inspect.signature(function).parameters.values()):
+        place = "keyword" if parameter.kind is parameter.KEYWORD_ONLY else position
+        default = parameter.default
+        shown = (
+            "required" if default is parameter.empty else "" if callable(default) else repr(default)
+        )
+        yield f"{name}({parameter.name}) {place} {shown}".strip()
+
+
+def public_parts():
+    for name in dj.__all__:
+        part = getattr(dj, name)
+        yield name, part
+        if isinstance(part, type) and not issubclass(part, Exception):
+            fields = dataclasses.fields(part) if dataclasses.is_dataclass(part) else ()
+            for member, value in inspect.getmembers(part):
+                is_field = member in {field.name for field in fields}
+                if not (member.startswith("_") or is_field):
+                    yield f"{name}.{member}", value
+
+
+def interface():
+    for name, part in public_parts():
+        yield name
+        if callable(part) and name not in ("Agent", "Environment", "InputError", "ResultWarning"):
+            yield from parameters(name, part)
+    for name, command in typer.main.get_command(app).commands.items():
+        yield from (f"dmnl {name} {option.opts[0]} {option.default}" for option in command.params)
+    yield from (f"spec {key}" for key in Document.model_fields)
+    yield from (f"spec {role} {kind}" for role, names in kinds.KINDS.items() for kind in names)
+
+
+def test_the_public_interface_is_as_pinned():
+    assert sorted(interface()) == (Path(__file__).parent / "interface.txt").read_text().splitlines()
+
+
+def test_every_public_name_has_its_own_docstring():
+    for name, part in public_parts():
+        if callable(part) or isinstance(part, property):
+            assert part.__doc__ and not part.__doc__.startswith(f"{name}("), name
+
+
+def test_a_stored_sweep_opens_and_its_checkpoint_resumes(tmp_path):
+    shutil.copytree(STORED / "checkpoint", tmp_path, dirs_exist_ok=True)
+    assert len(list(tmp_path.glob("store/checkpoint-*"))) == 2
+    resumed = dj.run_sweep(STORED / "spec.toml", tmp_path)
+    stored = storage.read_dataset(STORED / "results" / "results.nc", "results")
+    xr.testing.assert_allclose(resumed, stored, atol=1e-4)
+    assert dj.summarize(stored)["regret_mean"].notna().all()
+
+    # Every column and key that a release wrote is still written.
+    for name in ("summary.csv", "runs.csv"):
+        assert set(pd.read_csv(STORED / "results" / name)) <= set(pd.read_csv(tmp_path / name))
+    old, new = (json.loads((f / "run.json").read_text()) for f in (STORED / "results", tmp_path))
+    assert set(old) <= set(new) and new["runs_computed"] < old["runs_computed"]
+
+
+def test_a_stored_catalog_and_fit_open():
+    env = dj.load_catalog(STORED / "catalog.nc", diversity=dj.LevelCoverage())
+    assert env.items.features.shape == (24, 3) and env.items.levels.sum() == 42
+    np.testing.assert_array_equal(env.items.revenues, np.arange(24) / 4)
+    fit = dj.Fit.load(STORED / "fit")
+    pd.testing.assert_frame_equal(
+        fit.coefficients, pd.read_csv(STORED / "fit" / "coefficients.csv")
+    )
+    assert dj.load_catalog(STORED / "fit").diversity_weight == fit.statistics["diversity_weight"]
+
+
+@pytest.mark.parametrize("kind", ["ofu-dmnl", "ts-mnl"])
+def test_a_stored_agent_goes_on_as_it_did(kind):
+    agent = dj.LiveAgent.load(STORED / f"{kind}.npz")
+    context = dj.Context(np.sin(np.arange(12)).reshape(6, 2) / 2, np.arange(6) % 3)
+    offer = agent.select(context)
+    agent.update(context, offer, 1)
+    expected = json.loads((STORED / "next-visit.json").read_text())[kind]
+    assert offer.tolist() == expected["offer"]
+    np.testing.assert_allclose(agent.state.weights, expected["weights"], atol=1e-5)
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    (tmp_path / "fit.json").write_text('{"format": "dmnl-jax fit", "format_version": 99}')
+    with pytest.raises(dj.InputError, match=r"version 99.*Upgrade"):
+        dj.Fit.load(tmp_path)

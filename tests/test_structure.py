@@ -1,0 +1,43 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+PACKAGE = Path(__file__).parents[1] / "dmnl_jax"
+CORE = [
+    *("errors", "settings", "pytrees", "axes", "draws", "linalg", "problem", "choice", "diversity"),
+    *("submodularity", "assortment", "estimators", "agents", "environments", "simulation"),
+]
+OUTER = ["storage", "kinds", "data", "live", "report", "sweep", "reproduction", "cli", "__main__"]
+OUTER_LIBRARIES = {"pandas", "xarray", "matplotlib", "sklearn", "typer", "rich", "pathlib"}
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import):
+            yield from (alias.name.split(".") for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+
+
+def test_imports_run_one_way_and_the_core_needs_no_outer_library():
+    layers = ["__version__", *CORE, *OUTER]
+    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
+        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        for top, *rest in imports_of(path):
+            assert layer in OUTER or top not in OUTER_LIBRARIES, (path, top)
+            if top == "dmnl_jax" and rest:
+                assert layers.index(rest[0]) <= layers.index(layer), (path, rest)
+
+
+def test_building_settings_starts_no_backend_and_loads_no_outer_library():
+    program = """
+import sys, dmnl_jax as dj
+assert "jax" not in sys.modules
+dj.Synthetic(), dj.OFUDMNL(radius=0.3), dj.UCBMNL(), dj.LowerBound(), dj.simulate
+assert not {"pandas", "matplotlib", "sklearn"} & set(sys.modules)
+import jax
+jax.config.update("jax_num_cpu_devices", 3)  # JAX refuses this once a backend has started.
+assert jax.device_count("cpu") == 3
+"""
+    subprocess.run([sys.executable, "-c", program], check=True)
