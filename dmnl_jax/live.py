@@ -18,7 +18,7 @@ from dmnl_jax.agents.protocol import Agent, is_sound
 from dmnl_jax.axes import is_batched
 from dmnl_jax.data.log import ChoiceLog, padded_rows
 from dmnl_jax.errors import InputError
-from dmnl_jax.problem import NO_CHOICE, Context, Problem
+from dmnl_jax.problem import Context, Problem, check_choice
 from dmnl_jax.pytrees import named_leaves, with_leaves
 from dmnl_jax.simulation.driver import compile_for
 from dmnl_jax.simulation.pairing import check_protocol
@@ -151,7 +151,7 @@ class LiveAgent:
                 continue
             column = np.asarray(column)
             if name == "categories":
-                # Only equality matters, so names and long ids can be numbered afresh.
+                # Only equality matters, so long ids can be numbered afresh.
                 if column.dtype.kind not in "iu" or (column != column.astype(np.int32)).any():
                     column = np.unique(column, return_inverse=True)[1]
             elif name != "available" and not (
@@ -166,7 +166,7 @@ class LiveAgent:
 
 def _answer(assortment: ArrayLike, choice: int, available: Any, size: int) -> NDArray[np.int32]:
     """The padded assortment and then the choice, once both are checked."""
-    given, place = np.asarray(assortment), np.asarray(choice)
+    given = np.asarray(assortment)
     if given.ndim != 1 or given.dtype.kind not in "iu" or len(given) > size:
         raise InputError(f"assortment must be at most {size} item indices, not {assortment!r}.")
     items = given.tolist()
@@ -174,13 +174,8 @@ def _answer(assortment: ArrayLike, choice: int, available: Any, size: int) -> ND
     exist = all(0 <= item < len(available) and available[item] for item in offered)
     if not exist or len(set(offered)) < len(offered):
         raise InputError(f"assortment must hold distinct, available candidates, not {items}.")
-    filled = [NO_CHOICE, *(number for number, item in enumerate(items) if item != -1)]
-    if place.ndim or place.dtype.kind not in "iu" or place.item() not in filled:
-        raise InputError(
-            f"choice must be a filled place of the assortment {items}, counted from 0, or "
-            f"NO_CHOICE; not {choice!r}."
-        )
-    return np.array([*items, *[-1] * (size - len(items)), place.item()], np.int32)
+    check_choice(items, choice)
+    return np.array([*items, *[-1] * (size - len(items)), choice], np.int32)
 
 
 def _strongly_typed(leaf: Any) -> Any:

@@ -27,7 +27,7 @@ class Context:
 
     Attributes:
         features: x, `[N, d]`.
-        categories: a whole number per item, `[N]`. Needed by category diversity.
+        categories: a whole number or a name per item, `[N]`. Needed by category diversity.
         revenues: r ≥ 0, `[N]`. Without them every item earns 1.
         available: which items may be offered, `[N]`. Without it all may.
         levels: c(i), each item's level in M attributes, `[N, M]`, from 0 to 1.
@@ -54,6 +54,10 @@ class Context:
                     f"{name} has shape {np.shape(value)}, which does not give a row to each item "
                     f"of features, of shape {self.features.shape}."
                 )
+        if self.categories is not None and self.categories.dtype.kind in "OU":
+            object.__setattr__(
+                self, "categories", np.unique(self.categories, return_inverse=True)[1]
+            )
         if self.available is not None and self.available.dtype != bool:
             object.__setattr__(self, "available", self.available != 0)
         if self.revenues is not None:
@@ -106,6 +110,17 @@ class Problem:
                 f"diversity must be a function of an offer, such as ExponentialDecay(), "
                 f"not {self.diversity!r}."
             )
+
+
+def check_choice(assortment: list[int], choice: Any) -> None:
+    """Raise unless `choice` is a filled place of `assortment`, or `NO_CHOICE`."""
+    place = np.asarray(choice)
+    filled = [NO_CHOICE, *(number for number, item in enumerate(assortment) if item != -1)]
+    if place.ndim or place.dtype.kind not in "iu" or place.item() not in filled:
+        raise InputError(
+            f"choice must be a filled place of the assortment {assortment}, counted from 0, or "
+            f"NO_CHOICE; not {choice!r}."
+        )
 
 
 def runs_in(context: Context) -> tuple[int, ...]:

@@ -1,19 +1,22 @@
 """What all learning agents share: a radius, a preset, and a reading of each round."""
 
+import functools
 from dataclasses import KW_ONLY
+from typing import Any, cast
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from dmnl_jax import linalg, settings
 from dmnl_jax.assortment.exact import leader_rule
-from dmnl_jax.axes import materialize
+from dmnl_jax.axes import F, jit, materialize
 from dmnl_jax.choice import Observation, linear
 from dmnl_jax.diversity import score
 from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Assortment, Context, Problem, runs_in
+from dmnl_jax.problem import Assortment, Context, Problem, check_choice, runs_in
 from dmnl_jax.pytrees import pytree
-from dmnl_jax.settings import NON_NEGATIVE, POSITIVE, Auto, Real, Schedule
+from dmnl_jax.settings import NON_NEGATIVE, POSITIVE, Auto, Real, Schedule, is_traced
 
 
 @pytree
@@ -39,6 +42,19 @@ def check_context(problem: Problem, context: Context) -> None:
         raise InputError(
             f"features has shape {context.features.shape}, but the problem has dim = {problem.dim}."
         )
+
+
+def jit_update(update: F) -> F:
+    """`jit` for an agent's `update`, with the choice checked wherever its value can be read."""
+    compiled = jit(update)
+
+    @functools.wraps(update)
+    def checked(self: Any, state: Any, context: Context, assortment: Any, choice: Any) -> Any:
+        if not is_traced((assortment, choice)) and np.ndim(assortment) == 1:
+            check_choice(np.asarray(assortment).tolist(), choice)
+        return compiled(self, state, context, assortment, choice)
+
+    return cast(F, checked)
 
 
 def observation(

@@ -10,6 +10,7 @@ from dmnl_jax.agents.learner import (
     Learner,
     best_mnl_assortment,
     check_context,
+    jit_update,
     observation,
     resolve,
     scheduled,
@@ -34,7 +35,7 @@ class LikelihoodAgent(Learner):
         """θ̂ = 0 and an empty history with room for `problem.horizon` rounds."""
         return likelihood.init(problem, self._ridge(problem))
 
-    @jit
+    @jit_update
     def update(
         self, state: LikelihoodState, context: Context, assortment: Assortment, choice: Array
     ) -> LikelihoodState:

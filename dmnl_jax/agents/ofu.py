@@ -12,6 +12,7 @@ from dmnl_jax.agents.learner import (
     Learner,
     best_mnl_assortment,
     check_context,
+    jit_update,
     observation,
     resolve,
     scheduled,
@@ -57,7 +58,7 @@ class MirrorDescentAgent(Learner):
         ridge = resolve(self.regularization, presets.regularization(self.preset, problem, dim))
         return mirror_descent.init(problem, dim, ridge)
 
-    @jit
+    @jit_update
     def update(
         self, state: MirrorDescentState, context: Context, assortment: Assortment, choice: Array
     ) -> MirrorDescentState:

@@ -13,6 +13,8 @@ from dmnl_jax.diversity import CategoryDiversity, categories_of, count_scores
 from dmnl_jax.problem import Assortment, Context, runs_in
 from dmnl_jax.settings import Real
 
+_LARGEST_EXPONENT = 40.0
+
 
 def _ranked(scores: Array, count: int, groups: Array | None = None) -> tuple[Array, Array]:
     """The `count` best items, at most one per group, and the scores with those items removed."""
@@ -78,20 +80,17 @@ def leader_rule(
     if diversity is not None:
         categories = categories_of(context)
         gains = count_scores(diversity, size, runs)[1:] * diversity_weight
-    _, shift = argmax(utilities)
-    odds = jnp.where(context.mask, jnp.exp(utilities - shift), 0)
     if context.revenues is None:
-        return _most_chosen(
-            _Candidates(utilities, categories, size, -jnp.inf), utilities, odds, gains
-        )
-    outside = jnp.exp(-gains - shift) * outside_weight
-    return _most_revenue(odds, context.revenues, context.mask, categories, outside)
+        return _most_chosen(utilities, categories, gains)
+    return _most_revenue(utilities, context.revenues, categories, jnp.log(outside_weight) - gains)
 
 
-def _most_chosen(candidates: _Candidates, utilities: Array, odds: Array, gains: Array) -> Array:
+def _most_chosen(utilities: Array, categories: Array | None, gains: Array) -> Assortment:
+    size = len(gains)
+    candidates = _Candidates(utilities, categories, size, -jnp.inf)
+    odds = jnp.exp(utilities - argmax(utilities)[1])
     # A candidate whose last filler ranks below the next leader is beaten by the next candidate.
     # Ruling it out by rank keeps sets full where odds underflow, and gives ties to the low index.
-    size = len(gains)
     next_leader = jnp.concatenate(
         [candidates.leaders[1:], jnp.full_like(candidates.leaders[:1], -1)]
     )
@@ -105,19 +104,26 @@ def _most_chosen(candidates: _Candidates, utilities: Array, odds: Array, gains: 
 
 
 def _most_revenue(
-    odds: Array, revenues: Array, available: Array, categories: Array | None, outside: Array
+    utilities: Array, revenues: Array, categories: Array | None, log_outside: Array
 ) -> Assortment:
     """Dinkelbach's iteration: a set earns more than z iff Σ vᵢ·(rᵢ - z) > z·(outside weight)."""
 
     def improve(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         assortment, earned, _ = search
-        margins = jnp.where(available, odds * (revenues - jnp.maximum(earned, 0)), -jnp.inf)
-        candidates = _Candidates(margins, categories, len(outside), 0.0)
+        # Aiming just above z, and scaling by the items that can still help, lets the search get
+        # past an item whose weight dwarfs all others.
+        excess = revenues - jnp.maximum(earned, 0) * (1 + 4 * jnp.finfo(earned.dtype).eps)
+        helper, shift = argmax(jnp.where(excess > 0, utilities, -jnp.inf))
+        shift = jnp.where(helper >= 0, shift, 0)
+        odds = jnp.exp(jnp.minimum(utilities - shift, _LARGEST_EXPONENT))
+        margins = jnp.where(utilities > -jnp.inf, odds * excess, -jnp.inf)
+        candidates = _Candidates(margins, categories, len(log_outside), 0.0)
+        outside = jnp.maximum(jnp.exp(log_outside - shift), jnp.finfo(earned.dtype).tiny)
         rewards = candidates.totals(odds * revenues) / (outside + candidates.totals(odds))
         proposal, reward = candidates.best(rewards)
         rose = reward > earned
         return jnp.where(rose, proposal, assortment), jnp.where(rose, reward, earned), rose.any()
 
-    empty = jnp.full(outside.shape, -1, jnp.int32)
-    start = (empty, jnp.full(outside.shape[1:], -1, float), jnp.bool_(True))
+    empty = jnp.full(log_outside.shape, -1, jnp.int32)
+    start = (empty, jnp.full(log_outside.shape[1:], -1, float), jnp.bool_(True))
     return lax.while_loop(lambda search: search[2], improve, start)[0]

@@ -114,6 +114,13 @@ def test_by_default_the_exact_rule_goes_without_the_exploration_test():
         assert dj.OFUDMNL(**settings).explores(state, priced)
 
 
+def test_an_item_index_passed_as_the_choice_is_refused():
+    agent, context = dj.OFUDMNL(), dj.Context(np.ones((N, D)), list("abcabca"))
+    assert context.categories.tolist() == [0, 1, 2, 0, 1, 2, 0]
+    with pytest.raises(dj.InputError, match="choice must be a filled place"):
+        agent.update(agent.init(PROBLEM), context, np.array([6, 5, 4]), 5)
+
+
 def test_a_radius_schedule_is_called_with_the_round():
     agent, context = dj.OFUDMNL(radius=lambda t: 1 / t), dj.Context(np.ones((N, D)), np.arange(N))
     state = agent.update(agent.init(PROBLEM), context, jnp.arange(K), dj.NO_CHOICE)

@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 
 import jax
@@ -81,6 +82,19 @@ def test_greedy_adds_the_best_item_each_step(rng, float64, with_revenues):
                 assert reward(offered[: step + 1]) == pytest.approx(best, abs=1e-12)
             else:
                 assert with_revenues and best <= reward(offered) + 1e-12
+
+
+@pytest.mark.parametrize("scale", [10, 100])
+def test_the_revenue_solver_holds_in_float32_at_large_utilities(rng, scale):
+    demand = instances(rng, 7, 4, True, True)
+    demand = dataclasses.replace(
+        demand,
+        utilities=scale * demand.utilities,
+        diversity_weight=scale / 4 * demand.diversity_weight,
+    )
+    for offered, items, reward in each_answer(demand, "exact", 4):
+        best = max(map(reward, reference.subsets(items, range(5))))
+        assert reward(offered) == pytest.approx(best, rel=1e-5, abs=1e-12)
 
 
 def test_the_instance_where_greedy_loses():
