@@ -67,13 +67,21 @@ def cell(value: Any) -> str:
 
 
 def show_table(cells: "pd.DataFrame") -> None:
+    """A table; or, on a terminal too narrow for it, a paragraph for each row."""
+    names = [_printable(name, sys.stdout) for name in cells.columns]
+    rows = [[_printable(value, sys.stdout) for value in row] for row in cells.to_numpy()]
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for position, name in enumerate(cells.columns):
-        header = Text(_printable(name, sys.stdout))
-        table.add_column(header, justify="right" if position else "left", overflow="fold")
-    for row in cells.itertuples(index=False):
-        table.add_row(*(Text(_printable(value, sys.stdout)) for value in row))
-    Console(width=None if sys.stdout.isatty() else 200).print(table)
+    for position, name in enumerate(names):
+        table.add_column(Text(name), justify="right" if position else "left")
+    for row in rows:
+        table.add_row(*map(Text, row))
+    unlimited = Console(width=10_000)
+    if not sys.stdout.isatty() or unlimited.measure(table).maximum <= Console().width:
+        unlimited.print(table)
+        return
+    for first, *rest in rows:
+        pairs = zip(names[1:], rest, strict=True)
+        say("\n  ".join([first, *(f"{name}: {value}" for name, value in pairs if value)]))
 
 
 def show_summary(summary: "pd.DataFrame") -> None:

@@ -34,7 +34,8 @@ def colours(labels: Iterable[str]) -> dict[str, str]:
     """A colour for each label. A built-in agent has the same one in every figure."""
     labels = list(labels)
     fixed = {k: colour for k, colour in zip(KINDS["agent"], _PALETTE, strict=False) if k in labels}
-    spare = [colour for colour in _PALETTE if colour not in fixed.values()] or list(_PALETTE)
+    by_contrast = (_PALETTE[0], *_PALETTE[2:], _PALETTE[1])
+    spare = [colour for colour in by_contrast if colour not in fixed.values()]
     others = [label for label in labels if label not in fixed]
     return fixed | {label: spare[i % len(spare)] for i, label in enumerate(others)}
 
