@@ -48,7 +48,8 @@ class DiversityCheck:
 def check_diversity(diversity: Diversity, context: Context, size: int) -> DiversityCheck:
     """Whether g is monotone and submodular on the sets of at most `size` (K) of the N items.
 
-    It evaluates up to 200,000 sets in float64. Differences below 1e-9 of g's range count as ties.
+    It evaluates up to 200,000 sets in float64. Differences below 1e-6 of g's largest value count
+    as ties, since g may round to float32 inside.
     """
     size = check_size("size", size)
     items = np.flatnonzero(context.mask).tolist()
@@ -60,7 +61,7 @@ def check_diversity(diversity: Diversity, context: Context, size: int) -> Divers
     sets = [s for k in range(size + 1) for s in itertools.combinations(items, k)]
     values = _scores(diversity, context, sets, size)
     FINITE.check("The diversity of every set, the empty one included,", values)
-    g, tie = dict(zip(sets, values.tolist(), strict=True)), 1e-9 * float(np.ptp(values))
+    g, tie = dict(zip(sets, values.tolist(), strict=True)), 1e-6 * float(np.abs(values).max())
 
     def without(members: tuple[int, ...], item: int) -> tuple[int, ...]:
         return tuple(member for member in members if member != item)

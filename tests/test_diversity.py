@@ -45,6 +45,13 @@ def test_the_checker_finds_the_exact_strictness():
     assert dj.check_diversity(lambda offer: offer.available.sum(), ITEMS, 3).strictness == 0
 
 
+def test_the_checker_does_not_take_float32_rounding_for_a_violation():
+    def share_filled(offer):
+        return offer.available.sum().astype(jnp.float32) / 7
+
+    assert dj.check_diversity(share_filled, dj.Context(np.zeros((7, 1))), 7).submodular
+
+
 def test_the_checker_gives_the_sets_that_break_an_assumption():
     convex = dj.check_diversity(lambda offer: offer.available.sum() ** 2, ITEMS, 3)
     assert (convex.monotone, convex.submodular, convex.strictness) == (True, False, None)
