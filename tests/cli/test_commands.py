@@ -69,6 +69,14 @@ def test_from_users_files_to_a_run(dmnl, tmp_path, rng):
     assert dmnl("run --catalog fit --agents random --horizon 20 --seeds 2 --out second")[0] == 0
 
 
+def test_tune_prints_its_choice_and_writes_the_spec(dmnl, tmp_path):
+    agents = [{"kind": "ofu-dmnl", "radius": [50.0, 0.1, 20.0]}]
+    written(tmp_path / "spec.toml", spec(agents=agents, horizon=400))
+    status, out, _ = dmnl("tune spec.toml")
+    assert status == 0 and "ofu-dmnl radius=0.1: best of 3" in out
+    assert "radius = 0.1\n" in (tmp_path / "tuned" / "tuned.toml").read_text()
+
+
 def test_reproduce_tunes_draws_and_judges(dmnl, tmp_path):
     status, out, _ = dmnl("reproduce --quick --only balance,reviews")
     findings = (tmp_path / "reproduction" / "findings.md").read_text()
