@@ -1,4 +1,6 @@
 from .agents.adaptive import AdaptiveDMNL as AdaptiveDMNL
+from .agents.epochs import EpochTS as EpochTS
+from .agents.epochs import EpochUCB as EpochUCB
 from .agents.likelihood import TSMNL as TSMNL
 from .agents.likelihood import UCBMNL as UCBMNL
 from .agents.lsb_greedy import LSBGreedy as LSBGreedy
@@ -33,11 +35,13 @@ from .diversity import ExponentialDecay as ExponentialDecay
 from .diversity import LevelCoverage as LevelCoverage
 from .diversity import PolynomialDecay as PolynomialDecay
 from .environments.catalog import Catalog as Catalog
+from .environments.hidden import ItemQuality as ItemQuality
 from .environments.lower_bound import LowerBound as LowerBound
 from .environments.protocol import Environment as Environment
 from .environments.protocol import Truth as Truth
 from .environments.protocol import sample_choice as sample_choice
 from .environments.synthetic import Synthetic as Synthetic
+from .environments.textbook import Textbook as Textbook
 from .errors import InputError as InputError
 from .errors import ResultWarning as ResultWarning
 from .estimators.adaptive import AdaptiveEstimator as AdaptiveEstimator

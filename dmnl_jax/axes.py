@@ -7,12 +7,15 @@ scatters and LAPACK calls would leave that layout, so these operations stand in 
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from dmnl_jax import backends, loops
 from dmnl_jax.backends import materialize
@@ -87,9 +90,22 @@ def across_runs(function: F, owner: object, runs: tuple[int, ...]) -> F:
     return cast(F, mapped)
 
 
+def call(function: Any, argument: Any, runs: tuple[int, ...]) -> Array:
+    """`function(argument)` as real numbers. It is a plain function, or a pytree that is called."""
+    if jax.tree_util.all_leaves([function]):  # A plain function has no leaves to map over.
+        return jnp.asarray(across_runs(function, function, runs)(argument), float)
+    return jnp.asarray(across_runs(operator.call, function, runs)(function, argument), float)
+
+
 def positions(length: int, runs: tuple[int, ...]) -> Array:
     """0 … length - 1, shaped to broadcast against `[length, *runs]`."""
     return lax.broadcasted_iota(jnp.int32, (length, *(1 for _ in runs)), 0)
+
+
+def for_each_run(table: ArrayLike, runs: tuple[int, ...]) -> Array:
+    """`table`, the same in every run."""
+    shape = np.shape(table)
+    return lax.broadcast_in_dim(table, (*shape, *runs), range(len(shape)))
 
 
 def fold(term: Callable[..., Array], *tables: Array) -> Array:
@@ -179,6 +195,18 @@ def take(table: Array, indices: Array) -> Array:
     cells = jnp.minimum(indices.astype(jnp.int32), len(table) - 1) * row
     cells += jnp.arange(row, dtype=jnp.int32).reshape(table.shape[1:])
     return table.ravel().at[cells].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def put(tables: T, indices: Array, rows: T) -> T:
+    def one(table: Array, values: Array) -> Array:
+        at = jnp.where(indices < 0, len(table), indices)
+        if indices.ndim == 1:
+            return table.at[at].set(values, mode="drop")
+        return table.at[at, ..., jnp.arange(at.shape[1])].set(
+            jnp.moveaxis(values, -1, 1), mode="drop"
+        )
+
+    return jax.tree.map(one, tables, rows)
 
 
 def pick(table: Array, index: Array) -> Array:

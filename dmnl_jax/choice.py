@@ -115,3 +115,12 @@ def derivatives(
     mean = materialize(dot(chances, z))
     second_moment = dot((chances[:, None] * z)[:, :, None], z[:, None])
     return dot(chances - seen.chosen, z), second_moment - mean[:, None] * mean
+
+
+def damping(changes: Float[Array, "K *runs"]) -> Float[Array, "*runs"]:
+    """The share to take of a Newton step that would change the utilities by so much.
+
+    Curvature grows about as exp(utility), so a step of Δ is cut to log(1 + Δ).
+    """
+    length = jnp.maximum(largest(jnp.abs(changes)), 1e-6)
+    return jnp.log1p(length) / length

@@ -2,7 +2,6 @@
 
 import abc
 import math
-import operator
 from dataclasses import KW_ONLY
 from typing import Protocol, TypeGuard, runtime_checkable
 
@@ -12,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dmnl_jax import settings
-from dmnl_jax.axes import across_runs, batched, is_batched, largest, pick, positions, total
+from dmnl_jax.axes import across_runs, batched, call, is_batched, largest, pick, positions, total
 from dmnl_jax.backends import materialize
 from dmnl_jax.errors import InputError
 from dmnl_jax.grids import at_cells, grid_shape
@@ -39,11 +38,7 @@ class ReadsLevels(Protocol):
 def score(diversity: Diversity | None, offer: Context) -> Float[Array, "*runs"]:
     """g(S), for any diversity function and for one run or a batch. No function scores 0."""
     runs = runs_in(offer)
-    if diversity is None:
-        return jnp.zeros(runs)
-    if jax.tree_util.all_leaves([diversity]):  # A plain function has no leaves to map over.
-        return jnp.asarray(across_runs(diversity, diversity, runs)(offer), float)
-    return jnp.asarray(across_runs(operator.call, diversity, runs)(diversity, offer), float)
+    return jnp.zeros(runs) if diversity is None else call(diversity, offer, runs)
 
 
 def count_categories(offer: Context) -> Int[Array, "*runs"]:

@@ -47,9 +47,14 @@ def seed_key(seed: Array) -> Array:
     return _as_key(jnp.zeros_like(seed, jnp.uint32), seed.astype(jnp.uint32))
 
 
+def keys_at(key: Array, first: ArrayLike, second: ArrayLike) -> Array:
+    """An independent key for each pair of numbers."""
+    return _as_key(*threefry(key, first, second))
+
+
 def round_keys(key: Array, round: ArrayLike, count: int) -> Array:
     """`count` independent keys for one round, `[count, *runs]`."""
-    return _as_key(*threefry(key, positions(count, runs_of(key)), round))
+    return keys_at(key, positions(count, runs_of(key)), round)
 
 
 def runs_of(key: Array) -> tuple[int, ...]:

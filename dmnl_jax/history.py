@@ -58,8 +58,9 @@ class History:
     def to_log(self) -> "pd.DataFrame":
         """A row for each item offered, which `fit_log` reads. The features are x0, x1, ….
 
-        Where users mind position, there is that column too: name it in `read_log`. A fit's λ is on
-        the scale of unnormalised g.
+        The item is its id, or without ids its row of the round. Each generation of an id has a
+        number of its own. Where users mind position, there is that column too: name it in
+        `read_log`. A fit's λ is on the scale of unnormalised g.
         """
         import pandas as pd
 
@@ -67,7 +68,7 @@ class History:
             raise InputError("to_log takes the history of one run. Pick one with jax.tree.map.")
         visit, place = np.nonzero((assortment := np.asarray(self.assortment)) >= 0)
         item = assortment[visit, place]
-        log = {"visit": visit + 1, "item": item}
+        log = {"visit": visit + 1, "item": self._item_numbers()[visit, item]}
         if self.context.categories is not None:
             log["category"] = np.asarray(self.context.categories)[visit, item]
         if as_truth(self.truth).position_decay is not None:
@@ -75,6 +76,14 @@ class History:
         log["chosen"] = (np.asarray(self.choice)[visit] == place).astype(int)
         features = np.asarray(self.context.features)[visit, item].astype(float)
         return pd.DataFrame(log | {f"x{n}": column for n, column in enumerate(features.T)})
+
+    def _item_numbers(self) -> Any:
+        if self.context.ids is None:
+            return np.indices(self.context.features.shape[:2])[1]
+        ids = np.asarray(self.context.ids, np.int64)
+        if self.context.generations is None:
+            return ids
+        return ids + (ids.max() + 1) * np.asarray(self.context.generations, np.int64)
 
 
 def rollout(

@@ -5,6 +5,7 @@ import importlib
 from typing import Any
 
 from dmnl_jax.agents.adaptive import AdaptiveDMNL
+from dmnl_jax.agents.epochs import EpochTS, EpochUCB
 from dmnl_jax.agents.likelihood import TSMNL, UCBMNL
 from dmnl_jax.agents.lsb_greedy import LSBGreedy
 from dmnl_jax.agents.ofu import OFUDMNL, OFUMNLDR, OFUDMNLFull, OFUMNLPlus
@@ -14,12 +15,18 @@ from dmnl_jax.diversity import ExponentialDecay, LevelCoverage, PolynomialDecay
 from dmnl_jax.environments.catalog import Catalog
 from dmnl_jax.environments.lower_bound import LowerBound
 from dmnl_jax.environments.synthetic import Synthetic
+from dmnl_jax.environments.textbook import Textbook
 from dmnl_jax.errors import InputError, unknown
 from dmnl_jax.similarity import LogDeterminant
 from dmnl_jax.users import MixedLogit, NestedLogit
 
 KINDS: dict[str, dict[str, Any]] = {
-    "environment": {"synthetic": Synthetic, "catalog": Catalog, "lower-bound": LowerBound},
+    "environment": {
+        "synthetic": Synthetic,
+        "catalog": Catalog,
+        "lower-bound": LowerBound,
+        "textbook": Textbook,
+    },
     "diversity": {
         "exponential": ExponentialDecay,
         "polynomial": PolynomialDecay,
@@ -40,6 +47,8 @@ KINDS: dict[str, dict[str, Any]] = {
         "mmr": MMR,
         "dpp": DPP,
         "lsb-greedy": LSBGreedy,
+        "epoch-ucb": EpochUCB,
+        "epoch-ts": EpochTS,
     },
     "metric": {},
 }

@@ -74,3 +74,12 @@ def diversity_reward(problem: Problem) -> float:
 def ridge(preset: str, problem: Problem) -> Real:
     """The penalty of UCB-MNL and TS-MNL."""
     return 1.0 if preset == "theory" else regularization(preset, problem, problem.dim)
+
+
+def epoch_ucb_radius(preset: str) -> float:
+    return 48.0 if preset == "theory" else 0.3
+
+
+def epoch_ts_widths(preset: str) -> tuple[float, float]:
+    """α and β of EpochTS."""
+    return (math.sqrt(50), 75.0) if preset == "theory" else (0.5, 0.5)

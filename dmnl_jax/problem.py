@@ -14,13 +14,16 @@ from dmnl_jax import settings
 from dmnl_jax.axes import positions, take
 from dmnl_jax.errors import InputError
 from dmnl_jax.pytrees import evolve, pytree
-from dmnl_jax.settings import NON_NEGATIVE, POSITIVE, Real
+from dmnl_jax.settings import NON_NEGATIVE, POSITIVE, WHOLE, Real
 
 NO_CHOICE = -1
 """The choice of a user who takes the outside option."""
 
 Assortment: TypeAlias = Int[Array, "K *runs"]
-_READY = {"categories": "biu", "available": "b"}  # The kinds of array that need no checks.
+WHOLE_COLUMNS = ("ids", "generations")
+# The kinds of array that need no conversion.
+_READY = {"categories": "biu", "available": "b", **dict.fromkeys(WHOLE_COLUMNS, "iu")}
+_MOST_COMPARED = 64  # items, beyond which sorting beats comparing all pairs
 
 
 def _is_missing(cell: Any) -> bool:
@@ -44,6 +47,11 @@ def _column(name: str, value: Any) -> Any:
         return value  # Such as a shape that stands for an array.
     array: Any = value if isinstance(value, jax.Array) else np.asarray(value)
     kind = array.dtype.kind
+    if name in WHOLE_COLUMNS:
+        if kind in "iu":
+            return array
+        WHOLE.check(f"Each of the {name}", array)
+        return array.astype(np.int32)
     if name in ("categories", "available") and kind in "fOUS":
         # Beside text, NumPy would turn NaN into the name "nan".
         cells = np.asarray(value, object).ravel() if kind != "f" else ()
@@ -74,6 +82,9 @@ class Context:
         available: which items may be offered, `[N]`. Without it all may.
         levels: c(i), each item's level in M attributes, `[N, M]`, from 0 to 1.
         embeddings: `[N, E]`, whose cosines say how alike items are. By default, the features.
+        ids: which item each is, `[N]`: distinct whole numbers below `Problem.num_ids`.
+        generations: where ids are reused, how many items had each id before, `[N]`. An item of a
+            later generation is a new item.
     """
 
     features: Float[Array, "N d *runs"]
@@ -83,6 +94,8 @@ class Context:
     available: Bool[Array, "N *runs"] | None = None
     levels: Float[Array, "N M *runs"] | None = None
     embeddings: Float[Array, "N E *runs"] | None = None
+    ids: Int[Array, "N *runs"] | None = None
+    generations: Int[Array, "N *runs"] | None = None
 
     def _check(self) -> None:
         for name, value in vars(self).items():
@@ -90,7 +103,7 @@ class Context:
                 object.__setattr__(self, name, _column(name, value))
         if np.ndim(self.features) < 2:
             raise InputError(f"features must have shape [N, d], not {np.shape(self.features)}.")
-        for name in ("categories", "revenues", "available", "levels", "embeddings"):
+        for name in ("categories", "revenues", "available", "levels", "embeddings", *WHOLE_COLUMNS):
             value = getattr(self, name)
             rank = self.features.ndim - (name not in ("levels", "embeddings"))
             if value is not None and (np.ndim(value) != rank or len(value) != len(self.features)):
@@ -100,6 +113,13 @@ class Context:
                 )
         if self.revenues is not None:
             NON_NEGATIVE.check("Each of the revenues", self.revenues)
+        for name in WHOLE_COLUMNS:
+            if (value := getattr(self, name)) is not None and value.dtype.kind not in "iu":
+                raise InputError(f"{name} must be whole numbers, not {value.dtype}.")
+        if self.generations is not None:
+            if self.ids is None:
+                raise InputError("generations count the items that had an id, so they need ids.")
+            WHOLE.check("Each of the generations", self.generations)
 
     @property
     def mask(self) -> Bool[Array, "N *runs"]:
@@ -133,6 +153,7 @@ class Problem:
         category_cap: the most items of one category in an assortment. None is no limit.
         feedback_delay: how many more rounds a simulation plays before it reports a choice.
         feedback_batch: a simulation reports choices only after every so many rounds.
+        num_ids: how many values `Context.ids` can take. None if items have no identity.
     """
 
     _: KW_ONLY
@@ -145,6 +166,7 @@ class Problem:
     category_cap: int | None = settings.size(None)
     feedback_delay: int = settings.size(0, least=0)
     feedback_batch: int = settings.size(1)
+    num_ids: int | None = settings.size(None)
 
     def _check(self) -> None:
         check_diversity_function("diversity", self.diversity)
@@ -163,6 +185,47 @@ def categories_of(context: Context) -> Array:
             "Category diversity, a cap and nested users need categories: give Context.categories."
         )
     return context.categories
+
+
+def ids_of(context: Context) -> Int[Array, "N *runs"]:
+    if context.ids is None:
+        raise InputError("The items' own qualities need their identity: give Context.ids.")
+    return jnp.asarray(context.ids).astype(jnp.int32)
+
+
+def generations_of(context: Context) -> Int[Array, "N *runs"]:
+    if context.generations is None:
+        return jnp.zeros_like(ids_of(context))
+    return jnp.asarray(context.generations).astype(jnp.int32)
+
+
+def check_ids(problem: Problem, context: Context) -> None:
+    """Raise unless the available items have the ids that `problem` says. Traced ones pass."""
+    if (context.ids is None) != (problem.num_ids is None):
+        raise InputError(
+            "The problem has num_ids, so each Context needs ids."
+            if context.ids is None
+            else "The items have ids, so the Problem needs num_ids."
+        )
+    if context.ids is None or settings.is_traced(context) or context.ids.ndim > 1:
+        return
+    ids = np.asarray(context.ids)[np.asarray(context.mask)]
+    if len(np.unique(ids)) < len(ids) or not ((ids >= 0) & (ids < problem.num_ids)).all():
+        raise InputError(
+            f"ids must be distinct whole numbers below num_ids = {problem.num_ids}, "
+            f"not {ids.tolist()!r:.80}."
+        )
+
+
+def has_proper_ids(context: Context, num_ids: int) -> Array:
+    """`check_ids` for traced values."""
+    ids, mask = ids_of(context), context.mask
+    in_range = (~mask | ((ids >= 0) & (generations_of(context) >= 0))).all(0)
+    ids = jnp.where(mask, ids, -1)
+    if len(ids) <= _MOST_COMPARED:
+        return in_range & is_assortment(ids, num_ids)
+    ids = jnp.sort(ids, 0)
+    return in_range & (ids[-1] < num_ids) & ((ids[1:] != ids[:-1]) | (ids[1:] < 0)).all(0)
 
 
 def check_assortment(assortment: Any, num_items: int) -> None:

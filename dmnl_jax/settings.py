@@ -43,6 +43,7 @@ NON_NEGATIVE = Range("a finite number, 0 or more", lambda x: x >= 0)
 FRACTION = Range("a number strictly between 0 and 1", lambda x: (x > 0) & (x < 1))
 UNIT_INTERVAL = Range("a number from 0 to 1", lambda x: (x >= 0) & (x <= 1))
 ROUNDS = Range("a whole number from 1 to 10⁹", lambda x: (x >= 1) & (x <= 1e9) & (x % 1 == 0))
+WHOLE = Range("a whole number from 0 to 2³¹ - 1", lambda x: (x >= 0) & (x < 2**31) & (x % 1 == 0))
 
 
 def is_traced(tree: Any) -> bool:

@@ -10,7 +10,7 @@ from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
 from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Context, Problem, check_choice
+from dmnl_jax.problem import WHOLE_COLUMNS, Context, Problem, check_choice, check_ids
 
 Record = NDArray[np.void]
 
@@ -28,7 +28,7 @@ class Visit(NamedTuple):
 
 @functools.lru_cache(maxsize=256)
 def _layout(rows: int, size: int, real: Any, columns: tuple[Any, ...]) -> np.dtype[np.void]:
-    whole = ("categories", "available")
+    whole = ("categories", "available", *WHOLE_COLUMNS)
     fields = [(name, np.int32 if name in whole else real, (rows, *rest)) for name, rest in columns]
     return np.dtype([*fields, ("counters", np.uint32, (2,)), ("answer", np.int32, (size + 1,))])
 
@@ -38,6 +38,7 @@ def record_of(context: Context, problem: Problem) -> tuple[Record, float]:
     shape, dim, size = np.shape(context.features), problem.dim, problem.assortment_size
     if len(shape) != 2 or shape[1] != dim or not shape[0]:
         raise InputError(f"features must have shape [N, {dim}] with N ≥ 1, not {shape}.")
+    check_ids(problem, context)
     columns = {name: np.asarray(x) for name, x in vars(context).items() if x is not None}
     columns.setdefault("available", np.array(True))
     rows = 1 << (max(shape[0], size, _FEWEST_ROWS) - 1).bit_length()
@@ -49,7 +50,7 @@ def record_of(context: Context, problem: Problem) -> tuple[Record, float]:
             # Only equality matters, so long ids can be numbered afresh.
             if column.dtype.kind not in "iu" or (column != column.astype(np.int32)).any():
                 column = np.unique(column, return_inverse=True)[1]
-        elif name != "available":
+        elif name not in ("available", *WHOLE_COLUMNS):
             largest[name] = np.abs(column).max() if column.dtype.kind in "biuf" else np.nan
             if not largest[name] < _LARGEST:
                 raise InputError(f"{name} must be finite numbers, below {_LARGEST:g} in size.")

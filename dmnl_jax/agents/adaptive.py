@@ -20,6 +20,8 @@ from dmnl_jax.settings import NON_NEGATIVE, Real
 
 # The doubt leans to more diversity, since trying less of it costs relevance too.
 _LEAN = 0.45
+# An item's own effect gets this share of the radius as noise, and as much again as optimism.
+_OWN = 0.65
 
 
 @batched
@@ -31,9 +33,13 @@ class AdaptiveDMNL(AdaptiveEstimator):
     item first, for optimistic utilities. A set that is more diverse than usual, or less, gets the
     benefit of the doubt about λ. The offer is exact under category diversity, and otherwise greedy.
 
+    Where items have ids, it learns each one's quality too. Its utilities are then a hopeful draw
+    from its belief, new in every round, so it spreads its trials even while feedback is late.
+
     Attributes:
         memory: the number of rounds over which evidence fades by 1/e, for tastes that change.
-        radius: how many standard errors are added to each x·θ.
+        item_effects: False ignores any ids.
+        radius: how many standard errors are added to each x·θ. With ids, the scale of the draw.
         diversity_radius: by how many standard errors λ is moved in a set's favour.
     """
 
@@ -44,10 +50,10 @@ class AdaptiveDMNL(AdaptiveEstimator):
     @jit_step
     def select(self, key: Array, state: AdaptiveState, context: Context) -> Assortment:
         """Sₜ, `[K]`, best item first."""
-        problem, belief = state.problem, Belief(state, context)
+        problem, belief = state.problem, self._belief(state, context)
         usual = belief.usual_diversity
         doubt = self.diversity_radius * jnp.sqrt(belief.covariance[-1, -1])
-        utilities = belief.upper_bounds(self.radius) - _LEAN * doubt * usual
+        utilities = self._hoped_for(key, belief) - _LEAN * doubt * usual
         utilities, weight = materialize((utilities, belief.state.weights[-1] + _LEAN * doubt))
         if problem.diversity is None:
             return best_first(exact.without_diversity(utilities, context, problem), utilities)
@@ -59,3 +65,11 @@ class AdaptiveDMNL(AdaptiveEstimator):
         distance = Bonus(doubt, ones * usual**2, -ones * usual, ones[0])
         objective = Objective(utilities, weight, problem.outside_weight, distance)
         return best_first(greedy(objective, context, problem, may_fall=True), utilities)
+
+    def _hoped_for(self, key: Array, belief: Belief) -> Array:
+        """A bound would leave an unlucky item behind for ever, so with ids it is a draw."""
+        if belief.effects is None:
+            return belief.upper_bounds(self.radius)
+        own = _OWN * self.radius
+        utilities, weight = belief.draw(key, self.radius, own, own)
+        return utilities + (weight - belief.state.weights[-1]) * belief.usual_diversity

@@ -50,6 +50,7 @@ def overridden(
     rho: str | None,
     catalog: Path | None,
     agents: str | None,
+    item_quality: bool = False,
 ) -> dict[str, Any]:
     """The spec with the flags that were given in place of its own values."""
     table = _table(content.get("environment", {})) | _numbers(environment)
@@ -57,6 +58,12 @@ def overridden(
         table["diversity"] = _table(table.get("diversity", {})) | _numbers({"rho": rho})
     if catalog is not None:
         table |= {"kind": "catalog", "path": str(catalog.resolve())}
+    if item_quality:
+        if table.get("kind") != "catalog":
+            raise InputError(
+                "--item-quality needs a catalog. For synthetic items, set item_spread in a spec."
+            )
+        table["item_quality"] = True
     content = content | _numbers(top) | {"environment": table}
     if (wanted := names(agents)) is not None:
         tables = map(_table, content.get("agents", []))

@@ -40,7 +40,7 @@ Where = Annotated[
     list[str] | None, _option("Keep a part, as in agent=random. May be repeated.", "SETTING=VALUES")
 ]
 Features = Annotated[
-    str | None, _option("Numeric columns, such as price,emb_*. By default, all unused.", "COLUMNS")
+    str | None, _option("Such as price,genres,emb_*. By default, all unused numbers.", "COLUMNS")
 ]
 
 
@@ -92,6 +92,10 @@ def run(
         bool, typer.Option("--dry-run", help="Print the runs, compilations and memory, and stop.")
     ] = False,
     device: Device = None,
+    item_quality: Annotated[
+        bool,
+        typer.Option("--item-quality", help="Give a catalog's items the quality in their labels."),
+    ] = False,
 ) -> None:
     """Run a sweep, or without a spec a built-in comparison.
 
@@ -113,9 +117,11 @@ def run(
         rho=rho,
         catalog=catalog,
         agents=agents,
+        item_quality=item_quality,
     )
     resolved = resolve(content, folder)
-    if (fitted := what_if.fit_behind(resolved)) is not None and "agents" not in content:
+    fitted = what_if.fit_behind(resolved)
+    if (fitted is not None or item_quality) and "agents" not in content:
         resolved = resolve(content | {"agents": ["adaptive-dmnl", *COMPARISON]}, folder)
     with process.runner(scheduler, memory, device, checkpoint_seconds=checkpoint_seconds) as runner:
         if dry_run:
@@ -309,7 +315,7 @@ def check(
 @app.command()
 def catalog(
     table: Annotated[
-        Path, typer.Argument(help="Reviews with text, or items with numeric features.")
+        Path, typer.Argument(help="Reviews, ratings, or items with numeric features.")
     ],
     out: Annotated[Path, typer.Option(help="The catalog to write.", metavar="FILE")] = Path(
         "catalog.nc"
@@ -318,7 +324,7 @@ def catalog(
         Path | None, _option("A table of the items' categories and features.", "FILE")
     ] = None,
     id: Annotated[str | None, _column("The item's id, in both tables.")] = None,
-    text: Annotated[str | None, _column("The review's text.")] = None,
+    text: Annotated[str | None, _column("The review's text, or the item's title.")] = None,
     label: Annotated[
         str | None, _column("The label or rating that relevance is fitted to.")
     ] = None,
@@ -331,7 +337,8 @@ def catalog(
 ) -> None:
     """Build a catalog for `dmnl run --catalog` from CSV, TSV, Excel or Parquet.
 
-    Columns with usual names, and those of Kaggle's Rotten Tomatoes files, need no flags.
+    Columns with usual names, and those of MovieLens and of Kaggle's Rotten Tomatoes files, need no
+    flags.
     """
     from dmnl_jax.data.catalog import build_catalog
     from dmnl_jax.data.items import check_replaceable, save_catalog

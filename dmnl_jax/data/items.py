@@ -18,7 +18,7 @@ from dmnl_jax.diversity import ExponentialDecay, ReadsLevels
 from dmnl_jax.environments.catalog import Catalog
 from dmnl_jax.errors import InputError, ResultWarning
 from dmnl_jax.problem import Context
-from dmnl_jax.settings import check_size
+from dmnl_jax.settings import check_option, check_size
 from dmnl_jax.similarity import LogDeterminant
 from dmnl_jax.users import NestedLogit
 
@@ -110,10 +110,13 @@ def read_catalog(path: str | os.PathLike[str]) -> xr.Dataset:
     return storage.read_dataset(path / "catalog.nc" if path.is_dir() else path, "catalog")
 
 
-def load_catalog(source: str | os.PathLike[str] | xr.Dataset, **settings: Any) -> Catalog:
+def load_catalog(
+    source: str | os.PathLike[str] | xr.Dataset, *, item_quality: bool = False, **settings: Any
+) -> Catalog:
     """The environment of a catalog: its file, the folder of a fit, or the dataset itself.
 
-    `settings` are those of `Catalog`. A fit brings its own users, K and norm bound.
+    `settings` are those of `Catalog`. A fit brings its own users, K and norm bound. With
+    `item_quality`, items have ids, and users also mind what the labels say beyond the features.
     """
     catalog = source if isinstance(source, xr.Dataset) else read_catalog(source)
     arrays: dict[str, Any] = {str(name): variable.to_numpy() for name, variable in catalog.items()}
@@ -125,6 +128,8 @@ def load_catalog(source: str | os.PathLike[str] | xr.Dataset, **settings: Any) -
         _check_has_base_rate(catalog, settings)
         _warn_if_other_scale(defaults, settings)
         defaults |= _fitted_tables(arrays, defaults | {"num_items": None} | settings)
+    if check_option("item_quality", item_quality, (False, True)):
+        defaults["qualities"] = _qualities(catalog)
     settings = defaults | settings
     has_levels = any(
         isinstance(settings.get(g), ReadsLevels) for g in ("diversity", "true_diversity")
@@ -136,6 +141,15 @@ def load_catalog(source: str | os.PathLike[str] | xr.Dataset, **settings: Any) -
         levels=_levels(catalog) if has_levels else None,
     )
     return Catalog(items, arrays["relevance_weights"], **settings)
+
+
+def _qualities(catalog: xr.Dataset) -> NDArray[Any]:
+    if "quality" not in catalog:
+        raise InputError(
+            "This catalog holds no qualities of items. dmnl catalog keeps them where items have "
+            "several labels, so build it again from such a table."
+        )
+    return catalog["quality"].to_numpy()
 
 
 def fitted_settings(catalog: xr.Dataset) -> dict[str, Any]:

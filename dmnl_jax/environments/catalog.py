@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, Int
 
 from dmnl_jax import draws, settings
 from dmnl_jax.axes import batched, take
+from dmnl_jax.environments.hidden import ItemQuality
 from dmnl_jax.environments.protocol import Truth
 from dmnl_jax.environments.shared_settings import SharedSettings
 from dmnl_jax.errors import InputError
@@ -32,6 +33,8 @@ class Catalog(SharedSettings):
             Without it they are those of one more row of `items`.
         versions: `[items, versions]`, where several rows of `items` describe one item. A round
             then draws N distinct items, and one of the rows listed for each.
+        qualities: what each item's utility has beyond x·θ*, `[items]`. `rescale` scales it as it
+            does θ*. Items then have ids: their rows of `items`, or of any `versions`.
     """
 
     items: Context
@@ -40,16 +43,19 @@ class Catalog(SharedSettings):
     rescale: bool = settings.option(True, False)
     visitors: Float[Array, "visitors visitor_dim *runs"] | None = None
     versions: Int[Array, "items versions *runs"] | None = None
+    qualities: Float[Array, "items *runs"] | None = None
 
     def _check(self) -> None:
         if not isinstance(self.items, Context):
             raise InputError("items must be a Context(features, categories) of the whole table.")
+        if self.items.ids is not None:
+            raise InputError("A catalog numbers its items itself, if it is given their qualities.")
         size, dim = self.items.features.shape[:2]
         self._check_shared(dim)
         if self.relevance_norm is not None and not self.rescale:
             raise InputError("relevance_norm scales θ*, so it needs rescale=True.")
         self._check_tables(size)
-        if self.num_items > (count := size if self.versions is None else len(self.versions)):
+        if self.num_items > (count := self._count):
             raise InputError(
                 f"num_items must be at most the catalog's {count} items, not {self.num_items}."
             )
@@ -72,7 +78,7 @@ class Catalog(SharedSettings):
             )
 
     def _check_tables(self, size: int) -> None:
-        for name in ("visitors", "versions"):
+        for name in ("visitors", "versions", "qualities"):
             if (table := getattr(self, name)) is not None and not settings.is_traced(table):
                 object.__setattr__(self, name, np.asarray(table))
         if self.visitors is not None:
@@ -87,21 +93,35 @@ class Catalog(SharedSettings):
                 raise InputError("versions must be whole numbers, with a row for each item.")
             rows = settings.Range(f"rows of items, below {size}", lambda x: (x >= 0) & (x < size))
             rows.check("versions", self.versions)
+        if self.qualities is not None:
+            FINITE.check("qualities", self.qualities)
+            if self.qualities.shape != (self._count,):
+                raise InputError(
+                    f"qualities must have shape ({self._count},), not {self.qualities.shape}."
+                )
+
+    @property
+    def _count(self) -> int:
+        return len(self.items.features if self.versions is None else self.versions)
 
     @property
     def problem(self) -> Problem:
         """What the agent is told."""
-        return self._problem(self.items.features.shape[1])
+        num_ids = None if self.qualities is None else self._count
+        return self._problem(self.items.features.shape[1], num_ids)
 
     def init(self, key: Array) -> Truth:
         """The true weights, which start the same in every run."""
         shape = (len(self.relevance_weights), *draws.runs_of(key))
         theta = jnp.broadcast_to(self.relevance_weights, shape)
-        return self._truth(key, self._scaled(theta) if self.rescale else theta)
+        stretch = self._stretch(theta) if self.rescale else 1.0
+        hidden = None if self.qualities is None else ItemQuality(self.qualities, stretch)
+        return self._truth(key, theta * stretch, hidden=hidden)
 
     def observe(self, key: Array, truth: Truth, round: Array) -> Context:
         """One round's N items."""
-        rows = self._rows(key)
+        ids = draws.distinct(key, 0, self.num_items, self._count)
+        rows = ids if self.versions is None else self._some_version(key, ids, self.versions)
         columns = {
             name: take(column, rows)
             for name, column in vars(self.items).items()
@@ -111,12 +131,9 @@ class Catalog(SharedSettings):
             visitors = self.items.features if self.visitors is None else self.visitors
             visitor = take(visitors, draws.integers(key, 1, (1,), len(visitors)))
             columns["features"] = self._with_visitor(columns["features"], visitor)
-        return evolve(self.items, **columns)
+        return evolve(self.items, **columns, ids=None if self.qualities is None else ids)
 
-    def _rows(self, key: Array) -> Array:
-        if self.versions is None:
-            return draws.distinct(key, 0, self.num_items, len(self.items.features))
-        count, each, *runs = self.versions.shape
-        items = draws.distinct(key, 0, self.num_items, count)
-        cells = items * each + draws.integers(key, 2, (self.num_items,), each)
-        return take(self.versions.reshape(count * each, *runs), cells)
+    def _some_version(self, key: Array, ids: Array, versions: Array) -> Array:
+        count, each, *runs = versions.shape
+        cells = ids * each + draws.integers(key, 2, (self.num_items,), each)
+        return take(versions.reshape(count * each, *runs), cells)

@@ -6,11 +6,11 @@ from dataclasses import KW_ONLY
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from dmnl_jax import draws, settings
 from dmnl_jax.assortment.demand import Demand
-from dmnl_jax.axes import argmax, batched, positions
+from dmnl_jax.axes import argmax, batched, for_each_run, positions
 from dmnl_jax.environments.protocol import Truth
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import Assortment, Context, Problem, categories_of, runs_in
@@ -86,12 +86,7 @@ class LowerBound:
         np.put_along_axis(features, supports, self.dim**-0.5, axis=1)
         categories = np.arange(len(supports), dtype=np.int32).repeat(self.assortment_size)
         runs = draws.runs_of(key)
-        return Context(
-            *(
-                lax.broadcast_in_dim(column, (*column.shape, *runs), range(column.ndim))
-                for column in (features[categories], categories)
-            )
-        )
+        return Context(for_each_run(features[categories], runs), for_each_run(categories, runs))
 
     def _optimum(self, demand: Demand) -> Assortment:
         """The top K, with the last giving way to the best item that makes g = 1 if none does.

@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 from dmnl_jax import choice, settings
 from dmnl_jax.agents.protocol import HasWeights
 from dmnl_jax.assortment.demand import Demand
-from dmnl_jax.axes import across_runs, jit_step
+from dmnl_jax.axes import across_runs, call, jit_step
 from dmnl_jax.backends import materialize
 from dmnl_jax.environments.change import Change
 from dmnl_jax.errors import InputError
@@ -19,6 +19,8 @@ from dmnl_jax.problem import (
     Problem,
     check_assortment,
     check_diversity_function,
+    per_item,
+    runs_in,
 )
 from dmnl_jax.pytrees import evolve, pytree
 from dmnl_jax.settings import FINITE, NON_NEGATIVE, Real
@@ -37,6 +39,8 @@ class Truth:
         users: the choice model. None is DMNL.
         diversity: the true g, where it is not the problem's.
         change: a pytree whose `at(theta, round)` gives a round's θ* from that in `weights`.
+        hidden_relevance: a function from a round's `Context` to what each item's utility gains,
+            `[N]`, such as `ItemQuality`. If it holds arrays that a run draws, it must be a pytree.
     """
 
     weights: Float[Array, "d+1 *runs"]
@@ -47,12 +51,20 @@ class Truth:
     users: Users | None = None
     diversity: Any = None
     change: Change | None = None
+    hidden_relevance: Any = None
 
     def _check(self) -> None:
         if isinstance(self.weights, list | tuple):
             object.__setattr__(self, "weights", jnp.asarray(self.weights, float))
         check_users(self.users, Users)
         check_diversity_function("diversity", self.diversity)
+        if (hidden := self.hidden_relevance) is not None and (
+            not callable(hidden) or isinstance(hidden, type)
+        ):
+            raise InputError(
+                "hidden_relevance must be a function of a Context, such as ItemQuality(qualities), "
+                f"not {hidden!r:.60}."
+            )
 
     def at(self, round: Array) -> "Truth":
         """The truth of round t = 1, 2, …, which differs from this one if θ* drifts or switches."""
@@ -103,6 +115,9 @@ def demand_in(problem: Problem, truth: Truth, context: Context, monotone: bool =
             f"may be 0. Its weights have shape {jnp.shape(truth.weights)}."
         )
     relevance = choice.linear(context.features, truth.weights[:-1])
+    if truth.hidden_relevance is not None:
+        hidden = call(truth.hidden_relevance, context, runs_in(context))
+        relevance += per_item("What hidden_relevance returns", hidden, context)
     return Demand(
         relevance if truth.base_utility is None else relevance + truth.base_utility,
         context,

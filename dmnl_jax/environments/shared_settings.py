@@ -41,11 +41,7 @@ class SharedSettings:
     feedback_batch: int = settings.size(1)
 
     def _check_shared(self, dim: int) -> None:
-        if self.assortment_size > self.num_items:
-            raise InputError(
-                f"assortment_size must be at most num_items ({self.num_items}), "
-                f"not {self.assortment_size}."
-            )
+        check_room(self.assortment_size, self.num_items)
         weight, bound = self.diversity_weight, self.norm_bound
         balanced = self.relevance_norm is None and not is_traced((weight, bound))
         if balanced and np.any(np.abs(weight) > bound):
@@ -66,7 +62,7 @@ class SharedSettings:
         check_diversity_function("true_diversity", self.true_diversity)
         self._problem(dim)
 
-    def _problem(self, dim: int) -> Problem:
+    def _problem(self, dim: int, num_ids: int | None = None) -> Problem:
         return Problem(
             dim=dim,
             assortment_size=self.assortment_size,
@@ -76,21 +72,21 @@ class SharedSettings:
             category_cap=self.category_cap,
             feedback_delay=self.feedback_delay,
             feedback_batch=self.feedback_batch,
+            num_ids=num_ids,
         )
 
-    def _scaled(self, direction: Array) -> Array:
-        """θ* along `direction`. By default ‖θ*‖ + |λ*| is the norm bound."""
-        return direction * (self._relevance_length / linalg.norm(direction))
+    def _stretch(self, direction: Array) -> Real:
+        """What makes θ* of `direction`. By default ‖θ*‖ + |λ*| is the norm bound."""
+        return self._relevance_length / linalg.norm(direction)
 
     @property
     def _relevance_length(self) -> Real:
         weight: Any = self.diversity_weight
         return self.norm_bound - abs(weight) if self.relevance_norm is None else self.relevance_norm
 
-    def _truth(self, key: Array, theta: Array, extra: Any = None) -> Truth:
+    def _truth(self, key: Array, theta: Array, extra: Any = None, hidden: Any = None) -> Truth:
         weights = jnp.concatenate([theta, jnp.broadcast_to(self.diversity_weight, theta[:1].shape)])
-        # A counter that no stream of draws reaches, so that these keys are independent of them.
-        keys = draws.round_keys(key, np.uint32(2**32 - 1), 2)
+        keys = spare_keys(key, 2)
         changes = self.drift_period is not None or self.switch_every is not None
         return Truth(
             weights,
@@ -100,6 +96,7 @@ class SharedSettings:
             users=users.drawn(self.users, keys[0], len(theta)),
             diversity=self.true_diversity,
             change=Change(keys[1], self.drift_period, self.switch_every) if changes else None,
+            hidden_relevance=hidden,
         )
 
     def _with_visitor(self, features: Array, visitor: Array) -> Array:
@@ -112,6 +109,18 @@ class SharedSettings:
     def _num_levels(self) -> int:
         functions = (self.true_diversity, self.diversity)
         return next((g.num_levels for g in functions if isinstance(g, ReadsLevels)), 0)
+
+
+def check_room(assortment_size: int, num_items: int) -> None:
+    if assortment_size > num_items:
+        raise InputError(
+            f"assortment_size must be at most num_items ({num_items}), not {assortment_size}."
+        )
+
+
+def spare_keys(key: Array, count: int) -> Array:
+    """From a counter that no stream of draws reaches, so that they are independent of those."""
+    return draws.round_keys(key, np.uint32(2**32 - 1), count)
 
 
 def known_monotone(environment: Any) -> bool:

@@ -2,20 +2,25 @@
 
 import math
 from dataclasses import KW_ONLY
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from dmnl_jax import draws, linalg, settings
-from dmnl_jax.axes import batched, dot, positions
+from dmnl_jax.axes import batched, dot, for_each_run, positions
+from dmnl_jax.environments.hidden import DrawnQuality, generations_in
 from dmnl_jax.environments.protocol import Truth
-from dmnl_jax.environments.shared_settings import SharedSettings
+from dmnl_jax.environments.shared_settings import SharedSettings, spare_keys
+from dmnl_jax.errors import InputError
 from dmnl_jax.problem import Context, Problem
-from dmnl_jax.pytrees import pytree
-from dmnl_jax.settings import UNIT_INTERVAL, Real
+from dmnl_jax.pytrees import evolve, pytree
+from dmnl_jax.settings import NON_NEGATIVE, ROUNDS, UNIT_INTERVAL, Real
 
 # One stream for each kind of draw, so that turning one on leaves the others as they were.
 _THETA, _SHAPE, _FEATURES, _LENGTHS, _CATEGORIES, _REVENUES, _AVAILABLE, _HAS, _LEVELS = range(9)
+_IDS = 9
 
 
 @batched
@@ -52,6 +57,11 @@ class Synthetic(SharedSettings):
         fixed_items: draw the items' features, categories, levels and revenues once a run.
         revenue_spread: s, for revenues uniform from 1 - s to 1. None gives no revenues.
         availability: the probability that an item can be offered in a round. None is always.
+        item_spread: τ. Each item has an id, and a hidden quality from N(0, τ²). It needs items that
+            last: `fixed_items`, or one of the next two.
+        num_ids: the size of a pool of lasting items, from which each round draws N.
+        item_lifetime: an item stays for this many rounds. A new one then takes its id, in the next
+            generation, and under `fixed_categories` its category.
     """
 
     _: KW_ONLY
@@ -62,55 +72,118 @@ class Synthetic(SharedSettings):
     fixed_items: bool = settings.option(False, True)
     revenue_spread: Real | None = settings.real(None, UNIT_INTERVAL, also=(None,))
     availability: Real | None = settings.real(None, UNIT_INTERVAL, also=(None,))
+    item_spread: Real | None = settings.real(None, NON_NEGATIVE, also=(None,))
+    num_ids: int | None = settings.size(None)
+    item_lifetime: Real | None = settings.real(None, ROUNDS, also=(None,))
 
     def _check(self) -> None:
         self._check_shared(self.dim)
+        if self.num_ids is not None and self.num_ids < self.num_items:
+            raise InputError(
+                f"num_ids must be at least num_items ({self.num_items}), not {self.num_ids}."
+            )
+        if self.fixed_items and self._is_pool:
+            raise InputError(
+                f"With fixed_items, the same {self.num_items} items come in every round. For a "
+                f"pool of {self.num_ids}, leave it out."
+            )
+        if self.item_spread is not None and not (self.fixed_items or self._draws_by_id):
+            raise InputError(
+                "A quality belongs to an item that lasts. Beside item_spread, set fixed_items, "
+                "num_ids or item_lifetime."
+            )
+
+    @property
+    def _is_pool(self) -> bool:
+        return (self.num_ids or 0) > self.num_items
+
+    @property
+    def _draws_by_id(self) -> bool:
+        """Whether lasting items are drawn by their ids, since they may differ between rounds."""
+        return self.item_lifetime is not None or (self.num_ids is not None and not self.fixed_items)
+
+    @property
+    def _id_count(self) -> int | None:
+        has_ids = self.item_spread is not None or self.item_lifetime is not None
+        return self.num_ids or (self.num_items if has_ids else None)
 
     @property
     def problem(self) -> Problem:
         """What the agent is told."""
-        return self._problem(self.dim)
+        return self._problem(self.dim, self._id_count)
 
     def init(self, key: Array) -> Truth:
         """The run's true weights."""
-        theta = self._scaled(2 * draws.uniform(key, _THETA, (self.dim,)) - 1)
+        direction = 2 * draws.uniform(key, _THETA, (self.dim,)) - 1
+        *_, of_qualities, of_items, of_ages = spare_keys(key, 5)
         extra = {}
-        if self.fixed_categories:
-            extra["categories"] = self._categories(key)
+        if self.fixed_categories and not self._draws_by_id:
+            extra["categories"] = self._categories(key, self.num_items)
         if self.contexts == "elliptical":
             shape = draws.uniform(key, _SHAPE, (self.dim, self.dim))
             extra["shape"] = shape / jnp.sqrt((shape**2).sum((0, 1)))
-        if self.fixed_items:
+        if self._draws_by_id:
+            extra |= {"items": of_items, "ages": of_ages}
+        elif self.fixed_items:
             extra["key"] = key
-        return self._truth(key, theta, extra)
+        hidden = None if self.item_spread is None else DrawnQuality(of_qualities, self.item_spread)
+        return self._truth(key, direction * self._stretch(direction), extra, hidden)
 
     def observe(self, key: Array, truth: Truth, round: Array) -> Context:
         """One round's N items."""
-        each, lasting = (self.num_items,), truth.extra["key"] if self.fixed_items else key
-        categories = (
-            truth.extra["categories"] if self.fixed_categories else self._categories(lasting)
-        )
-        features = self._features(lasting, truth)
+        count, ids = self.num_items, self._ids(key)
+        if ids is not None and self._draws_by_id:
+            items = self._items_with(ids, truth, round)
+        else:
+            lasting = truth.extra["key"] if self.fixed_items else key
+            items = evolve(
+                self._items(lasting, count, truth, truth.extra.get("categories")), ids=ids
+            )
         if self.visitor_dim:
-            features = self._with_visitor(features, self._features(key, truth)[:1])
-        revenues = available = None
+            visitor = self._features(key, count, truth)[:1]
+            items = evolve(items, features=self._with_visitor(items.features, visitor))
+        if self.availability is None:
+            return items
+        return evolve(items, available=draws.uniform(key, _AVAILABLE, (count,)) < self.availability)
+
+    def _ids(self, key: Array) -> Array | None:
+        if self._id_count is None:
+            return None
+        if self._is_pool:
+            return draws.distinct(key, _IDS, self.num_items, self._id_count)
+        return for_each_run(jnp.arange(self.num_items, dtype=jnp.int32), draws.runs_of(key))
+
+    def _items_with(self, ids: Array, truth: Truth, round: Array) -> Context:
+        """Each item is drawn again from a key of its own, so a pool of any size needs no table."""
+        generations = None
+        if self.item_lifetime is not None:
+            generations = generations_in(round, truth.extra["ages"], ids, self.item_lifetime)
+
+        def item(id: Array, generation: Array | None) -> Any:
+            first = draws.keys_at(truth.extra["items"], id, 0)
+            key = (
+                first if generation is None else draws.keys_at(truth.extra["items"], id, generation)
+            )
+            category = self._categories(first, 1) if self.fixed_categories else None
+            return jax.tree.map(lambda column: column[0], self._items(key, 1, truth, category))
+
+        items: Context = jax.vmap(item)(ids, generations)
+        return evolve(items, ids=ids, generations=generations)
+
+    def _items(self, key: Array, count: int, truth: Truth, categories: Array | None) -> Context:
+        categories = self._categories(key, count) if categories is None else categories
+        revenues = None
         if self.revenue_spread is not None:
-            revenues = 1 - self.revenue_spread * draws.uniform(lasting, _REVENUES, each)
-        if self.availability is not None:
-            available = draws.uniform(key, _AVAILABLE, each) < self.availability
-        return Context(
-            features,
-            categories,
-            revenues=revenues,
-            available=available,
-            levels=self._levels(lasting, categories) if self._num_levels else None,
-        )
+            revenues = 1 - self.revenue_spread * draws.uniform(key, _REVENUES, (count,))
+        levels = self._levels(key, categories) if self._num_levels else None
+        features = self._features(key, count, truth)
+        return Context(features, categories, revenues=revenues, levels=levels)
 
-    def _categories(self, key: Array) -> Array:
-        return draws.integers(key, _CATEGORIES, (self.num_items,), self.num_categories)
+    def _categories(self, key: Array, count: int) -> Array:
+        return draws.integers(key, _CATEGORIES, (count,), self.num_categories)
 
-    def _features(self, key: Array, truth: Truth) -> Array:
-        shape, limit = (self.num_items, self.dim), 1 / math.sqrt(self.dim)
+    def _features(self, key: Array, count: int, truth: Truth) -> Array:
+        shape, limit = (count, self.dim), 1 / math.sqrt(self.dim)
         if self.contexts == "gaussian":
             return draws.clipped_normal(key, _FEATURES, shape, limit)
         if self.contexts == "uniform":
@@ -120,7 +193,7 @@ class Synthetic(SharedSettings):
         return dot((directions * lengths)[:, :, None], truth.extra["shape"][:, None])
 
     def _levels(self, key: Array, categories: Array) -> Array:
-        shape = (self.num_items, self.num_categories)
+        shape = (len(categories), self.num_categories)
         own = categories[:, None] == positions(self.num_categories, categories.shape[1:])
         has = own | (draws.integers(key, _HAS, shape, self.num_categories) == 0)
         levels = (1 + draws.integers(key, _LEVELS, shape, self._num_levels)) / self._num_levels

@@ -12,7 +12,15 @@ from dmnl_jax.backends import materialize
 from dmnl_jax.choice import BASE_RATE_PRECISION, Observation
 from dmnl_jax.diversity import score
 from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Assortment, Context, Problem, check_assortment, check_choice, runs_in
+from dmnl_jax.problem import (
+    Assortment,
+    Context,
+    Problem,
+    check_assortment,
+    check_choice,
+    check_ids,
+    runs_in,
+)
 from dmnl_jax.settings import Real, is_traced
 
 
@@ -32,6 +40,8 @@ def jit_update(update: F) -> F:
         if not is_traced((assortment, choice)) and np.ndim(assortment) == 1:
             check_assortment(assortment, len(context.features))
             check_choice(np.asarray(assortment).tolist(), choice)
+            if context.ids is not None and state.problem.num_ids is not None:
+                check_ids(state.problem, context)
         return compiled(self, state, context, assortment, choice)
 
     return cast(F, checked)

@@ -16,6 +16,8 @@ TITLES = {
     "mmr": "MMR",
     "dpp": "DPP",
     "lsb-greedy": "LSBGreedy",
+    "epoch-ucb": "EpochUCB",
+    "epoch-ts": "EpochTS",
 }
 WITH_INTERCEPT = ", intercept"
 # Okabe and Ito's colours, which colour-blind readers tell apart, then some of Paul Tol's.

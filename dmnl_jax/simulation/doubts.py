@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from dmnl_jax import draws
+from dmnl_jax.agents.epochs import EpochAgent
 from dmnl_jax.agents.likelihood import LikelihoodAgent
 from dmnl_jax.agents.lsb_greedy import LSBGreedy
 from dmnl_jax.agents.ofu import MirrorDescentAgent
@@ -26,7 +27,7 @@ RANDOM_OFFERS_ADVICE = (
 )
 _SEEDS_TRIED = 16
 _DOMINANT, _OVERWHELMING, _NOTICEABLE = 4, 50, 1e7  # in agents' turns, the last over all rounds
-_IGNORE_THE_BOUND = (AdaptiveEstimator, LikelihoodAgent, LSBGreedy, Random)
+_IGNORE_THE_BOUND = (AdaptiveEstimator, EpochAgent, LikelihoodAgent, LSBGreedy, Random)
 
 
 def warn_of_failures(label: str, seeds: Any, rounds: Any, causes: Any) -> None:

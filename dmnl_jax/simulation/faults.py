@@ -18,6 +18,7 @@ class Cause(enum.IntEnum):
     OUTCOME = 4
     BEATEN = 5
     STATE = 6
+    IDS = 7
 
 
 DESCRIPTIONS = {
@@ -28,6 +29,7 @@ DESCRIPTIONS = {
     Cause.OUTCOME: "g or a revenue was not finite, or the users' probabilities were not proper",
     Cause.BEATEN: "the offer earned more than the optimum, so the rule for it does not hold here",
     Cause.STATE: "the agent's state turned non-finite, or its fit did not converge",
+    Cause.IDS: "the environment gave an id twice, or one outside 0 to num_ids - 1",
 }
 
 

@@ -14,7 +14,7 @@ from dmnl_jax.assortment.exact import is_settled
 from dmnl_jax.assortment.ranking import keeps_cap
 from dmnl_jax.axes import across_runs, is_batched, take, total
 from dmnl_jax.environments.protocol import truth_at
-from dmnl_jax.problem import Assortment, Context, is_assortment
+from dmnl_jax.problem import Assortment, Context, has_proper_ids, is_assortment
 from dmnl_jax.pytrees import evolve
 from dmnl_jax.simulation import faults, feedback
 from dmnl_jax.simulation.faults import Cause
@@ -110,6 +110,8 @@ class Player:
         """The checks of one round, less those that built-in parts cannot fail."""
         found = {}
         if not is_batched(self.batch.environment):
+            if self.problem.num_ids is not None:
+                found[Cause.IDS] = ~has_proper_ids(demand.context, self.problem.num_ids)
             found[Cause.ENVIRONMENT] = (demand.context.mask & ~(demand.utilities < jnp.inf)).any(0)
         if not is_batched(self.batch.agent):
             found[Cause.OFFER] = ~_is_allowed(assortment, demand)

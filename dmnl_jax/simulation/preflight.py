@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import inspect
 from typing import Any
 
 import jax
@@ -11,13 +12,13 @@ import numpy as np
 from dmnl_jax import backends
 from dmnl_jax.agents.protocol import Covers, decide, first_state
 from dmnl_jax.assortment.demand import Demand
-from dmnl_jax.environments.protocol import KnowsOptimum, demand_in, truth_at
+from dmnl_jax.environments.protocol import KnowsOptimum, as_truth, demand_in, truth_at
 from dmnl_jax.environments.shared_settings import known_monotone
 from dmnl_jax.errors import InputError
 from dmnl_jax.grids import first_cell
-from dmnl_jax.problem import Context, Problem
+from dmnl_jax.problem import Context, Problem, check_ids
 from dmnl_jax.pytrees import evolve, own_code
-from dmnl_jax.settings import check_option
+from dmnl_jax.settings import check_option, is_traced
 from dmnl_jax.simulation import feedback, footprint, programs
 from dmnl_jax.simulation.footprint import Footprint
 from dmnl_jax.simulation.metrics import OwnMetrics, Turn
@@ -89,6 +90,8 @@ def _examine(
         context = environment.observe(key, truth := truth_at(truth, round), round)
         if not isinstance(context, Context):
             raise InputError(f"observe must return a Context, not {type(context).__name__}.")
+        check_ids(problem, context)
+        _check_holds_no_draws(as_truth(truth).hidden_relevance)
         demand, state = (
             demand_in(problem, truth, context, monotone),
             first_state(agent, problem, key),
@@ -119,6 +122,21 @@ def _examine(
     sizes = footprint.guess(demand, optimum, told, agent, state)
     effort = 0.0 if isinstance(environment, KnowsOptimum) else demand.effort(optimum)
     return Preflight(optimum, monotone, len(demand.utilities), told.dim, sizes, program, effort)
+
+
+def _check_holds_no_draws(function: Any) -> None:
+    """A plain function is static, so what it captured could not be mapped over runs."""
+    if isinstance(function, functools.partial) and jax.tree_util.all_leaves([function]):
+        captured: list[Any] = [function.args, function.keywords]
+    elif inspect.isfunction(function):
+        captured = [inspect.getclosurevars(function).nonlocals, function.__defaults__]
+    else:
+        return
+    if is_traced(captured):
+        raise InputError(
+            "hidden_relevance captures arrays of its run. Keep them in a @dmnl_jax.pytree class "
+            "with a __call__, or pass them as in jax.tree_util.Partial(function, array)."
+        )
 
 
 def _checked_tallies(metrics: OwnMetrics, problem: Problem, turn: Turn) -> Any:

@@ -23,7 +23,9 @@ OFF = "off"  # TOML has no None.
 _DEFAULT_KINDS = {"environment": "synthetic", "diversity": "exponential"}
 # An environment's settings that are tables themselves, and the role of each.
 _NESTED = {"diversity": "diversity", "true_diversity": "diversity", "users": "users"}
-_TABLES = ("items", "relevance_weights", "visitors", "versions")  # What a catalog's file holds.
+# What a catalog's file holds, and the settings that say how it is read.
+_TABLES = ("items", "relevance_weights", "visitors", "versions", "qualities")
+_OF_THE_FILE = ("path", "item_quality")
 
 Address = tuple[str, ...]
 
@@ -88,7 +90,11 @@ class SettingsTable:
         if self._is_ready(kind):
             return []
         keys = list(inspect.signature(kind).parameters)
-        return ["path", *(k for k in keys if k not in _TABLES)] if self._from_file(kind) else keys
+        return (
+            [*_OF_THE_FILE, *(k for k in keys if k not in _TABLES)]
+            if self._from_file(kind)
+            else keys
+        )
 
     def points(self) -> Iterator[dict[Address, Any]]:
         """Every combination of the axes' values, the last axis changing fastest."""
@@ -104,7 +110,7 @@ class SettingsTable:
         if self._is_ready(kind):
             return kind
         # Along an axis of kinds, each takes the settings that it has.
-        settings = {
+        settings: dict[str, Any] = {
             key: None if isinstance(values[key], str) and values[key] == OFF else values[key]
             for key in self._keys(kind)
             if key in values

@@ -1,28 +1,24 @@
-"""Builds a catalog from reviews, or from a table of items with numeric features."""
+"""Builds a catalog from reviews or ratings, or from a table of items with numeric features."""
 
-import re
-import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dmnl_jax.data.catalog.relevance import fit_relevance, text_features
+from dmnl_jax.data.catalog import columns
+from dmnl_jax.data.catalog.quality import fit_qualities
+from dmnl_jax.data.catalog.relevance import fit_relevance, is_binary, text_features
 from dmnl_jax.data.items import into_unit_ball, is_constant, item_dataset
-from dmnl_jax.data.tables import features as table_features
 from dmnl_jax.data.tables.names import (
     CATEGORY_NAMES,
     ID_NAMES,
-    PERSON,
-    is_id_name,
-    is_time_name,
     joinable,
     split,
 )
 from dmnl_jax.data.tables.reader import Source, read_table
-from dmnl_jax.data.tables.table import Table, plain_name
-from dmnl_jax.errors import InputError, ResultWarning
+from dmnl_jax.data.tables.table import Table
+from dmnl_jax.errors import InputError
 from dmnl_jax.settings import check_size
 
 # The columns looked for when none is named. They include those of Kaggle's Rotten Tomatoes files.
@@ -54,17 +50,20 @@ def build_catalog(
 ) -> xr.Dataset:
     """Items with features x `[items, d]` in the unit ball, categories, and θ* `[d]`.
 
+    Where items have several labels, `quality` `[items]` is what those say beyond the features.
     `attrs["report"]` says which rows were used and how well θ* predicts held-out items.
 
     Args:
-        table: reviews with text, or items with numeric features: a path or a DataFrame.
+        table: reviews, ratings, or items with numeric features: a path or a DataFrame.
         items: a table of the items' categories, revenues and features, if `table` lacks them.
         id: the column that names the item, in both tables.
-        text: the column of review text. An item's features are the mean of its reviews'.
+        text: the column of review text. An item's features are the mean of its reviews'. It may
+            be a column of `items`, such as the title.
         label: the column of labels or ratings that θ* is fitted to.
         category: the column of categories. In a list such as "Drama|Crime" the first is the
             item's category, and all are its levels. Without any, diversity is `LogDeterminant`.
-        features: the numeric columns, with * as a wildcard. By default, all not otherwise used.
+        features: the numeric columns, with * as a wildcard. By default, all not otherwise used;
+            or without any, the categories. A column of names gives a feature for each name.
         revenue: the column of revenues r ≥ 0. Without it every item earns 1.
         dim: d, for text. The default is 10.
         progress: called with a few words as each step starts.
@@ -76,30 +75,34 @@ def build_catalog(
     progress("Reading the tables")
     main = read_table(table, expected)
     listing = main if items is None else read_table(items, expected)
-    text = None if features else main.find(text, _USUAL["text"])
+    texts_in, text = (
+        (main, None) if features else columns.text_column(main, listing, text, _USUAL["text"])
+    )
     label = main.require("label", label, _USUAL["label"])
     category = listing.find(category, _USUAL["category"])
     revenue = listing.find(revenue)
     if text or items is not None:
-        main_id, listing_id = (t.require("id", id, _USUAL["id"]) for t in (main, listing))
+        usual = columns.id_names(main, listing)
+        main_id, listing_id = (t.require("id", id, usual) for t in (main, listing))
         keys, listed_keys = joinable(main.ids(main_id), listing.ids(listing_id))
     else:
         main_id = listing_id = main.find(id, _USUAL["id"]) or ""
         if not main_id:
-            _check_a_row_per_item(main, [label, category, revenue])
+            columns.check_a_row_per_item(main, [label, category, revenue])
         row_numbers = pd.Series(np.arange(1, len(main.cells) + 1).astype(str), main.cells.index)
         keys = listed_keys = main.ids(main_id) if main_id else row_numbers
 
     targets = main.numbers(label) if main.holds_numbers(label) else main.labels(label)
+    keyed = {main: keys} | ({} if listing is main else {listing: listed_keys})
     notes = []
     if text:
-        texts = main.text(text)
-        main.leave_out(texts == "", "no text")
+        texts = columns.for_each_label(keyed, texts_in, text, texts_in.text(text).to_frame())[text]
+        main.leave_out(texts.eq("").fillna(False), "no text")
     else:
         if dim is not None:
             raise InputError("dim applies to text. For reviews, name their column with --text.")
-        keyed = {main: keys} | ({} if listing is main else {listing: listed_keys})
-        numeric, note = _numeric(keyed, features, [main_id, listing_id, label, category, revenue])
+        roles = [main_id, listing_id, label, revenue]
+        numeric, note = columns.numeric(keyed, features, roles, category)
         if numeric.empty:
             raise InputError(f"{main.name} has no numeric features. For reviews, use --text.")
         notes.append(note)
@@ -122,9 +125,11 @@ def build_catalog(
     if len(item_keys) < 2:
         raise InputError(f"Fewer than two items are left.\n{main.account()}")
     if text:
-        examples = text_features(
-            texts[used], check_size("dim", _DEFAULT_DIM if dim is None else dim), progress
-        )
+        dim = check_size("dim", _DEFAULT_DIM if dim is None else dim)
+        if texts_in is main:
+            examples = text_features(texts[used], dim, progress)
+        else:  # An item's own text counts once, however many labels it has.
+            examples = text_features(texts[used].groupby(item_of).first(), dim, progress)[item_of]
     else:
         examples = numeric.loc[used].to_numpy(float)
         if (constant := is_constant(examples)).all():
@@ -134,8 +139,12 @@ def build_catalog(
         if constant.any():
             notes.append(f"Constant, so with no weight: {', '.join(numeric.columns[constant])}")
     progress("Fitting relevance")
-    weights, score_name, score = fit_relevance(examples, targets[used].to_numpy(), item_of)
+    weights, score_name, score = fit_relevance(
+        examples, labels := targets[used].to_numpy(), item_of
+    )
     x, _, scale = into_unit_ball(pd.DataFrame(examples).groupby(item_of).mean().to_numpy())
+    relevance = x @ (weights * scale)
+    qualities = fit_qualities(relevance, labels, item_of, is_binary(labels))
 
     facts = facts.loc[item_keys].reset_index(drop=True)
     categories = split(facts["category"]) if category else None
@@ -148,52 +157,13 @@ def build_catalog(
         f"Held-out {'AUC' if score_name == 'auc' else 'R²'}, on a fifth of the items: "
         + ("too few to tell" if np.isnan(score) else f"{score:.3f}"),
     ]
+    if qualities is not None:
+        dataset["quality"] = "item", qualities.values
+        notes.append(
+            f"Items differ by {relevance.std():.2g} in what their features explain, and by "
+            f"{qualities.spread:.2g} in a quality of their own, which --item-quality uses"
+        )
     return dataset.assign_attrs({"report": "\n".join(notes), f"held_out_{score_name}": score})
-
-
-def _numeric(
-    keyed: "dict[Table, pd.Series[str]]",
-    patterns: Sequence[str] | None,
-    roles: Sequence[str | None],
-) -> tuple[pd.DataFrame, str]:
-    """The features of the first table's rows. Unasked, the second's serve if it has none."""
-    main, *_ = tables = list(keyed)
-    labels = [] if patterns else [c for t in tables for c in _id_columns(t, roles, or_time=True)]
-    picked, unused = table_features.pick(tables, patterns, [*roles, *labels])
-    if not patterns and any(table is main for table, _ in picked):
-        unused += [column for table, column in picked if table is not main]
-        picked = [(table, column) for table, column in picked if table is main]
-    parts = [pd.DataFrame(index=main.cells.index)]
-    for table, column in picked:
-        values = table_features.numbers(table, column)
-        if table is not main:
-            values = table_features.by_key(table, column, values, keyed[table]).reindex(keyed[main])
-        parts.append(values.set_axis(main.cells.index))
-    note = table_features.note([column for _, column in picked], unused)
-    return pd.concat(parts, axis=1), note + f". Taken for ids or times: {', '.join(labels)}" * bool(
-        labels
-    )
-
-
-def _id_columns(table: Table, taken: Sequence[str | None], or_time: bool = False) -> list[str]:
-    """The columns that are named like ids, and are not `taken`."""
-    free = [column for column in table.columns if column not in taken]
-    return [column for column in free if is_id_name(column) or (or_time and is_time_name(column))]
-
-
-def _check_a_row_per_item(table: Table, taken: Sequence[str | None]) -> None:
-    """With no id, each row is an item. In a table of ratings, that is wrong."""
-    columns = _id_columns(table, taken)
-    repeated = [column for column in columns if table.text(column).duplicated().any()]
-    people = [column for column in repeated if re.match(PERSON, plain_name(column))]
-    message = (
-        f"{table.name} has no id column, so each row would be an item, but values repeat in "
-        f"{', '.join(repeated)}. Name the item's column with --id."
-    )
-    if people:
-        raise InputError(message)
-    if repeated and repeated == columns:
-        warnings.warn(message, ResultWarning, stacklevel=3)
 
 
 def _item_facts(

@@ -20,19 +20,23 @@ _MAX_WORDS = 100_000
 
 def text_features(texts: "pd.Series[str]", dim: int, report: Callable[[str], None]) -> NDArray[Any]:
     """TF-IDF, then truncated SVD: `[texts, dim]`."""
-    report(f"Counting the words of {len(texts):,} reviews")
+    report(f"Counting the words of {len(texts):,} texts")
     try:
         counts = TfidfVectorizer(max_features=_MAX_WORDS).fit_transform(texts)
     except ValueError:
-        raise InputError("The reviews hold no words. Check which column --text names.") from None
+        raise InputError("The texts hold no words. Check which column --text names.") from None
     if dim >= min(counts.shape):
         raise InputError(
-            f"dim must be below {min(counts.shape)} for {counts.shape[0]} reviews with "
+            f"dim must be below {min(counts.shape)} for {counts.shape[0]} texts with "
             f"{counts.shape[1]} distinct words, not {dim}."
         )
     report(f"Reducing {counts.shape[1]:,} words to {dim} features")
     features: NDArray[Any] = TruncatedSVD(dim, random_state=0).fit_transform(counts)
     return features
+
+
+def is_binary(targets: NDArray[Any]) -> bool:
+    return bool(np.isin(targets, (0, 1)).all())
 
 
 def fit_relevance(
@@ -45,8 +49,8 @@ def fit_relevance(
     """
     if np.ptp(targets) == 0:
         raise InputError(f"Every label is {targets[0]:g}, so there is no relevance to learn.")
-    is_binary = bool(np.isin(targets, (0, 1)).all())
-    model = LogisticRegression(max_iter=1000) if is_binary else Ridge()
+    binary = is_binary(targets)
+    model = LogisticRegression(max_iter=1000) if binary else Ridge()
     standard, _, spread = standardised(features)
 
     count = items.max() + 1
@@ -55,6 +59,6 @@ def fit_relevance(
     if all(len(np.unique(targets[part])) > 1 for part in (held, ~held)):
         model.fit(standard[~held], targets[~held])
         predicted = standard[held] @ model.coef_.ravel() + model.intercept_
-        score = (roc_auc_score if is_binary else r2_score)(targets[held], predicted)
+        score = (roc_auc_score if binary else r2_score)(targets[held], predicted)
     weights = model.fit(standard, targets).coef_.ravel() / spread
-    return weights, "auc" if is_binary else "r2", float(score)
+    return weights, "auc" if binary else "r2", float(score)

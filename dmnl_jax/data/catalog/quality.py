@@ -1,0 +1,69 @@
+"""What labels say of each item beyond its features: a random effect, shrunk where they are few."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import optimize, special
+
+_NEWTON_STEPS = 50
+
+
+class Qualities(NamedTuple):
+    """In the units of x·θ. `spread` is τ, their standard deviation before shrinking."""
+
+    values: NDArray[np.float64]
+    spread: float
+
+
+def fit_qualities(
+    relevance: NDArray[Any], targets: NDArray[Any], items: NDArray[Any], is_binary: bool
+) -> Qualities | None:
+    """The likeliest aᵢ, where a label has mean, or log odds, b + `relevance`ᵢ + aᵢ.
+
+    aᵢ is from N(0, τ²). b and τ maximise the marginal likelihood, by Laplace's method, which is
+    exact for ratings. With one label an item, quality cannot be told from noise, and there is none.
+    """
+    counts = np.bincount(items)
+    if counts.max() < 2:
+        return None
+    means = np.bincount(items, targets) / counts
+    if is_binary:
+        unit, centre = 1.0, special.logit(targets.mean()) - relevance[items].mean()
+    else:
+        unit, centre = targets.std(), np.mean(means - relevance)
+        within = np.sum((targets - means[items]) ** 2) / (len(targets) - len(counts))
+        precisions = counts / max(within, 1e-12 * unit**2)
+
+    def loss_terms(utilities: NDArray[Any]) -> tuple[Any, Any, Any]:
+        """Each item's negative log-likelihood, and its two derivatives."""
+        if not is_binary:
+            return (
+                precisions * (utilities - means) ** 2 / 2,
+                precisions * (utilities - means),
+                precisions,
+            )
+        p, loss = special.expit(utilities), np.logaddexp(0, utilities) - means * utilities
+        return counts * loss, counts * (p - means), counts * p * (1 - p)
+
+    def modes(parameters: NDArray[Any]) -> tuple[NDArray[Any], float]:
+        """The aᵢ for b and log τ in standard units, and the negative log marginal likelihood."""
+        offsets = relevance + centre + unit * parameters[0]
+        variance, effects = (unit * np.exp(parameters[1])) ** 2, np.zeros(len(counts))
+        for _ in range(_NEWTON_STEPS):
+            _, slope, curvature = loss_terms(offsets + effects)
+            step = (slope + effects / variance) / (curvature + 1 / variance)
+            effects -= np.clip(step, -1, 1) if is_binary else step
+            if np.abs(step).max() < 1e-10 * unit:
+                break
+        loss, _, curvature = loss_terms(offsets + effects)
+        return effects, np.mean(loss + (effects**2 / variance + np.log1p(variance * curvature)) / 2)
+
+    best = optimize.minimize(
+        lambda parameters: modes(parameters)[1],
+        [0.0, -1.0],
+        method="Nelder-Mead",
+        bounds=[(None, None), (-9, 2)],
+        options={"initial_simplex": [[0, -1], [0.3, -1], [0, -2]], "xatol": 1e-6, "fatol": 1e-12},
+    )
+    return Qualities(modes(best.x)[0], float(unit * np.exp(best.x[1])))

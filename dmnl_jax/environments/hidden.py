@@ -1,0 +1,54 @@
+"""Relevance that agents are not told, and the ids of the items that it belongs to."""
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from dmnl_jax import draws, settings
+from dmnl_jax.axes import batched, take
+from dmnl_jax.problem import Context, generations_of, ids_of
+from dmnl_jax.pytrees import pytree
+from dmnl_jax.settings import FINITE, Real
+
+
+@batched
+@pytree
+class ItemQuality:
+    """A `hidden_relevance` that looks each item up by its id.
+
+    Attributes:
+        qualities: aᵢ for each id, `[num_ids]`.
+        scale: what they are multiplied by.
+    """
+
+    qualities: Float[Array, "num_ids *runs"]
+    scale: Real = settings.real(1.0, FINITE)
+
+    def _check(self) -> None:
+        FINITE.check("qualities", self.qualities)
+        if not isinstance(self.qualities, jax.Array):
+            object.__setattr__(self, "qualities", jnp.asarray(self.qualities, float))
+
+    def __call__(self, context: Context) -> Float[Array, "N *runs"]:
+        ids = ids_of(context)
+        return jnp.where(ids < len(self.qualities), take(self.qualities, ids) * self.scale, jnp.nan)
+
+
+@batched
+@pytree
+class DrawnQuality:
+    """aᵢ from N(0, spread²). It is a function of the item, so no table is kept."""
+
+    key: Array
+    spread: Real
+
+    def __call__(self, context: Context) -> Float[Array, "N *runs"]:
+        keys = draws.keys_at(self.key, ids_of(context), generations_of(context))
+        return draws.normal(keys, 0, ()) * self.spread
+
+
+def generations_in(round: Array, key: Array, ids: Array, lifetime: Real) -> Int[Array, "N *runs"]:
+    """How many items have had each id before. In round 1, an item's age is uniform."""
+    lifetime = jnp.asarray(lifetime).astype(jnp.int32)
+    ages = draws.integers(draws.keys_at(key, ids, 0), 0, (), lifetime)
+    return (jnp.asarray(round, jnp.int32) - 1 + ages) // lifetime

@@ -1,0 +1,210 @@
+"""A Gaussian belief about each item's own effect aᵢ, beside the weights w that all items share.
+
+An item's utility is z·w + aᵢ, with aᵢ from N(0, τ²). Its offers so far amount to one measurement
+of z̄·w + aᵢ, with precision c. So, given w, the effects are independent:
+
+    aᵢ | w  ~  N(s·(measurement - z̄·w), v)        v = 1/(c + 1/τ²),  s = c·v
+
+and with the effects integrated out, the item adds (s/τ²)·z̄z̄ᵀ to the Hessian of w. A round touches
+only a few items. The others' records fade, and meet the latest τ, when they are next read.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from dmnl_jax import linalg
+from dmnl_jax.axes import dot, put, take, total
+from dmnl_jax.backends import materialize
+from dmnl_jax.choice import Observation, damping, linear, probabilities
+from dmnl_jax.problem import Context, generations_of, ids_of
+from dmnl_jax.pytrees import pytree
+from dmnl_jax.settings import Real
+
+# τ starts as if a quarter of an item had shown it to be ½.
+_FIRST_SPREAD, _FIRST_ITEMS = 0.5, 0.25
+# Standard errors added to τ², since an agent that takes it for 0 would never find out otherwise.
+_BENEFIT_OF_THE_DOUBT = 0.4
+_LEAST_SPREAD, _MOST_SPREAD = 0.05, 4.0
+_LEAST_EVIDENCE, _LEAST_LEVEL = 1e-20, 1e-6  # Each divides.
+
+
+@pytree
+class Records:
+    """What is kept of each item, as of its `round`.
+
+    Attributes:
+        evidence: c, the sum of its chances of being chosen.
+        measurement: of z̄·w + aᵢ.
+        level: z̄ is this times [1, `point` - the centre], which holds wherever the centre moves.
+        point: its usual [x, g], in their own units.
+        held: s/τ², as the Hessian of w has it.
+        tally: its terms of `ItemState.tally`.
+        round: when it was last written.
+        generation: of the item that has the id.
+    """
+
+    evidence: Float[Array, "items *runs"]
+    measurement: Float[Array, "items *runs"]
+    level: Float[Array, "items *runs"]
+    point: Float[Array, "items d+1 *runs"]
+    held: Float[Array, "items *runs"]
+    tally: Float[Array, "items 2 *runs"]
+    round: Int[Array, "items *runs"]
+    generation: Int[Array, "items *runs"]
+
+
+@pytree
+class ItemState:
+    """The items' part of an `AdaptiveState`.
+
+    Attributes:
+        records: one for each id.
+        tally: each item gives an estimate of τ². This is their weighted sum, and the weights' sum.
+    """
+
+    records: Records
+    tally: Float[Array, "2 *runs"]
+
+    @classmethod
+    def empty(cls, num_ids: int, dim: int, runs: tuple[int, ...]) -> "ItemState":
+        real, whole = jnp.zeros((num_ids, *runs)), jnp.zeros((num_ids, *runs), jnp.int32)
+        point, tally = (jnp.zeros((num_ids, width, *runs)) for width in (dim + 1, 2))
+        return cls(Records(real, real, real, point, real, tally, whole, whole), tally[0])
+
+    @property
+    def spread(self) -> Float[Array, "*runs"]:
+        """τ, by Fisher scoring on the restricted likelihood."""
+        weight = jnp.maximum(self.tally[1], 0) + _FIRST_ITEMS / _FIRST_SPREAD**4
+        estimate = (self.tally[0] + _FIRST_ITEMS / _FIRST_SPREAD**2) / weight
+        variance = jnp.maximum(estimate, 0) + _BENEFIT_OF_THE_DOUBT * jnp.sqrt(2 / weight)
+        return jnp.clip(jnp.sqrt(variance), _LEAST_SPREAD, _MOST_SPREAD)
+
+
+class Frame(NamedTuple):
+    """The shared belief's mean w = [b, θ, λ] and centre; the round; and what a round keeps."""
+
+    weights: Float[Array, "D *runs"]
+    centre: Float[Array, "D-1 *runs"]
+    round: Array
+    kept: Real
+
+
+class Effects:
+    """The belief about the effects of a context's items, given w."""
+
+    def __init__(self, items: ItemState, context: Context, frame: Frame) -> None:
+        self.items, self.context, self.frame = items, context, frame
+        ids = ids_of(context)
+        self.records = records = jax.tree.map(lambda column: take(column, ids), items.records)
+        is_same = records.generation == generations_of(context)
+        age = (frame.round - records.round).astype(float)
+        self.fade = materialize(jnp.where(is_same, jnp.exp(age * jnp.log1p(frame.kept - 1)), 0))
+        self.prior = materialize(items.spread**2)
+        self.evidence = self.fade * records.evidence
+        self.variance = materialize(1 / (self.evidence + 1 / self.prior))
+        self.share = self.evidence * self.variance
+        level, point = jnp.where(is_same, records.level, 0)[:, None], records.point - frame.centre
+        self.usual = materialize(jnp.concatenate([level, level * point], axis=1))
+        self.residual = materialize(records.measurement - linear(self.usual, frame.weights))
+        self.mean = self.share * self.residual
+
+    def slopes(self, features: Float[Array, "N D *runs"]) -> Float[Array, "N D *runs"]:
+        """z - s·z̄: how each utility moves with w, once the item's effect has followed."""
+        slopes: Array = materialize(features - self.share[:, None] * self.usual)
+        return slopes
+
+
+class _Expansion(NamedTuple):
+    """A round's loss to second order, with the effects integrated out.
+
+    The curvature diag(p) - ppᵀ would couple the items. But it is the least value over t of
+    Σ pᵢ·(δuᵢ - t)² + p₀·t², so any t bounds it from above. Taking t = Σ pᵢ·slopeᵢ·δw leaves the
+    effects independent, and is exact wherever they follow w.
+    """
+
+    chances: Array
+    mean: Array  # Σ pᵢ·slopeᵢ
+    contrasts: Array  # slopeᵢ less that
+    left: Array  # 1/(1 + pᵢ·vᵢ): what an item's own effect leaves to w
+    curvature: Array
+
+
+def _scatter(weights: Array, rows: Array) -> Float[Array, "D D *runs"]:
+    """Σ weight·row·rowᵀ."""
+    return dot(materialize(weights[:, None] * rows)[:, :, None], rows[:, None])
+
+
+def step(
+    effects: Effects, seen: Observation, outside_weight: Real, precision: Array, pull: Array
+) -> tuple[Float[Array, "D *runs"], Float[Array, "D D *runs"], ItemState]:
+    """One Newton step on w and the effects together: the new w, what H gains, and the items.
+
+    `seen` has a place for each item of `effects`. One that is not filled only has its record
+    brought up to date. `pull` is the gradient of w's belief before the round.
+    """
+    z, v, slopes = seen.features, effects.variance, effects.slopes(seen.features)
+
+    def expansion(weights: Array, own: Array) -> _Expansion:
+        utilities = jnp.where(seen.filled, linear(z, weights) + own, -jnp.inf)
+        p = materialize(probabilities(utilities, outside_weight))
+        mean = materialize(dot(p, slopes))
+        contrasts, left = materialize((slopes - mean, 1 / (1 + p * v)))
+        curvature = _scatter(left * p, contrasts) + (1 - total(p)) * mean[:, None] * mean
+        return _Expansion(p, mean, contrasts, left, curvature)
+
+    # These items' priors are restored, at the latest τ.
+    stale = effects.fade * effects.records.held
+    change = materialize(jnp.where(effects.context.mask, effects.share / effects.prior - stale, 0))
+    renewal = _scatter(change, effects.usual)
+    pull -= dot(change * effects.residual, effects.usual)
+
+    p, mean, contrasts, left, curvature = expansion(effects.frame.weights, effects.mean)
+    errors = p - seen.chosen
+    gradient = dot(left * errors, contrasts) + total(errors) * mean
+    covariance = linalg.inverse(precision + renewal + curvature)
+    back, shared = materialize((linalg.times(covariance, pull), linalg.times(covariance, gradient)))
+    own = materialize(v * left * (errors - p * linear(contrasts, shared)))
+    taken = damping(jnp.where(seen.filled, linear(slopes, shared) + own, 0))
+    move = materialize(back + taken * shared)
+    weights = materialize(effects.frame.weights - move)
+    own = materialize(effects.mean + effects.share * linear(effects.usual, move) - taken * own)
+
+    after = expansion(weights, own)
+    records = _with_offer(effects, after.chances, z - after.mean, weights, own, covariance)
+    return weights, renewal + after.curvature, _written(effects, records)
+
+
+def _with_offer(
+    effects: Effects, chances: Array, features: Array, weights: Array, own: Array, covariance: Array
+) -> Records:
+    """The records that have this round's evidence, and give the effects `own` at `weights`."""
+    frame, prior = effects.frame, effects.prior
+    evidence = materialize(jnp.maximum(effects.evidence + chances, _LEAST_EVIDENCE))
+    usual = materialize(effects.usual + (chances / evidence)[:, None] * (features - effects.usual))
+    held = materialize(evidence / (1 + evidence * prior))
+    share, level = held * prior, jnp.maximum(usual[:, 0], _LEAST_LEVEL)
+    # A squared residual has the mean τ² + 1/c, less what fitting w took out. Its weight is held².
+    fitted = held**2 * linalg.squared_norms(usual, covariance)
+    excess = (own / prior) ** 2 - held * (1 - share) + fitted
+    return Records(
+        evidence,
+        own / share + linear(usual, weights),
+        level,
+        usual[:, 1:] / level[:, None] + frame.centre,
+        held,
+        jnp.stack([excess, held**2], axis=1),
+        jnp.broadcast_to(frame.round, evidence.shape),
+        generations_of(effects.context),
+    )
+
+
+def _written(effects: Effects, records: Records) -> ItemState:
+    items, context, records = effects.items, effects.context, materialize(records)
+    gains = records.tally - effects.fade[:, None] * effects.records.tally
+    tally = effects.frame.kept * items.tally + total(jnp.where(context.mask[:, None], gains, 0))
+    # Late news of an item that has left still tells of w and τ, but not of the one in its place.
+    is_current = context.mask & (records.generation >= effects.records.generation)
+    return ItemState(put(items.records, jnp.where(is_current, ids_of(context), -1), records), tally)
