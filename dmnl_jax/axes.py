@@ -64,6 +64,24 @@ def is_batched(owner: object) -> bool:
     return type(owner) in _BATCHED
 
 
+class RunsFirst:
+    """Base of the pytrees whose arrays, unlike all others, have runs on the first axis."""
+
+
+def runs_axes(tree: Any) -> list[int]:
+    """For each leaf, the axis on which a batch has its runs."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, RunsFirst))
+    return [-(not isinstance(n, RunsFirst)) for n in nodes for _ in jax.tree.leaves(n)]
+
+
+def only_run(tree: T) -> T:
+    """The run of a batch of one."""
+    leaves, structure = jax.tree.flatten(tree)
+    pairs = zip(leaves, runs_axes(tree), strict=True)
+    run: T = jax.tree.unflatten(structure, [x.squeeze(a) if jnp.ndim(x) else x for x, a in pairs])
+    return run
+
+
 def across_runs(function: F, owner: object, runs: tuple[int, ...]) -> F:
     """`function` as it is if `owner` is batched; otherwise mapped over the trailing axis.
 
@@ -75,17 +93,22 @@ def across_runs(function: F, owner: object, runs: tuple[int, ...]) -> F:
 
     def mapped(*args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
-        in_axes = [-1 if jnp.shape(leaf)[-1:] == runs else None for leaf in leaves]
+        in_axes = [
+            axis if jnp.ndim(leaf) and jnp.shape(leaf)[axis] == runs[0] else None
+            for leaf, axis in zip(leaves, runs_axes(args), strict=True)
+        ]
         leaves = [
             leaf[..., 0] if axis is None and jnp.ndim(leaf) else leaf
             for leaf, axis in zip(leaves, in_axes, strict=True)
         ]
-        return jax.vmap(
+        result = jax.vmap(
             lambda flat: function(*jax.tree.unflatten(structure, flat)),
             (in_axes,),
-            -1,
             axis_size=runs[0],
         )(leaves)
+        leaves, structure = jax.tree.flatten(result)
+        pairs = zip(leaves, runs_axes(result), strict=True)
+        return jax.tree.unflatten(structure, [jnp.moveaxis(leaf, 0, axis) for leaf, axis in pairs])
 
     return cast(F, mapped)
 
@@ -195,18 +218,6 @@ def take(table: Array, indices: Array) -> Array:
     cells = jnp.minimum(indices.astype(jnp.int32), len(table) - 1) * row
     cells += jnp.arange(row, dtype=jnp.int32).reshape(table.shape[1:])
     return table.ravel().at[cells].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def put(tables: T, indices: Array, rows: T) -> T:
-    def one(table: Array, values: Array) -> Array:
-        at = jnp.where(indices < 0, len(table), indices)
-        if indices.ndim == 1:
-            return table.at[at].set(values, mode="drop")
-        return table.at[at, ..., jnp.arange(at.shape[1])].set(
-            jnp.moveaxis(values, -1, 1), mode="drop"
-        )
-
-    return jax.tree.map(one, tables, rows)
 
 
 def pick(table: Array, index: Array) -> Array:

@@ -164,6 +164,29 @@ def sum_of_rows(terms: Callable[[Any], T], table: Any, used: Array, block: int) 
     return summed
 
 
+def with_rows(tables: list[Array], rows: Array, values: list[Array]) -> list[Array]:
+    """Each of `tables` with its `values` in these `rows`. A scatter would cost a CPU its kernel."""
+
+    def written() -> list[Array]:
+        if is_wide():
+            pairs = zip(tables, values, strict=True)
+            return [table.at[rows].set(new, mode="promise_in_bounds") for table, new in pairs]
+        places, sources = materialize((rows, values))
+
+        def write(number: Array, tables: list[Array]) -> list[Array]:
+            def row(of: Array) -> Array:
+                return lax.dynamic_slice_in_dim(of, number, 1, allow_negative_indices=False)
+
+            put = functools.partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
+            return [
+                put(t, row(new), row(places)[0], 0) for t, new in zip(tables, sources, strict=True)
+            ]
+
+        return loops.fori_loop(len(rows), write, tables)
+
+    return by_platform(written)
+
+
 def elementwise(function: Callable[[Array], Array], values: Array) -> Array:
     """`function(values)`. A CPU vectorises along the last axis, so a short one is flattened."""
     if not values.ndim or values.shape[-1] >= VECTOR:

@@ -63,9 +63,12 @@ def runs_of(key: Array) -> tuple[int, ...]:
 
 def _bits(key: Array, stream: int, shape: tuple[int, ...]) -> Array:
     runs = runs_of(key)
-    counter = positions(math.prod(shape), runs)
+    return _bits_at(key, stream, positions(math.prod(shape), runs)).reshape((*shape, *runs))
+
+
+def _bits_at(key: Array, first: ArrayLike, second: ArrayLike) -> Array:
     # Folding both words into one keeps the draw in a single XLA kernel.
-    return materialize(jnp.bitwise_xor(*threefry(key, stream, counter))).reshape((*shape, *runs))
+    return materialize(jnp.bitwise_xor(*threefry(key, first, second)))
 
 
 def uniform(key: Array, stream: int, shape: tuple[int, ...] = ()) -> Array:
@@ -89,7 +92,16 @@ def integers(key: Array, stream: int, shape: tuple[int, ...], limit: ArrayLike) 
 
 def normal(key: Array, stream: int, shape: tuple[int, ...]) -> Array:
     """Standard normal, by the inverse of its distribution function."""
-    return math.sqrt(2) * lax.erf_inv(2 * uniform(key, stream, shape) - 1)
+    return _as_normal(_bits(key, stream, shape))
+
+
+def normal_at(key: Array, first: Array, second: Array) -> Array:
+    """An independent `normal` for each pair of numbers."""
+    return _as_normal(_bits_at(key, first, second))
+
+
+def _as_normal(bits: Array) -> Array:
+    return math.sqrt(2) * lax.erf_inv(2 * _midpoints(bits) - 1)
 
 
 def clipped_normal(key: Array, stream: int, shape: tuple[int, ...], limit: float) -> Array:

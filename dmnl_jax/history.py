@@ -3,12 +3,11 @@
 from typing import TYPE_CHECKING, Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.agents.protocol import Agent
-from dmnl_jax.axes import jit_step
+from dmnl_jax.axes import jit_step, only_run
 from dmnl_jax.environments.protocol import Environment, as_truth
 from dmnl_jax.errors import InputError
 from dmnl_jax.grids import at_cells, grid_shape
@@ -152,4 +151,4 @@ def _play(batch: Batch) -> tuple[History, Array]:
     rounds = (turns.context, turns.assortment, turns.choice, turns.probabilities, turns.reward)
     finite = failures[1] == faults.Cause.NONE
     history = History(*rounds, turns.regret, state, truth.weights, truth, finite, batch.optimum)
-    return jax.tree.map(lambda leaf: leaf[..., 0] if jnp.ndim(leaf) else leaf, history), failures
+    return only_run(history), failures

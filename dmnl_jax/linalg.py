@@ -59,7 +59,8 @@ def correlate(covariance: Float[Array, "D D *runs"], noise: Float[Array, "D *run
 
     def add_column(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, product = carry
-        column = jnp.where(rows >= index, rest[index], 0) * lax.rsqrt(rest[index, index])
+        row, pivot = backends.materialize((rest[index], rest[index, index]))
+        column = backends.materialize(jnp.where(rows >= index, row, 0) * lax.rsqrt(pivot))
         return rest - column[:, None] * column, product + column * noise[index]
 
     return backends.loop(len(noise), add_column, (covariance, 0 * noise))[1]

@@ -6,7 +6,16 @@ from pathlib import Path
 PACKAGE = Path(__file__).parents[1] / "dmnl_jax"
 CORE = [
     *("errors", "settings", "pytrees", "grids", "loops", "backends", "axes", "draws", "linalg"),
-    *("problem", "choice", "diversity", "similarity", "users", "submodularity", "assortment"),
+    *(
+        "tables",
+        "problem",
+        "choice",
+        "diversity",
+        "similarity",
+        "users",
+        "submodularity",
+        "assortment",
+    ),
     *("presets", "estimators", "agents", "environments", "simulation"),
 ]
 OUTER = [

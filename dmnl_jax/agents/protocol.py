@@ -9,7 +9,7 @@ from jax import Array
 
 from dmnl_jax import draws
 from dmnl_jax.agents.paper_settings import PaperSettings
-from dmnl_jax.axes import across_runs, is_batched
+from dmnl_jax.axes import across_runs, is_batched, runs_axes
 from dmnl_jax.problem import Assortment, Context, Problem, runs_in
 
 
@@ -104,10 +104,17 @@ def decide(agent: Any, key: Array, state: Any, context: Context) -> tuple[Assort
 
 
 def is_sound(state: Any, runs: tuple[int, ...]) -> Array:
-    """Whether each run's state has finite weights and no NaN. Other infinities may be meant."""
+    """Whether each run's state has finite weights and no NaN. Other infinities may be meant.
+
+    A table of items is too long to search, and only NaN weights can put NaN in it.
+    """
     sound, weights = jnp.ones(runs, bool), state.weights if isinstance(state, HasWeights) else None
-    for leaf in jax.tree.leaves(state):
-        if jnp.issubdtype(leaf.dtype, jnp.floating) and (not runs or leaf.shape[-1:] == runs):
+    for leaf, axis in zip(jax.tree.leaves(state), runs_axes(state), strict=True):
+        if (
+            axis
+            and jnp.issubdtype(leaf.dtype, jnp.floating)
+            and (not runs or leaf.shape[-1:] == runs)
+        ):
             fine = jnp.isfinite(leaf) if id(leaf) == id(weights) else ~jnp.isnan(leaf)
             sound &= fine.reshape(-1, *runs).all(0)
     return sound

@@ -43,8 +43,7 @@ class DrawnQuality:
     spread: Real
 
     def __call__(self, context: Context) -> Float[Array, "N *runs"]:
-        keys = draws.keys_at(self.key, ids_of(context), generations_of(context))
-        return draws.normal(keys, 0, ()) * self.spread
+        return draws.normal_at(self.key, ids_of(context), generations_of(context)) * self.spread
 
 
 def generations_in(round: Array, key: Array, ids: Array, lifetime: Real) -> Int[Array, "N *runs"]:

@@ -160,7 +160,7 @@ class Belief:
     def draw(
         self, key: Array, radius: Real, own_radius: Real, own_lift: Real = 0.0
     ) -> tuple[Float[Array, "N *runs"], Array]:
-        """Utilities and λ. In its own standard errors, an item's effect is from N(lift, radius²)."""
+        """Utilities and λ. The last two arguments are in an effect's own standard errors."""
         noise = draws.normal(key, _SHARED_NOISE, (len(self.covariance),))
         # H⁻¹·Lξ, where LLᵀ = H. Rounding could leave H⁻¹ itself without a factor.
         shared = linalg.times(self.covariance, linalg.correlate(self.precision, noise) * radius)

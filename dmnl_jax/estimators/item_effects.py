@@ -11,17 +11,17 @@ only a few items. The others' records fade, and meet the latest τ, when they ar
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from dmnl_jax import linalg
-from dmnl_jax.axes import dot, put, take, total
+from dmnl_jax.axes import dot, total
 from dmnl_jax.backends import materialize
 from dmnl_jax.choice import Observation, damping, linear, probabilities
 from dmnl_jax.problem import Context, generations_of, ids_of
 from dmnl_jax.pytrees import pytree
 from dmnl_jax.settings import Real
+from dmnl_jax.tables import Table
 
 # τ starts as if a quarter of an item had shown it to be ½.
 _FIRST_SPREAD, _FIRST_ITEMS = 0.5, 0.25
@@ -29,19 +29,19 @@ _FIRST_SPREAD, _FIRST_ITEMS = 0.5, 0.25
 _BENEFIT_OF_THE_DOUBT = 0.4
 _LEAST_SPREAD, _MOST_SPREAD = 0.05, 4.0
 _LEAST_EVIDENCE, _LEAST_LEVEL = 1e-20, 1e-6  # Each divides.
+_SCALARS = 4  # The first fields of `Records`.
 
 
-@pytree
-class Records:
+class Records(NamedTuple):
     """What is kept of each item, as of its `round`.
 
     Attributes:
         evidence: c, the sum of its chances of being chosen.
         measurement: of z̄·w + aᵢ.
         level: z̄ is this times [1, `point` - the centre], which holds wherever the centre moves.
-        point: its usual [x, g], in their own units.
         held: s/τ², as the Hessian of w has it.
         tally: its terms of `ItemState.tally`.
+        point: its usual [x, g], in their own units.
         round: when it was last written.
         generation: of the item that has the id.
     """
@@ -49,9 +49,9 @@ class Records:
     evidence: Float[Array, "items *runs"]
     measurement: Float[Array, "items *runs"]
     level: Float[Array, "items *runs"]
-    point: Float[Array, "items d+1 *runs"]
     held: Float[Array, "items *runs"]
     tally: Float[Array, "items 2 *runs"]
+    point: Float[Array, "items d+1 *runs"]
     round: Int[Array, "items *runs"]
     generation: Int[Array, "items *runs"]
 
@@ -61,18 +61,26 @@ class ItemState:
     """The items' part of an `AdaptiveState`.
 
     Attributes:
-        records: one for each id.
+        table: the `Records` of each id.
         tally: each item gives an estimate of τ². This is their weighted sum, and the weights' sum.
     """
 
-    records: Records
+    table: Table
     tally: Float[Array, "2 *runs"]
 
     @classmethod
     def empty(cls, num_ids: int, dim: int, runs: tuple[int, ...]) -> "ItemState":
-        real, whole = jnp.zeros((num_ids, *runs)), jnp.zeros((num_ids, *runs), jnp.int32)
-        point, tally = (jnp.zeros((num_ids, width, *runs)) for width in (dim + 1, 2))
-        return cls(Records(real, real, real, point, real, tally, whole, whole), tally[0])
+        return cls(Table.zeros(num_ids, _SCALARS + 2 + dim + 1, 2, runs), jnp.zeros((2, *runs)))
+
+    def records(self, ids: Array) -> Records:
+        reals, wholes = self.table.read(ids)
+        scalars, tally, point = jnp.split(reals, [_SCALARS, _SCALARS + 2], axis=1)
+        return Records._make([*scalars.swapaxes(0, 1), tally, point, *wholes.swapaxes(0, 1)])
+
+    def written(self, ids: Array, records: Records) -> Table:
+        scalars = jnp.stack(records[:_SCALARS], axis=1)
+        reals = jnp.concatenate([scalars, records.tally, records.point], axis=1)
+        return self.table.written(ids, reals, jnp.stack(records[-2:], axis=1))
 
     @property
     def spread(self) -> Float[Array, "*runs"]:
@@ -97,8 +105,7 @@ class Effects:
 
     def __init__(self, items: ItemState, context: Context, frame: Frame) -> None:
         self.items, self.context, self.frame = items, context, frame
-        ids = ids_of(context)
-        self.records = records = jax.tree.map(lambda column: take(column, ids), items.records)
+        self.records = records = items.records(ids_of(context))
         is_same = records.generation == generations_of(context)
         age = (frame.round - records.round).astype(float)
         self.fade = materialize(jnp.where(is_same, jnp.exp(age * jnp.log1p(frame.kept - 1)), 0))
@@ -190,14 +197,14 @@ def _with_offer(
     fitted = held**2 * linalg.squared_norms(usual, covariance)
     excess = (own / prior) ** 2 - held * (1 - share) + fitted
     return Records(
-        evidence,
-        own / share + linear(usual, weights),
-        level,
-        usual[:, 1:] / level[:, None] + frame.centre,
-        held,
-        jnp.stack([excess, held**2], axis=1),
-        jnp.broadcast_to(frame.round, evidence.shape),
-        generations_of(effects.context),
+        evidence=evidence,
+        measurement=own / share + linear(usual, weights),
+        level=level,
+        held=held,
+        tally=jnp.stack([excess, held**2], axis=1),
+        point=usual[:, 1:] / level[:, None] + frame.centre,
+        round=jnp.broadcast_to(frame.round, evidence.shape),
+        generation=generations_of(effects.context),
     )
 
 
@@ -207,4 +214,4 @@ def _written(effects: Effects, records: Records) -> ItemState:
     tally = effects.frame.kept * items.tally + total(jnp.where(context.mask[:, None], gains, 0))
     # Late news of an item that has left still tells of w and τ, but not of the one in its place.
     is_current = context.mask & (records.generation >= effects.records.generation)
-    return ItemState(put(items.records, jnp.where(is_current, ids_of(context), -1), records), tally)
+    return ItemState(items.written(jnp.where(is_current, ids_of(context), -1), records), tally)

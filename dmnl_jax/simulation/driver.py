@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmnl_jax.backends import Form
-from dmnl_jax.pytrees import is_key, named_leaves, with_leaves
+from dmnl_jax.pytrees import is_key, named_leaves, size_in_bytes, with_leaves
 from dmnl_jax.simulation import compilation
 from dmnl_jax.simulation.compilation import Job, Program
 from dmnl_jax.simulation.faults import Cause, Faults
@@ -24,6 +24,7 @@ from dmnl_jax.simulation.player import Carry
 Name = TypeVar("Name")
 
 SLICE_SECONDS = 0.5
+_BYTES_PER_SECOND = 4e7  # Each call copies the carry, so a large one needs a longer slice.
 
 _thread = threading.local()
 _device_turns = itertools.count()
@@ -155,6 +156,8 @@ def work(company: Company, seconds: float, devices: Sequence[Any] = ()) -> list[
         players = [_Playing(*member, device) for member in company]
         staging = _Staging(job, device) if job.is_staged_on(device) else None
         compile_seconds = ((now := time.perf_counter()) - started) / len(company)
+        held = sum(size_in_bytes(player.program.carries) for player in players)
+        seconds = max(seconds, held / _BYTES_PER_SECOND)
         round, pace, deadline = progress.round, progress.rounds_per_second, now + seconds
         horizon, program = int(job.rounds[-1]), players[0].program
         while True:

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Int
 
 from dmnl_jax import backends
@@ -53,8 +54,10 @@ def deliver(
     delay, batch, answers = problem.feedback_delay, problem.feedback_batch, backlog.answers
     if answers is not None:
         newest = jnp.concatenate([assortment, choice[None]]).astype(jnp.int32)
-        assortment, choice = answers[round % delay, :-1], answers[round % delay, -1]
-        answers = answers.at[round % delay].set(newest)
+        # Together, or XLA could not tell that the offer precedes the update, and would copy states.
+        oldest, newest = backends.materialize((answers[round % delay], newest))
+        assortment, choice = oldest[:-1], oldest[-1]
+        answers = lax.dynamic_update_index_in_dim(answers, newest, round % delay, 0)
     before = backlog.learned if batch > 1 else state
 
     def learn(state: Any) -> Any:

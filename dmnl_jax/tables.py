@@ -1,0 +1,57 @@
+"""A row for each id, of which a round reads and writes only a few."""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Int
+
+from dmnl_jax import backends
+from dmnl_jax.axes import RunsFirst
+from dmnl_jax.backends import materialize
+from dmnl_jax.pytrees import pytree
+
+
+@pytree
+class Table(RunsFirst):
+    """Runs come first here, so that a row lies together in memory and `vmap` moves nothing.
+
+    Rows go in and out with runs last, as everywhere else. A spare last row takes what is dropped.
+    """
+
+    reals: Float[Array, "*runs ids+1 R"]
+    wholes: Int[Array, "*runs ids+1 W"]
+
+    @classmethod
+    def zeros(cls, num_ids: int, reals: int, wholes: int, runs: tuple[int, ...]) -> "Table":
+        rows = (*runs, num_ids + 1)
+        return cls(jnp.zeros((*rows, reals)), jnp.zeros((*rows, wholes), jnp.int32))
+
+    def read(
+        self, ids: Int[Array, "N *runs"]
+    ) -> tuple[Float[Array, "N R *runs"], Int[Array, "N W *runs"]]:
+        rows = self._rows(ids)
+
+        def gathered(cells: Array) -> Array:
+            found = _flat(cells).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return jnp.moveaxis(found, -1, 1)
+
+        # Together, so that XLA sees both read before either is written, and copies neither.
+        return materialize((gathered(self.reals), gathered(self.wholes)))
+
+    def written(self, ids: Int[Array, "K *runs"], reals: Array, wholes: Array) -> "Table":
+        """With new rows for `ids`. An id of -1 writes nothing."""
+        rows, new = (
+            self._rows(ids).ravel(),
+            [_flat(jnp.moveaxis(x, 1, -1)) for x in (reals, wholes)],
+        )
+        tables = backends.with_rows([_flat(self.reals), _flat(self.wholes)], rows, new)
+        return Table(tables[0].reshape(self.reals.shape), tables[1].reshape(self.wholes.shape))
+
+    def _rows(self, ids: Array) -> Array:
+        *runs, length, _ = self.reals.shape
+        starts = length * jnp.arange(math.prod(runs), dtype=jnp.int32).reshape(runs)
+        return materialize(starts + jnp.where((ids >= 0) & (ids < length), ids, length - 1))
+
+
+def _flat(cells: Array) -> Array:
+    return cells.reshape(-1, cells.shape[-1])
