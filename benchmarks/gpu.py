@@ -23,6 +23,7 @@ from jax.experimental import topologies
 
 import dmnl_jax as dj
 from dmnl_jax import kinds
+from dmnl_jax.device_check import world_for
 from dmnl_jax.simulation import compilation, packing
 from dmnl_jax.simulation.preflight import examine
 from dmnl_jax.simulation.world import Batch
@@ -58,6 +59,11 @@ WORLDS = {
     "mixed": SHAPES["small"] | {"users": dj.MixedLogit(), "num_items": 12},
     "drift, delay": SHAPES["small"] | {"drift_period": 1000, "feedback_delay": 10},
 }
+WITH_IDS = {
+    "fixed items": SHAPES["small"] | {"item_spread": 0.8, "fixed_items": True},
+    "arrivals": SHAPES["small"] | {"item_spread": 0.8, "item_lifetime": 10_000},
+    "20,000 ids": SHAPES["small"] | {"item_spread": 0.8, "num_ids": 20_000},
+}
 
 
 class Case(NamedTuple):
@@ -71,6 +77,7 @@ BUDGETS = {
     Case("ofu-dmnl"): (90, 0.1),
     Case("ofu-dmnl", "large"): (180, 0.1),
     Case("adaptive-dmnl", "revenues"): (360, 0.1),
+    Case("adaptive-dmnl", "20,000 ids"): (110, 0.1),
     Case("ucb-mnl"): (90, 2.1),
     Case("ucb-mnl", horizon=16_384): (90, 2.1),
 }
@@ -108,7 +115,8 @@ def counts(text):
 
 def measure(case, device):
     """Launches and waits a round; the compiler's bytes, and our guess."""
-    pair = dj.Synthetic(**WORLDS[case.world]), kinds.KINDS["agent"][case.agent]()
+    agent = kinds.KINDS["agent"][case.agent]()
+    pair = world_for(agent, **(WORLDS | WITH_IDS)[case.world]), agent
     preflight, seeds = examine(*pair, case.horizon, "auto"), np.arange(RUNS, dtype=np.uint32)
     stacked = (packing.stack([part] * RUNS) for part in pair)
     batch = Batch(*stacked, seeds, 1, case.horizon, preflight.optimum, preflight.monotone)
@@ -160,5 +168,12 @@ def users(options):
     report([Case("ofu-dmnl", world) for world in list(WORLDS)[3:]])
 
 
+def items(options):
+    """The agents that use ids."""
+    report(
+        [*(Case("adaptive-dmnl", world) for world in WITH_IDS), Case("epoch-ucb"), Case("epoch-ts")]
+    )
+
+
 if __name__ == "__main__":
-    main(__doc__, [budgets, agents, users])
+    main(__doc__, [budgets, agents, users, items])

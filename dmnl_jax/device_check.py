@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from dmnl_jax import backends, kinds
+from dmnl_jax.agents.epochs import EpochAgent
 from dmnl_jax.backends import Form
 from dmnl_jax.environments.synthetic import Synthetic
 from dmnl_jax.errors import InputError, unknown
@@ -70,8 +71,15 @@ def check(
     return findings
 
 
+def world_for(agent: Any, **settings: Any) -> Synthetic:
+    """The synthetic world with these `settings`, and with lasting items if `agent` needs them."""
+    lasting = {"fixed_items": True, "item_spread": 0.8} if isinstance(agent, EpochAgent) else {}
+    settings = lasting | settings
+    return Synthetic(**settings)
+
+
 def _compare(name: str, agent: Any, device: Any) -> Finding:
-    environment, rounds = Synthetic(), np.array([HORIZON], np.int32)
+    environment, rounds = world_for(agent), np.array([HORIZON], np.int32)
     preflight = examine(environment, agent, HORIZON, "auto")
 
     def timed(resources: packing.Resources, form: Form, runs: int) -> tuple[Record, float]:

@@ -1,3 +1,4 @@
+import itertools
 import json
 
 import numpy as np
@@ -20,16 +21,23 @@ SMALL = {"num_items": 5, "assortment_size": 2, "dim": 2}
 
 
 def test_a_change_to_the_worlds_or_settings_needs_a_new_version():
-    content = [worlds.WORLDS, worlds.FULL, worlds.QUICK, entrants.CANDIDATES, entrants.CHOSEN]
-    assert {worlds.VERSION: key_of(content)} == {1: "1e8f80b9ca21a5ea20e67fdb"}
+    first = {name: world[:3] for name, world in worlds.by_part(worlds.WORLDS)[1].items()}
+    settings = [
+        {kind: table for kind, table in tables.items() if not kind.startswith("epoch")}
+        for tables in (entrants.CANDIDATES, entrants.CHOSEN[1])
+    ]
+    assert key_of([first, worlds.FULL, worlds.QUICK, *settings]) == "1e8f80b9ca21a5ea20e67fdb"
+    content = [worlds.WORLDS, entrants.CANDIDATES, entrants.CHOSEN]
+    assert {worlds.VERSION: key_of(content)} == {2: "X"}
 
 
 def test_every_built_in_agent_has_twelve_candidates_and_one_of_them_is_chosen(tmp_path):
     suite = Suite(Runner(), worlds.WORLDS, worlds.FULL, tmp_path, tmp_path)
     assert {*entrants.CANDIDATES, "random"} == set(kinds.KINDS["agent"])
-    for kind in entrants.CANDIDATES:
+    for kind, part in itertools.product(entrants.CANDIDATES, (1, 2)):
         candidates, (chosen,) = (
-            suite.variants(entrants.tables([kind], [], False, tune)[:1]) for tune in (True, False)
+            suite.variants(entrants.tables([kind], [], False, tune, part)[:1])
+            for tune in (True, False)
         )
         assert len(candidates) == 12 and chosen.key in [each.key for each in candidates]
 

@@ -262,7 +262,7 @@ def suite(
     quick: Annotated[
         bool, typer.Option("--quick", help="Fewer seeds and rounds; by default, three agents.")
     ] = False,
-    catalog: Annotated[Path | None, _option("Add a world with these items.", "PATH")] = None,
+    catalog: Annotated[Path | None, _option("Add worlds with these items.", "PATH")] = None,
     tune: Annotated[
         bool, typer.Option("--tune", help="Choose the built-in agents' settings again.")
     ] = False,
@@ -270,10 +270,11 @@ def suite(
     memory: Memory = 2.0,
     device: Device = None,
 ) -> None:
-    """Score agents in twelve fixed worlds, by their regret over the random agent's.
+    """Score agents in sixteen fixed worlds, by their regret over the random agent's.
 
-    Each agent has one setting for all worlds. Lists in the spec, of up to 12 candidates an agent,
-    are tuned on other seeds. The same command again resumes.
+    Each agent has one setting for the worlds where items have ids, and one for the others. Lists
+    in the spec, of up to 12 candidates an agent, are tuned on other seeds. The same command again
+    resumes.
     """
     from dmnl_jax.suite import outputs
     from dmnl_jax.suite.run import run_suite

@@ -28,9 +28,11 @@ CANDIDATES: dict[str, dict[str, Any]] = {
     "ofu-mnl-plus": _PAPERS,
     "ucb-mnl": _REFITTED,
     "ts-mnl": _REFITTED,
+    "epoch-ucb": {"radius": [0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 1.0, 2.0, 5.0, 48.0]},
+    "epoch-ts": {"radius": [0.25, 0.5, 1.0, 2.0], "slack": [0.2, 0.5, 1.5]},
 }
-# What `dmnl suite --tune` picks from those.
-CHOSEN: dict[str, dict[str, Any]] = {
+# What `dmnl suite --tune` picks from those, in each part.
+_WITHOUT_IDS: dict[str, dict[str, Any]] = {
     "adaptive-dmnl": {"memory": 2000.0, "radius": 0.3},
     "epsilon-greedy": {"memory": 1e6, "exploration": 0.0},
     "mmr": {"memory": 2000.0, "relevance": 0.9},
@@ -43,20 +45,28 @@ CHOSEN: dict[str, dict[str, Any]] = {
     "ucb-mnl": {"regularization": 8.0, "radius": 1.0},
     "ts-mnl": {"regularization": 32.0, "radius": 0.0},
 }
-_AT_DEFAULTS = {f"{kind} (defaults)": kind for kind in ("adaptive-dmnl", "ofu-dmnl")}
+_WITH_IDS: dict[str, dict[str, Any]] = {}
+CHOSEN = {1: _WITH_IDS | _WITHOUT_IDS, 2: _WITH_IDS}
+_UNTUNED: dict[str, dict[str, Any]] = {
+    **{f"{kind} (defaults)": {"kind": kind} for kind in ("adaptive-dmnl", "ofu-dmnl")},
+    "epsilon-greedy (no exploring)": {"kind": "epsilon-greedy", "exploration": 0.0},
+}
 
 
-def tables(names: Sequence[str] | None, own: Sequence[Any], quick: bool, tune: bool) -> list[Any]:
+def tables(
+    names: Sequence[str] | None, own: Sequence[Any], quick: bool, tune: bool, part: int
+) -> list[Any]:
     """A table for each agent. `own` are a spec's, which `names` may pick from."""
     listed = {str(table.get("name", table.get("kind"))): table for table in own}
-    everyone = QUICK_AGENTS if quick else [*CANDIDATES, *_AT_DEFAULTS]
+    everyone = QUICK_AGENTS if quick else [*CANDIDATES, *_UNTUNED]
 
     def table_of(name: str) -> Any:
         if name in listed:
             return listed[name]
-        if name in _AT_DEFAULTS:
-            return {"kind": _AT_DEFAULTS[name], "name": name}
-        return {"kind": name, **CANDIDATES.get(name, {}), **({} if tune else CHOSEN.get(name, {}))}
+        if name in _UNTUNED:
+            return _UNTUNED[name] | {"name": name}
+        chosen = {} if tune else CHOSEN[part].get(name, {})
+        return {"kind": name, **CANDIDATES.get(name, {}), **chosen}
 
     wanted = dict.fromkeys(names or listed or everyone)
     return [*(table_of(name) for name in wanted if name != REFERENCE), {"kind": REFERENCE}]

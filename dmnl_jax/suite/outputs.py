@@ -19,8 +19,10 @@ _COLOUR_RANGE = (0.01, 1.0)  # Fixed, so that any two heat maps compare.
 
 
 def caption(scores: pd.DataFrame) -> str:
-    version, horizon, seeds = scores.iloc[0][["suite_version", "horizon", "seeds"]]
-    return f"Regret over the random agent's. Suite {version}, T = {horizon:,}, {seeds} seeds"
+    version, seeds = scores.iloc[0][["suite_version", "seeds"]]
+    ends = dict.fromkeys([scores["horizon"].min(), scores["horizon"].max()])
+    horizon = " to ".join(f"{end:,}" for end in ends)
+    return f"Regret over the random agent's. Suite {version}, T = {horizon}, {seeds} seeds"
 
 
 def _share(row: Any) -> str:

@@ -13,7 +13,7 @@ import xarray as xr
 from dmnl_jax.errors import InputError
 from dmnl_jax.report.statistics import final
 from dmnl_jax.suite.entrants import MOST_CANDIDATES, REFERENCE
-from dmnl_jax.suite.worlds import VERSION, Size, World
+from dmnl_jax.suite.worlds import Size, World
 from dmnl_jax.sweep import tuning
 from dmnl_jax.sweep.run import Runner
 from dmnl_jax.sweep.spec import Spec, Variant, resolve
@@ -37,9 +37,12 @@ class Suite:
     out: Path
     folder: Path
 
+    def horizon(self, world: World) -> int:
+        return self.size.horizon * world.length
+
     def _spec(self, world: World, agents: Sequence[Any], seeds: Any) -> Spec:
         content = {"environment": world.environment, "optimum": world.optimum, "agents": agents}
-        return resolve(content | {"horizon": self.size.horizon, "seeds": seeds}, self.folder)
+        return resolve(content | {"horizon": self.horizon(world), "seeds": seeds}, self.folder)
 
     def variants(self, agents: Sequence[Any]) -> list[Variant]:
         return self._spec(next(iter(self.worlds.values())), list(agents), 1).agents
@@ -69,7 +72,7 @@ class Suite:
 
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*explored in most rounds")  # The score shows it.
-            out = self.out / f"{self.size.name}-{VERSION}" / stage / name
+            out = self.out / f"{self.size.name}-{world.part}" / stage / name
             results, _ = dataclasses.replace(self.runner, progress=report).run(spec, out, True)
         return Played(final(results, "regret"), str(results["optimum"].item()), refusals)
 

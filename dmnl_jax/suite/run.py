@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -31,22 +32,33 @@ def run_suite(
         raise InputError(f"The suite is fixed, so its spec has only [[agents]], not {others[0]}.")
     own = [as_mapping("agent", table) for table in checked(content).agents] if content else []
     size = worlds.QUICK if quick else worlds.FULL
-    suite = Suite(runner, worlds.with_catalog(catalog), size, out, folder)
-
-    chosen = suite.tuned(entrants.tables(names, own, quick, tune))
-    if len(chosen) < 2:
-        raise InputError("The random agent is the yardstick. Name another agent to score.")
-    scores = scores_of(suite.play([*map(at_its_point, chosen)]))
+    parts = []
+    for part, its_worlds in worlds.by_part(worlds.with_catalog(catalog)).items():
+        suite = Suite(runner, its_worlds, size, out, folder)
+        parts.append(_scored(suite, entrants.tables(names, own, quick, tune, part)))
+    scores = pd.concat(parts, ignore_index=True)
     for name, refusals in scores.groupby("agent")["cannot_play"]:
         if (refusals != "").all():
             raise InputError(f"{name} can play none of the worlds: {refusals.iloc[0]}")
+    outputs.write(out, scores)
+    return scores
+
+
+def _scored(suite: Suite, agents: Sequence[Any]) -> pd.DataFrame:
+    """The scores in one part, with each agent at one setting."""
+    chosen = suite.tuned(agents)
+    if len(chosen) < 2:
+        raise InputError("The random agent is the yardstick. Name another agent to score.")
+    scores = scores_of(suite.play([*map(at_its_point, chosen)]))
     settings = {
         winner.name: " ".join(
             f"{key}={value}" for key, value in at_its_point(winner).items() if key != "name"
         )
         for winner in chosen
     }
-    facts = {"suite_version": worlds.VERSION, "horizon": size.horizon, "seeds": size.seeds}
-    scores = scores.assign(settings=scores["agent"].map(settings), **facts)
-    outputs.write(out, scores)
-    return scores
+    return scores.assign(
+        settings=scores["agent"].map(settings),
+        suite_version=worlds.VERSION,
+        horizon=[suite.horizon(suite.worlds[name]) for name in scores["world"]],
+        seeds=suite.size.seeds,
+    )

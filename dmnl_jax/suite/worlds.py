@@ -1,11 +1,11 @@
-"""The suite's worlds. Scores compare only within a version, so any change here makes a new one."""
+"""The suite's worlds. A world never changes, and each version of the suite adds a part."""
 
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from dmnl_jax.data.items import read_catalog
 
-VERSION = 1
+VERSION = 2
 
 
 class Size(NamedTuple):
@@ -22,6 +22,8 @@ class World(NamedTuple):
     question: str
     environment: dict[str, Any]
     optimum: str = "exact"
+    part: int = 1  # The version that added it. Agents have one setting for each part.
+    length: int = 1  # Its horizon, in those of a `Size`.
 
 
 # The paper's users, on a shape that is small enough to enumerate.
@@ -35,6 +37,13 @@ _PAPER = {
 }
 # Users who click on about 1 random offer in 2, and mind relevance more.
 _ORDINARY = _PAPER | {"base_utility": -2.0, "relevance_norm": 1.5, "norm_bound": 3.0}
+# Those users, but with rarer clicks, and with items that differ more than their features show.
+_OWN_QUALITY = _ORDINARY | {"base_utility": -3.5, "relevance_norm": 1.0, "item_spread": 0.8}
+
+
+def _with_ids(question: str, environment: dict[str, Any], length: int = 4) -> World:
+    return World(question, environment, part=2, length=length)
+
 
 WORLDS = {
     "paper": World("Can it learn relevance and diversity together?", _PAPER),
@@ -79,15 +88,35 @@ WORLDS = {
         _ORDINARY
         | {"num_items": 200, "assortment_size": 8, "num_categories": 10, "base_utility": -3.0},
     ),
+    "item-quality": _with_ids(
+        "Does it find the items that are better than they look?",
+        _OWN_QUALITY | {"fixed_items": True},
+    ),
+    "arrivals": _with_ids(
+        "Does it give new items a chance?", _OWN_QUALITY | {"item_lifetime": 10_000}
+    ),
+    "pool": _with_ids("Does it know an item when it comes again?", _OWN_QUALITY | {"num_ids": 100}),
+    "textbook": _with_ids("Can it play the classic MNL bandit?", {"kind": "textbook"}, length=2),
 }
 
 
 def with_catalog(path: Path | None) -> dict[str, World]:
-    """`WORLDS`, and one more for any catalog. A fit brings its own users."""
+    """`WORLDS`; one more for a catalog or a fit; and another if its items have qualities."""
     if path is None:
         return WORLDS
     items = {"kind": "catalog", "path": str(path.resolve())}
-    if "diversity_weight" in read_catalog(path).attrs:
+    if "diversity_weight" in (catalog := read_catalog(path)).attrs:
         return WORLDS | {"fit": World("Does it work on the fitted users?", items, "auto")}
     users = {"base_utility": -4.3, "relevance_norm": 4.0, "norm_bound": 5.0}
-    return WORLDS | {"films": World("Does it work on real items?", items | users)}
+    found = WORLDS | {"films": World("Does it work on real items?", items | users)}
+    if "quality" in catalog:
+        users = users | {"num_items": 16, "assortment_size": 4, "item_quality": True}
+        found["film-quality"] = _with_ids("Does it learn real items' quality?", items | users)
+    return found
+
+
+def by_part(worlds: dict[str, World]) -> dict[int, dict[str, World]]:
+    parts: dict[int, dict[str, World]] = {}
+    for name, world in worlds.items():
+        parts.setdefault(world.part, {})[name] = world
+    return parts

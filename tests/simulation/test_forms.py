@@ -17,11 +17,12 @@ from dmnl_jax.simulation import compilation, packing, scan
 from dmnl_jax.simulation.preflight import examine
 from dmnl_jax.simulation.world import Batch
 from tests import plugins, reference, test_axes, test_linalg, test_users
-from tests.agents import test_adaptive, test_likelihood, test_ofu
+from tests.agents import test_adaptive, test_item_effects, test_likelihood, test_ofu
 from tests.simulation import test_simulate
 from tests.simulation.test_simulate import AGENT, ENV
 
-TINY = dj.Synthetic(num_items=4, assortment_size=2, dim=2, num_categories=2)
+SIZES = {"num_items": 4, "assortment_size": 2, "dim": 2, "num_categories": 2}
+TINY = dj.Synthetic(**SIZES)
 READINGS = {
     "reductions": lambda rng: test_axes.test_reductions_equal_numpy_at_every_length(rng, 97),
     "sweeps": lambda rng: test_linalg.test_sweeps_equal_lapack(rng, None, 6),
@@ -33,6 +34,9 @@ READINGS = {
     ),
     "adaptive": lambda rng: test_adaptive.test_it_agrees_step_by_step_with_numpy(
         rng, None, "revenues, cap and memory"
+    ),
+    "items": lambda rng: test_item_effects.test_it_equals_a_reading_that_keeps_the_full_covariance(
+        rng, None, 30
     ),
     "likelihood": lambda rng: (
         test_likelihood.test_each_agent_agrees_step_by_step_with_numpy_and_scipy(
@@ -58,7 +62,7 @@ def job_of(env, agent, runs=4, horizon=64):
 
 @pytest.mark.parametrize("name", READINGS)
 def test_the_gpus_form_meets_the_same_readings(rng, gpu_form, name):
-    with jax.enable_x64(name in ("sweeps", "adaptive")):
+    with jax.enable_x64(name in ("sweeps", "adaptive", "items")):
         READINGS[name](rng)
 
 
@@ -151,10 +155,15 @@ def decisions(program):
         ("ofu-dmnl", {"diversity_weight": -0.5, "feedback_delay": 2, "feedback_batch": 2}),
         ("ofu-dmnl", {"users": dj.NestedLogit(), "category_cap": 1, "switch_every": 9}),
         ("ofu-dmnl", {"users": dj.MixedLogit(), "position_decay": 1.0, "availability": 0.5}),
+        (
+            "adaptive-dmnl",
+            {"item_spread": 1, "num_ids": 9, "item_lifetime": 5, "feedback_delay": 2},
+        ),
     ],
 )
 def test_only_a_likelihood_fit_waits_for_the_host(gpu_form, kind, world):
-    job = job_of(dataclasses.replace(TINY, **world), kinds.KINDS["agent"][kind]())
+    agent = kinds.KINDS["agent"][kind]()
+    job = job_of(device_check.world_for(agent, **SIZES, **world), agent)
     leaves, structure = jax.tree.flatten(job.batch)
 
     def rounds(*leaves):
@@ -199,6 +208,24 @@ def test_the_guess_at_memory_is_above_the_compilers_figure_and_near_it(agent):
     held = compilation.player(job, jax.devices()[0]).call.memory_analysis()
     needed = held.temp_size_in_bytes + held.argument_size_in_bytes + held.output_size_in_bytes
     assert needed < packing.batch_bytes(job.preflight, 64, "cpu") < 20 * needed
+
+
+@pytest.mark.parametrize(
+    "agent", [dj.AdaptiveDMNL(), test_item_effects.Watches()], ids=["ours", "own"]
+)
+def test_a_round_copies_no_table_of_items_and_batches_make_room_for_it(agent):
+    env = dataclasses.replace(TINY, item_spread=1.0, num_ids=20_000, feedback_delay=2)
+    job = job_of(env, agent, runs=8)
+    program = compilation.player(job, jax.devices()[0]).call
+    # Two arrays, each copied at most at the start of a call.
+    assert (
+        len(re.findall(r"\[(8,20001|160008),\d+\]\S* (copy|transpose)\(", program.as_text())) <= 2
+    )
+    held = program.memory_analysis()
+    needed = held.temp_size_in_bytes + held.argument_size_in_bytes + held.output_size_in_bytes
+    assert needed < packing.batch_bytes(job.preflight, 8, "cpu") < 3 * needed
+    places = packing.pack(np.arange(256), job.preflight, packing.Resources("cpu", 1, 10 * needed))
+    assert 8 <= places[0].size <= 80
 
 
 def test_a_finding_fails_on_other_results_and_finds_where_speeds_cross():
