@@ -8,10 +8,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from dmnl_jax import backends
-from dmnl_jax.axes import dot, jit, positions
+from dmnl_jax.axes import add_exactly, dot, jit, positions
 from dmnl_jax.settings import Real
 
 _USUAL_NEWTON_STEPS, _MOST_NEWTON_STEPS = 6, 50
+_SAFETY = 64  # roundings
 
 
 def identity(dim: int, runs: tuple[int, ...]) -> Float[Array, "D D *runs"]:
@@ -51,6 +52,17 @@ def inverse(matrix: Float[Array, "D D *runs"]) -> Float[Array, "D D *runs"]:
         return with_pivot(rest - row[:, None] * scaled_row, index + 1)
 
     return -backends.loop(len(matrix), sweep, with_pivot(matrix, 0))[0]
+
+
+def accumulated(matrix: Array, rounding: Array, gain: Array, ridge: Real) -> tuple[Array, Array]:
+    """`matrix` + `gain`, and its `rounding`, for a sum that started at `ridge`·I and never ends.
+
+    With collinear features, only that ridge keeps the sum positive definite. Once rounding could
+    swallow it, the diagonal grows a little faster than the rest.
+    """
+    share = _SAFETY * jnp.finfo(matrix.dtype).eps * identity(len(matrix), matrix.shape[2:])
+    margin = jnp.where(share * (matrix + gain) > ridge / 4, share * jnp.abs(gain), 0)
+    return add_exactly(matrix, rounding, gain + margin)
 
 
 def correlate(covariance: Float[Array, "D D *runs"], noise: Float[Array, "D *runs"]) -> Array:

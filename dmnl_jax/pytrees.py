@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+import re
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, TypeVar, dataclass_transform
@@ -17,6 +18,8 @@ T = TypeVar("T")
 
 _STATIC_TYPES = (int, bool, int | None, "int", "bool", "int | None")
 _REAL_TYPES = (float, float | None, "float", "float | None")
+# The parts of built-in states that releases up to 0.2.0 did not store. Each may start at 0.
+_ADDED_LATER = re.compile(r"\.(rounding(\[\d\])?|watch\.\w+)$")
 _registering = threading.Lock()
 _registered: set[type[Any]] = set()
 
@@ -172,6 +175,8 @@ def with_leaves(template: Any, arrays: Mapping[str, Any], source: str) -> Any:
 
     def restore(name: Any, like: Any) -> Any:
         array = arrays.get(name := jax.tree_util.keystr(name))
+        if array is None and _ADDED_LATER.search(name):
+            return np.zeros(like.shape, like.dtype)
         if array is not None and is_key(like):
             return jax.random.wrap_key_data(array)
         if array is None or (array.shape, array.dtype) != (like.shape, like.dtype):

@@ -7,7 +7,7 @@ from jaxtyping import Array, Float
 
 from dmnl_jax import backends, linalg, settings
 from dmnl_jax.assortment.bonuses import SetBonus, greedy_with_bonus, marginal_diversity
-from dmnl_jax.axes import batched, dot, jit_step, positions
+from dmnl_jax.axes import add_exactly, batched, dot, jit_step, positions
 from dmnl_jax.backends import materialize
 from dmnl_jax.estimators import observing
 from dmnl_jax.estimators.confidence import confidence_widths
@@ -19,11 +19,12 @@ from dmnl_jax.settings import NON_NEGATIVE, POSITIVE, Real
 
 @pytree
 class RidgeState:
-    """The state of `LSBGreedy`: M = ΛI + Σ ΔΔᵀ, and Σ click·Δ."""
+    """The state of `LSBGreedy`: M = ΛI + Σ ΔΔᵀ, Σ click·Δ, and what rounding took of each."""
 
     problem: Problem
     gram: Float[Array, "D D *runs"]
     clicks: Float[Array, "D *runs"]
+    rounding: tuple[Array, Array]
 
 
 def _marginal_features(features: Array, gains: Array) -> Array:
@@ -70,7 +71,8 @@ class LSBGreedy:
     def init(self, problem: Problem) -> RidgeState:
         """M = ΛI, and no clicks."""
         eye = linalg.identity(problem.dim + 1 + self.intercept, jnp.shape(problem.norm_bound))
-        return RidgeState(problem, eye * self.regularization, jnp.zeros(eye.shape[1:]))
+        zeros = jnp.zeros(eye.shape)
+        return RidgeState(problem, eye * self.regularization, zeros[0], (zeros, zeros[0]))
 
     @jit_step
     def select(self, key: Array, state: RidgeState, context: Context) -> Assortment:
@@ -102,5 +104,10 @@ class LSBGreedy:
         delta = _marginal_features(observing.with_constant(offer.features, self.intercept), gains)
         delta = materialize(jnp.where(filled[:, None], delta, 0))
         clicked = positions(len(filled), filled.shape[1:]) == choice
-        gram = state.gram + dot(delta[:, :, None], delta[:, None])
-        return evolve(state, gram=gram, clicks=state.clicks + dot(clicked.astype(float), delta))
+        (of_gram, of_clicks), outer = (
+            state.rounding,
+            materialize(dot(delta[:, :, None], delta[:, None])),
+        )
+        gram, of_gram = linalg.accumulated(state.gram, of_gram, outer, self.regularization)
+        clicks, of_clicks = add_exactly(state.clicks, of_clicks, dot(clicked.astype(float), delta))
+        return evolve(state, gram=gram, clicks=clicks, rounding=(of_gram, of_clicks))

@@ -106,7 +106,7 @@ def decide(agent: Any, key: Array, state: Any, context: Context) -> tuple[Assort
 def is_sound(state: Any, runs: tuple[int, ...]) -> Array:
     """Whether each run's state has finite weights and no NaN. Other infinities may be meant.
 
-    A table of items is too long to search, and only NaN weights can put NaN in it.
+    A table of items is too long to search, and takes no row while the rest is not finite.
     """
     sound, weights = jnp.ones(runs, bool), state.weights if isinstance(state, HasWeights) else None
     for leaf, axis in zip(jax.tree.leaves(state), runs_axes(state), strict=True):

@@ -1,64 +1,30 @@
 """Algorithm 1's step, made free of units: no ball, and a prior that follows the features' spread.
 
-An item's utility is w·[1, x - x̄, g - ḡ] with w = [b, θ, λ]. The centres x̄ and ḡ are running means,
-which keep θ and λ apart from the base rate b. When they move, b and H move with them, exactly.
-Where items have ids, each also has an effect of its own: see `item_effects`.
+`units` keeps the centres and the prior. Where items have ids, `item_effects` takes the step.
 """
 
 from dataclasses import KW_ONLY
+from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from dmnl_jax import draws, linalg, settings
-from dmnl_jax.axes import argmax, batched, dot, jit_step, largest, pick, positions, total
+from dmnl_jax.axes import batched, dot, jit_step, total
 from dmnl_jax.backends import materialize
-from dmnl_jax.choice import BASE_RATE_PRECISION, Observation, damping, derivatives, linear
-from dmnl_jax.estimators import confidence, item_effects, observing
-from dmnl_jax.estimators.item_effects import Effects, Frame, ItemState
+from dmnl_jax.choice import Observation, damping, derivatives, linear
+from dmnl_jax.estimators import confidence, item_effects, observing, units
+from dmnl_jax.estimators.item_effects import Effects, Frame
 from dmnl_jax.estimators.observing import jit_update
+from dmnl_jax.estimators.units import AdaptiveState as AdaptiveState
 from dmnl_jax.problem import Assortment, Context, Problem, check_ids, has_proper_ids
 from dmnl_jax.pytrees import evolve, pytree
 from dmnl_jax.settings import Real
 
 MEMORY = settings.Range("a number of rounds, 10 or more", lambda x: x >= 10)
-# The prior's standard deviations of x·θ and of λ·g at g's largest, and its mean of the latter.
-_RELEVANCE_SPREAD, _DIVERSITY_SPREAD, _DIVERSITY_MEAN = 0.4, 0.7, 0.5
-# A feature is clipped at this many standard deviations, so that one glitch cannot set its scale.
-_FARTHEST = 100.0
-# These keep H invertible in float32 when features are collinear, however long the run.
-_LONGEST_MEMORY, _RELATIVE_RIDGE = 1e6, 1e-4
 _SHARED_NOISE, _OWN_NOISE = 2, 3  # streams
-
-
-@pytree
-class AdaptiveState:
-    """The state of `AdaptiveEstimator` and the agents built on it.
-
-    Attributes:
-        problem: what `init` was given.
-        round: t, the round about to be played, from 1.
-        weights: [θ, λ] in the features' own units, `[d + 1]`.
-        base_utility: the utility of an item at the centres.
-        hessian: of the losses so far, over [b, θ, λ] and without the prior, `[d + 2, d + 2]`.
-        centre: x̄, the mean of all candidates, then ḡ, that of the offers, `[d + 1]`.
-        variance: of each feature over all candidates, `[d]`.
-        largest_diversity: the largest |g| offered, which is g's unit.
-        count: the number of rounds that had a candidate.
-        items: what is known of each id, with τ as `items.spread`. None without item effects. With
-            them, `hessian` is that of w once they are integrated out.
-    """
-
-    problem: Problem
-    round: Int[Array, ""]
-    weights: Float[Array, "d+1 *runs"]
-    base_utility: Float[Array, "*runs"]
-    hessian: Float[Array, "d+2 d+2 *runs"]
-    centre: Float[Array, "d+1 *runs"]
-    variance: Float[Array, "d *runs"]
-    largest_diversity: Float[Array, "*runs"]
-    count: Float[Array, "*runs"]
-    items: ItemState | None = None
+# Few offers tell of λ. At the full rate, a short memory would hardly let it leave its prior.
+_DIVERSITY_PULL = 0.1
 
 
 @batched
@@ -79,15 +45,7 @@ class AdaptiveEstimator:
 
     def init(self, problem: Problem) -> AdaptiveState:
         """The prior: no relevance, and a mild taste for diversity."""
-        runs, dim = jnp.shape(problem.norm_bound), problem.dim
-        zeros, hessian = jnp.zeros((dim + 1, *runs)), jnp.zeros((dim + 2, dim + 2, *runs))
-        weights = jnp.where(positions(dim + 1, runs) == dim, _DIVERSITY_MEAN, zeros)
-        zero, items = zeros[0], None
-        if self.item_effects and problem.num_ids is not None:
-            items = ItemState.empty(problem.num_ids, dim, runs)
-        return AdaptiveState(
-            problem, jnp.int32(1), weights, zero, hessian, zeros, zeros[1:], zero, zero, items
-        )
+        return units.first_state(problem, self.item_effects)
 
     @jit_update
     def update(
@@ -97,7 +55,7 @@ class AdaptiveEstimator:
         self._check_ids(state, context)
         offer = observing.offer_in(state.problem, context, assortment)
         seen = observing.observation(state.problem, offer, choice, with_diversity=True)
-        state, seen = _centred_on(state, context, seen)
+        state, seen = units.centred_on(state, context, seen)
         if state.items is None:
             return _step(state, seen, self._kept)
         return _step_with_items(state, context, jnp.asarray(assortment), seen, self._kept)
@@ -123,8 +81,8 @@ class AdaptiveEstimator:
     @property
     def _kept(self) -> Real:
         """The share of the evidence that outlasts a round."""
-        memory = _LONGEST_MEMORY if self.memory is None else self.memory
-        return 1 - 1 / jnp.minimum(_LONGEST_MEMORY, memory)
+        memory = units.LONGEST_MEMORY if self.memory is None else self.memory
+        return 1 - 1 / jnp.minimum(units.LONGEST_MEMORY, memory)
 
     def _belief(self, state: AdaptiveState, context: Context) -> "Belief":
         self._check_ids(state, context)
@@ -140,10 +98,10 @@ class Belief:
 
     def __init__(self, state: AdaptiveState, context: Context, kept: Real) -> None:
         observing.check_context(state.problem, context)
-        self.state = materialize(_rescaled(evolve(state, items=None), context))
-        self.precision = _precision(self.state)
+        self.state = materialize(units.rescaled(evolve(state, items=None), context))
+        self.precision = units.precision(self.state)
         self.covariance = linalg.inverse(self.precision)
-        self.features = materialize(_centred(self.state, context.features))
+        self.features = materialize(units.centred(self.state, context.features))
         self.mask, self.effects = context.mask, None
         if state.items is not None:
             self.effects = Effects(state.items, context, _frame(self.state, kept))
@@ -184,7 +142,7 @@ class Belief:
     @property
     def _slopes(self) -> Float[Array, "N d+2 *runs"]:
         """Of `utilities`, in w."""
-        z = _regressors(self.features, -self.state.centre[-1])
+        z = units.regressors(self.features, -self.state.centre[-1])
         return z if self.effects is None else self.effects.slopes(z)
 
     @property
@@ -193,122 +151,29 @@ class Belief:
         return self.state.centre[-1] + self.precision[0, -1] / self.precision[0, 0]
 
 
-def _prior(state: AdaptiveState) -> Float[Array, "d+2 *runs"]:
-    """The prior's precisions. A term that has never varied has no data, and any unit will do."""
-    varies, unit = state.variance > 0, state.largest_diversity[None]
-    relevance = state.variance * (total(varies.astype(float)) / _RELEVANCE_SPREAD**2)
-    diversity = (jnp.where(unit > 0, unit, 1) / _DIVERSITY_SPREAD) ** 2
-    base = jnp.full_like(unit, BASE_RATE_PRECISION)
-    return jnp.concatenate([base, jnp.where(varies, relevance, 1), diversity])
-
-
-def _prior_mean(state: AdaptiveState) -> Float[Array, "d+2 *runs"]:
-    unit, size = state.largest_diversity, len(state.hessian)
-    weight = _DIVERSITY_MEAN / jnp.where(unit > 0, unit, 1)
-    return jnp.where(positions(size, unit.shape) == size - 1, weight, 0)
-
-
 def _frame(state: AdaptiveState, kept: Real) -> Frame:
     weights = materialize(jnp.concatenate([state.base_utility[None], state.weights]))
     return Frame(weights, state.centre, state.round, kept)
 
 
-def _regressors(x: Float[Array, "N d *runs"], g: Array) -> Float[Array, "N d+2 *runs"]:
-    constant = jnp.ones_like(x[:, :1])
-    return jnp.concatenate([constant, x, constant * g], axis=1)
+def _pull(state: AdaptiveState, frame: Frame) -> Float[Array, "d+2 *runs"]:
+    """The evidence that fades was holding w away from the prior, which now draws it back."""
+    pull = (frame.weights - units.prior_mean(state)) * units.prior(state) * (1 - frame.kept)
+    return jnp.concatenate([pull[:-1], _DIVERSITY_PULL * pull[-1:]])
 
 
-def _diagonal(matrix: Array) -> Array:
-    return jnp.stack([matrix[row, row] for row in range(len(matrix))])
-
-
-def _precision(state: AdaptiveState) -> Float[Array, "d+2 d+2 *runs"]:
-    """H with the prior."""
-    added = materialize(_prior(state) + _RELATIVE_RIDGE * _diagonal(state.hessian))
-    return state.hessian + added * linalg.identity(len(added), added.shape[1:])
-
-
-def _centred(state: AdaptiveState, features: Float[Array, "N d *runs"]) -> Array:
-    """x - x̄, within `_FARTHEST` standard deviations once the feature has any."""
-    varies = state.variance > 0
-    spread = jnp.where(varies, state.variance, 1) ** 0.5  # √ has no slope at 0.
-    limit = materialize(jnp.where(varies, _FARTHEST * spread, jnp.inf))
-    return jnp.clip(features - state.centre[:-1], -limit, limit)
-
-
-def _recentred(state: AdaptiveState, centre: Array) -> AdaptiveState:
-    """The same model and information about other centres."""
-    step = centre - state.centre
-    shift, first = materialize(jnp.concatenate([0 * step[:1], step])), state.hessian[0]
-    moved = materialize(first - shift * (first[0] / 2))
-    hessian = state.hessian - (shift[:, None] * moved + moved[:, None] * shift)
-    base = state.base_utility + dot(step, state.weights)
-    return evolve(state, centre=centre, base_utility=base, hessian=hessian)
-
-
-def _rescaled(state: AdaptiveState, context: Context) -> AdaptiveState:
-    """`state` once the round's candidates have joined the features' means and variances."""
-    mask = context.mask
-    number = total(mask.astype(float))
-    # Starting from a candidate, a constant feature is centred at exactly 0.
-    first = pick(context.features, argmax(jnp.where(mask, 0.0, -jnp.inf))[0]).astype(float)
-    start = jnp.where((state.count == 0) & (number > 0), first, state.centre[:-1])
-    state = evolve(state, centre=materialize(jnp.concatenate([start, state.centre[-1:]])))
-
-    count = state.count + (number > 0)
-    rate = (number > 0) / jnp.maximum(count, 1)
-    x = materialize(jnp.where(mask[:, None], _centred(state, context.features), 0))
-    shares = materialize(mask * (rate / jnp.maximum(number, 1)))
-    step = materialize(dot(shares, x))
-    variance = jnp.maximum((1 - rate) * state.variance + dot(shares, x * x) - step**2, 0)
-    centre = state.centre + jnp.concatenate([step, 0 * step[:1]])
-    after = _recentred(evolve(state, count=count, variance=materialize(variance)), centre)
-
-    # A weight learned while its feature barely varied is noise on the feature's true scale.
-    known = _diagonal(state.hessian)[1:]
-    was, now = (known + _prior(each)[1:] for each in (state, after))
-    return evolve(after, weights=state.weights * jnp.minimum(was / now, 1))
-
-
-def _with_diversity(state: AdaptiveState, g: Array) -> AdaptiveState:
-    """`state` once the offer's g has joined its mean and set its unit."""
-    unit = jnp.maximum(state.largest_diversity, jnp.abs(g))
-    # λ starts from its prior at the first g, and again if that gave no idea of g's unit.
-    is_first = unit > 10 * state.largest_diversity
-    weight = jnp.where(is_first, _DIVERSITY_MEAN / jnp.where(is_first, unit, 1), state.weights[-1])
-    mean = state.centre[-1] + (g - state.centre[-1]) / jnp.maximum(state.count, 1)
-    state = _recentred(state, jnp.concatenate([state.centre[:-1], mean[None]]))
-    # Before the first offer, b had no ḡ to refer to.
-    base = jnp.where(state.count <= 1, 0, state.base_utility)
-    weights = jnp.concatenate([state.weights[:-1], weight[None]])
-    return evolve(state, weights=weights, base_utility=base, largest_diversity=unit)
-
-
-def _centred_on(
-    state: AdaptiveState, context: Context, seen: Observation
-) -> tuple[AdaptiveState, Observation]:
-    """`state` with the round in its centres and units; and `seen`, from [x, g] to its z."""
-    g = jnp.where(seen.filled, seen.features[:, -1], -jnp.inf)
-    g = jnp.where(seen.filled.any(0), largest(g), state.centre[-1])
-    after = materialize(_with_diversity(_rescaled(evolve(state, items=None), context), g))
-    z = _regressors(_centred(after, seen.features[:, :-1]), g - after.centre[-1])
-    seen = evolve(seen, features=materialize(jnp.where(seen.filled[:, None], z, 0)))
-    return evolve(after, items=state.items), seen
-
-
-def _moved(state: AdaptiveState, weights: Array, hessian: Array) -> AdaptiveState:
-    return evolve(
-        state, round=state.round + 1, weights=weights[1:], base_utility=weights[0], hessian=hessian
-    )
+def _moved(state: AdaptiveState, weights: Array, gain: Array, kept: Real) -> AdaptiveState:
+    state = units.with_gain(state, gain - state.hessian * (1 - kept))
+    return evolve(state, round=state.round + 1, weights=weights[1:], base_utility=weights[0])
 
 
 def _step(state: AdaptiveState, seen: Observation, kept: Real) -> AdaptiveState:
-    outside_weight, weights = state.problem.outside_weight, _frame(state, kept).weights
-    gradient, curvature = derivatives(weights, seen, outside_weight)
-    step = materialize(linalg.times(linalg.inverse(_precision(state) + curvature), gradient))
-    weights = materialize(weights - step * damping(linear(seen.features, step)))
-    _, curvature = derivatives(weights, seen, outside_weight)
-    return _moved(state, weights, kept * state.hessian + curvature)
+    outside_weight, frame = state.problem.outside_weight, _frame(state, kept)
+    gradient, curvature = derivatives(frame.weights, seen, outside_weight)
+    covariance = linalg.inverse(units.precision(state) + curvature)
+    back, step = materialize([linalg.times(covariance, x) for x in (_pull(state, frame), gradient)])
+    weights = materialize(frame.weights - (back + step * damping(linear(seen.features, step))))
+    return _moved(state, weights, derivatives(weights, seen, outside_weight)[1], kept)
 
 
 def _step_with_items(
@@ -324,14 +189,25 @@ def _step_with_items(
     )
 
     frame, faded = _frame(state, kept), evolve(state, hessian=kept * state.hessian)
-    pull = (1 - kept) * _prior(state) * (frame.weights - _prior_mean(state))
     weights, gain, items = item_effects.step(
         Effects(state.items, touched, frame),
         Observation(features, filled, seen.choice),
         state.problem.outside_weight,
-        _precision(faded),
-        pull,
+        units.precision(faded),
+        _pull(state, frame),
     )
     # A traced id cannot be refused, and must not pass for another.
     weights = jnp.where(has_proper_ids(touched, state.problem.num_ids), weights, jnp.nan)
-    return _moved(evolve(state, items=items), weights, faded.hessian + gain)
+    return _moved(evolve(state, items=items), weights, gain, kept)
+
+
+@jit_step
+def qualities(estimator: Any, state: AdaptiveState, generations: Array) -> tuple[Array, ...]:
+    """Each id's effect, its standard error, and its evidence."""
+    assert state.items is not None
+    ids, kept = jnp.arange(len(generations)), getattr(estimator, "_kept", 1.0)
+    everything = Context(jnp.zeros((len(ids), 0)), ids=ids, generations=generations)
+    effects = Effects(state.items, everything, _frame(state, kept))
+    covariance = linalg.inverse(units.precision(state))
+    shared = effects.share**2 * linalg.squared_norms(effects.usual, covariance)
+    return effects.mean, jnp.sqrt(effects.variance + shared), effects.evidence

@@ -63,14 +63,22 @@ class ItemState:
     Attributes:
         table: the `Records` of each id.
         tally: each item gives an estimate of τ². This is their weighted sum, and the weights' sum.
+        since: the round before which records are void.
     """
 
     table: Table
     tally: Float[Array, "2 *runs"]
+    since: Int[Array, "*runs"]
 
     @classmethod
     def empty(cls, num_ids: int, dim: int, runs: tuple[int, ...]) -> "ItemState":
-        return cls(Table.zeros(num_ids, _SCALARS + 2 + dim + 1, 2, runs), jnp.zeros((2, *runs)))
+        table = Table.zeros(num_ids, _SCALARS + 2 + dim + 1, 2, runs)
+        return cls(table, jnp.zeros((2, *runs)), jnp.zeros(runs, jnp.int32))
+
+    def emptied(self, condition: Array, round: Array) -> "ItemState":
+        """With no records from before `round`, in the runs that meet `condition`."""
+        tally, since = jnp.where(condition, 0, self.tally), jnp.where(condition, round, self.since)
+        return ItemState(self.table, tally, since)
 
     def records(self, ids: Array) -> Records:
         reals, wholes = self.table.read(ids)
@@ -106,7 +114,7 @@ class Effects:
     def __init__(self, items: ItemState, context: Context, frame: Frame) -> None:
         self.items, self.context, self.frame = items, context, frame
         self.records = records = items.records(ids_of(context))
-        is_same = records.generation == generations_of(context)
+        is_same = (records.generation == generations_of(context)) & (records.round >= items.since)
         age = (frame.round - records.round).astype(float)
         self.fade = materialize(jnp.where(is_same, jnp.exp(age * jnp.log1p(frame.kept - 1)), 0))
         self.prior = materialize(items.spread**2)
@@ -214,4 +222,5 @@ def _written(effects: Effects, records: Records) -> ItemState:
     tally = effects.frame.kept * items.tally + total(jnp.where(context.mask[:, None], gains, 0))
     # Late news of an item that has left still tells of w and τ, but not of the one in its place.
     is_current = context.mask & (records.generation >= effects.records.generation)
-    return ItemState(items.written(jnp.where(is_current, ids_of(context), -1), records), tally)
+    ids = jnp.where(is_current & jnp.isfinite(total(tally)), ids_of(context), -1)
+    return ItemState(items.written(ids, records), tally, items.since)

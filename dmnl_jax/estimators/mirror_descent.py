@@ -27,12 +27,14 @@ class MirrorDescentState:
         weights: wₜ, `[d + 1]` with λ last, or θₜ, `[d]`, for an agent that does not learn λ.
             With `intercept`, the base utility comes before those.
         hessian: Hₜ, square and of the same size.
+        rounding: what `hessian` has lost to rounding, and will get back.
     """
 
     problem: Problem
     round: Int[Array, ""]
     weights: Float[Array, "D *runs"]
     hessian: Float[Array, "D D *runs"]
+    rounding: Float[Array, "D D *runs"]
 
 
 @batched
@@ -60,11 +62,10 @@ class MirrorDescent:
         if self.learns_diversity and problem.diversity is None:
             raise InputError("To learn λ, give Problem a diversity function.")
         dim, runs = problem.dim + self.learns_diversity, jnp.shape(problem.norm_bound)
-        automatic = presets.regularization(self.preset, problem, dim)
-        ridge = presets.resolve(self.regularization, automatic)
-        diagonal = observing.penalties(ridge, dim, problem, self.intercept)
+        diagonal = observing.penalties(self._ridge(problem), dim, problem, self.intercept)
         hessian = linalg.identity(dim + self.intercept, runs) * diagonal
-        return MirrorDescentState(problem, jnp.int32(1), jnp.zeros(hessian.shape[1:]), hessian)
+        zeros = jnp.zeros(hessian.shape)
+        return MirrorDescentState(problem, jnp.int32(1), zeros[0], hessian, zeros)
 
     @jit_update
     def update(
@@ -81,8 +82,10 @@ class MirrorDescent:
         step = linalg.projected_step_after_first if self.intercept else linalg.projected_step
         weights = step(state.weights, gradient * step_size, metric, problem.norm_bound)
         _, curvature = derivatives(weights, seen, problem.outside_weight)
-        hessian = state.hessian + materialize(curvature)
-        return evolve(state, round=state.round + 1, weights=weights, hessian=hessian)
+        sums = (state.hessian, state.rounding, materialize(curvature), self._ridge(problem))
+        hessian, rounding = linalg.accumulated(*sums)
+        moved = {"weights": weights, "hessian": hessian, "rounding": rounding}
+        return evolve(state, round=state.round + 1, **moved)
 
     @jit_step
     def upper_bounds(self, state: MirrorDescentState, context: Context, radius: Real) -> Array:
@@ -91,3 +94,10 @@ class MirrorDescent:
         x = observing.with_constant(context.features, self.intercept)
         own, covariance = slice(x.shape[1]), linalg.inverse(state.hessian)
         return confidence.upper_bounds(x, state.weights[own], covariance[own, own], radius)
+
+    def _ridge(self, problem: Problem) -> Real:
+        """Λ."""
+        dim = problem.dim + self.learns_diversity
+        return presets.resolve(
+            self.regularization, presets.regularization(self.preset, problem, dim)
+        )

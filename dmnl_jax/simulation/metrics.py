@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from dmnl_jax.axes import across_runs
+from dmnl_jax.axes import across_runs, add_exactly
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import Assortment, Context, Problem
 from dmnl_jax.pytrees import pytree
@@ -77,12 +77,6 @@ class _Sum:
 
     def value(self, tally: Any) -> Any:
         return tally[0]
-
-
-def add_exactly(total: Array, lost: Array, term: Array) -> tuple[Array, Array]:
-    """Kahan summation: a plain float32 sum drifts by 0.16% over ten million rounds."""
-    term = term + lost
-    return (after := total + term), term - (after - total)
 
 
 def _number(value: Any) -> Array:

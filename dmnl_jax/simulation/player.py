@@ -12,13 +12,13 @@ from dmnl_jax.agents.protocol import Covers, decide, estimate_of, first_state, i
 from dmnl_jax.assortment.demand import Demand
 from dmnl_jax.assortment.exact import is_settled
 from dmnl_jax.assortment.ranking import keeps_cap
-from dmnl_jax.axes import across_runs, is_batched, take, total
+from dmnl_jax.axes import across_runs, add_exactly, is_batched, take, total
 from dmnl_jax.environments.protocol import truth_at
 from dmnl_jax.problem import Assortment, Context, has_proper_ids, is_assortment
 from dmnl_jax.pytrees import evolve
 from dmnl_jax.simulation import faults, feedback
 from dmnl_jax.simulation.faults import Cause
-from dmnl_jax.simulation.metrics import Turn, add_exactly
+from dmnl_jax.simulation.metrics import Turn
 from dmnl_jax.simulation.world import Batch, Scene, World
 
 T = TypeVar("T")

@@ -20,6 +20,7 @@ from dmnl_jax.simulation.packing import Indices, Resources
 from dmnl_jax.simulation.preflight import Preflight
 from dmnl_jax.simulation.trace import recorded_rounds
 from dmnl_jax.simulation.world import Batch
+from dmnl_jax.sweep import revisions
 from dmnl_jax.sweep.spec import Spec, Variant, check_limit
 
 
@@ -32,12 +33,14 @@ class Plan:
         places: the run in each place of each batch, `[batches, copies, seeds]`, or -1.
         optimum: what regret is against.
         staged: whether its scenes are drawn apart from its agent's turns, for other plans to share.
+        revision: that of the agents' numbers, when its first runs were played.
     """
 
     runs: Indices
     places: Indices
     optimum: str
     staged: bool = False
+    revision: int = revisions.REVISION
 
     @functools.cached_property
     def worlds(self) -> Hashable:
@@ -76,6 +79,11 @@ class Plan:
 
     def horizon(self, spec: Spec) -> int:
         return int(spec.environments[self.runs[1, 0]].horizon)
+
+    def correction(self, spec: Spec) -> str | None:
+        """Why these runs would come out otherwise today, if they would."""
+        agent = spec.agents[self.runs[0, 0]].instance
+        return revisions.correction_since(self.revision, agent, self.horizon(spec))
 
     def batch_bytes(self, spec: Spec, backend: str) -> int:
         return packing.batch_bytes(self.preflight(spec), self.places[0].size, backend)

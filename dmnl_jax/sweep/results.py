@@ -52,7 +52,9 @@ def collect(store: Store) -> xr.Dataset:
         np.zeros((2, *spec.shape), np.int32),
         np.empty(len(spec.environments), object),
     )
+    outdated = np.zeros(spec.shape, bool)
     for number, plan in store.plans.items():
+        outdated[tuple(plan.runs)] = plan.correction(spec) is not None
         rounds = recorded_rounds(plan.horizon(spec), spec.points)
         columns = np.searchsorted(spec.rounds, rounds)
         optimum[plan.runs[1]] = plan.optimum
@@ -64,7 +66,7 @@ def collect(store: Store) -> xr.Dataset:
             agent = spec.agents[runs[0, 0]].instance
             for name, curve in curves(done.records, done.finite, rounds, agent, own).items():
                 found[name][(*runs[..., None], columns)] = curve[real_runs]
-    arrays = [*found.values(), *failures]
+    arrays = [*found.values(), *failures, outdated]
     _fill_twins(spec.agents, arrays)
     _fill_twins(spec.environments, [optimum, *(array.swapaxes(0, 1) for array in arrays)])
 
@@ -81,6 +83,7 @@ def collect(store: Store) -> xr.Dataset:
             },
             "finite": (dims, cause == faults.Cause.NONE),
             **(explained if cause.any() else {}),
+            **({"outdated": (dims, outdated.reshape(shape))} if outdated.any() else {}),
             "optimum": (tuple(spec.axes), optimum.reshape(grid)),
         },
         coords={
@@ -105,6 +108,21 @@ def warn_of_doubtful_agents(spec: Spec, results: xr.Dataset) -> None:
             failures = results["seed"], results["failure_round"][own], results["failure"][own]
             doubts.warn_of_failures(name, *_per_run(*failures))
         doubts.warn_of_exploring(name, agent, *_per_run(share[own], estimate[own]))
+
+
+def warn_of_outdated_runs(store: Store) -> None:
+    spec, names = store.spec, dict[str, list[str]]()
+    for plan in store.plans.values():
+        if correction := plan.correction(spec):
+            names.setdefault(correction, []).extend(spec.agents[i].name for i in set(plan.runs[0]))
+    for correction, agents in names.items():
+        warnings.warn(
+            f"Stored runs of {', '.join(dict.fromkeys(agents))} are from before a correction: "
+            f"{correction}. They are kept beside any new ones, and marked as outdated in runs.csv "
+            "and results.nc. To have all from one version, use a new folder.",
+            ResultWarning,
+            stacklevel=2,
+        )
 
 
 def _per_run(*arrays: xr.DataArray) -> list[Any]:

@@ -84,6 +84,7 @@ class Runner:
             dataset = results.collect(store)
             if keep:
                 results.write_outputs(store, dataset, execution.timing, devices)
+        results.warn_of_outdated_runs(store)
         results.warn_of_doubtful_agents(spec, dataset)
         return dataset, execution.timing
 

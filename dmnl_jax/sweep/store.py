@@ -104,7 +104,8 @@ class Store:
         order = np.argsort(self.spec.seeds)
         seeds = order[np.searchsorted(self.spec.seeds, seed, sorter=order)]
         runs = np.stack([indices("agent")[agent], indices("environment")[environment], seeds])
-        return Plan(runs, arrays["places"], header["optimum"], header.get("staged", False))
+        staged, revision = header.get("staged", False), header.get("revision", 0)
+        return Plan(runs, arrays["places"], header["optimum"], staged, revision)
 
     def _check_program(self, number: int) -> None:
         plan = self.plans[number]
@@ -116,7 +117,8 @@ class Store:
         elif stored is None or (
             stored != program and self._held["toolchain"] != recognition.toolchain()
         ):
-            self._unverified.append(number)
+            # After a correction, a replay would differ for our own reasons.
+            self._unverified += [number] * (plan.correction(self.spec) is None)
         elif stored != program:
             self._reject(number, _CODE_CHANGED)
 
@@ -209,6 +211,7 @@ class Store:
             header = {
                 "optimum": plan.optimum,
                 "staged": plan.staged,
+                "revision": plan.revision,
                 "agents": [self._keys["agent"][i] for i in agents],
                 "environments": [self._keys["environment"][i] for i in environments],
             }

@@ -58,6 +58,13 @@ class Reading:
             z @ self.w + 0.8 * widths + 0.45 * covariance[-1, -1] ** 0.5 * (abs(away) + 0.45 * away)
         )
 
+    def pull(self):
+        """The share of the prior's gradient that the fading evidence no longer balances."""
+        to_centred, prior, _ = self.frame()
+        to_raw = np.linalg.inv(to_centred)
+        away = to_raw.T @ self.w - np.eye(D + 2)[-1] * 0.5 / max(self.gs)
+        return (1 - self.kept) * to_raw @ (prior * away * [*np.ones(D + 1), 0.1])
+
     def update(self, x, g, choice):
         self.gs.append(g)
         if len(self.gs) == 1:
@@ -67,7 +74,8 @@ class Reading:
         metric = precision + to_centred @ curvature @ to_centred.T
         step = to_centred.T @ np.linalg.solve(metric, to_centred @ gradient)
         length = np.abs(z @ step).max()
-        self.w = self.w - step * np.log1p(length) / length
+        back = to_centred.T @ np.linalg.solve(metric, to_centred @ self.pull())
+        self.w = self.w - back - step * np.log1p(length) / length
         self.hessian = self.kept * self.hessian + reference.derivatives(self.w, z, choice, V0)[1]
 
 

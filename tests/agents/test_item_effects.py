@@ -94,12 +94,9 @@ class FullReading(Reading):
         self.effects += self.slopes @ (self.w - before)
         to_centred, prior, hessian = self.frame()
         to_raw, variance = np.linalg.inv(to_centred), self.variance
-        away = to_raw.T @ self.w - np.eye(W)[-1] * 0.5 / max(self.gs)
         self.full, self.priors, effects = self.renewed(touched)
         pull = np.zeros(len(self.full))
-        pull[:W] = (1 - self.kept) * to_raw @ (prior * away) + self.full[:W, W:] @ (
-            effects - self.effects
-        )
+        pull[:W] = self.pull() + self.full[:W, W:] @ (effects - self.effects)
         self.effects = effects
 
         z = np.c_[np.ones(len(x)), x, np.full(len(x), g)]

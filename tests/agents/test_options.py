@@ -18,10 +18,13 @@ PROBLEM = dj.Problem(
 @pytest.mark.parametrize("kind", KINDS["agent"])
 def test_every_agent_keeps_the_cap_and_fills_what_it_can(rng, kind):
     agent = KINDS["agent"][kind]()
-    problem = dj.Problem(**vars(PROBLEM) | {"category_cap": 2, "assortment_size": 4})
+    ids, sizes = None, {"category_cap": 2, "assortment_size": 4}
+    if kind.startswith("epoch"):
+        ids, sizes["num_ids"] = np.arange(N), N
+    problem = dj.Problem(**vars(PROBLEM) | sizes)
     for round in range(20):
         categories = rng.choice(3, N, p=[0.8, 0.1, 0.1])
-        context = dj.Context(rng.normal(size=(N, D)), categories)
+        context = dj.Context(rng.normal(size=(N, D)), categories, ids=ids)
         offered = reference.members(
             agent.select(jax.random.key(round), agent.init(problem), context)
         )

@@ -1,0 +1,61 @@
+"""Finds a feature whose scale was set by a wild value, which comes too early to be clipped.
+
+A feature's first rounds are cut into windows that double in length. No standard deviation is above
+half the range of its data. So if that of all rounds exceeds a window's whole range, it is suspect.
+"""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from dmnl_jax.axes import largest
+from dmnl_jax.backends import materialize
+from dmnl_jax.problem import Context
+from dmnl_jax.pytrees import evolve, pytree
+
+_FIRST_END, _LAST_END = 16, 4096  # After that, clipping is enough.
+
+
+@pytree
+class Watch:
+    """Each feature's window.
+
+    Attributes:
+        age: the rounds so far, counting only those after the feature first varied in their window.
+        low: the least value in the window.
+        high: the largest.
+        is_open: whether the window has had a value.
+    """
+
+    age: Int[Array, "d *runs"]
+    low: Float[Array, "d *runs"]
+    high: Float[Array, "d *runs"]
+    is_open: Bool[Array, "d *runs"]
+
+    @classmethod
+    def empty(cls, dim: int, runs: tuple[int, ...]) -> "Watch":
+        zeros = jnp.zeros((dim, *runs))
+        return cls(zeros.astype(jnp.int32), zeros, zeros, zeros.astype(bool))
+
+    @property
+    def is_young(self) -> Bool[Array, "d *runs"]:
+        return self.age <= _LAST_END
+
+    def after(self, context: Context, variance: Array) -> tuple["Watch", Bool[Array, "d *runs"]]:
+        """The watch with a round's candidates, and the features whose `variance` is suspect."""
+        x, mask = context.features.astype(float), context.mask[:, None]
+        high, low = (largest(jnp.where(mask, side, -jnp.inf)) for side in (x, -x))
+        high = jnp.where(self.is_open, jnp.maximum(high, self.high), high)
+        low = jnp.where(self.is_open, jnp.minimum(-low, self.low), -low)
+        watch = materialize(
+            Watch(self.age + ((high > low) & self.is_young), low, high, high >= low)
+        )
+        return watch, materialize(watch._ends & (variance > (watch.high - watch.low) ** 2))
+
+    def next_window(self) -> "Watch":
+        """With a new window for each feature whose window has ended."""
+        return evolve(self, is_open=self.is_open & ~self._ends)
+
+    @property
+    def _ends(self) -> Bool[Array, "d *runs"]:
+        is_power_of_two = self.age & (self.age - 1) == 0
+        return is_power_of_two & (self.age >= _FIRST_END) & (self.high > self.low)

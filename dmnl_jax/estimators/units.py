@@ -1,0 +1,211 @@
+"""The adaptive estimator's state, and how its centres, units and prior follow the data.
+
+An item's utility is w·[1, x - x̄, g - ḡ] with w = [b, θ, λ]. The centres x̄ and ḡ are running means,
+which keep θ and λ apart from the base rate b. When they move, b and H move with them, exactly.
+"""
+
+from functools import partial
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from dmnl_jax import backends, linalg
+from dmnl_jax.axes import add_exactly, argmax, dot, largest, pick, positions, total
+from dmnl_jax.backends import materialize
+from dmnl_jax.choice import BASE_RATE_PRECISION, Observation
+from dmnl_jax.estimators.glitches import Watch
+from dmnl_jax.estimators.item_effects import ItemState
+from dmnl_jax.problem import NO_CHOICE, Context, Problem
+from dmnl_jax.pytrees import evolve, pytree
+
+# The prior's standard deviations of x·θ and of λ·g at g's largest, and its mean of the latter.
+_RELEVANCE_SPREAD, _DIVERSITY_SPREAD, _DIVERSITY_MEAN = 0.4, 0.7, 0.5
+# A feature is clipped at this many standard deviations, so that one glitch cannot set its scale.
+_FARTHEST = 100.0
+# These keep H invertible in float32 when features are collinear, however long the run.
+LONGEST_MEMORY, _RELATIVE_RIDGE = 1e6, 1e-4
+
+
+@pytree
+class AdaptiveState:
+    """The state of `AdaptiveEstimator` and the agents built on it.
+
+    Attributes:
+        problem: what `init` was given.
+        round: t, the round about to be played, from 1.
+        weights: [θ, λ] in the features' own units, `[d + 1]`.
+        base_utility: the utility of an item at the centres.
+        hessian: of the losses so far, over [b, θ, λ] and without the prior, `[d + 2, d + 2]`.
+        centre: x̄, the mean of all candidates, then ḡ, that of the offers, `[d + 1]`.
+        variance: of each feature over all candidates, `[d]`.
+        largest_diversity: the largest |g| offered, which is g's unit.
+        count: the number of rounds that had a candidate.
+        rounding: what `hessian` has lost to rounding, and will get back.
+        watch: the features' recent ranges, which show up an early glitch.
+        items: what is known of each id, with τ as `items.spread`. None without item effects. With
+            them, `hessian` is that of w once they are integrated out.
+    """
+
+    problem: Problem
+    round: Int[Array, ""]
+    weights: Float[Array, "d+1 *runs"]
+    base_utility: Float[Array, "*runs"]
+    hessian: Float[Array, "d+2 d+2 *runs"]
+    centre: Float[Array, "d+1 *runs"]
+    variance: Float[Array, "d *runs"]
+    largest_diversity: Float[Array, "*runs"]
+    count: Float[Array, "*runs"]
+    rounding: Float[Array, "d+2 d+2 *runs"]
+    watch: Watch
+    items: ItemState | None
+
+
+def first_state(problem: Problem, item_effects: bool) -> AdaptiveState:
+    runs, dim, num_ids = jnp.shape(problem.norm_bound), problem.dim, problem.num_ids
+    zeros, hessian = jnp.zeros((dim + 1, *runs)), jnp.zeros((dim + 2, dim + 2, *runs))
+    return AdaptiveState(
+        problem,
+        round=jnp.int32(1),
+        weights=jnp.where(positions(dim + 1, runs) == dim, _DIVERSITY_MEAN, zeros),
+        base_utility=zeros[0],
+        hessian=hessian,
+        centre=zeros,
+        variance=zeros[1:],
+        largest_diversity=zeros[0],
+        count=zeros[0],
+        rounding=hessian,
+        watch=Watch.empty(dim, runs),
+        items=ItemState.empty(num_ids, dim, runs) if item_effects and num_ids else None,
+    )
+
+
+def with_gain(state: AdaptiveState, gain: Array) -> AdaptiveState:
+    hessian, rounding = add_exactly(state.hessian, state.rounding, gain)
+    return evolve(state, hessian=hessian, rounding=rounding)
+
+
+def prior(state: AdaptiveState) -> Float[Array, "d+2 *runs"]:
+    """The prior's precisions. A term that has never varied has no data, and any unit will do."""
+    varies, unit = state.variance > 0, state.largest_diversity[None]
+    relevance = state.variance * (total(varies.astype(float)) / _RELEVANCE_SPREAD**2)
+    diversity = (jnp.where(unit > 0, unit, 1) / _DIVERSITY_SPREAD) ** 2
+    base = jnp.full_like(unit, BASE_RATE_PRECISION)
+    return jnp.concatenate([base, jnp.where(varies, relevance, 1), diversity])
+
+
+def prior_mean(state: AdaptiveState) -> Float[Array, "d+2 *runs"]:
+    unit, size = state.largest_diversity, len(state.hessian)
+    weight = _DIVERSITY_MEAN / jnp.where(unit > 0, unit, 1)
+    return jnp.where(positions(size, unit.shape) == size - 1, weight, 0)
+
+
+def regressors(x: Float[Array, "N d *runs"], g: Array) -> Float[Array, "N d+2 *runs"]:
+    constant = jnp.ones_like(x[:, :1])
+    return jnp.concatenate([constant, x, constant * g], axis=1)
+
+
+def _diagonal(matrix: Array) -> Array:
+    return jnp.stack([matrix[row, row] for row in range(len(matrix))])
+
+
+def precision(state: AdaptiveState) -> Float[Array, "d+2 d+2 *runs"]:
+    """H with the prior."""
+    added = materialize(prior(state) + _RELATIVE_RIDGE * _diagonal(state.hessian))
+    return state.hessian + added * linalg.identity(len(added), added.shape[1:])
+
+
+def _limit(state: AdaptiveState) -> Float[Array, "d *runs"]:
+    """`_FARTHEST` standard deviations, once the feature has any."""
+    varies = state.variance > 0
+    spread = jnp.where(varies, state.variance, 1) ** 0.5  # √ has no slope at 0.
+    return materialize(jnp.where(varies, _FARTHEST * spread, jnp.inf))
+
+
+def centred(state: AdaptiveState, features: Float[Array, "N d *runs"]) -> Array:
+    """x - x̄, within the limit."""
+    limit = _limit(state)
+    return jnp.clip(features - state.centre[:-1], -limit, limit)
+
+
+def _recentred(state: AdaptiveState, centre: Array) -> AdaptiveState:
+    """The same model and information about other centres."""
+    step = centre - state.centre
+    shift, first = materialize(jnp.concatenate([0 * step[:1], step])), state.hessian[0]
+    moved = materialize(first - shift * (first[0] / 2))
+    state = with_gain(state, -(shift[:, None] * moved + moved[:, None] * shift))
+    base = state.base_utility + dot(step, state.weights)
+    return evolve(state, centre=centre, base_utility=base)
+
+
+def rescaled(state: AdaptiveState, context: Context) -> AdaptiveState:
+    """`state` once the round's candidates have joined the features' means and variances."""
+    mask = context.mask
+    number = total(mask.astype(float))
+    # Starting from a candidate, a constant feature is centred at exactly 0.
+    first = pick(context.features, argmax(jnp.where(mask, 0.0, -jnp.inf))[0]).astype(float)
+    start = jnp.where((state.count == 0) & (number > 0), first, state.centre[:-1])
+    state = evolve(state, centre=materialize(jnp.concatenate([start, state.centre[-1:]])))
+
+    count = state.count + (number > 0)
+    rate = (number > 0) / jnp.clip(count, 1, LONGEST_MEMORY)
+    x = materialize(jnp.where(mask[:, None], centred(state, context.features), 0))
+    shares = materialize(mask * (rate / jnp.maximum(number, 1)))
+    step = materialize(dot(shares, x))
+    variance = jnp.maximum((1 - rate) * state.variance + dot(shares, x * x) - step**2, 0)
+    centre = state.centre + jnp.concatenate([step, 0 * step[:1]])
+    after = _recentred(evolve(state, count=count, variance=materialize(variance)), centre)
+
+    # A weight learned while its feature barely varied is noise on the feature's true scale.
+    known = _diagonal(state.hessian)[1:]
+    was, now = (known + prior(each)[1:] for each in (state, after))
+    return evolve(after, weights=state.weights * jnp.minimum(was / now, 1))
+
+
+def _with_diversity(state: AdaptiveState, g: Array) -> AdaptiveState:
+    """`state` once the offer's g has joined its mean and set its unit."""
+    unit = jnp.maximum(state.largest_diversity, jnp.abs(g))
+    # λ starts from its prior at the first g, and again if that gave no idea of g's unit.
+    is_first = unit > 10 * state.largest_diversity
+    weight = jnp.where(is_first, _DIVERSITY_MEAN / jnp.where(is_first, unit, 1), state.weights[-1])
+    mean = state.centre[-1] + (g - state.centre[-1]) / jnp.maximum(state.count, 1)
+    state = _recentred(state, jnp.concatenate([state.centre[:-1], mean[None]]))
+    # Before the first offer, b had no ḡ to refer to.
+    base = jnp.where(state.count <= 1, 0, state.base_utility)
+    weights = jnp.concatenate([state.weights[:-1], weight[None]])
+    return evolve(state, weights=weights, base_utility=base, largest_diversity=unit)
+
+
+def centred_on(
+    state: AdaptiveState, context: Context, seen: Observation
+) -> tuple[AdaptiveState, Observation]:
+    """`state` with the round in its centres and units; and `seen`, from [x, g] to its z."""
+    g = jnp.where(seen.filled, seen.features[:, -1], -jnp.inf)
+    g = jnp.where(seen.filled.any(0), largest(g), state.centre[-1])
+    watch, suspects = state.watch.after(context, state.variance)
+    after = rescaled(evolve(state, items=None), context)
+    after = backends.where(suspects.any(), partial(_forgetting, after, suspects, watch), after)
+    after = materialize(_with_diversity(evolve(after, watch=watch.next_window()), g))
+    z = regressors(centred(after, seen.features[:, :-1]), g - after.centre[-1])
+    # While little is known of a weight, one wild value would outweigh all that follows.
+    is_wild = watch.is_young & (jnp.abs(seen.features[:, :-1] - state.centre[:-1]) > _limit(state))
+    counts = materialize(~(is_wild & seen.filled[:, None]).any((0, 1)))
+    filled, choice = seen.filled & counts, jnp.where(counts, seen.choice, NO_CHOICE)
+    seen = Observation(materialize(jnp.where(filled[:, None], z, 0)), filled, choice)
+    items = state.items and state.items.emptied(suspects.any(0), state.round)
+    return evolve(after, items=items), seen
+
+
+def _forgetting(
+    state: AdaptiveState, features: Bool[Array, "d *runs"], watch: Watch
+) -> AdaptiveState:
+    """`state` with these `features`' scales from the `watch`, and no evidence on their weights."""
+    middle = jnp.where(features, (watch.low + watch.high) / 2, state.centre[:-1])
+    state = _recentred(state, jnp.concatenate([middle, state.centre[-1:]]))
+    # The base utility is now that at another centre, so its evidence goes too.
+    of_base = features.any(0, keepdims=True)
+    kept = 1.0 - jnp.concatenate([of_base, features, jnp.zeros_like(of_base)])
+    both = materialize(kept)[:, None] * kept
+    variance = jnp.where(features, ((watch.high - watch.low) / 4) ** 2, state.variance)
+    return evolve(
+        state, hessian=state.hessian * both, rounding=state.rounding * both, variance=variance
+    )
