@@ -51,6 +51,9 @@ from .estimators.mirror_descent import MirrorDescent as MirrorDescent
 from .history import History as History
 from .history import rollout as rollout
 from .live import LiveAgent as LiveAgent
+from .live.learned import Learned as Learned
+from .live.offers import Offer as Offer
+from .live.offers import ReportError as ReportError
 from .problem import NO_CHOICE as NO_CHOICE
 from .problem import Context as Context
 from .problem import Problem as Problem

@@ -3,7 +3,7 @@
 import numbers
 from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ Assortment: TypeAlias = Int[Array, "K *runs"]
 WHOLE_COLUMNS = ("ids", "generations")
 # The kinds of array that need no conversion.
 _READY = {"categories": "biu", "available": "b", **dict.fromkeys(WHOLE_COLUMNS, "iu")}
+_LISTS = (list, tuple, range, np.ndarray, jax.Array)
 _MOST_COMPARED = 64  # items, beyond which sorting beats comparing all pairs
 
 
@@ -43,21 +44,21 @@ def _column(name: str, value: Any) -> Any:
     if settings.is_traced(value) and isinstance(value, jax.Array):
         is_number = name == "available" and value.dtype != bool
         return (value != 0) & ~jnp.isnan(value) if is_number else value
-    if not isinstance(value, list | tuple | np.ndarray | jax.Array) and not hasattr(value, "iloc"):
+    if not isinstance(value, _LISTS) and not hasattr(value, "to_numpy"):
         return value  # Such as a shape that stands for an array.
     array: Any = value if isinstance(value, jax.Array) else np.asarray(value)
     kind = array.dtype.kind
-    if name in WHOLE_COLUMNS:
-        if kind in "iu":
-            return array
-        WHOLE.check(f"Each of the {name}", array)
-        return array.astype(np.int32)
-    if name in ("categories", "available") and kind in "fOUS":
+    if name in ("categories", "available", "ids") and kind in "fOUS":
         # Beside text, NumPy would turn NaN into the name "nan".
         cells = np.asarray(value, object).ravel() if kind != "f" else ()
         missing = np.isnan(array) if kind == "f" else np.array([*map(_is_missing, cells)], bool)
         if missing.any():
             raise InputError(f"{name} has no value for item {np.flatnonzero(missing)[0]}.")
+    if name in WHOLE_COLUMNS:
+        if kind in "iu" or (name == "ids" and kind in "OUS"):
+            return array
+        WHOLE.check(f"Each of the {name}", array)
+        return array.astype(np.int32)
     if name == "categories":
         return np.unique(_comparable(array), return_inverse=True)[1] if kind in "OUS" else array
     if kind in "OUS":
@@ -71,6 +72,34 @@ def _column(name: str, value: Any) -> Any:
     return array != 0 if name == "available" and kind != "b" else array
 
 
+class Labels(NamedTuple):
+    """The names that a `Context` was given and turned into numbers. They do not pass `jit`."""
+
+    features: list[str] | None = None
+    categories: Any = None
+
+
+def _labels_in(given: dict[str, Any]) -> Labels:
+    headers, categories = (
+        list(getattr(given.get("features"), "columns", ())),
+        given.get("categories"),
+    )
+    names = np.asarray(None if settings.is_traced(categories) else categories)
+    return Labels(
+        [*map(str, headers)] if any(isinstance(header, str) for header in headers) else None,
+        names if names.ndim and names.dtype.kind in "OUS" else None,
+    )
+
+
+def labels_of(context: "Context") -> Labels:
+    return getattr(context, "_labels", Labels())
+
+
+def columns_of(context: "Context") -> dict[str, Any]:
+    """The fields that are given."""
+    return {name: x for name, x in vars(context).items() if x is not None and name != "_labels"}
+
+
 @pytree
 class Context:
     """The N items of one round.
@@ -82,7 +111,8 @@ class Context:
         available: which items may be offered, `[N]`. Without it all may.
         levels: c(i), each item's level in M attributes, `[N, M]`, from 0 to 1.
         embeddings: `[N, E]`, whose cosines say how alike items are. By default, the features.
-        ids: which item each is, `[N]`: distinct whole numbers below `Problem.num_ids`.
+        ids: which item each is, `[N]`: distinct whole numbers below `Problem.num_ids`. For a
+            `LiveAgent` they may be any names.
         generations: where ids are reused, how many items had each id before, `[N]`. An item of a
             later generation is a new item.
     """
@@ -98,9 +128,12 @@ class Context:
     generations: Int[Array, "N *runs"] | None = None
 
     def _check(self) -> None:
-        for name, value in vars(self).items():
-            if value is not None:
-                object.__setattr__(self, name, _column(name, value))
+        given = columns_of(self)
+        for name, value in given.items():
+            object.__setattr__(self, name, _column(name, value))
+        labels = _labels_in(given)
+        if any(label is not None for label in labels):
+            object.__setattr__(self, "_labels", labels)
         if np.ndim(self.features) < 2:
             raise InputError(f"features must have shape [N, d], not {np.shape(self.features)}.")
         for name in ("categories", "revenues", "available", "levels", "embeddings", *WHOLE_COLUMNS):
@@ -114,7 +147,7 @@ class Context:
         if self.revenues is not None:
             NON_NEGATIVE.check("Each of the revenues", self.revenues)
         for name in WHOLE_COLUMNS:
-            if (value := getattr(self, name)) is not None and value.dtype.kind not in "iu":
+            if (value := getattr(self, name)) is not None and value.dtype.kind in "bfc":
                 raise InputError(f"{name} must be whole numbers, not {value.dtype}.")
         if self.generations is not None:
             if self.ids is None:
@@ -207,6 +240,8 @@ def check_ids(problem: Problem, context: Context) -> None:
             if context.ids is None
             else "The items have ids, so the Problem needs num_ids."
         )
+    if context.ids is not None and context.ids.dtype.kind not in "iu":
+        raise InputError("ids must be whole numbers here. Only a LiveAgent takes names.")
     if context.ids is None or settings.is_traced(context) or context.ids.ndim > 1:
         return
     ids = np.asarray(context.ids)[np.asarray(context.mask)]

@@ -1,54 +1,97 @@
-"""An agent that goes live: it starts from a log, serves visits, and survives a restart."""
+"""A live agent as a small HTTP service. It needs Flask: pip install flask.
 
-import tempfile
+    python scripts/live_agent.py FOLDER --dim 2 --port 8000
+
+    POST /offer    {"items": [{"id": "sku-17", "category": "tea", "stars": 4.5, "price": 12}, ...]}
+    POST /report   {"ticket": "...", "choice": "sku-17"}, with null for no choice
+    GET  /learned
+
+Run one such process, with as many threads as you like, and let your site's processes call it.
+"""
+
+import argparse
+import signal
+import threading
 from pathlib import Path
 
-import numpy as np
+import flask
 import pandas as pd
+from werkzeug.serving import make_server
 
 import dmnl_jax as dj
 
-rng = np.random.default_rng(0)
-BASE, THETA, DIVERSITY_WEIGHT, SIZE = -6.0, np.array([0.8, -0.03]), 1.0, 3
+STATUS = {"unknown": 404, "repeated": 409, "expired": 410, "not offered": 422}
+SAVE_SECONDS = 60
 
 
-def candidates():
-    """Stands in for your shop: stars and a price for each item, of a number that changes."""
-    count = rng.integers(SIZE, 30)
-    return dj.Context(rng.uniform([1, 10], [5, 90], (count, 2)), rng.integers(0, 4, count))
+def service(agent):
+    app = flask.Flask(__name__)
+
+    def field(name):
+        if not isinstance(body := flask.request.get_json(silent=True), dict) or name not in body:
+            raise dj.InputError(f"Send a JSON object with {name!r}.")
+        return body[name]
+
+    @app.post("/offer")
+    def offer():
+        items = field("items")
+        if not isinstance(items, list) or not all(isinstance(item, dict) for item in items):
+            raise dj.InputError("items must be a list of objects.")
+        ids, categories = ([item.pop(key, None) for item in items] for key in ("id", "category"))
+        made = agent.offer(dj.Context(pd.DataFrame(items), categories, ids=ids))
+        return {"ticket": made.ticket, "items": made.ids}
+
+    @app.post("/report")
+    def report():
+        agent.report(field("ticket"), field("choice"))
+        return {}
+
+    @app.get("/learned")
+    def learned():
+        found = agent.learned()
+        return {
+            "weights": found.weights.to_dict("index"),
+            "best": found.items.head(20).to_dict("index"),
+        }
+
+    @app.errorhandler(dj.InputError)
+    def refuse(error):
+        return {"error": str(error)}, STATUS[error.reason] if isinstance(
+            error, dj.ReportError
+        ) else 400
+
+    return app
 
 
-def user(context, assortment):
-    """Stands in for your user, who answers with a place in the assortment or with NO_CHOICE."""
-    items = assortment[assortment >= 0]
-    g = sum(0.5**m for m in range(len(set(context.categories[items]))))
-    odds = np.exp(BASE + context.features[items] @ THETA + DIVERSITY_WEIGHT * g)
-    return rng.choice([*range(len(items)), dj.NO_CHOICE], p=np.append(odds, 1) / (odds.sum() + 1))
+def main():
+    parser = argparse.ArgumentParser(description="Serve AdaptiveDMNL on 127.0.0.1.")
+    parser.add_argument("folder", type=Path, help="for the saved agent and its journal")
+    parser.add_argument("--dim", type=int, default=2, help="the number of features")
+    parser.add_argument("--port", type=int, default=8000)
+    options = parser.parse_args()
+
+    saved, journal = options.folder / "agent.npz", options.folder / "visits.jsonl"
+    if saved.exists():
+        agent = dj.LiveAgent.load(saved, journal=journal)
+    else:
+        g = dj.ExponentialDecay()
+        problem = dj.Problem(dim=options.dim, assortment_size=3, diversity=g, num_ids=100_000)
+        agent = dj.LiveAgent(dj.AdaptiveDMNL(), problem, journal=journal, wait=600)
+
+    stop = threading.Event()
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, lambda *_: stop.set())
+    agent.save(saved)  # From here on, a restart finds the rest in the journal.
+    server = make_server("127.0.0.1", options.port, service(agent), threaded=True)
+    threading.Thread(target=server.serve_forever).start()
+    print(f"Serving on http://127.0.0.1:{server.server_port}", flush=True)
+    try:
+        while not stop.wait(SAVE_SECONDS):
+            agent.save(saved)
+    finally:
+        server.shutdown()
+        agent.save(saved)
 
 
-rows = []
-for visit in range(2000):
-    context, offered = candidates(), np.arange(SIZE)
-    choice = user(context, offered)
-    rows += [(visit, context.categories[i], i == choice, *context.features[i]) for i in offered]
-log = dj.read_log(pd.DataFrame(rows, columns=["visit", "category", "chosen", "stars", "price"]))
-
-diversity = dj.ExponentialDecay(0.5, normalize=False)
-problem = dj.Problem(dim=2, assortment_size=SIZE, diversity=diversity)
-agent = dj.LiveAgent(dj.AdaptiveDMNL(), problem)
-agent.warm_start(log)
-print(f"Clicks in the log: {np.mean(log.choices != dj.NO_CHOICE):.0%}")
-print("[θ, λ] from the log:", np.round(agent.state.weights, 3))
-
-clicks = []
-with tempfile.TemporaryDirectory() as folder:
-    for _day in range(2):
-        for _visit in range(1000):
-            context = candidates()
-            assortment = agent.select(context)
-            agent.update(context, assortment, choice := user(context, assortment))
-            clicks.append(choice != dj.NO_CHOICE)
-        agent.save(Path(folder, "agent.npz"))
-        agent = dj.LiveAgent.load(Path(folder, "agent.npz"))
-print(f"Clicks live: {np.mean(clicks):.0%}")
-print("[θ, λ] after two days:", np.round(agent.state.weights, 3))
+if __name__ == "__main__":
+    main()

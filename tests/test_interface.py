@@ -71,6 +71,7 @@ def test_every_public_name_has_its_own_docstring():
     [
         *("agents.likelihood:UCBMNL", "assortment.known:best_assortment", "data.fit:Fit"),
         *("data.catalog:build_catalog", "data.log:ChoiceLog", "report.tables:summarize"),
+        *("live:LiveAgent", "estimators.adaptive:AdaptiveEstimator"),
     ],
 )
 def test_a_name_stays_importable_where_a_release_defined_it(path):
@@ -135,17 +136,49 @@ def test_a_stored_sweep_with_own_functions_extends_unless_they_changed(tmp_path)
 
 
 @pytest.mark.filterwarnings("ignore:.*matched by name alone")  # On any Python but 3.11.
-@pytest.mark.parametrize("kind", ["ofu-dmnl", "ts-mnl", "own-function"])
+@pytest.mark.parametrize("kind", ["ofu-dmnl", "ts-mnl", "own-function", "adaptive-dmnl"])
 def test_a_stored_agent_goes_on_as_it_did(kind):
     own = {"agent": dj.OFUMNLPlus(radius=plugins.shrinking)} if kind == "own-function" else {}
     agent = dj.LiveAgent.load(STORED / f"{kind}.npz", **own)
     context = dj.Context(np.sin(np.arange(12)).reshape(6, 2) / 2, np.arange(6) % 3)
     offer = agent.select(context)
     agent.update(context, offer, 1)
-    name = "own-function-next-visit.json" if own else "next-visit.json"
+    name = "next-visit.json" if kind in ("ofu-dmnl", "ts-mnl") else f"{kind}-next-visit.json"
     expected = json.loads((STORED / name).read_text())[kind]
     assert offer.tolist() == expected["offer"]
     np.testing.assert_allclose(agent.state.weights, expected["weights"], atol=1e-5)
+
+
+def test_a_stored_agent_of_version_2_has_its_names_offers_and_journal(tmp_path):
+    shutil.copytree(STORED / "live-2", tmp_path, dirs_exist_ok=True)
+    assert dj.read_log(tmp_path / "visits.jsonl").sizes.tolist() == [2] * 21
+    agent = dj.LiveAgent.load(tmp_path / "agent.npz")  # Its one unreported offer has expired.
+    weights, items, _ = vars(agent.learned()).values()
+    expected = json.loads((STORED / "live-2" / "learned.json").read_text())
+    assert weights["estimate"].to_dict() == pytest.approx(expected["weights"], abs=1e-3)
+    assert items["quality"].to_dict() == pytest.approx(expected["items"], abs=1e-3)
+    assert agent.state.round == 23 and len(dj.read_log(tmp_path / "visits.jsonl").sizes) == 22
+
+
+def test_stored_runs_from_before_a_correction_are_kept_and_marked(tmp_path):
+    """Release 0.2.0 finished `finished` on 2 seeds, and was stopped half-way through `stopped`."""
+    shutil.copytree(STORED / "adaptive", tmp_path, dirs_exist_ok=True)
+    agents = [{"kind": "adaptive-dmnl", "memory": 50}, "lsb-greedy"]
+    spec = {
+        "horizon": 200,
+        "points": 4,
+        "environment": {"num_items": 5, "assortment_size": 2, "dim": 2},
+        "agents": agents,
+    }
+    stored = xr.load_dataset(tmp_path / "finished" / "results.nc")
+    for folder in ("stopped", "finished"):
+        with pytest.warns(dj.ResultWarning, match="of adaptive-dmnl are from before a correction"):
+            results = dj.run_sweep(spec | {"seeds": 3}, tmp_path / folder)
+        assert results["outdated"].to_numpy().tolist() == [[True, True, False], [False] * 3]
+        assert pd.read_csv(tmp_path / folder / "runs.csv")["outdated"].sum() == 2
+        xr.testing.assert_allclose(results["regret"][:, :2, 0], stored["regret"][..., 0], atol=1e-4)
+        xr.testing.assert_allclose(results["regret"][1, :2], stored["regret"][1], atol=1e-4)
+    xr.testing.assert_equal(results["regret"][:, :2], stored["regret"])
 
 
 def test_a_newer_format_is_refused(tmp_path):

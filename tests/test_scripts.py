@@ -1,9 +1,15 @@
+import contextlib
+import http.client
+import json
 import runpy
+import subprocess
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import dmnl_jax as dj
 
@@ -19,14 +25,59 @@ def test_the_example_of_a_new_agent_learns(tmp_path, monkeypatch):
     assert regret.max()["ts-dmnl"] < 0.4 * regret.min()["random"]
 
 
-def test_the_live_example_finds_the_true_weights():
-    script = runpy.run_path(str(SCRIPTS / "live_agent.py"))
-    assert script["agent"].state.round == 4001
-    state = script["agent"].state
-    errors = np.sqrt(np.diag(np.linalg.inv(state.hessian))[1:])
-    assert (np.abs(state.weights - np.array([0.8, -0.03, 1])) < 2 * errors).all()
-    assert (errors < [0.05, 0.003, 0.3]).all()
-    assert np.mean(script["clicks"]) > 2 * np.mean(script["log"].choices >= 0)
+@contextlib.contextmanager
+def live_service(folder):
+    """The process, and a function from a path and a body to the status and the answer."""
+    line = [sys.executable, SCRIPTS / "live_agent.py", folder, "--port", "0"]
+    with subprocess.Popen(
+        line, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, text=True
+    ) as process:
+        try:
+            port = int(process.stdout.readline().rpartition(":")[2])
+
+            def call(path, body=None):
+                with contextlib.closing(
+                    http.client.HTTPConnection("127.0.0.1", port, 60)
+                ) as client:
+                    headers = {"Content-Type": "application/json"}
+                    client.request(
+                        "POST" if body else "GET", path, body and json.dumps(body), headers
+                    )
+                    response = client.getresponse()
+                    return response.status, json.load(response)
+
+            yield process, call
+        finally:
+            process.kill()
+
+
+def test_the_live_service_learns_and_survives_a_kill_and_a_stop(tmp_path):
+    def visit(seed):
+        rng = np.random.default_rng(seed)
+        items = {
+            f"sku-{n}": {"id": f"sku-{n}", "category": "ab"[n % 2], "stars": stars, "price": 9}
+            for n, stars in enumerate(rng.uniform(1, 5, 6))
+        }
+        offer = call("/offer", {"items": list(items.values())})[1]
+        utilities = [items[id]["stars"] - 5 + 2 * (id == "sku-4") for id in offer["items"]] + [0]
+        choice = [*offer["items"], None][np.argmax(utilities + rng.gumbel(size=len(utilities)))]
+        return {"ticket": offer["ticket"], "choice": choice}
+
+    with live_service(tmp_path) as (process, call), ThreadPoolExecutor(4) as pool:
+        assert set(pool.map(lambda seed: call("/report", visit(seed))[0], range(400))) == {200}
+        assert call("/report", last := visit(400))[0] == 200
+        assert call("/offer", {"items": [{"id": "x", "category": "a", "stars": 1}]})[0] == 400
+        assert call("/report", last | {"ticket": "f00"})[0] == 404
+    with live_service(tmp_path) as (process, call):
+        assert call("/report", last)[0] == 409
+        waiting, learned = visit(401), call("/learned")[1]
+        process.terminate()
+        assert process.wait() == 0
+    assert learned["weights"]["stars"]["estimate"] == pytest.approx(1, abs=0.3)
+    assert max(learned["best"], key=lambda id: learned["best"][id]["quality"]) == "sku-4"
+    agent = dj.LiveAgent.load(tmp_path / "agent.npz")
+    agent.report(**waiting)
+    assert agent.state.round == 403 and len(dj.read_log(tmp_path / "visits.jsonl").sizes) == 402
 
 
 def test_the_neural_agent_learns():

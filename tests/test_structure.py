@@ -19,7 +19,7 @@ CORE = [
     *("presets", "estimators", "agents", "environments", "simulation"),
 ]
 OUTER = [
-    *("storage", "kinds", "descriptions", "device_check", "history", "data", "visits", "live"),
+    *("storage", "kinds", "descriptions", "device_check", "history", "data", "live"),
     *("report", "sweep", "suite", "reproduction", "cli", "__main__"),
 ]
 OUTER_LIBRARIES = {"pandas", "xarray", "matplotlib", "sklearn", "typer", "rich", "pathlib"}

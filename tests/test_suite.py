@@ -28,7 +28,7 @@ def test_a_change_to_the_worlds_or_settings_needs_a_new_version():
     ]
     assert key_of([first, worlds.FULL, worlds.QUICK, *settings]) == "1e8f80b9ca21a5ea20e67fdb"
     content = [worlds.WORLDS, entrants.CANDIDATES, entrants.CHOSEN]
-    assert {worlds.VERSION: key_of(content)} == {2: "X"}
+    assert {worlds.VERSION: key_of(content)} == {2: "795718d20a09f6c7a4dfe877"}
 
 
 def test_every_built_in_agent_has_twelve_candidates_and_one_of_them_is_chosen(tmp_path):
@@ -98,3 +98,15 @@ def test_the_command_tunes_scores_and_resumes(dmnl, tmp_path, monkeypatch):  # n
     assert (tmp_path / "suite" / "scores.png").exists() and dmnl(line)[:2] == (0, out)
     records = [json.loads(path.read_text()) for path in tmp_path.rglob("run.json")]
     assert len(records) == 4 and not any(record["runs_computed"] for record in records)
+
+    # A later part joins the folder, with a tuning and a horizon of its own.
+    later = worlds.World("", SMALL | {"num_ids": 9, "item_spread": 1.0}, part=2, length=2)
+    monkeypatch.setattr(worlds, "WORLDS", few | {"pool": later})
+    assert "T = 300 to 600" in dmnl(line)[1]
+    computed = {
+        path.parts[-4:-1]: json.loads(path.read_text())["runs_computed"]
+        for path in tmp_path.rglob("run.json")
+    }
+    assert {place for place, runs in computed.items() if runs} == {
+        ("quick-2", stage, "pool") for stage in ("tuning", "scoring")
+    }

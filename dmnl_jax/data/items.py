@@ -110,13 +110,11 @@ def read_catalog(path: str | os.PathLike[str]) -> xr.Dataset:
     return storage.read_dataset(path / "catalog.nc" if path.is_dir() else path, "catalog")
 
 
-def load_catalog(
-    source: str | os.PathLike[str] | xr.Dataset, *, item_quality: bool = False, **settings: Any
-) -> Catalog:
+def load_catalog(source: str | os.PathLike[str] | xr.Dataset, **settings: Any) -> Catalog:
     """The environment of a catalog: its file, the folder of a fit, or the dataset itself.
 
     `settings` are those of `Catalog`. A fit brings its own users, K and norm bound. With
-    `item_quality`, items have ids, and users also mind what the labels say beyond the features.
+    `item_quality=True`, items have ids, and users also mind what labels say beyond the features.
     """
     catalog = source if isinstance(source, xr.Dataset) else read_catalog(source)
     arrays: dict[str, Any] = {str(name): variable.to_numpy() for name, variable in catalog.items()}
@@ -128,7 +126,7 @@ def load_catalog(
         _check_has_base_rate(catalog, settings)
         _warn_if_other_scale(defaults, settings)
         defaults |= _fitted_tables(arrays, defaults | {"num_items": None} | settings)
-    if check_option("item_quality", item_quality, (False, True)):
+    if check_option("item_quality", settings.pop("item_quality", False), (False, True)):
         defaults["qualities"] = _qualities(catalog)
     settings = defaults | settings
     has_levels = any(

@@ -12,7 +12,7 @@ from dmnl_jax.environments.hidden import ItemQuality
 from dmnl_jax.environments.protocol import Truth
 from dmnl_jax.environments.shared_settings import SharedSettings
 from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Context, Problem
+from dmnl_jax.problem import Context, Labels, Problem, columns_of
 from dmnl_jax.pytrees import evolve, pytree
 from dmnl_jax.settings import FINITE
 
@@ -122,16 +122,14 @@ class Catalog(SharedSettings):
         """One round's N items."""
         ids = draws.distinct(key, 0, self.num_items, self._count)
         rows = ids if self.versions is None else self._some_version(key, ids, self.versions)
-        columns = {
-            name: take(column, rows)
-            for name, column in vars(self.items).items()
-            if column is not None
-        }
+        columns = {name: take(column, rows) for name, column in columns_of(self.items).items()}
         if self.visitor_dim:
             visitors = self.items.features if self.visitors is None else self.visitors
             visitor = take(visitors, draws.integers(key, 1, (1,), len(visitors)))
             columns["features"] = self._with_visitor(columns["features"], visitor)
-        return evolve(self.items, **columns, ids=None if self.qualities is None else ids)
+        return evolve(
+            self.items, **columns, ids=None if self.qualities is None else ids, _labels=Labels()
+        )
 
     def _some_version(self, key: Array, ids: Array, versions: Array) -> Array:
         count, each, *runs = versions.shape

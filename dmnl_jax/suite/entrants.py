@@ -45,7 +45,21 @@ _WITHOUT_IDS: dict[str, dict[str, Any]] = {
     "ucb-mnl": {"regularization": 8.0, "radius": 1.0},
     "ts-mnl": {"regularization": 32.0, "radius": 0.0},
 }
-_WITH_IDS: dict[str, dict[str, Any]] = {}
+_WITH_IDS: dict[str, dict[str, Any]] = {
+    "adaptive-dmnl": {"memory": 1e6, "radius": 0.8},
+    "epsilon-greedy": {"memory": 1e6, "exploration": 1.0},
+    "mmr": {"memory": 2000.0, "relevance": 0.9},
+    "dpp": {"memory": 2000.0, "relevance": 1.0},
+    "lsb-greedy": {"intercept": True, "radius": 0.3},
+    "ofu-dmnl": {"regularization": 2.0, "radius": 1.0, "exploration": "off"},
+    "ofu-dmnl-full": {"regularization": 8.0, "radius": 3.0},
+    "ofu-mnl-dr": {"diversity_reward": 0.125, "radius": 3.0},
+    "ofu-mnl-plus": {"regularization": 2.0, "radius": 3.0},
+    "ucb-mnl": {"regularization": 2.0, "radius": 3.0},
+    "ts-mnl": {"regularization": 2.0, "radius": 3.0},
+    "epoch-ucb": {"radius": 0.5},
+    "epoch-ts": {"radius": 0.5, "slack": 0.5},
+}
 CHOSEN = {1: _WITH_IDS | _WITHOUT_IDS, 2: _WITH_IDS}
 _UNTUNED: dict[str, dict[str, Any]] = {
     **{f"{kind} (defaults)": {"kind": kind} for kind in ("adaptive-dmnl", "ofu-dmnl")},

@@ -22,7 +22,8 @@ def caption(scores: pd.DataFrame) -> str:
     version, seeds = scores.iloc[0][["suite_version", "seeds"]]
     ends = dict.fromkeys([scores["horizon"].min(), scores["horizon"].max()])
     horizon = " to ".join(f"{end:,}" for end in ends)
-    return f"Regret over the random agent's. Suite {version}, T = {horizon}, {seeds} seeds"
+    old = ", some from before a correction" * bool(scores["outdated"].eq(True).any())
+    return f"Regret over the random agent's. Suite {version}, T = {horizon}, {seeds} seeds{old}"
 
 
 def _share(row: Any) -> str:

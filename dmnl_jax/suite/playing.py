@@ -25,6 +25,7 @@ class Played(NamedTuple):
     regrets: xr.DataArray
     optimum: str
     refusals: dict[str, str]
+    outdated: tuple[str, ...] = ()  # agents with runs from before a correction
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,7 +75,9 @@ class Suite:
             warnings.filterwarnings("ignore", ".*explored in most rounds")  # The score shows it.
             out = self.out / f"{self.size.name}-{world.part}" / stage / name
             results, _ = dataclasses.replace(self.runner, progress=report).run(spec, out, True)
-        return Played(final(results, "regret"), str(results["optimum"].item()), refusals)
+        is_old: Any = results["outdated"].any("seed").to_numpy() if "outdated" in results else []
+        outdated = tuple(results["agent"].to_numpy()[is_old])
+        return Played(final(results, "regret"), str(results["optimum"].item()), refusals, outdated)
 
     def tuned(self, agents: Sequence[Any]) -> list[Variant]:
         """Each agent at one setting: that of the least mean share over the worlds it can play."""

@@ -34,6 +34,7 @@ def _of_world(played: Played) -> pd.DataFrame:
     columns = {name + end: of[part] for name, of in found.items() for end, part in _PARTS.items()}
     table = xr.Dataset(columns | {"failed": failed}).to_dataframe().reset_index()
     table = table.assign(best_agent=best.item(), optimum=played.optimum, cannot_play="")
+    table["outdated"] = table["agent"].isin(played.outdated)
     refused = [{"agent": n, "failed": 0, "cannot_play": why} for n, why in played.refusals.items()]
     return pd.DataFrame([*table.to_dict("records"), *refused])
 

@@ -28,6 +28,9 @@ class ChoiceLog:
         weights: of each visit, `[visits]`, if they differ.
         users: a number for each visit's user, `[visits]`, if that is known.
         doubts: what may have been misread, in words. `report` has them too.
+        order: the visits in order of time, `[visits]`. None is the order that they have.
+        order_doubt: why that order may be wrong, in words, if it may be.
+        has_items: whether `items` are from the log, and not just the numbers of its rows.
     """
 
     features: NDArray[np.float64]
@@ -42,6 +45,9 @@ class ChoiceLog:
     weights: NDArray[np.float64] | None = None
     users: NDArray[np.intp] | None = None
     doubts: tuple[str, ...] = ()
+    order: NDArray[np.intp] | None = None
+    order_doubt: str = ""
+    has_items: bool = True
 
 
 def starts_of(sizes: NDArray[np.intp]) -> NDArray[np.intp]:

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dmnl_jax.data.items import name_codes
-from dmnl_jax.data.log import answers, attributes, hints, lists, wide
+from dmnl_jax.data.log import answers, attributes, chronology, hints, journal, lists, wide
 from dmnl_jax.data.log.answers import in_visit
 from dmnl_jax.data.log.choice_log import ChoiceLog
 from dmnl_jax.data.log.indicators import indicators
@@ -47,6 +47,7 @@ def read_log(
 
     The log has a row for each offered item; or a row for each visit, with lists or with columns
     such as price_tea, which are then named by their stem. Its `report` says which it was.
+    It may also be the journal of a `LiveAgent`.
 
     Args:
         source: the table.
@@ -71,13 +72,17 @@ def read_log(
     marks = None if chosen == "chosen" else chosen
     roles = Roles(visits, item, category, marks, position, available, weight, user)
     named = [part for name in roles.given for part in name.split(",")]
-    table = read_table(source, [*named, "visit", "category", *USUAL["lists"], *USUAL["chosen"]])
-    if table.cells.empty:
-        raise InputError(f"{table.name} has no rows.")
+    if (text := journal.text_of(source)) is not None:
+        long = functools.partial(journal.as_long, str(source), text, roles)
+    else:
+        table = read_table(source, [*named, "visit", "category", *USUAL["lists"], *USUAL["chosen"]])
+        if table.cells.empty:
+            raise InputError(f"{table.name} has no rows.")
+        long = functools.partial(_as_long, table, roles, alternatives)
     listing = None if items is None else read_table(items, [*named, *ID_NAMES, *CATEGORY_NAMES])
     outside = None if outside is None else str(outside)
     patterns = [features] if isinstance(features, str) else features
-    reading = _Reading(_as_long(table, roles, alternatives))
+    reading = _Reading(long())
     reading.read_answers(outside, several, choices_only)
     log = reading.log(listing, patterns)
     for doubt in log.doubts:
@@ -258,6 +263,9 @@ class _Reading:
             extras[column].loc[order].to_numpy() if column else None
             for column in (self.position, self.weight, self.user)
         )
+        firsts = np.minimum.reduceat(order.to_numpy(), starts)
+        visit_names = self._visits["name"].loc[firsts]
+        in_time, doubt = chronology.in_time(self.table, firsts, visit_names, found.features)
         return ChoiceLog(
             np.hstack([np.empty((len(order), 0)), *(columns for columns, _ in parts)]),
             tuple(name for _, names in parts for name in names),
@@ -270,6 +278,9 @@ class _Reading:
             positions,
             None if weights is None or not np.ptp(weights) else weights[starts],
             None if users is None else in_order(pd.Series(users[starts], dtype="string[pyarrow]")),
+            order=in_time,
+            order_doubt=doubt,
+            has_items=self.ids is not None,
         )
 
     def _feature_blocks(

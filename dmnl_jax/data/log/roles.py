@@ -12,8 +12,8 @@ USUAL = {
 }
 NOTHING = ("none", "nothing", "outside", "no choice", "no click", "no purchase", "opt out")
 # Columns that reshaping adds. No header is likely to clash with them.
-ADDED = ("(visit)", "(alternative)", "(chosen)", "(place)", "(blank)")
-VISIT, ALTERNATIVE, CHOSEN, PLACE, BLANK = ADDED
+ADDED = ("(visit)", "(alternative)", "(chosen)", "(place)", "(blank)", "(time)", "(category)")
+VISIT, ALTERNATIVE, CHOSEN, PLACE, BLANK, TIME, CATEGORY = ADDED
 
 
 @dataclasses.dataclass(frozen=True)

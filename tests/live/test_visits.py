@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 import dmnl_jax as dj
-from dmnl_jax import live
+from dmnl_jax.live import saving
+from dmnl_jax.live.learner import compiled
 from tests import plugins, reference
 from tests.data import samples
 
@@ -30,19 +31,20 @@ def serve(agent, seed, visits=30):
 def test_a_loaded_agent_goes_on_exactly_without_compiling_again(tmp_path, settings):
     agent = dj.LiveAgent(settings, PROBLEM, seed=5)
     serve(agent, 0, visits=1)
-    compiled = live._compiled.cache_info().misses
+    before = compiled.cache_info().misses
     serve(agent, 1, visits=5)
     agent.save(tmp_path / "agent.npz")
     loaded = dj.LiveAgent.load(tmp_path / "agent.npz")
     np.testing.assert_array_equal(serve(loaded, 2), serve(agent, 2))
     chex.assert_trees_all_equal(loaded.state, agent.state)
-    assert live._compiled.cache_info().misses == compiled
+    assert compiled.cache_info().misses == before
 
 
 def test_a_warm_start_equals_numpy_on_the_logs_visits(rng):
     frame = samples.log(rng, 50).eval("price = price / 100")
     agent, learner = dj.LiveAgent(AGENT, PROBLEM), reference.MirrorDescent(3, 2, 1)
-    agent.warm_start(frame.sample(frac=1, random_state=0))
+    with pytest.warns(dj.ResultWarning, match="in the order of their ids"):
+        agent.warm_start(frame.sample(frac=1, random_state=0))
     for _, rows in frame.groupby("visit"):
         g = reference.exponential(0.6, 3)(rows["category"])
         choice = rows["chosen"].to_numpy().argmax() if rows["chosen"].any() else -1
@@ -121,7 +123,7 @@ def test_an_own_function_loads_on_another_python_but_a_changed_one_not_on_this(
         dj.LiveAgent.load(path, agent=agent(1))
     with pytest.raises(dj.InputError, match="needs the agent that it was saved with"):
         dj.LiveAgent.load(path, agent=agent(2))
-    monkeypatch.setattr(live, "_PYTHON", "3.99")
+    monkeypatch.setattr(saving, "PYTHON", "3.99")
     with pytest.warns(dj.ResultWarning, match="matched by name alone"):
         dj.LiveAgent.load(path, agent=agent(2))
 

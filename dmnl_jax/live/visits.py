@@ -10,7 +10,7 @@ from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
 from dmnl_jax.errors import InputError
-from dmnl_jax.problem import WHOLE_COLUMNS, Context, Problem, check_choice, check_ids
+from dmnl_jax.problem import WHOLE_COLUMNS, Context, Problem, check_choice, columns_of
 
 Record = NDArray[np.void]
 
@@ -33,29 +33,29 @@ def _layout(rows: int, size: int, real: Any, columns: tuple[Any, ...]) -> np.dty
     return np.dtype([*fields, ("counters", np.uint32, (2,)), ("answer", np.int32, (size + 1,))])
 
 
-def record_of(context: Context, problem: Problem) -> tuple[Record, float]:
-    """`context`, checked and padded with unavailable items; and the size of its largest feature."""
+def record_of(context: Context, problem: Problem) -> Record:
+    """`context`, checked and padded with unavailable items. Any ids are left at 0."""
     shape, dim, size = np.shape(context.features), problem.dim, problem.assortment_size
     if len(shape) != 2 or shape[1] != dim or not shape[0]:
         raise InputError(f"features must have shape [N, {dim}] with N ≥ 1, not {shape}.")
-    check_ids(problem, context)
-    columns = {name: np.asarray(x) for name, x in vars(context).items() if x is not None}
+    columns = {name: np.asarray(x) for name, x in columns_of(context).items() if name != "ids"}
+    if problem.num_ids is not None:
+        columns |= dict.fromkeys(WHOLE_COLUMNS, np.array(0))
     columns.setdefault("available", np.array(True))
     rows = 1 << (max(shape[0], size, _FEWEST_ROWS) - 1).bit_length()
     shapes = tuple((name, column.shape[1:]) for name, column in columns.items())
     record = np.zeros(1, _layout(rows, size, jax.dtypes.canonicalize_dtype(float), shapes))
-    largest = {}
     for name, column in columns.items():
         if name == "categories":
             # Only equality matters, so long ids can be numbered afresh.
             if column.dtype.kind not in "iu" or (column != column.astype(np.int32)).any():
                 column = np.unique(column, return_inverse=True)[1]
         elif name not in ("available", *WHOLE_COLUMNS):
-            largest[name] = np.abs(column).max() if column.dtype.kind in "biuf" else np.nan
-            if not largest[name] < _LARGEST:
+            largest = np.abs(column).max() if column.dtype.kind in "biuf" else np.nan
+            if not largest < _LARGEST:
                 raise InputError(f"{name} must be finite numbers, below {_LARGEST:g} in size.")
         record[name][0, : shape[0]] = column
-    return record, float(largest["features"])
+    return record
 
 
 def write_answer(record: Record, assortment: ArrayLike, choice: int) -> None:
@@ -72,11 +72,6 @@ def write_answer(record: Record, assortment: ArrayLike, choice: int) -> None:
         raise InputError(f"assortment must hold distinct, available candidates, not {items}.")
     check_choice(items, choice)
     answer[:] = [*items, *[-1] * (size - len(items)), choice]
-
-
-def words_of(*records: Record) -> NDArray[np.uint32]:
-    """Records of one layout, `[records, words]`."""
-    return np.array([record.view(np.uint32) for record in records])
 
 
 def unpacked(words: Array, layout: np.dtype[np.void]) -> Visit:

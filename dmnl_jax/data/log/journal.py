@@ -1,0 +1,116 @@
+"""The lines of a live agent's journal: a JSON object for each closed visit."""
+
+import contextlib
+import json
+import re
+import zlib
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dmnl_jax.data.log.roles import ALTERNATIVE, CATEGORY, CHOSEN, PLACE, TIME, VISIT, Long, Roles
+from dmnl_jax.data.tables.decoding import decode, read_bytes
+from dmnl_jax.data.tables.reader import Source
+from dmnl_jax.data.tables.table import Table
+from dmnl_jax.errors import InputError
+
+VERSION = 1
+MARK = "dmnl_jax_journal"  # The first key of each line. Its value is the format's version.
+
+
+class Entry(NamedTuple):
+    """One visit. Lists have an entry for each item offered, in the order shown."""
+
+    visit: str
+    time: float  # of the offer, in seconds since 1970
+    items: list[str] | None
+    categories: list[str] | None
+    feature_names: list[str] | None
+    features: list[list[float]]
+    others: dict[str, Any]  # any revenues, levels and embeddings
+    choice: int | None = None
+    expired: bool = False
+
+    def line(self) -> bytes:
+        return f"{json.dumps({MARK: VERSION} | self._asdict(), separators=(',', ':'))}\n".encode()
+
+
+def is_journal(text: str) -> bool:
+    return bool(re.search(rf'^\s*\{{\s*"{MARK}"', text, re.MULTILINE))
+
+
+def text_of(source: Source) -> str | None:
+    """The text of `source`, if it is a journal."""
+    if isinstance(source, pd.DataFrame) or not Path(source).is_file():
+        return None
+    with Path(source).open("rb") as file:
+        head = file.read(4096)
+    with contextlib.suppress(zlib.error):
+        head = zlib.decompressobj(wbits=31).decompress(head, 4096)
+    if not is_journal(head.replace(b"\0", b"").decode("ascii", "ignore")):  # In any encoding.
+        return None
+    return decode(read_bytes(Path(source)), str(source))
+
+
+def entries_in(name: str, lines: Iterable[str]) -> tuple[dict[int, Entry], int]:
+    """The entries by their line numbers, and how many lines are torn."""
+    entries, torn = {}, 0
+    for number, line in enumerate(lines, 1):
+        try:
+            version = (content := json.loads(line)).pop(MARK)
+            entry = Entry(**content) if version <= VERSION else None
+        except (ValueError, TypeError, KeyError, AttributeError):
+            torn += bool(line.strip())
+            continue
+        if entry is None:
+            raise InputError(
+                f"{name} has format version {version}, and this dmnl-jax reads up to {VERSION}. "
+                "Upgrade dmnl-jax."
+            )
+        entries[number] = entry
+    return entries, torn
+
+
+def as_long(name: str, text: str, roles: Roles) -> Long:
+    """Any `position` that is asked for is the order shown."""
+    entries, torn = entries_in(name, text.split("\n"))
+    first_lines = {entry.visit: number for number, entry in reversed(entries.items())}
+    # Features that had no names yet have those that they were given later.
+    named = next((entry.feature_names for entry in entries.values() if entry.feature_names), None)
+    rows, numbers = [], []
+    for number in sorted(first_lines.values()):
+        for row in _rows(entries[number], named):
+            rows.append(row)
+            numbers.append(number)
+    if not rows:
+        raise InputError(f"{name} is a journal with no whole visit.")
+    lines = Table(name, pd.DataFrame({"line": np.unique(numbers)}), None)
+    skipped = {
+        "a torn line": torn,
+        "a repeat of an earlier line's visit": len(entries) - len(first_lines),
+        "nothing was offered": len(first_lines) - len(lines.cells),
+    }
+    lines.left_out += skipped
+    table = lines.reshaped(pd.DataFrame(rows, numbers))
+    item, category = (part if part in table.columns else None for part in (ALTERNATIVE, CATEGORY))
+    position = roles.position and PLACE
+    parts = Roles(
+        (VISIT,), item, roles.category or category, CHOSEN, position, None, roles.weight, roles.user
+    )
+    doubts = (f"{name} has {torn:,} torn lines, where one kill tears at most one.",) * (torn > 1)
+    return Long(table, parts, "a live agent's journal", doubts)
+
+
+def _rows(entry: Entry, named: list[str] | None) -> Iterable[dict[str, Any]]:
+    for place, values in enumerate(entry.features):
+        names = entry.feature_names or named or [f"x{column}" for column in range(len(values))]
+        row = {VISIT: entry.visit, TIME: entry.time, PLACE: place + 1}
+        row[CHOSEN] = int(place == entry.choice)
+        if entry.items is not None:
+            row[ALTERNATIVE] = entry.items[place]
+        if entry.categories is not None:  # A name is whole, and no list.
+            row[CATEGORY] = re.sub("[,;|]", " ", entry.categories[place])
+        yield row | dict(zip(names, values, strict=False))

@@ -1,0 +1,304 @@
+"""`LiveAgent`: offers with tickets, reports in any order, and a state that survives a restart."""
+
+import copy
+import os
+import threading
+import uuid
+import warnings
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from dmnl_jax import storage
+from dmnl_jax.agents.likelihood import LikelihoodAgent
+from dmnl_jax.agents.lsb_greedy import LSBGreedy
+from dmnl_jax.agents.paper_settings import PaperSettings
+from dmnl_jax.agents.protocol import Agent, is_sound
+from dmnl_jax.data.log import ChoiceLog, read_log
+from dmnl_jax.data.log.journal import Entry
+from dmnl_jax.data.tables.reader import Source
+from dmnl_jax.errors import InputError, ResultWarning
+from dmnl_jax.live import saving, visits
+from dmnl_jax.live.intake import Intake
+from dmnl_jax.live.journal import Journal
+from dmnl_jax.live.learned import Learned, learned_by
+from dmnl_jax.live.learner import Learner, check_not_forked
+from dmnl_jax.live.offers import Offer, Queue, Waiting
+from dmnl_jax.problem import NO_CHOICE, Context, Problem
+from dmnl_jax.pytrees import named_leaves, with_leaves
+from dmnl_jax.settings import POSITIVE, check_size
+from dmnl_jax.simulation.doubts import RANDOM_OFFERS_ADVICE, explores_by_schedule
+from dmnl_jax.simulation.preflight import check_protocol
+from dmnl_jax.simulation.simulate import check_seeds
+
+_RECENT = 500  # visits
+_WAIT, _MAX_OPEN = 600.0, 100_000
+_LARGE_FEATURE = 100.0
+_OVERFLOWED = "The update overflowed, and was not applied. Scale the features down."
+
+
+class LiveAgent:
+    """Serves real visits, from any number of threads. Each input is checked before it counts.
+
+    Candidates are padded to a power of two, so their number can change with few compilations.
+    Their ids may be names. Features that have names are matched by them.
+
+    Args:
+        agent: the settings, such as `AdaptiveDMNL()`.
+        problem: d, K, g and any cap; `num_ids`, the most items to remember; and the norm bound, for
+            the paper's agents.
+        seed: for the agent's random draws, which depend on it and on the number of offers made.
+        journal: a file to which each closed offer is added, for `read_log` and `load`.
+        wait: the seconds after which an offer with no report counts as no choice.
+        max_open: the most offers that wait. Beyond it, the oldest counts as no choice at once.
+    """
+
+    def __init__(
+        self,
+        agent: Agent,
+        problem: Problem,
+        *,
+        seed: int = 0,
+        journal: str | os.PathLike[str] | None = None,
+        wait: float = _WAIT,
+        max_open: int = _MAX_OPEN,
+    ) -> None:
+        check_protocol("agent", agent)
+        POSITIVE.check("wait", wait)
+        self._agent, self._problem, self._seed = agent, problem, int(check_seeds([seed])[0])
+        self._learner, self._intake = Learner(agent, problem, self._seed), Intake(problem)
+        self._queue = Queue(float(wait), check_size("max_open", max_open))
+        self._journal = None if journal is None else Journal(journal)
+        self._offers = self._updates = 0
+        self._at_random = 0  # A bit for each recent offer.
+        self._warned: set[str] = set()
+        self._lock = threading.RLock()
+
+    @property
+    def state(self) -> Any:
+        """The agent's state, such as `state.weights`, `[d + 1]` with λ last."""
+        with self._lock:
+            self._settle()
+            return self._learner.state
+
+    def offer(self, context: Context) -> Offer:
+        """The items to show from `context`'s candidates, and a ticket for the `report`."""
+        with self._lock:
+            self._settle(room=1)
+            self._check_room(len(self._queue.waiting) + 1)
+            record = self._record(context := self._intake.in_order(context))
+            self._learner.prepare_update(record)  # What cannot be learned from is refused now.
+            assortment = self._select(record)
+            rows = assortment[assortment >= 0]
+            visits.write_answer(record, rows, NO_CHOICE)
+            entry = self._intake.entry(uuid.uuid4().hex, self._queue.now(), context, rows)
+            self._queue.add(entry, record)
+        ids = None if context.ids is None else np.asarray(context.ids)[rows].tolist()
+        return Offer(entry.visit, assortment, ids)
+
+    def report(self, ticket: str, choice: Any) -> None:
+        """Close an offer. It is learned from once all earlier ones are closed, or have expired.
+
+        `choice` is the id of the item chosen; or its place, if there are no ids; or None. A report
+        that does not count raises `ReportError`.
+        """
+        with self._lock:
+            self._settle()
+            waiting = self._queue.find(ticket)
+            self._close(waiting, waiting.place_of(choice), expired=False)
+            self._settle()
+
+    def select(self, context: Context) -> NDArray[np.int32]:
+        """The items to offer from `context`'s N candidates: `[K]` indices, padded with -1."""
+        with self._lock:
+            self._settle()
+            return self._select(self._record(self._intake.in_order(context)))
+
+    def update(self, context: Context, assortment: ArrayLike, choice: int) -> None:
+        """Learn now that the user took place `choice` of `assortment` `[≤ K]`, or `NO_CHOICE`."""
+        with self._lock:
+            self._check_room(len(self._queue.waiting) + 1)
+            record = self._record(context := self._intake.in_order(context), (assortment, choice))
+            if not self._learner.update(record):
+                raise InputError(_OVERFLOWED)
+            self._updates += 1
+            if self._journal is not None:
+                filled = (items := np.asarray(assortment)) >= 0
+                entry = self._intake.entry(
+                    uuid.uuid4().hex, self._queue.now(), context, items[filled]
+                )
+                self._queue.latest = entry.time
+                place = None if choice == NO_CHOICE else int(filled[:choice].sum())
+                self._journal.append(entry._replace(choice=place))
+
+    def warm_start(self, log: ChoiceLog | Source) -> None:
+        """Update on each visit of `log`, in order of time. Later visits must have its features.
+
+        `log` is what `read_log` returned, or a journal, or a table with the default columns.
+        """
+        log = log if isinstance(log, ChoiceLog) else read_log(log)
+        with self._lock:
+            intake, offers, choices = self._intake.with_log(log)
+            self._check_room(len(choices))
+            if log.order_doubt:
+                warnings.warn(log.order_doubt, ResultWarning, stacklevel=2)
+            self._note_features(log.features)
+            if not self._learner.replay(offers, choices):
+                raise InputError(_OVERFLOWED)
+            self._intake, self._updates = intake, self._updates + len(choices)
+
+    def learned(self) -> Learned:
+        """The weights by name and the items by quality, each with its standard error."""
+        check_not_forked()
+        with self._lock:
+            names = self._intake.feature_names or [f"x{n}" for n in range(self._problem.dim)]
+            return learned_by(self._agent, self.state, names, self._intake.roster)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the settings, the state and the open offers to one `.npz` file, atomically."""
+        with self._lock:
+            arrays = named_leaves(self.state)
+            header = saving.of_settings(self._agent, self._problem) | {
+                "seed": self._seed,
+                "offers": self._offers,
+                "updates": self._updates,
+                "at_random": self._at_random,
+                "feature_names": self._intake.feature_names,
+                "journal": self._journal and self._journal.bookmark(Path(path).parent),
+            }
+            for words, more in (
+                saving.of_roster(self._intake.roster),
+                saving.of_queue(self._queue),
+            ):
+                header, arrays = header | words, arrays | more
+            storage.write_arrays(Path(path), "agent state", header, arrays)
+
+    @classmethod
+    def load(
+        cls,
+        path: str | os.PathLike[str],
+        *,
+        agent: Agent | None = None,
+        problem: Problem | None = None,
+        journal: str | os.PathLike[str] | Literal["same"] | None = "same",
+        wait: float | None = None,
+    ) -> "LiveAgent":
+        """The agent that `save` wrote, with what its journal has gained since.
+
+        A file holds no code. Pass `agent` or `problem` if it has a class or function of your own.
+        `journal` and `wait` are by default those that it was saved with.
+        """
+        header, arrays = storage.read_arrays(Path(path), "agent state")
+        if journal == "same":
+            journal = saving.journal_in(path, header)
+        live = cls(
+            **saving.settings_in(path, header, agent=agent, problem=problem),
+            seed=header["seed"],
+            journal=journal,
+            wait=header.get("wait", _WAIT) if wait is None else wait,
+            max_open=header.get("max_open", _MAX_OPEN),
+        )
+        live._learner.state = with_leaves(live._learner.state, arrays, str(path))
+        if not is_sound(live._learner.state, ()):
+            message = (
+                f"The state in {path} is not finite. Start a new agent, from a log if you can."
+            )
+            warnings.warn(message, ResultWarning, stacklevel=2)
+        live._offers, live._updates = header["offers"], header["updates"]
+        live._at_random = header.get("at_random", 0)
+        live._intake.feature_names = header.get("feature_names")
+        if live._intake.roster is not None:
+            saving.fill_roster(live._intake.roster, header, arrays)
+        saving.fill_queue(live._queue, header, arrays)
+        if live._journal is not None:
+            live._recover(live._journal.since(header.get("journal")))
+        return live
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy has no journal, or each open offer would be written twice."""
+        with self._lock:
+            if self._journal is not None:
+                message = "A copy of a LiveAgent keeps no journal. To go on with it, save and load."
+                warnings.warn(message, ResultWarning, stacklevel=2)
+            return copy.deepcopy(vars(self) | {"_lock": None, "_journal": None})
+
+    def __setstate__(self, held: dict[str, Any]) -> None:
+        vars(self).update(held, _lock=threading.RLock())
+
+    def _record(
+        self, context: Context, answer: tuple[ArrayLike, int] | None = None
+    ) -> visits.Record:
+        record = self._intake.record(context, answer)
+        self._note_features(context.features)
+        return record
+
+    def _select(self, record: visits.Record) -> NDArray[np.int32]:
+        record["counters"] = self._seed, self._offers % 2**32
+        assortment, at_random = self._learner.select(record)
+        self._offers += 1
+        at_random &= not explores_by_schedule(self._agent)
+        self._at_random = (2 * self._at_random + at_random) % 2**_RECENT
+        if (count := self._at_random.bit_count()) > _RECENT / 2 and self._offers >= _RECENT:
+            self._warn_once(
+                "random",
+                f"offered at random in {count} of its last {_RECENT} visits, waiting for a clearly "
+                f"positive estimate of λ. {RANDOM_OFFERS_ADVICE}",
+            )
+        return assortment
+
+    def _close(self, waiting: Waiting, choice: int, expired: bool) -> None:
+        """The journal comes first, so that an offer stays open if it cannot be written."""
+        if self._journal is not None:
+            place = None if choice == NO_CHOICE else choice
+            self._journal.append(waiting.entry._replace(choice=place, expired=expired))
+        self._queue.close(waiting, choice, expired)
+
+    def _settle(self, room: int = 0) -> None:
+        """Learn in the order offered. Clicks come sooner than their absence, and must not lead."""
+        for waiting in self._queue.due(room):
+            if not waiting.is_closed:
+                if not self._queue.has_expired(waiting):
+                    self._warn_once(
+                        "full",
+                        f"has {self._queue.limit:,} open offers, so the oldest count as no choice "
+                        "before their time, and late clicks are lost. Raise max_open.",
+                    )
+                self._close(waiting, NO_CHOICE, expired=True)
+            if self._learner.update(waiting.record):
+                self._updates += 1
+            else:
+                message = f"The offer {waiting.entry.visit} is left out. {_OVERFLOWED}"
+                warnings.warn(message, ResultWarning, stacklevel=3)
+
+    def _recover(self, entries: list[Entry]) -> None:
+        """Take in the visits that were closed after the agent was saved."""
+        saved_at = self._queue.latest
+        for entry in sorted(entries, key=lambda entry: entry.time):
+            waiting = self._queue.waiting.get(entry.visit)
+            if waiting is None and entry.time > saved_at and entry.features:
+                waiting = self._queue.add(entry, self._intake.record_again(entry))
+                self._offers += 1
+            if waiting is not None and not waiting.is_closed:
+                choice = NO_CHOICE if entry.choice is None else entry.choice
+                self._queue.close(waiting, choice, entry.expired)
+
+    def _check_room(self, count: int) -> None:
+        horizon = self._problem.horizon or 0
+        if isinstance(self._agent, LikelihoodAgent) and self._updates + count > horizon:
+            raise InputError(f"This agent's history is full: its horizon is {horizon:,} visits.")
+
+    def _note_features(self, features: Any) -> None:
+        needs_scaling = isinstance(self._agent, PaperSettings | LSBGreedy)
+        if needs_scaling and (largest := np.abs(features).max()) > _LARGE_FEATURE:
+            self._warn_once(
+                "large",
+                f"needs features of about 1 or less, and has met {largest:g}. One such value can "
+                "freeze a weight for good. Scale the features, or use AdaptiveDMNL.",
+            )
+
+    def _warn_once(self, topic: str, words: str) -> None:
+        if topic not in self._warned:
+            self._warned.add(topic)
+            warnings.warn(f"{type(self._agent).__name__} {words}", ResultWarning, stacklevel=4)

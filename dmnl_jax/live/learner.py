@@ -1,0 +1,141 @@
+"""An agent and its state on the device, with a compiled step for each shape of visit."""
+
+import functools
+import os
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import NDArray
+
+from dmnl_jax import backends, draws
+from dmnl_jax.agents.protocol import Agent, decide, first_state, is_sound
+from dmnl_jax.axes import runs_axes
+from dmnl_jax.backends import Form, materialize
+from dmnl_jax.errors import InputError
+from dmnl_jax.live import visits
+from dmnl_jax.live.visits import Record, Visit
+from dmnl_jax.problem import Context, Problem
+
+_processes: set[int] = set()  # that have had a learner, this one or those it was forked from
+
+
+def check_not_forked() -> None:
+    """A fork leaves JAX's threads behind, and its compiler would wait for them for ever."""
+    _processes.add(os.getpid())
+    if len(_processes) > 1:
+        raise InputError(
+            "This process was forked from one that had a LiveAgent, and JAX cannot compile in it. "
+            "Start workers with 'spawn', or make the agent only after the fork."
+        )
+
+
+class Learner:
+    """The state is held flat, since taking pytrees apart would cost more than a visit."""
+
+    def __init__(self, agent: Agent, problem: Problem, seed: int) -> None:
+        check_not_forked()
+        self.agent, self._programs = agent, dict[Any, Any]()
+        self.state = first_state(agent, problem, draws.seed_key(jnp.uint32(seed)))
+
+    @property
+    def state(self) -> Any:
+        if not self._in_place:
+            return jax.tree.unflatten(self._structure, self._leaves)[1]
+        check_not_forked()
+        return jax.tree.unflatten(self._structure, map(jnp.copy, self._leaves))[1]
+
+    @state.setter
+    def state(self, state: Any) -> None:
+        self._hold(jax.tree.map(_own_array, (self.agent, state)))
+
+    def _hold(self, whole: tuple[Agent, Any]) -> None:
+        self._leaves, self._structure = jax.tree.flatten(whole)
+        self._in_place = 0 in runs_axes(whole)  # A table of items is too large to copy each time.
+
+    def select(self, record: Record) -> tuple[NDArray[np.int32], bool]:
+        """The assortment, and whether it is random."""
+        answer = np.array(self._program(_select, record)(self._leaves, record.view(np.uint32)))
+        return answer[:-1], bool(answer[-1])
+
+    def update(self, record: Record) -> bool:
+        """Whether the state stayed finite. If not, it is as it was."""
+        self._leaves, sound = self._program(_update, record)(self._leaves, record.view(np.uint32))
+        return bool(np.asarray(sound))
+
+    def prepare_update(self, record: Record) -> None:
+        self._program(_update, record)
+
+    def replay(self, offers: dict[str, Any], choices: Any) -> bool:
+        """`update` on many visits, with their columns stacked. All count, or none."""
+        check_not_forked()
+        state, sound = _replay(self.agent, self.state, offers, choices)
+        if sound:
+            self.state = state
+        return bool(sound)
+
+    def _program(self, step: Any, record: Record) -> Any:
+        if (key := (step, record.dtype)) not in self._programs:
+            check_not_forked()
+            shapes = tuple((leaf.shape, leaf.dtype) for leaf in self._leaves)
+            in_place = step is _update and self._in_place
+            self._programs[key] = compiled(step, self._structure, shapes, record.dtype, in_place)
+        return self._programs[key]
+
+    def __getstate__(self) -> tuple[Any, Any]:
+        return self.agent, jax.tree.unflatten(self._structure, self._leaves)
+
+    def __setstate__(self, held: tuple[Any, Any]) -> None:
+        self.agent, self._programs = held[0], {}
+        self._hold(held[1])
+
+
+def _own_array(leaf: Any) -> Array:
+    """A copy, and strongly typed, or the first update would change the state's types."""
+    is_strong = isinstance(leaf, jax.Array) and not leaf.weak_type
+    return jnp.array(leaf if is_strong else np.asarray(leaf))
+
+
+@functools.lru_cache(maxsize=64)
+def compiled(
+    step: Any, structure: Any, shapes: tuple[Any, ...], layout: Any, in_place: bool
+) -> Any:
+    def on_leaves(leaves: list[Array], words: Array) -> Any:
+        visit = materialize(visits.unpacked(words, layout))
+        return step(*jax.tree.unflatten(structure, leaves), visit)
+
+    leaves = [jax.ShapeDtypeStruct(*shape) for shape in shapes]
+    words = jax.ShapeDtypeStruct((layout.itemsize // 4,), np.uint32)
+    device = jax.local_devices()[0]
+    form = Form.CPU if device.platform == "cpu" else Form.PATIENT
+    return backends.compile_for(
+        device, form, on_leaves, leaves, words, donated=0 if in_place else None
+    )
+
+
+def _select(agent: Agent, state: Any, visit: Visit) -> Array:
+    key = draws.round_keys(draws.seed_key(visit.counters[0]), visit.counters[1], 1)[0]
+    assortment, explored = decide(agent, key, state, visit.context)
+    return jnp.append(assortment, explored.astype(assortment.dtype))
+
+
+def _update(agent: Agent, state: Any, visit: Visit) -> tuple[Any, Array]:
+    after = agent.update(state, visit.context, visit.answer[:-1], visit.answer[-1])
+    sound, new, old = is_sound(after, ()), jax.tree.leaves(after), jax.tree.leaves(state)
+    # A table of items takes no row from an update that overflowed.
+    triples = zip(new, old, runs_axes(state), strict=True)
+    kept = [jnp.where(sound, now, was) if axis else now for now, was, axis in triples]
+    return [*jax.tree.leaves(agent), *kept], sound
+
+
+@jax.jit
+def _replay(agent: Agent, state: Any, offers: Any, choices: Array) -> tuple[Any, Array]:
+    def learn(state: Any, visit: tuple[Any, Array]) -> tuple[Any, None]:
+        offer, choice = Context(**visit[0]), visit[1]
+        assortment = jnp.where(offer.mask, jnp.arange(len(offer.mask)), -1)
+        return agent.update(state, offer, assortment, choice), None
+
+    state, _ = lax.scan(learn, state, (offers, choices))
+    return state, is_sound(state, ())

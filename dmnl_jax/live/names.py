@@ -1,0 +1,77 @@
+"""The names that a site has for its features and items, and the numbers that agents get."""
+
+import collections
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dmnl_jax.data.tables.names import listed
+from dmnl_jax.data.tables.table import cell_text, plain_name
+from dmnl_jax.errors import InputError
+
+
+def column_order(known: Sequence[str], given: Sequence[str]) -> list[int]:
+    """Where each of the `known` features is among the `given` ones."""
+    spell = plain_name if len({*map(plain_name, known)}) == len(known) else str
+    wanted, places = [*map(spell, known)], [*map(spell, given)]
+    faults = {
+        "missing": [name for name in known if spell(name) not in places],
+        "unknown": [name for name in given if spell(name) not in wanted],
+        "repeated": [name for name in given if places.count(spell(name)) > 1],
+    }
+    if any(faults.values()):
+        found = "; ".join(f"{fault}: {listed(names)}" for fault, names in faults.items() if names)
+        raise InputError(f"This agent's features are {listed(known)}. Here some are {found}.")
+    return [places.index(name) for name in wanted]
+
+
+def name_of(id: Any) -> str:
+    """17, 17.0 and "17" name one item, as they do in a log."""
+    return id if type(id) is str else str(id) if type(id) is int else cell_text(id)
+
+
+class Roster:
+    """Gives each name an id below `size`. When all are taken, the name longest unseen loses its.
+
+    A name that is itself such a number keeps it, if that is free.
+    """
+
+    def __init__(self, size: int) -> None:
+        self.ids: collections.OrderedDict[str, int] = collections.OrderedDict()  # oldest first
+        self.generations = np.full(size, -1, np.int32)  # -1 where an id was never given out
+        self._next_free = 0
+
+    def admit(self, names: Sequence[str]) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+        """The ids and generations of distinct `names`, which are seen now."""
+        ids = self.ids
+        if len(names) > len(self.generations):
+            raise InputError(
+                f"A visit has {len(names):,} items, and num_ids is {len(self.generations):,}."
+            )
+        new = []
+        for name in names:
+            if name in ids:
+                ids.move_to_end(name)
+            else:
+                new.append(name)
+        for name in new:
+            ids[name] = id = self._vacancy(name)
+            self.generations[id] += 1
+        found = np.array([ids[name] for name in names], np.int32)
+        return found, self.generations[found]
+
+    def _vacancy(self, name: str) -> int:
+        if len(self.ids) == (size := len(self.generations)):
+            return self.ids.popitem(last=False)[1]
+        if (
+            name.isdecimal()
+            and len(name) < 12
+            and int(name) < size
+            and self.generations[int(name)] < 0
+        ):
+            return int(name)
+        while self.generations[self._next_free] >= 0:
+            self._next_free += 1
+        return self._next_free
