@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dmnl_jax import draws, linalg, settings
-from dmnl_jax.axes import batched, dot, jit_step, total
+from dmnl_jax.axes import batched, jit_step, total
 from dmnl_jax.backends import materialize
 from dmnl_jax.choice import Observation, damping, derivatives, linear
 from dmnl_jax.estimators import confidence, item_effects, observing, units
@@ -110,8 +110,8 @@ class Belief:
         if self.effects is None:
             theta, of_theta = self.state.weights[:-1], self.covariance[1:-1, 1:-1]
             return confidence.upper_bounds(self.features, theta, of_theta, radius) + self._level
-        slopes, shares = self._slopes, self.mask / jnp.maximum(total(self.mask.astype(float)), 1)
-        contrasts = materialize(slopes - dot(shares, slopes))
+        slopes, count = self._slopes, jnp.maximum(total(self.mask.astype(float)), 1)
+        contrasts = materialize(slopes - total(jnp.where(self.mask[:, None], slopes, 0)) / count)
         variances = linalg.squared_norms(contrasts, self.covariance) + self.effects.variance
         return self.utilities + jnp.sqrt(jnp.maximum(variances, self.effects.variance)) * radius
 

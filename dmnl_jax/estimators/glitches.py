@@ -1,7 +1,8 @@
 """Finds a feature whose scale was set by a wild value, which comes too early to be clipped.
 
 A feature's first rounds are cut into windows that double in length. No standard deviation is above
-half the range of its data. So if that of all rounds exceeds a window's whole range, it is suspect.
+half the range of its data. So if that of all rounds exceeds a window's whole range, and a few
+rounds can account for it, it is suspect. A feature that moves in steps, as a weekday does, is not.
 """
 
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ from dmnl_jax.problem import Context
 from dmnl_jax.pytrees import evolve, pytree
 
 _FIRST_END, _LAST_END = 16, 4096  # After that, clipping is enough.
+_FEW_ROUNDS = 8
 
 
 @pytree
@@ -23,37 +25,46 @@ class Watch:
         age: the rounds so far, counting only those after the feature first varied in their window.
         low: the least value in the window.
         high: the largest.
+        widest: the largest range of any window.
         is_open: whether the window has had a value.
     """
 
     age: Int[Array, "d *runs"]
     low: Float[Array, "d *runs"]
     high: Float[Array, "d *runs"]
+    widest: Float[Array, "d *runs"]
     is_open: Bool[Array, "d *runs"]
 
     @classmethod
     def empty(cls, dim: int, runs: tuple[int, ...]) -> "Watch":
         zeros = jnp.zeros((dim, *runs))
-        return cls(zeros.astype(jnp.int32), zeros, zeros, zeros.astype(bool))
+        return cls(zeros.astype(jnp.int32), zeros, zeros, zeros, zeros.astype(bool))
 
     @property
     def is_young(self) -> Bool[Array, "d *runs"]:
         return self.age <= _LAST_END
 
-    def after(self, context: Context, variance: Array) -> tuple["Watch", Bool[Array, "d *runs"]]:
-        """The watch with a round's candidates, and the features whose `variance` is suspect."""
+    def after(self, context: Context) -> "Watch":
+        """The watch with a round's candidates."""
         x, mask = context.features.astype(float), context.mask[:, None]
         high, low = (largest(jnp.where(mask, side, -jnp.inf)) for side in (x, -x))
         high = jnp.where(self.is_open, jnp.maximum(high, self.high), high)
         low = jnp.where(self.is_open, jnp.minimum(-low, self.low), -low)
-        watch = materialize(
-            Watch(self.age + ((high > low) & self.is_young), low, high, high >= low)
+        age, widest = (
+            self.age + ((high > low) & self.is_young),
+            jnp.maximum(self.widest, high - low),
         )
-        return watch, materialize(watch._ends & (variance > (watch.high - watch.low) ** 2))
+        return materialize(Watch(age, low, high, widest, high >= low))
 
-    def next_window(self) -> "Watch":
+    def suspects(self, variance: Array, rounds: Array) -> Bool[Array, "d *runs"]:
+        """The features whose window ends, and whose `variance` over all `rounds` is suspect."""
+        is_from_few = self.widest**2 > variance * (rounds / _FEW_ROUNDS)
+        return materialize(self._ends & is_from_few & (variance > (self.high - self.low) ** 2))
+
+    def next_window(self, suspects: Array) -> "Watch":
         """With a new window for each feature whose window has ended."""
-        return evolve(self, is_open=self.is_open & ~self._ends)
+        widest = jnp.where(suspects, self.high - self.low, self.widest)
+        return evolve(self, widest=widest, is_open=self.is_open & ~self._ends)
 
     @property
     def _ends(self) -> Bool[Array, "d *runs"]:

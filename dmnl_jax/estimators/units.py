@@ -181,10 +181,11 @@ def centred_on(
     """`state` with the round in its centres and units; and `seen`, from [x, g] to its z."""
     g = jnp.where(seen.filled, seen.features[:, -1], -jnp.inf)
     g = jnp.where(seen.filled.any(0), largest(g), state.centre[-1])
-    watch, suspects = state.watch.after(context, state.variance)
+    watch = state.watch.after(context)
+    suspects = watch.suspects(state.variance, state.count)
     after = rescaled(evolve(state, items=None), context)
     after = backends.where(suspects.any(), partial(_forgetting, after, suspects, watch), after)
-    after = materialize(_with_diversity(evolve(after, watch=watch.next_window()), g))
+    after = materialize(_with_diversity(evolve(after, watch=watch.next_window(suspects)), g))
     z = regressors(centred(after, seen.features[:, :-1]), g - after.centre[-1])
     # While little is known of a weight, one wild value would outweigh all that follows.
     is_wild = watch.is_young & (jnp.abs(seen.features[:, :-1] - state.centre[:-1]) > _limit(state))

@@ -230,6 +230,15 @@ def test_a_new_item_inherits_nothing_even_from_late_news_of_the_old_one():
     chex.assert_trees_all_equal(*(s.items.records(np.array([7])) for s in (state, late)))
 
 
+def test_an_unavailable_item_may_have_any_features():
+    estimator = dj.AdaptiveEstimator()
+    gap = dataclasses.replace(
+        ALIKE, features=np.r_[np.eye(4, D), [[np.nan] * D]], available=[1] * 4 + [0]
+    )
+    state = after_clicks(estimator, gap, [0, -1] * 3)
+    assert np.isfinite(estimator.upper_bounds(state, gap, 1.0)[:4]).all()
+
+
 def test_without_item_effects_ids_change_nothing():
     plain, named = world(fixed_items=True), world(fixed_items=True, item_spread=0.0)
     expected = dj.simulate(plain, dj.AdaptiveDMNL(), 300, 4).regret

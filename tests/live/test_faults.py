@@ -86,6 +86,13 @@ def test_nor_does_it_spoil_its_item(rng):
     np.testing.assert_allclose(items["quality"][[*"wxy"]].diff()[1:], -1, atol=0.3)
 
 
+def test_a_feature_that_moves_in_steps_is_no_glitch(rng):
+    day = (np.arange(3500) // 500)[:, None].repeat(3, 1) * 1.0
+    log = log_of(rng, 0.1 * day - 1, day=day)
+    evidence = started_from(log, num_ids=3).learned().items["evidence"].sum()
+    assert evidence == pytest.approx(log["chosen"].sum(), rel=0.05)
+
+
 def test_the_papers_agents_warn_of_a_wild_value():
     agent = dj.LiveAgent(dj.OFUMNLPlus(), dj.Problem(dim=1, assortment_size=1))
     with pytest.warns(dj.ResultWarning, match="has met 999999"):
