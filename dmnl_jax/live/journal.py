@@ -66,7 +66,7 @@ class Journal:
 
     def _check_is_ours(self) -> None:
         head = self._head() if self.path.is_file() else ""
-        is_start = f'{{"{MARK}"'.startswith(head.partition("\n")[0])  # Torn in its first key.
+        is_start = f'{{"{MARK}":'.startswith(head.partition("\n")[0])  # Torn in its first key.
         if self.path.is_dir() or not (is_journal(head) or is_start):
             raise InputError(f"{self.path} exists and is not a journal. Choose another name.")
 

@@ -1,12 +1,13 @@
 """The whole of `dmnl suite`: from names of agents to a folder of scores."""
 
+import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from dmnl_jax.errors import InputError
+from dmnl_jax.errors import InputError, ResultWarning
 from dmnl_jax.suite import entrants, outputs, worlds
 from dmnl_jax.suite.playing import Suite
 from dmnl_jax.suite.scores import scores_of
@@ -40,6 +41,13 @@ def run_suite(
     for name, refusals in scores.groupby("agent")["cannot_play"]:
         if (refusals != "").all():
             raise InputError(f"{name} can play none of the worlds: {refusals.iloc[0]}")
+    if len(outdated := scores.loc[scores["outdated"].eq(True), "agent"].unique()):
+        warnings.warn(
+            f"Stored runs of {', '.join(outdated)} are from before a correction. They are kept, "
+            "and marked as outdated in scores.csv. To have all from one version, use a new folder.",
+            ResultWarning,
+            stacklevel=2,
+        )
     outputs.write(out, scores)
     return scores
 

@@ -128,7 +128,7 @@ def test_eight_threads_with_shuffled_and_missing_reports(tmp_path):
     )
 
 
-@pytest.mark.filterwarnings("ignore:.*torn lines")
+@pytest.mark.filterwarnings("ignore:.*torn or damaged lines")
 def test_a_killed_process_loses_no_acknowledged_visit(tmp_path):
     saved, journal, size, acknowledged = (
         tmp_path / "agent.npz",
@@ -189,7 +189,8 @@ def test_a_journal_is_fitted_and_warm_starts_with_no_flags(rng, dmnl, tmp_path):
         ).all()
         assert items.index[0] == "007" and spread == pytest.approx(1, abs=0.4)
     shop(fresh, rng, 1)
-    assert "used 2,001 of 2,002 rows" in dj.read_log(journal).report
+    with pytest.warns(dj.ResultWarning, match="torn or damaged lines before its end.*: 1"):
+        assert "used 2,001 of 2,002 rows" in dj.read_log(journal).report
 
 
 def test_a_journal_never_joins_another_kind_of_file_and_a_newer_one_is_refused(tmp_path):

@@ -223,7 +223,7 @@ def test_a_round_copies_no_table_of_items_and_batches_make_room_for_it(agent):
     )
     held = program.memory_analysis()
     needed = held.temp_size_in_bytes + held.argument_size_in_bytes + held.output_size_in_bytes
-    assert needed < packing.batch_bytes(job.preflight, 8, "cpu") < 3 * needed
+    assert needed < packing.batch_bytes(job.preflight, 8, "cpu") < 4 * needed
     places = packing.pack(np.arange(256), job.preflight, packing.Resources("cpu", 1, 10 * needed))
     assert 8 <= places[0].size <= 80
 

@@ -39,7 +39,7 @@ class Entry(NamedTuple):
 
 
 def is_journal(text: str) -> bool:
-    return bool(re.search(rf'^\s*\{{\s*"{MARK}"', text, re.MULTILINE))
+    return bool(re.search(rf'[{{,]\s*"{MARK}"\s*:', text))
 
 
 def text_of(source: Source) -> str | None:
@@ -100,8 +100,9 @@ def as_long(name: str, text: str, roles: Roles) -> Long:
     parts = Roles(
         (VISIT,), item, roles.category or category, CHOSEN, position, None, roles.weight, roles.user
     )
-    doubts = (f"{name} has {torn:,} torn lines, where one kill tears at most one.",) * (torn > 1)
-    return Long(table, parts, "a live agent's journal", doubts)
+    inner = torn - entries_in(name, [text.rpartition("\n")[2]])[1]
+    doubt = f"{name} has torn or damaged lines before its end, which are left out: {inner:,}."
+    return Long(table, parts, "a live agent's journal", (doubt,) * bool(inner))
 
 
 def _rows(entry: Entry, named: list[str] | None) -> Iterable[dict[str, Any]]:
