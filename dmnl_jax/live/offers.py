@@ -64,7 +64,11 @@ class Waiting:
         names, count = self.entry.items, len(self.entry.features)
         if choice is None:
             return NO_CHOICE
-        if names is not None and np.ndim(choice) == 0 and (name := name_of(choice)) in names:
+        if (
+            names
+            and not isinstance(choice, list | np.ndarray)
+            and (name := name_of(choice)) in names
+        ):
             return names.index(name)
         try:
             check_choice([] if names is not None else list(range(count)), choice)
