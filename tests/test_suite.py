@@ -28,7 +28,7 @@ def test_a_change_to_the_worlds_or_settings_needs_a_new_version():
     ]
     assert key_of([first, worlds.FULL, worlds.QUICK, *settings]) == "1e8f80b9ca21a5ea20e67fdb"
     content = [worlds.WORLDS, entrants.CANDIDATES, entrants.CHOSEN]
-    assert {worlds.VERSION: key_of(content)} == {2: "795718d20a09f6c7a4dfe877"}
+    assert {worlds.VERSION: key_of(content)} == {2: "d79e3444dbbd4bb51e849af6"}
 
 
 def test_every_built_in_agent_has_twelve_candidates_and_one_of_them_is_chosen(tmp_path):

@@ -49,7 +49,7 @@ _WITH_IDS: dict[str, dict[str, Any]] = {
     "adaptive-dmnl": {"memory": 1e6, "radius": 0.8},
     "epsilon-greedy": {"memory": 1e6, "exploration": 1.0},
     "mmr": {"memory": 2000.0, "relevance": 0.9},
-    "dpp": {"memory": 2000.0, "relevance": 1.0},
+    "dpp": {"memory": 2000.0, "relevance": 2.0},
     "lsb-greedy": {"intercept": True, "radius": 0.3},
     "ofu-dmnl": {"regularization": 2.0, "radius": 1.0, "exploration": "off"},
     "ofu-dmnl-full": {"regularization": 8.0, "radius": 3.0},
