@@ -16,6 +16,7 @@ from .agents.random import Random as Random
 from .agents.rerankers import DPP as DPP
 from .agents.rerankers import MMR as MMR
 from .agents.rerankers import EpsilonGreedy as EpsilonGreedy
+from .arrays.axes import batched as batched
 from .assortment.bonuses import SetBonus as SetBonus
 from .assortment.bonuses import greedy_with_bonus as greedy_with_bonus
 from .assortment.bonuses import marginal_diversity as marginal_diversity
@@ -52,6 +53,8 @@ from .estimators.confidence import confidence_widths as confidence_widths
 from .estimators.confidence_sequence import ConfidenceSequence as ConfidenceSequence
 from .estimators.maximum_likelihood import MaximumLikelihood as MaximumLikelihood
 from .estimators.mirror_descent import MirrorDescent as MirrorDescent
+from .estimators.traits import Estimate as Estimate
+from .estimators.traits import Traits as Traits
 from .history import History as History
 from .history import rollout as rollout
 from .live import LiveAgent as LiveAgent

@@ -26,7 +26,7 @@ from dmnl_jax.configuration.grids import at_cells, grid_shape
 from dmnl_jax.configuration.settings import FRACTION, POSITIVE, Real, is_traced
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import Context, Diversity, categories_of, runs_in
-from dmnl_jax.pytrees import pytree
+from dmnl_jax.pytrees import is_built_in, pytree
 
 
 @runtime_checkable
@@ -85,7 +85,7 @@ def is_monotone(diversity: Diversity | None, weight: Real, size: int) -> bool:
         return False
     if not np.any(weight) or np.any(np.less(weight, 0)):
         return not np.any(weight)
-    if is_batched(diversity):
+    if is_built_in(diversity):
         return True
     if not counts_categories(diversity) or is_traced(diversity):
         return False

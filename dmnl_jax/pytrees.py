@@ -99,6 +99,11 @@ def is_ours(part: Any) -> bool:
     return str(getattr(part, "__module__", "")).partition(".")[0] == "dmnl_jax"
 
 
+def is_built_in(instance: Any) -> bool:
+    """Whether `instance` is of one of our classes, and not of a user's subclass of it."""
+    return is_ours(type(instance))
+
+
 def own_code(tree: Any) -> list[Any]:
     """The classes and functions in `tree` that are not ours."""
 
@@ -172,6 +177,11 @@ def strongly_typed(tree: T) -> T:
 
     copy: T = jax.tree.map(array, tree)
     return copy
+
+
+def real_bytes() -> int:
+    """The size of a real number: 4, or 8 in JAX's x64 mode."""
+    return int(jax.dtypes.canonicalize_dtype(float).itemsize)
 
 
 def size_in_bytes(shapes: Any) -> int:

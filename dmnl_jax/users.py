@@ -9,12 +9,12 @@ from jaxtyping import Array, Float
 
 from dmnl_jax import choice
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import across_runs, batched, is_batched, largest, total
+from dmnl_jax.arrays.axes import across_runs, batched, largest, total
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, Real
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import Context, categories_of, runs_in
-from dmnl_jax.pytrees import pytree
+from dmnl_jax.pytrees import is_built_in, pytree
 
 _DISSIMILARITY = settings.Range("a number above 0 and at most 1", lambda x: (x > 0) & (x <= 1))
 _ROUNDING = 1e-5
@@ -68,7 +68,7 @@ def drawn(users: Users | DrawnUsers | None, key: Array, dim: int) -> Users | Non
 def probabilities(users: Users, utilities: Array, offer: Context) -> Float[Array, "K *runs"]:
     """`users.probabilities`, for one run or a batch. NaN where they are not probabilities."""
     chances = across_runs(type(users).probabilities, users, runs_in(offer))(users, utilities, offer)
-    if is_batched(users):
+    if is_built_in(users):
         return chances
     if chances.shape != utilities.shape:
         raise InputError(
@@ -143,4 +143,4 @@ class MixedLogit:
 
 def ignores_order(users: Users | None) -> bool:
     """Whether it is known that only utilities, and not places, matter to `users`."""
-    return users is None or is_batched(users)
+    return users is None or is_built_in(users)

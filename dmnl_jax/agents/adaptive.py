@@ -1,21 +1,19 @@
 """The agent for real use. It is this project's own, and carries no guarantee."""
 
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 
 import jax.numpy as jnp
 from jax import Array
 
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.arrays.axes import jit_step
-from dmnl_jax.assortment import exact
-from dmnl_jax.assortment.greedy import greedy
+from dmnl_jax.assortment.lists import best_list, best_list_bytes
 from dmnl_jax.assortment.objective import Bonus, Objective
-from dmnl_jax.assortment.ranking import best_first
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, Real
-from dmnl_jax.diversity import counts_categories
 from dmnl_jax.estimators.adaptive import AdaptiveEstimator, AdaptiveState, Belief
-from dmnl_jax.problem import Assortment, Context, runs_in
+from dmnl_jax.estimators.traits import Traits
+from dmnl_jax.problem import Assortment, Context
 from dmnl_jax.pytrees import pytree
 
 # The doubt leans to more diversity, since trying less of it costs relevance too.
@@ -47,6 +45,11 @@ class AdaptiveDMNL(AdaptiveEstimator):
     radius: Real = settings.real(0.8, NON_NEGATIVE)
     diversity_radius: Real = settings.real(0.45, NON_NEGATIVE)
 
+    @property
+    def traits(self) -> Traits:
+        """What it says of itself."""
+        return replace(super().traits, working_memory=best_list_bytes)
+
     @jit_step
     def select(self, key: Array, state: AdaptiveState, context: Context) -> Assortment:
         """Sₜ, `[K]`, best item first."""
@@ -55,16 +58,14 @@ class AdaptiveDMNL(AdaptiveEstimator):
         doubt = self.diversity_radius * jnp.sqrt(belief.covariance[-1, -1])
         utilities = self._hoped_for(key, belief) - _LEAN * doubt * usual
         weight = belief.state.weights[-1] + _LEAN * doubt
-        if problem.diversity is None:
-            return best_first(exact.without_diversity(utilities, context, problem), utilities)
-        if counts_categories(problem.diversity):
-            g = exact.gains_of(problem, 1.0, runs_in(context))
-            gains = weight * g + doubt * jnp.abs(g - usual)
-            return exact.by_recursion(utilities, context, problem, gains)
         ones = jnp.ones_like(utilities)
         distance = Bonus(doubt, ones * usual**2, -ones * usual, ones[0])
         objective = Objective(utilities, weight, problem.outside_weight, distance)
-        return best_first(greedy(objective, context, problem, may_fall=True), utilities)
+
+        def gain(g: Array) -> Array:
+            return weight * g + doubt * jnp.abs(g - usual)
+
+        return best_list(objective, context, problem, gain=gain, often_falls=True)
 
     def _hoped_for(self, key: Array, belief: Belief) -> Array:
         """A bound would leave an unlucky item behind for ever, so with ids it is a draw."""

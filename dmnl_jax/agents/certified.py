@@ -1,6 +1,6 @@
 """Optimism over a confidence set that provably holds. It is this project's own."""
 
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,13 +8,14 @@ from jax import Array
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.arrays import linalg
 from dmnl_jax.arrays.axes import jit_step
-from dmnl_jax.assortment.lists import best_list
+from dmnl_jax.assortment.lists import best_list, best_list_bytes
 from dmnl_jax.assortment.objective import Bonus, Objective
 from dmnl_jax.choice import linear
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, Real
 from dmnl_jax.estimators.confidence_sequence import ConfidenceSequence, ConfidenceState, radius_of
 from dmnl_jax.estimators.observing import check_context, with_constant
+from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context
 from dmnl_jax.pytrees import pytree
 
@@ -34,6 +35,11 @@ class CertifiedDMNL(ConfidenceSequence):
 
     _: KW_ONLY
     optimism: Real = settings.real(1.0, NON_NEGATIVE)
+
+    @property
+    def traits(self) -> Traits:
+        """What it says of itself."""
+        return replace(super().traits, working_memory=best_list_bytes)
 
     @jit_step
     def select(self, key: Array, state: ConfidenceState, context: Context) -> Assortment:
@@ -55,4 +61,4 @@ class CertifiedDMNL(ConfidenceSequence):
             """‖[x, g]‖ ≤ ‖[x, usual]‖ + |g - usual|·‖[0, 1]‖ splits the bound in two."""
             return w[-1] * (g - usual) + radius * jnp.sqrt(bonus.c) * jnp.abs(g - usual)
 
-        return best_list(objective.utilities(usual), gain, objective, context, problem)
+        return best_list(objective, context, problem, objective.utilities(usual), gain)

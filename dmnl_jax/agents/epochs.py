@@ -20,6 +20,7 @@ from dmnl_jax.configuration.settings import NON_NEGATIVE, Auto, Real
 from dmnl_jax.errors import InputError
 from dmnl_jax.estimators import presets
 from dmnl_jax.estimators.observing import jit_update, offer_in
+from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import NO_CHOICE, Assortment, Context, Problem, ids_of, runs_in
 from dmnl_jax.pytrees import evolve, pytree
 
@@ -50,6 +51,11 @@ class EpochAgent:
     _: KW_ONLY
     radius: Real | Auto = settings.real("auto", NON_NEGATIVE, also=("auto",))
     preset: str = settings.option("default", "theory")
+
+    @property
+    def traits(self) -> Traits:
+        """What it says of itself."""
+        return Traits(ignores_norm_bound=True)
 
     def init(self, problem: Problem) -> EpochState:
         """No epochs yet."""

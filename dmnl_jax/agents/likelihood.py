@@ -15,6 +15,7 @@ from dmnl_jax.configuration.settings import POSITIVE, Real
 from dmnl_jax.estimators import presets
 from dmnl_jax.estimators.maximum_likelihood import LikelihoodState, MaximumLikelihood
 from dmnl_jax.estimators.observing import check_context, with_constant
+from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context, Problem
 from dmnl_jax.pytrees import part_of, pytree
 
@@ -25,6 +26,11 @@ class LikelihoodAgent(PaperSettings):
     tolerance: Real = settings.real(1e-3, POSITIVE)
     refit_every: int = settings.size(1)
     _reads_horizon = True
+
+    @property
+    def traits(self) -> Traits:
+        """What it says of itself."""
+        return part_of(self, MaximumLikelihood).traits
 
     def init(self, problem: Problem) -> LikelihoodState:
         """θ̂ = 0 and an empty history with room for `problem.horizon` rounds."""

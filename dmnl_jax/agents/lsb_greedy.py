@@ -14,6 +14,7 @@ from dmnl_jax.configuration.settings import NON_NEGATIVE, POSITIVE, Real
 from dmnl_jax.estimators import observing
 from dmnl_jax.estimators.confidence import confidence_widths
 from dmnl_jax.estimators.observing import jit_update
+from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context, Problem
 from dmnl_jax.pytrees import evolve, pytree
 
@@ -68,6 +69,11 @@ class LSBGreedy:
     regularization: Real = settings.real(10.0, POSITIVE)
     radius: Real = settings.real(0.1, NON_NEGATIVE)
     intercept: bool = settings.option(False, True)
+
+    @property
+    def traits(self) -> Traits:
+        """What it says of itself."""
+        return Traits(ignores_norm_bound=True, needs_scaled_features=True)
 
     def init(self, problem: Problem) -> RidgeState:
         """M = ΛI, and no clicks."""

@@ -16,7 +16,7 @@ from dmnl_jax.agents.registry import built_in
 from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import across_runs, jit_step
 from dmnl_jax.arrays.tables import Table
-from dmnl_jax.assortment.lists import best_list
+from dmnl_jax.assortment.lists import best_list, best_list_bytes
 from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, POSITIVE, Auto, Real
@@ -26,8 +26,9 @@ from dmnl_jax.estimators import networks, observing
 from dmnl_jax.estimators.networks import Network, Replay, Training
 from dmnl_jax.estimators.observing import jit_update
 from dmnl_jax.estimators.scale import Scale
+from dmnl_jax.estimators.traits import Estimate, Traits
 from dmnl_jax.problem import Assortment, Context, Problem, runs_in
-from dmnl_jax.pytrees import evolve, pytree
+from dmnl_jax.pytrees import evolve, pytree, real_bytes
 
 _LEARNING_RATE = 0.02
 _DIVERSITY_NOISE = 3.0  # A round tells of K items, but of only one g.
@@ -58,6 +59,10 @@ class NeuralState:
     usual_diversity: Float[Array, "*runs"]
     largest_diversity: Float[Array, "*runs"]
     history: Table
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(estimate=lambda state: Estimate(diversity_weight=state.diversity_weight))
 
 
 @built_in("neural-dmnl", "NeuralDMNL")
@@ -92,6 +97,7 @@ class NeuralDMNL:
     width: int = settings.size(32)
     history: int = settings.size(8192)
     replays: int = settings.size(16)
+    _has_costly_update = True
 
     def _check(self) -> None:
         if self.network is not None:
@@ -107,6 +113,11 @@ class NeuralDMNL:
             )
         if self.optimizer != "adam":  # Optax is slow to import.
             self._optimizer()
+
+    @property
+    def traits(self) -> Traits:
+        """What it says of itself."""
+        return Traits(working_memory=self._working_memory, ignores_norm_bound=True)
 
     def init(self, problem: Problem, key: Array) -> NeuralState:
         """A random network, no base utility, and a mild taste for diversity."""
@@ -141,8 +152,7 @@ class NeuralDMNL:
         lean = _DIVERSITY_NOISE * noise[0] / _unit(state)
         utilities = self.utilities(state, context) + noise[1:] - lean * state.usual_diversity
         weight = state.diversity_weight + lean
-        objective = Objective(utilities, weight, problem.outside_weight)
-        return best_list(utilities, lambda g: weight * g, objective, context, problem)
+        return best_list(Objective(utilities, weight, problem.outside_weight), context, problem)
 
     @jit_update
     def update(
@@ -185,6 +195,11 @@ class NeuralDMNL:
         x = state.scale.standardised(reals[:, :-1].reshape(-1, *state.scale.mean.shape))
         g = (reals[:, -1] - state.usual_diversity) / _unit(state)
         return Replay(x, g, wholes[:, :-1] > 0, wholes[:, -1])
+
+    def _working_memory(self, problem: Problem, context: Context) -> int:
+        rows = self.replays * problem.assortment_size + len(context.features)
+        activations = 8 * real_bytes() * rows * (self.width + problem.dim)
+        return best_list_bytes(problem, context) + activations
 
     def _network(self) -> Network:
         return networks.perceptron(self.width) if self.network is None else Network(*self.network)

@@ -1,6 +1,6 @@
 """The optimistic agents that learn by online mirror descent."""
 
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 from functools import partial
 from typing import ClassVar
 
@@ -10,8 +10,8 @@ from jax import Array
 from dmnl_jax.agents.paper_settings import PaperSettings
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.arrays import backends, linalg
-from dmnl_jax.arrays.axes import is_batched, jit_step
-from dmnl_jax.assortment.exact import by_either, by_leaders, without_diversity
+from dmnl_jax.arrays.axes import jit_step
+from dmnl_jax.assortment import exact
 from dmnl_jax.assortment.exhaustive import BLOCK, Family, exhaustive, set_bytes
 from dmnl_jax.assortment.greedy import greedy
 from dmnl_jax.assortment.objective import Bonus, Objective
@@ -19,13 +19,13 @@ from dmnl_jax.assortment.uniform import uniform
 from dmnl_jax.choice import linear
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, POSITIVE, Auto, Real
-from dmnl_jax.diversity import counts_categories
 from dmnl_jax.errors import InputError
 from dmnl_jax.estimators import presets
 from dmnl_jax.estimators.mirror_descent import MirrorDescent, MirrorDescentState
 from dmnl_jax.estimators.observing import check_context, with_constant
+from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context, Problem, runs_in
-from dmnl_jax.pytrees import evolve, part_of, pytree
+from dmnl_jax.pytrees import evolve, is_built_in, part_of, pytree
 
 
 @pytree
@@ -44,6 +44,11 @@ class MirrorDescentAgent(PaperSettings):
     _: KW_ONLY
     step_size: Real | Auto = settings.real("auto", POSITIVE, also=("auto",))
     learns_diversity: ClassVar[bool] = True
+
+    @property
+    def traits(self) -> Traits:
+        """What it says of itself."""
+        return part_of(self, MirrorDescent).traits
 
     def init(self, problem: Problem) -> MirrorDescentState:
         """w₁ = 0 and H₁ = ΛI."""
@@ -130,7 +135,7 @@ class OFUDMNL(MirrorDescentAgent):
         return jnp.sqrt(variance) * self.current_radius(state) >= state.weights[-1] * nu
 
     def _is_exact(self, context: Context, problem: Problem) -> bool:
-        by_category = counts_categories(problem.diversity)
+        by_category = exact.applies_to(problem.diversity)
         if self.rule == "exact" and not by_category:
             raise InputError("rule 'exact' needs a diversity function that counts categories.")
         if self.rule == "auto":
@@ -145,8 +150,8 @@ class OFUDMNL(MirrorDescentAgent):
         assert bonus is not None
         weight = jnp.maximum(objective.diversity_weight + bonus.radius * jnp.sqrt(bonus.c), 0)
         utilities = objective.utilities(jnp.zeros_like(weight))
-        rule = by_leaders if is_batched(problem.diversity) else by_either
-        return rule(utilities, context, problem, weight)
+        gains = exact.gains_of(problem, weight, runs_in(context))
+        return exact.for_gains(utilities, context, problem, gains, is_built_in(problem.diversity))
 
 
 @built_in("ofu-dmnl-full", "OFU-DMNL-FULL")
@@ -156,6 +161,11 @@ class OFUDMNLFull(MirrorDescentAgent):
 
     It takes the settings of `MirrorDescentAgent`.
     """
+
+    @property
+    def traits(self) -> Traits:
+        """What it says of itself."""
+        return replace(super().traits, enumerates=True)
 
     @jit_step
     def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
@@ -178,7 +188,7 @@ class OFUMNLPlus(MirrorDescentAgent):
     def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
         """Sₜ, `[K]`: the best MNL assortment for the upper bounds on x·θ."""
         utilities = self._optimistic(state, context).relevance
-        return without_diversity(utilities, context, state.problem)
+        return exact.without_diversity(utilities, context, state.problem)
 
 
 @built_in("ofu-mnl-dr", "OFU-MNL-DR")

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dmnl_jax.agents.paper_settings import PaperSettings
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import across_runs, is_batched, runs_axes
-from dmnl_jax.estimators.confidence_sequence import ConfidenceSequence
+from dmnl_jax.arrays.axes import across_runs, runs_axes
+from dmnl_jax.errors import InputError
+from dmnl_jax.estimators.traits import Estimate, traits_of
 from dmnl_jax.problem import Assortment, Context, Problem, runs_in
-from dmnl_jax.pytrees import is_ours
+from dmnl_jax.pytrees import is_built_in, is_ours
 
 
 class Agent(Protocol):
@@ -20,7 +20,8 @@ class Agent(Protocol):
 
     For a random start, give `init` a parameter named `key`, with no default. The simulator also
     records these where they exist: `state.weights` (`[d]`, or `[d + 1]` with λ last),
-    `agent.explores(state, context)` and `agent.covers(state, true_weights)`.
+    `agent.explores(state, context)` and `agent.covers(state, true_weights)`. A property
+    `traits` can say more: see `Traits`.
     """
 
     def init(self, problem: Problem) -> Any:
@@ -77,12 +78,39 @@ def reads_horizon(agent: Any) -> bool:
     return bool(getattr(agent, "_reads_horizon", False))
 
 
-def estimate_of(agent: Any, state: Any) -> Array | None:
-    """θ̂ or [θ̂, λ̂], if the state has `weights`."""
-    if not isinstance(state, HasWeights) or not isinstance(state.weights, jax.Array):
-        return None
-    has_base = isinstance(agent, PaperSettings | ConfidenceSequence) and agent.intercept
-    return state.weights[1:] if has_base else state.weights
+def has_costly_update(agent: Any) -> bool:
+    """Whether a built-in agent's update does far more than pass over a linear model's state."""
+    return bool(getattr(agent, "_has_costly_update", False))
+
+
+def estimate_of(agent: Any, state: Any, dim: int, runs: tuple[int, ...] = ()) -> Estimate:
+    """θ̂ and λ̂, as the agent's traits say to read them from `state`. Items have `dim` features."""
+    if (traits := traits_of(agent, state)).estimate is not None:
+        return _checked(across_runs(_own_estimate, agent, runs)(agent, state), agent, dim, runs)
+    weights = state.weights if isinstance(state, HasWeights) else None
+    if not isinstance(weights, jax.Array) or weights.ndim != 1 + len(runs):
+        return Estimate()
+    if traits.intercept and len(weights) == 1 + dim + traits.learns_diversity:
+        weights = weights[1:]
+    if len(weights) == dim + 1 and traits.learns_diversity:
+        return Estimate(weights[:-1], weights[-1])
+    return Estimate(weights) if len(weights) == dim else Estimate()
+
+
+def _own_estimate(agent: Any, state: Any) -> Any:
+    read: Any = traits_of(agent, state).estimate
+    return read(state)
+
+
+def _checked(estimate: Any, agent: Any, dim: int, runs: tuple[int, ...]) -> Estimate:
+    if isinstance(estimate, Estimate):
+        pairs = zip(estimate, [(dim, *runs), runs], strict=True)
+        if all(part is None or jnp.shape(part) == shape for part, shape in pairs):
+            return estimate
+    raise InputError(
+        f"The estimate of {type(agent).__name__} must be a dj.Estimate of θ, with shape ({dim},), "
+        f"and of the number λ; not {jax.tree.map(jnp.shape, estimate)!r:.80}."
+    )
 
 
 def tells_exploration(agent: Any) -> bool:
@@ -100,7 +128,7 @@ def tells_exploration(agent: Any) -> bool:
 def decide(agent: Any, key: Array, state: Any, context: Context) -> tuple[Assortment, Array]:
     """The agent's offer, and whether it is exploring at random, for one run or a batch."""
     runs = runs_in(context)
-    if is_batched(agent) and isinstance(agent, Decides):
+    if is_built_in(agent) and isinstance(agent, Decides):
         return agent._decide(key, state, context)
     assortment = across_runs(type(agent).select, agent, runs)(agent, key, state, context)
     explored = jnp.bool_(False)

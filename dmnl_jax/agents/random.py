@@ -5,6 +5,7 @@ from jax import Array
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.arrays.axes import jit_step
 from dmnl_jax.assortment.uniform import uniform
+from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context, Problem
 from dmnl_jax.pytrees import pytree
 
@@ -13,6 +14,11 @@ from dmnl_jax.pytrees import pytree
 @pytree
 class Random:
     """Offers K items uniformly at random."""
+
+    @property
+    def traits(self) -> Traits:
+        """What it says of itself."""
+        return Traits(ignores_norm_bound=True)
 
     def init(self, problem: Problem) -> Problem:
         """The problem is all its state."""

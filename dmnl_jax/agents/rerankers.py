@@ -1,6 +1,6 @@
 """The field's baselines on `AdaptiveDMNL`'s estimator, so that only the rule differs."""
 
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, replace
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,12 +10,12 @@ from dmnl_jax.agents.registry import built_in
 from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import jit_step
 from dmnl_jax.assortment.bonuses import greedy_with_bonus, marginal_diversity
-from dmnl_jax.assortment.given_utilities import best_assortment, greedy_assortment
-from dmnl_jax.assortment.ranking import best_first
+from dmnl_jax.assortment.lists import best_list, best_list_bytes
+from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, UNIT_INTERVAL, Real
-from dmnl_jax.diversity import CategoryDiversity
 from dmnl_jax.estimators.adaptive import AdaptiveEstimator, AdaptiveState
+from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context
 from dmnl_jax.pytrees import evolve, pytree
 from dmnl_jax.similarity import KINDS, RIDGE, LogDeterminant, similarities
@@ -36,6 +36,11 @@ class EpsilonGreedy(AdaptiveEstimator):
     _: KW_ONLY
     exploration: Real = settings.real(0.3, NON_NEGATIVE)
 
+    @property
+    def traits(self) -> Traits:
+        """What it says of itself."""
+        return replace(super().traits, working_memory=best_list_bytes, explores_by_schedule=True)
+
     @jit_step
     def select(self, key: Array, state: AdaptiveState, context: Context) -> Assortment:
         """Sₜ, `[K]`."""
@@ -43,14 +48,11 @@ class EpsilonGreedy(AdaptiveEstimator):
 
     def _decide(self, key: Array, state: AdaptiveState, context: Context) -> tuple[Array, Array]:
         problem, utilities = state.problem, self.upper_bounds(state, context, 0.0)
-        g, size = problem.diversity, problem.assortment_size
-        is_easy = g is None or isinstance(g, CategoryDiversity)
-        rules = {"outside_weight": problem.outside_weight, "category_cap": problem.category_cap}
-        search = best_assortment if is_easy else greedy_assortment
-        best = search(utilities, context, g, state.weights[-1], size, **rules)  # type: ignore[arg-type]
+        objective = Objective(utilities, state.weights[-1], problem.outside_weight)
+        best = best_list(objective, context, problem)
         explores = draws.uniform(key, 1) < self.exploration * state.round.astype(float) ** (-1 / 3)
         at_random = Random().select(key, problem, context)
-        return jnp.where(explores, at_random, best_first(best, utilities)), explores
+        return jnp.where(explores, at_random, best), explores
 
 
 @pytree

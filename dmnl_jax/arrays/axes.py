@@ -67,7 +67,12 @@ def _compiling(function: F, users_code: Callable[[Any], list[Any]], **options: A
 
 
 def batched(cls: type[T]) -> type[T]:
-    """Mark a class whose methods accept runs on a trailing axis. Subclasses are not marked."""
+    """Class decorator: its methods also take a whole batch, with runs on the last axis.
+
+    The simulator then calls them once for all runs, and not through `vmap`. In a batch each setting
+    has an entry for each run, and a table that runs share has a last axis of length 1. Subclasses
+    are not marked.
+    """
     _BATCHED.add(cls)
     for owner in filter(is_ours, cls.__mro__):
         for name, member in list(vars(owner).items()):
@@ -104,11 +109,9 @@ def across_runs(function: F, owner: object, runs: tuple[int, ...]) -> F:
     In a batch, every argument's leaf is a scalar or ends in the runs' axis. That axis has length
     1 on tables that all runs share.
     """
-    if is_batched(owner):
-        return function
     if not is_ours(owner):
         function = as_strict_as_asked(function)
-    if not runs:
+    if not runs or is_batched(owner):
         return function
 
     def mapped(*args: Any) -> Any:

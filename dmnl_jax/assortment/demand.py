@@ -15,7 +15,7 @@ from dmnl_jax.assortment.greedy import greedy, greedy_on
 from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.assortment.ranking import best_first
 from dmnl_jax.configuration.settings import Real
-from dmnl_jax.diversity import counts_categories, score
+from dmnl_jax.diversity import score
 from dmnl_jax.errors import ResultWarning
 from dmnl_jax.problem import Assortment, Context, Problem, runs_in
 from dmnl_jax.pytrees import pytree
@@ -64,9 +64,9 @@ class Demand:
 
     @property
     def has_exact_rule(self) -> bool:
-        diversity, equal_revenues = self.problem.diversity, self.context.revenues is None
-        if diversity is not None and not counts_categories(diversity):
+        if not exact.applies_to(self.problem.diversity):
             return False
+        equal_revenues = self.context.revenues is None
         if self.users is not None:
             nested = type(self.users) is NestedLogit
             return nested and equal_revenues and self.position_decay is None
@@ -135,12 +135,12 @@ class Demand:
     def _by_exact_rule(self) -> Assortment:
         assert self.has_exact_rule
         given, weight = (self.utilities, self.context, self.problem), self.diversity_weight
-        if isinstance(self.users, NestedLogit):
-            gains = exact.gains_of(self.problem, weight, runs_in(self.context))
-            return exact.by_recursion(*given, gains, self.users.dissimilarity)
-        if self._cannot_fall:
+        if self._cannot_fall and self.users is None:
             return exact.by_leaders(*given, weight, self.position_decay)
-        return exact.by_either(*given, weight)
+        gains = exact.gains_of(self.problem, weight, runs_in(self.context))
+        if isinstance(self.users, NestedLogit):
+            return exact.by_recursion(*given, gains, self.users.dissimilarity)
+        return exact.for_gains(*given, gains)
 
     def _enumerated(self) -> Family:
         self.family.check()

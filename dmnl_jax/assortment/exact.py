@@ -11,14 +11,19 @@ from dmnl_jax.arrays.axes import argmax, dot, largest, pick, take, total
 from dmnl_jax.assortment import leaders, recursion
 from dmnl_jax.assortment.ranking import best_first, ranked
 from dmnl_jax.configuration.settings import Real
-from dmnl_jax.diversity import CategoryDiversity, count_categories, count_scores
-from dmnl_jax.problem import Assortment, Context, Problem, runs_in
+from dmnl_jax.diversity import CategoryDiversity, count_categories, count_scores, counts_categories
+from dmnl_jax.problem import Assortment, Context, Diversity, Problem, runs_in
 from dmnl_jax.pytrees import evolve
 
 _LARGEST_EXPONENT = 40.0
 _NEARLY = 0.999
 _MOST_STEPS = 100_000
 _UNSETTLED = -2
+
+
+def applies_to(diversity: Diversity | None) -> bool:
+    """Whether these rules are exact under g. For any other g, lists are greedy or enumerated."""
+    return diversity is None or counts_categories(diversity)
 
 
 def is_settled(assortment: Assortment) -> Array:
@@ -101,20 +106,18 @@ def by_recursion(
     return _most_revenue(utilities, revenues, jnp.log(problem.outside_weight) - gains, propose)
 
 
-def by_either(
-    utilities: Float[Array, "N *runs"], context: Context, problem: Problem, diversity_weight: Real
-) -> Assortment:
-    """`by_leaders` for the runs in which it is exact, and `by_recursion` for any others."""
-    gains = gains_of(problem, diversity_weight, runs_in(context))
-    return for_gains(utilities, context, problem, gains)
-
-
 def for_gains(
-    utilities: Array, context: Context, problem: Problem, gains: Float[Array, "K *runs"]
+    utilities: Float[Array, "N *runs"],
+    context: Context,
+    problem: Problem,
+    gains: Float[Array, "K *runs"],
+    never_fall: bool = False,
 ) -> Assortment:
-    """`by_either` for any `gains`."""
-    falls = (gains[1:] < gains[:-1]).any(0)
+    """`by_leaders` for the runs whose `gains` never fall, and `by_recursion` for any others."""
     found = _by_leaders(utilities, context, problem, gains, None)
+    if never_fall:
+        return found
+    falls = (gains[1:] < gains[:-1]).any(0)
     return backends.where(falls, lambda: by_recursion(utilities, context, problem, gains), found)
 
 

@@ -16,7 +16,7 @@ from dmnl_jax.assortment.ranking import keeps_cap
 from dmnl_jax.diversity import score
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import Assortment, Context, Problem, runs_in
-from dmnl_jax.pytrees import size_in_bytes
+from dmnl_jax.pytrees import real_bytes, size_in_bytes
 
 MAX_ASSORTMENTS = 1_000_000
 BLOCK = 256
@@ -99,7 +99,7 @@ class Family:
 
 def set_bytes(context: Context, size: int) -> int:
     """A generous guess at the memory that valuing one set takes, in all the runs of `context`."""
-    word, runs = jax.dtypes.canonicalize_dtype(float).itemsize, math.prod(runs_in(context))
+    word, runs = real_bytes(), math.prod(runs_in(context))
     return size * (size_in_bytes(context) // len(context.features) + runs * (8 * word + size))
 
 

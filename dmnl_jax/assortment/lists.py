@@ -8,26 +8,36 @@ from dmnl_jax.assortment import exact
 from dmnl_jax.assortment.greedy import greedy
 from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.assortment.ranking import best_first
-from dmnl_jax.diversity import counts_categories
 from dmnl_jax.problem import Assortment, Context, Problem, runs_in
+from dmnl_jax.pytrees import real_bytes
 
 
 def best_list(
-    utilities: Float[Array, "N *runs"],
-    gain: Callable[[Array], Array],
     objective: Objective,
     context: Context,
     problem: Problem,
+    utilities: Float[Array, "N *runs"] | None = None,
+    gain: Callable[[Array], Array] | None = None,
+    often_falls: bool = False,
 ) -> Assortment:
-    """The best set for `utilities` + `gain`(g), best item first.
+    """The best set for `objective`, best item first: exact where a rule applies, and else greedy.
 
-    Where g does not count categories, it is the greedy set for `objective`.
+    The exact rules need each item's utility as the sum of its own part, `utilities`, and of the
+    set's, `gain`(g). By default those are the objective's relevance and λ·g. A gain that
+    `often_falls` as categories are added goes straight to dynamic programming.
     """
+    utilities = objective.relevance if utilities is None else utilities
+    if not exact.applies_to(problem.diversity):
+        return best_first(greedy(objective, context, problem, may_fall=True), utilities)
     if problem.diversity is None:
-        found = exact.without_diversity(utilities, context, problem)
-    elif counts_categories(problem.diversity):
-        gains = gain(exact.gains_of(problem, 1.0, runs_in(context)))
-        found = exact.for_gains(utilities, context, problem, gains)
-    else:
-        found = greedy(objective, context, problem, may_fall=True)
-    return best_first(found, utilities)
+        return best_first(exact.without_diversity(utilities, context, problem), utilities)
+    g = exact.gains_of(problem, 1.0, runs_in(context))
+    gains = g * objective.diversity_weight if gain is None else gain(g)
+    if often_falls:
+        return exact.by_recursion(utilities, context, problem, gains)
+    return best_first(exact.for_gains(utilities, context, problem, gains), utilities)
+
+
+def best_list_bytes(problem: Problem, context: Context) -> int:
+    """A guess at the memory of `best_list` for one run, which is that of dynamic programming."""
+    return 2 * real_bytes() * len(context.features) * problem.assortment_size**2

@@ -195,7 +195,7 @@ class _Check:
                 state = self.trial.after(state, visit, offer, round // self.size)
             _require(is_sound(state, ()), "after short and empty offers its state is not finite")
             offers = [self.trial.select(state, visit) for visit in self.visits]
-            conduct.append((estimate_of(self.agent, state), offers))
+            conduct.append((estimate_of(self.agent, state, self.trial.problem.dim), offers))
         _require(_are_close(*conduct), "it learns from an item that was not offered")
 
     def no_choice(self) -> None:

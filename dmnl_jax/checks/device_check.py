@@ -6,13 +6,16 @@ import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
-from dmnl_jax.agents.epochs import EpochAgent
-from dmnl_jax.arrays import backends
+from dmnl_jax.agents.protocol import first_state
+from dmnl_jax.arrays import backends, draws
 from dmnl_jax.arrays.backends import Form
+from dmnl_jax.configuration.jax_settings import lenient
 from dmnl_jax.environments.synthetic import Synthetic
 from dmnl_jax.errors import InputError, unknown
+from dmnl_jax.pytrees import evolve
 from dmnl_jax.simulation import packing
 from dmnl_jax.simulation.player import Record
 from dmnl_jax.simulation.preflight import examine
@@ -74,9 +77,12 @@ def check(
 
 def world_for(agent: Any, **settings: Any) -> Synthetic:
     """The synthetic world with these `settings`, and with lasting items if `agent` needs them."""
-    lasting = {"fixed_items": True, "item_spread": 0.8} if isinstance(agent, EpochAgent) else {}
-    settings = lasting | settings
-    return Synthetic(**settings)
+    world, key = Synthetic(**settings), jax.eval_shape(draws.seed_key, np.uint32(0))
+    try:
+        jax.eval_shape(lenient(first_state), agent, evolve(world.problem, horizon=1), key)
+    except InputError:
+        return dataclasses.replace(world, fixed_items=True, item_spread=0.8)
+    return world
 
 
 def _compare(name: str, agent: Any, device: Any) -> Finding:

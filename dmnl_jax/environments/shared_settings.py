@@ -10,7 +10,6 @@ from jax import Array
 
 from dmnl_jax import users
 from dmnl_jax.arrays import draws, linalg
-from dmnl_jax.arrays.axes import is_batched
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import FINITE, NON_NEGATIVE, POSITIVE, ROUNDS, Real, is_traced
 from dmnl_jax.diversity import ExponentialDecay, ReadsLevels, is_monotone
@@ -18,7 +17,7 @@ from dmnl_jax.environments.change import Change
 from dmnl_jax.environments.protocol import Truth
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import Problem, check_diversity_function
-from dmnl_jax.pytrees import pytree
+from dmnl_jax.pytrees import is_built_in, pytree
 
 
 @pytree
@@ -127,8 +126,8 @@ def spare_keys(key: Array, count: int) -> Array:
 
 def known_monotone(environment: Any) -> bool:
     """Whether the settings show, before any run, that one more item never lowers λ*·g."""
-    if not is_batched(environment) or not isinstance(environment, SharedSettings):
-        return is_batched(environment)
+    if not is_built_in(environment) or not isinstance(environment, SharedSettings):
+        return is_built_in(environment)
     g = environment.diversity if environment.true_diversity is None else environment.true_diversity
     return is_monotone(g, environment.diversity_weight, environment.assortment_size)
 

@@ -17,6 +17,7 @@ from dmnl_jax.configuration.settings import Real
 from dmnl_jax.estimators import confidence, item_effects, observing, units
 from dmnl_jax.estimators.item_effects import Effects, Frame
 from dmnl_jax.estimators.observing import jit_update
+from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.estimators.units import AdaptiveState as AdaptiveState
 from dmnl_jax.problem import Assortment, Context, Problem, check_ids, has_proper_ids
 from dmnl_jax.pytrees import evolve, pytree
@@ -42,6 +43,11 @@ class AdaptiveEstimator:
     _: KW_ONLY
     memory: Real | None = settings.real(None, MEMORY, also=(None,))
     item_effects: bool = settings.option(True, False)
+
+    @property
+    def traits(self) -> Traits:
+        """What it says of itself."""
+        return Traits(ignores_norm_bound=True)
 
     def init(self, problem: Problem) -> AdaptiveState:
         """The prior: no relevance, and a mild taste for diversity."""

@@ -17,6 +17,7 @@ from dmnl_jax.configuration.settings import FRACTION, POSITIVE, Real
 from dmnl_jax.errors import InputError
 from dmnl_jax.estimators import confidence, observing
 from dmnl_jax.estimators.observing import jit_update
+from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context, Problem
 from dmnl_jax.pytrees import pytree
 
@@ -48,6 +49,14 @@ class ConfidenceState:
     rounding: tuple[Array, Array, Array]
     is_empty: Bool[Array, "*runs"]
 
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            intercept=len(self.weights) > self.problem.dim + 1,
+            precision=lambda state: 2 * state.metric,
+            is_refuted=lambda state: state.is_empty,
+        )
+
 
 @batched
 @pytree
@@ -67,6 +76,13 @@ class ConfidenceSequence:
     delta: Real = settings.real(0.05, FRACTION)
     intercept: bool = settings.option(False, True)
     base_bound: Real = settings.real(6.0, POSITIVE)
+
+    @property
+    def traits(self) -> Traits:
+        """What it says of itself."""
+        return Traits(
+            intercept=self.intercept, needs_scaled_features=True, miss_probability=self.delta
+        )
 
     def init(self, problem: Problem) -> ConfidenceState:
         """m = 0, V = γI and β = γS² + log(1/δ)."""

@@ -17,6 +17,7 @@ from dmnl_jax.configuration.settings import POSITIVE, Auto, Real
 from dmnl_jax.errors import InputError
 from dmnl_jax.estimators import confidence, observing, presets
 from dmnl_jax.estimators.observing import jit_update
+from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context, Problem
 from dmnl_jax.pytrees import evolve, pytree
 
@@ -48,6 +49,14 @@ class LikelihoodState:
     history: Observation
     reach: Float[Array, "*runs"]
 
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            intercept=len(self.weights) > self.problem.dim,
+            learns_diversity=False,
+            precision=lambda state: state.hessian,
+        )
+
 
 @batched
 @pytree
@@ -68,6 +77,17 @@ class MaximumLikelihood:
     intercept: bool = settings.option(False, True)
     tolerance: Real = settings.real(1e-3, POSITIVE)
     refit_every: int = settings.size(1)
+
+    @property
+    def traits(self) -> Traits:
+        """What it says of itself."""
+        return Traits(
+            intercept=self.intercept,
+            learns_diversity=False,
+            keeps_history=True,
+            ignores_norm_bound=True,
+            needs_scaled_features=True,
+        )
 
     def init(self, problem: Problem) -> LikelihoodState:
         """θ̂ = 0 and an empty history with room for `problem.horizon` rounds."""

@@ -13,6 +13,7 @@ from dmnl_jax.configuration.settings import POSITIVE, Auto, Real
 from dmnl_jax.errors import InputError
 from dmnl_jax.estimators import confidence, observing, presets
 from dmnl_jax.estimators.observing import jit_update
+from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context, Problem
 from dmnl_jax.pytrees import evolve, pytree
 
@@ -28,6 +29,7 @@ class MirrorDescentState:
             With `intercept`, the base utility comes before those.
         hessian: Hₜ, square and of the same size.
         rounding: what `hessian` has lost to rounding, and will get back.
+        intercept: whether the base utility is learned.
     """
 
     problem: Problem
@@ -35,6 +37,15 @@ class MirrorDescentState:
     weights: Float[Array, "D *runs"]
     hessian: Float[Array, "D D *runs"]
     rounding: Float[Array, "D D *runs"]
+    intercept: bool = False
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(
+            intercept=self.intercept,
+            learns_diversity=len(self.weights) > self.problem.dim + self.intercept,
+            precision=lambda state: state.hessian,
+        )
 
 
 @batched
@@ -57,6 +68,15 @@ class MirrorDescent:
     intercept: bool = settings.option(False, True)
     learns_diversity: bool = settings.option(True, False)
 
+    @property
+    def traits(self) -> Traits:
+        """What it says of itself."""
+        return Traits(
+            intercept=self.intercept,
+            learns_diversity=self.learns_diversity,
+            needs_scaled_features=True,
+        )
+
     def init(self, problem: Problem) -> MirrorDescentState:
         """w₁ = 0 and H₁ = ΛI."""
         if self.learns_diversity and problem.diversity is None:
@@ -65,7 +85,7 @@ class MirrorDescent:
         diagonal = observing.penalties(self._ridge(problem), dim, problem, self.intercept)
         hessian = linalg.identity(dim + self.intercept, runs) * diagonal
         zeros = jnp.zeros(hessian.shape)
-        return MirrorDescentState(problem, jnp.int32(1), zeros[0], hessian, zeros)
+        return MirrorDescentState(problem, jnp.int32(1), zeros[0], hessian, zeros, self.intercept)
 
     @jit_update
     def update(

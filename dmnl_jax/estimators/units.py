@@ -15,6 +15,7 @@ from dmnl_jax.choice import BASE_RATE_PRECISION, Observation
 from dmnl_jax.estimators.glitches import Watch
 from dmnl_jax.estimators.item_effects import ItemState
 from dmnl_jax.estimators.scale import first_candidate, joined
+from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import NO_CHOICE, Context, Problem
 from dmnl_jax.pytrees import evolve, pytree
 
@@ -58,6 +59,10 @@ class AdaptiveState:
     rounding: Float[Array, "d+2 d+2 *runs"]
     watch: Watch
     items: ItemState | None
+
+    @property
+    def traits(self) -> Traits:
+        return Traits(precision=precision)
 
 
 def first_state(problem: Problem, item_effects: bool) -> AdaptiveState:

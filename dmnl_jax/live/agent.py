@@ -11,16 +11,13 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from dmnl_jax.agents.likelihood import LikelihoodAgent
-from dmnl_jax.agents.lsb_greedy import LSBGreedy
-from dmnl_jax.agents.paper_settings import PaperSettings
 from dmnl_jax.agents.protocol import Agent, is_sound
 from dmnl_jax.configuration.settings import POSITIVE, check_size
 from dmnl_jax.data.log import ChoiceLog, read_log
 from dmnl_jax.data.log.journal import Entry
 from dmnl_jax.data.tables.reader import Source
 from dmnl_jax.errors import InputError, ResultWarning
-from dmnl_jax.estimators.confidence_sequence import ConfidenceSequence
+from dmnl_jax.estimators.traits import traits_of
 from dmnl_jax.live import saving, visits
 from dmnl_jax.live.intake import Intake
 from dmnl_jax.live.journal import Journal
@@ -29,7 +26,7 @@ from dmnl_jax.live.learner import Learner, check_not_forked
 from dmnl_jax.live.offers import Offer, Queue, Waiting
 from dmnl_jax.problem import NO_CHOICE, Context, Problem
 from dmnl_jax.pytrees import named_leaves, with_leaves
-from dmnl_jax.simulation.doubts import CERTIFIED_TERMS, RANDOM_OFFERS_ADVICE, explores_by_schedule
+from dmnl_jax.simulation.doubts import CERTIFIED_TERMS, RANDOM_OFFERS_ADVICE
 from dmnl_jax.simulation.preflight import check_protocol
 from dmnl_jax.simulation.simulate import check_seeds
 from dmnl_jax.stored import storage
@@ -80,7 +77,7 @@ class LiveAgent:
         self._at_random = 0  # A bit for each recent offer.
         self._unchecked: list[tuple[str, Any]] = []  # Tickets, and whether their updates held.
         self._warned: set[str] = set()
-        self._lock = threading.RLock()
+        self._lock, self._traits = threading.RLock(), traits_of(agent)
 
     @property
     def state(self) -> Any:
@@ -229,10 +226,10 @@ class LiveAgent:
             if self._journal is not None:
                 message = "A copy of a LiveAgent keeps no journal. To go on with it, save and load."
                 warnings.warn(message, ResultWarning, stacklevel=2)
-            return copy.deepcopy(vars(self) | {"_lock": None, "_journal": None})
+            return copy.deepcopy(vars(self) | {"_lock": None, "_journal": None, "_traits": None})
 
     def __setstate__(self, held: dict[str, Any]) -> None:
-        vars(self).update(held, _lock=threading.RLock())
+        vars(self).update(held, _lock=threading.RLock(), _traits=traits_of(held["_agent"]))
 
     def _record(
         self, context: Context, answer: tuple[ArrayLike, int] | None = None
@@ -248,7 +245,7 @@ class LiveAgent:
         if is_empty:
             self._warn_once("empty", _EMPTY)
         self._offers += 1
-        at_random &= not explores_by_schedule(self._agent)
+        at_random &= not self._traits.explores_by_schedule
         self._at_random = (2 * self._at_random + at_random) % 2**_RECENT
         if (count := self._at_random.bit_count()) > _RECENT / 2 and self._offers >= _RECENT:
             self._warn_once(
@@ -301,11 +298,11 @@ class LiveAgent:
 
     def _check_room(self, count: int) -> None:
         horizon = self._problem.horizon or 0
-        if isinstance(self._agent, LikelihoodAgent) and self._updates + count > horizon:
+        if self._traits.keeps_history and self._updates + count > horizon:
             raise InputError(f"This agent's history is full: its horizon is {horizon:,} visits.")
 
     def _note_features(self, features: Any) -> None:
-        needs_scaling = isinstance(self._agent, PaperSettings | LSBGreedy | ConfidenceSequence)
+        needs_scaling = self._traits.needs_scaled_features
         if needs_scaling and (largest := np.abs(features).max()) > _LARGE_FEATURE:
             self._warn_once(
                 "large",

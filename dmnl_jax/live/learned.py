@@ -1,4 +1,4 @@
-"""What an agent has learned, by name and with its doubt."""
+"""What an agent has learned, by name and with standard errors."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -8,14 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from dmnl_jax.agents.neural import NeuralState
-from dmnl_jax.agents.protocol import HasWeights, estimate_of
+from dmnl_jax.agents.protocol import estimate_of
 from dmnl_jax.configuration.jax_settings import lenient
 from dmnl_jax.errors import InputError
-from dmnl_jax.estimators import adaptive, units
-from dmnl_jax.estimators.confidence_sequence import ConfidenceSequence, ConfidenceState
-from dmnl_jax.estimators.maximum_likelihood import LikelihoodState
-from dmnl_jax.estimators.mirror_descent import MirrorDescentState
+from dmnl_jax.estimators import adaptive
+from dmnl_jax.estimators.item_effects import ItemState
+from dmnl_jax.estimators.traits import traits_of
 from dmnl_jax.live.names import Roster
 
 
@@ -40,7 +38,7 @@ class Learned:
 def learned_by(agent: Any, state: Any, features: Sequence[str], roster: Roster | None) -> Learned:
     weights = _weights(agent, state, features)
     items = pd.DataFrame(columns=["quality", "standard_error", "evidence"], dtype=float)
-    if roster is None or not isinstance(state, units.AdaptiveState) or state.items is None:
+    if roster is None or not isinstance(getattr(state, "items", None), ItemState):
         return Learned(weights, items, None)
     each = np.array(
         adaptive.qualities(agent, state, jnp.maximum(roster.generations, 0)), np.float64
@@ -52,28 +50,17 @@ def learned_by(agent: Any, state: Any, features: Sequence[str], roster: Roster |
 
 
 def _weights(agent: Any, state: Any, features: Sequence[str]) -> pd.DataFrame:
-    if isinstance(state, NeuralState):
-        row = {"estimate": float(state.diversity_weight), "standard_error": np.nan}
-        return pd.DataFrame(row, ["diversity"])
-    estimate = estimate_of(agent, state) if isinstance(state, HasWeights) else None
-    if estimate is None or estimate.shape not in ((len(features),), (len(features) + 1,)):
+    relevance, diversity = estimate_of(agent, state, len(features))
+    names = [*features] * (relevance is not None) + ["diversity"] * (diversity is not None)
+    if not names:
         raise InputError(f"{type(agent).__name__} has no weights, [θ] or [θ, λ], in its state.")
-    columns = {"estimate": estimate, "standard_error": _errors(state)}
-    if isinstance(agent, ConfidenceSequence):
+    estimate = np.hstack([part for part in (relevance, diversity) if part is not None])
+    columns: dict[str, Any] = {"estimate": estimate, "standard_error": np.nan * estimate}
+    if (traits := traits_of(agent, state)).precision is not None:
+        covariance = np.linalg.inv(np.asarray(traits.precision(state), float))
+        columns["standard_error"] = np.sqrt(np.diag(covariance))
+    if traits.miss_probability is not None and hasattr(agent, "intervals"):
         columns["low"], columns["high"] = agent.intervals(state)
-    return pd.DataFrame(
-        {name: np.asarray(column, float)[-len(estimate) :] for name, column in columns.items()},
-        [*features, "diversity"][: len(estimate)],
-    )
-
-
-def _errors(state: Any) -> Any:
-    if isinstance(state, units.AdaptiveState):
-        precision = units.precision(state)
-    elif isinstance(state, MirrorDescentState | LikelihoodState):
-        precision = state.hessian
-    elif isinstance(state, ConfidenceState):
-        precision = 2 * state.metric
-    else:
-        return np.full(len(state.weights), np.nan)
-    return np.sqrt(np.diag(np.linalg.inv(np.asarray(precision, float))))
+    # Any base utility comes first.
+    rows = {name: np.asarray(column, float)[-len(names) :] for name, column in columns.items()}
+    return pd.DataFrame(rows, names)

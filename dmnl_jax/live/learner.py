@@ -18,7 +18,7 @@ from dmnl_jax.arrays.compiler import compile_for
 from dmnl_jax.configuration import jax_settings
 from dmnl_jax.configuration.jax_settings import Snapshot
 from dmnl_jax.errors import InputError
-from dmnl_jax.estimators.confidence_sequence import ConfidenceState
+from dmnl_jax.estimators.traits import traits_of
 from dmnl_jax.live import visits
 from dmnl_jax.live.visits import Record, Visit
 from dmnl_jax.problem import Context, Problem
@@ -133,8 +133,9 @@ def compiled(
 def _select(agent: Agent, state: Any, visit: Visit) -> Array:
     key = draws.round_keys(draws.seed_key(visit.counters[0]), visit.counters[1], 1)[0]
     assortment, explored = decide(agent, key, state, visit.context)
-    is_empty = state.is_empty if isinstance(state, ConfidenceState) else False
-    return jnp.append(assortment, jnp.array([explored, is_empty], assortment.dtype))
+    is_refuted = traits_of(agent, state).is_refuted
+    flags = [explored, is_refuted is not None and is_refuted(state)]
+    return jnp.append(assortment, jnp.array(flags, assortment.dtype))
 
 
 def _update(agent: Agent, state: Any, visit: Visit) -> tuple[Any, Array]:

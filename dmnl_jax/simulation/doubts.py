@@ -6,20 +6,13 @@ from typing import Any
 import jax
 import numpy as np
 
-from dmnl_jax.agents.epochs import EpochAgent
-from dmnl_jax.agents.likelihood import LikelihoodAgent
-from dmnl_jax.agents.lsb_greedy import LSBGreedy
-from dmnl_jax.agents.neural import NeuralDMNL
-from dmnl_jax.agents.ofu import MirrorDescentAgent
-from dmnl_jax.agents.random import Random
-from dmnl_jax.agents.rerankers import EpsilonGreedy
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import across_runs, is_batched, jit_step
+from dmnl_jax.arrays.axes import across_runs, jit_step
 from dmnl_jax.configuration.settings import is_traced
 from dmnl_jax.environments.shared_settings import SharedSettings, true_norms
 from dmnl_jax.errors import ResultWarning
-from dmnl_jax.estimators.adaptive import AdaptiveEstimator
-from dmnl_jax.estimators.confidence_sequence import ConfidenceSequence
+from dmnl_jax.estimators.traits import traits_of
+from dmnl_jax.pytrees import is_built_in
 from dmnl_jax.simulation.preflight import Preflight
 
 RANDOM_OFFERS_ADVICE = (
@@ -33,7 +26,6 @@ CERTIFIED_TERMS = (
 )
 _SEEDS_TRIED = 16
 DOMINANT, _OVERWHELMING, _NOTICEABLE = 4, 50, 1e7  # in agents' turns, the last over all rounds
-_IGNORE_THE_BOUND = (AdaptiveEstimator, EpochAgent, LikelihoodAgent, LSBGreedy, NeuralDMNL, Random)
 _BY_CHANCE = 1e-4  # of a warning that a confidence set misses too often
 
 
@@ -53,10 +45,6 @@ def warn_of_failures(label: str, seeds: Any, rounds: Any, causes: Any) -> None:
     )
 
 
-def explores_by_schedule(agent: Any) -> bool:
-    return isinstance(agent, EpsilonGreedy)
-
-
 def warn_if_optimum_is_dear(preflight: Preflight, rounds: int) -> None:
     """Warn before an optimum takes most of the time. `rounds` counts those of all runs."""
     effort = preflight.optimum_effort
@@ -74,7 +62,7 @@ def warn_if_optimum_is_dear(preflight: Preflight, rounds: int) -> None:
 
 def warn_of_exploring(label: str, agent: Any, share: Any, estimate: Any) -> None:
     """Arrays are per run: the share of rounds that explored, and the last λ̂."""
-    if (exploring := share > 0.5).any() and not explores_by_schedule(agent):
+    if (exploring := share > 0.5).any() and not traits_of(agent).explores_by_schedule:
         warnings.warn(
             f"{label}: {exploring.sum()} of {share.size} runs explored in most rounds "
             f"({share[exploring].mean():.0%} on average), offering random sets. The test explores "
@@ -89,11 +77,12 @@ def warn_of_exploring(label: str, agent: Any, share: Any, estimate: Any) -> None
 
 def warn_of_misses(label: str, agent: Any, covered: Any) -> None:
     """`covered` is each run's last `within_radius`, `[..., seeds]`. Runs share only their seeds."""
-    if not isinstance(agent, ConfidenceSequence) or not (misses := (covered == 0).sum(-1).max()):
+    promised = traits_of(agent).miss_probability
+    if promised is None or not (misses := (covered == 0).sum(-1).max()):
         return
     from scipy import special
 
-    seeds, delta = covered.shape[-1], np.max(agent.delta)
+    seeds, delta = covered.shape[-1], np.max(promised)
     if special.bdtrc(misses - 1, seeds, delta) * (covered.size / seeds) < _BY_CHANCE:
         warnings.warn(
             f"{label}: the confidence set ended without w* in {misses} of {seeds} runs, far more "
@@ -108,9 +97,9 @@ def warn_if_outside_ball(label: str, agent: Any, environments: Any, count: int, 
 
     `environments` has `count` values of each setting, on a last axis.
     """
-    if isinstance(agent, _IGNORE_THE_BOUND) or is_traced(environments):
+    if (traits := traits_of(agent)).ignores_norm_bound or is_traced(environments):
         return
-    if is_batched(environments):
+    if is_built_in(environments):
         if not isinstance(environments, SharedSettings):
             return
         relevance, weight, bound = true_norms(environments)
@@ -121,8 +110,7 @@ def warn_if_outside_ball(label: str, agent: Any, environments: Any, count: int, 
             return
         weights, bound = jax.device_get(drawn)
         relevance, weight = np.linalg.norm(weights[:-1], axis=0), weights[-1]
-    learns_diversity = not isinstance(agent, MirrorDescentAgent) or agent.learns_diversity
-    norm, bound = np.broadcast_arrays(np.hypot(relevance, weight * learns_diversity), bound)
+    norm, bound = np.broadcast_arrays(np.hypot(relevance, weight * traits.learns_diversity), bound)
     if (norm > bound * (1 + 1e-5)).any():
         worst = np.nanargmax(norm / bound)
         warnings.warn(

@@ -8,16 +8,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from dmnl_jax import choice
-from dmnl_jax.agents.neural import NeuralState
 from dmnl_jax.agents.protocol import Covers, decide, estimate_of, first_state, is_sound
 from dmnl_jax.arrays import linalg
-from dmnl_jax.arrays.axes import across_runs, add_exactly, is_batched, stacked, take, total
+from dmnl_jax.arrays.axes import across_runs, add_exactly, stacked, take, total
 from dmnl_jax.assortment.demand import Demand
 from dmnl_jax.assortment.exact import is_settled
 from dmnl_jax.assortment.ranking import keeps_cap
 from dmnl_jax.environments.protocol import truth_at
 from dmnl_jax.problem import Assortment, Context, has_proper_ids, is_assortment
-from dmnl_jax.pytrees import evolve
+from dmnl_jax.pytrees import evolve, is_built_in
 from dmnl_jax.simulation import faults, feedback
 from dmnl_jax.simulation.faults import Cause
 from dmnl_jax.simulation.metrics import Turn
@@ -111,11 +110,11 @@ class Player:
     ) -> dict[Cause, Array]:
         """The checks of one round, less those that built-in parts cannot fail."""
         found = {}
-        if not is_batched(self.batch.environment):
+        if not is_built_in(self.batch.environment):
             if self.problem.num_ids is not None:
                 found[Cause.IDS] = ~has_proper_ids(demand.context, self.problem.num_ids)
             found[Cause.ENVIRONMENT] = (demand.context.mask & ~(demand.utilities < jnp.inf)).any(0)
-        if not is_batched(self.batch.agent):
+        if not is_built_in(self.batch.agent):
             found[Cause.OFFER] = ~_is_allowed(assortment, demand)
         elif demand.context.revenues is not None:
             found[Cause.OFFER] = ~is_settled(assortment)
@@ -127,12 +126,11 @@ class Player:
 
     def seems_sound(self, state: Any) -> Array:
         """`is_sound`. Whatever breaks in a built-in agent's state shows in its weights."""
-        if not is_batched(self.batch.agent):
+        if not is_built_in(self.batch.agent):
             return is_sound(state, self.runs)
-        if isinstance(state, NeuralState):
-            return jnp.isfinite(state.diversity_weight)
-        weights = estimate_of(self.batch.agent, state)
-        return jnp.ones(self.runs, bool) if weights is None else jnp.isfinite(total(weights))
+        relevance, diversity = estimate_of(self.batch.agent, state, self.problem.dim, self.runs)
+        summed = jnp.zeros(self.runs) if relevance is None else total(relevance)
+        return jnp.isfinite(summed if diversity is None else summed + diversity)
 
     def learn(
         self, carry: Carry, context: Context, assortment: Assortment, chosen: Array
@@ -153,12 +151,16 @@ class Player:
         """The fields of `Record`, and then users' own metrics."""
         estimate = error = within = jnp.full(self.runs, jnp.nan, float)
         true_weights = self.true_weights(jnp.maximum(carry.round, 1))
-        weights, dim = estimate_of(self.batch.agent, carry.state), self.problem.dim
-        if weights is not None and weights.shape[:-1] in ((dim,), (dim + 1,)):
+        relevance, diversity = estimate_of(
+            self.batch.agent, carry.state, self.problem.dim, self.runs
+        )
+        if diversity is not None:
+            estimate = diversity.astype(float)
+        if relevance is not None:
+            weights = (
+                relevance if diversity is None else jnp.concatenate([relevance, estimate[None]])
+            )
             error = linalg.norm(weights - true_weights[: len(weights)])
-            estimate = weights[-1] if len(weights) > dim else estimate
-        if isinstance(carry.state, NeuralState):
-            estimate = carry.state.diversity_weight
         if isinstance(self.batch.agent, Covers):
             within = self.agent("covers", carry.state, true_weights).astype(float)
         regret, reward, diversity, explored = carry.sums

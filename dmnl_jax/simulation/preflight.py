@@ -9,8 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from dmnl_jax.agents.neural import NeuralDMNL
-from dmnl_jax.agents.protocol import Covers, decide, first_state, reads_horizon
+from dmnl_jax.agents.protocol import Covers, decide, first_state, has_costly_update, reads_horizon
 from dmnl_jax.arrays import backends, draws
 from dmnl_jax.arrays.axes import runs_axes
 from dmnl_jax.assortment.demand import Demand
@@ -102,7 +101,7 @@ def _examine(
 ) -> Preflight:
     environment, agent, _ = parts = structure.unflatten(shapes)
     has_own_code = bool(own_code(parts))
-    traces_all = has_own_code or isinstance(agent, NeuralDMNL)
+    traces_all = has_own_code or has_costly_update(agent)
 
     def one_round(environment: Any, agent: Any, metrics: Any, key: Any, round: Any) -> Any:
         problem, truth = evolve(environment.problem, horizon=horizon), environment.init(key)

@@ -15,9 +15,8 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from dmnl_jax.arrays import backends
-from dmnl_jax.arrays.axes import is_batched
 from dmnl_jax.arrays.backends import Form, materialize
-from dmnl_jax.pytrees import evolve
+from dmnl_jax.pytrees import evolve, is_built_in
 from dmnl_jax.simulation.metrics import Turn
 from dmnl_jax.simulation.player import Carry, Player
 from dmnl_jax.simulation.world import Batch, Scene, World
@@ -139,7 +138,7 @@ def turn_by_turn(batch: Batch) -> tuple[Turn, Any, Any, Array]:
 
 def safe_form(form: Form, agent: Any) -> Form:
     """A user's agent might hide the marks of a search cut short, so its searches run to the end."""
-    return Form.PATIENT if form is Form.ACCELERATOR and not is_batched(agent) else form
+    return Form.PATIENT if form is Form.ACCELERATOR and not is_built_in(agent) else form
 
 
 def whole(batch: Batch, rounds: NDArray[np.int32], scene_bytes: int) -> tuple[Array, Array]:

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from dmnl_jax.configuration.settings import check_option, check_size
 from dmnl_jax.environments.shared_settings import known_monotone
 from dmnl_jax.errors import InputError
-from dmnl_jax.pytrees import map_leaves
+from dmnl_jax.pytrees import map_leaves, real_bytes
 from dmnl_jax.simulation.metrics import OwnMetrics
 from dmnl_jax.simulation.preflight import OPTIMA, Preflight, check_protocol, examine
 from dmnl_jax.simulation.simulate import check_horizon, check_seeds
@@ -94,7 +94,7 @@ class Spec:
 
 
 def curve_bytes(runs: int, points: int) -> int:
-    return runs * points * len(METRICS) * jax.dtypes.canonicalize_dtype(float).itemsize
+    return runs * points * len(METRICS) * real_bytes()
 
 
 def check_limit(what: str, number: Any) -> None:
