@@ -48,7 +48,9 @@ def learned(agent, kind, updates):
         return agent.update(state, context, jnp.arange(SIZE), choice)
 
     play, start = functools.partial(jax.lax.fori_loop, 0, updates, visit), agent.init(problem)
-    state = compiler.compile_for(jax.devices()[0], backends.Form.CPU, play, start)(start)
+    state = compiler.Target(jax.devices()[0], backends.Form.CPU).compile(play, start)(
+        jax.tree.leaves(start)
+    )
     z = np.c_[np.ones((ITEMS, int(getattr(agent, "intercept", 0)))), context.features]
     if isinstance(agent, dj.LSBGreedy):
         precision = state.gram

@@ -18,14 +18,12 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 
 import numpy as np
 from baselines import SHAPES
-from harness import main
+from harness import job_of, main
 from jax.experimental import topologies
 
 import dmnl_jax as dj
 from dmnl_jax.checks.device_check import world_for
-from dmnl_jax.simulation import compilation, packing
-from dmnl_jax.simulation.preflight import examine
-from dmnl_jax.simulation.world import Batch
+from dmnl_jax.simulation import plans, resources
 from dmnl_jax.stored import kinds
 
 RUNS = 256
@@ -58,6 +56,7 @@ WORLDS = {
     "nested": SHAPES["small"] | {"users": dj.NestedLogit()},
     "mixed": SHAPES["small"] | {"users": dj.MixedLogit(), "num_items": 12},
     "drift, delay": SHAPES["small"] | {"drift_period": 1000, "feedback_delay": 10},
+    "loyalty": SHAPES["small"] | {"loyalty": 3.0},
 }
 WITH_IDS = {
     "fixed items": SHAPES["small"] | {"item_spread": 0.8, "fixed_items": True},
@@ -77,6 +76,7 @@ BUDGETS = {
     Case("ofu-dmnl"): (90, 0.1),
     Case("ofu-dmnl", "large"): (180, 0.1),
     Case("ofu-dmnl", "revenues"): (180, 0.1),
+    Case("ofu-dmnl", "loyalty"): (120, 0.1),
     Case("ofu-dmnl-full"): (200, 0.1),
     Case("adaptive-dmnl", "revenues"): (300, 0.1),
     Case("adaptive-dmnl", "20,000 ids"): (110, 0.1),
@@ -118,22 +118,18 @@ def counts(text):
 def measure(case, device):
     """Launches and waits a round; the compiler's bytes, and our guess."""
     agent = kinds.KINDS["agent"][case.agent]()
-    pair = world_for(agent, **(WORLDS | WITH_IDS)[case.world]), agent
-    preflight, seeds = examine(*pair, case.horizon, "auto"), np.arange(RUNS, dtype=np.uint32)
-    stacked = (packing.stack([part] * RUNS) for part in pair)
-    batch = Batch(*stacked, seeds, 1, case.horizon, preflight.optimum, preflight.monotone)
-    job = compilation.Job(batch, np.array([case.horizon], np.int32), preflight, None)
-    program = compilation.player(job, device)
+    job = job_of(world_for(agent, **(WORLDS | WITH_IDS)[case.world]), agent, case.horizon, RUNS)
+    program = job.playing(device)
     # The host also waits for the end of each call.
     each = (counts(program.call.as_text()) + np.array([0, 1])) / (program.stops * program.reach)
     held = program.call.memory_analysis()
     needed = held.temp_size_in_bytes + held.argument_size_in_bytes + held.output_size_in_bytes
-    return *each, needed, packing.batch_bytes(preflight, RUNS, "gpu")
+    return *each, needed, plans.batch_bytes(job.preflight, RUNS, "gpu")
 
 
 def report(cases):
     device, faults = a100().devices[0], 0
-    with ThreadPoolExecutor(packing.cores()) as pool:
+    with ThreadPoolExecutor(resources.cores()) as pool:
         for case, found in zip(cases, pool.map(lambda c: measure(c, device), cases), strict=True):
             launches, waits, needed, guess = found
             most_launches, most_waits = BUDGETS.get(case, (np.inf, np.inf))

@@ -12,6 +12,9 @@ from pathlib import Path
 from baselines import SETTINGS
 
 from dmnl_jax import ResultWarning
+from dmnl_jax.simulation.arguments import check_seeds
+from dmnl_jax.simulation.jobs import Job
+from dmnl_jax.simulation.simulate import experiment_of
 from dmnl_jax.sweep.run import Runner
 from dmnl_jax.sweep.spec import resolve
 
@@ -23,6 +26,13 @@ def sweep(environment, horizon, seeds, agent=None):
     with warnings.catch_warnings(action="ignore", category=ResultWarning):
         results, timing = Runner(compile="thorough").run(resolve(content, Path.cwd()), None)
     return timing, float(results["regret"][..., -1].mean())
+
+
+def job_of(environment, agent, horizon, runs):
+    """One batch of so many seeds."""
+    experiment, each = experiment_of(environment, agent, horizon, check_seeds(runs))
+    preflight = experiment.preflight()
+    return Job(experiment.batch(each[:, None], preflight.optimum), experiment.rounds, preflight)
 
 
 def in_turn(measures, repeats=5):

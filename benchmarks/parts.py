@@ -7,39 +7,41 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from baselines import SETTINGS, SHAPES
-from harness import in_turn
+from harness import in_turn, job_of
 
 import dmnl_jax as dj
 from dmnl_jax import choice
 from dmnl_jax.agents.protocol import decide
 from dmnl_jax.arrays import compiler
 from dmnl_jax.arrays.backends import Form, materialize
-from dmnl_jax.simulation import packing, scan
+from dmnl_jax.simulation import loop
 from dmnl_jax.simulation.player import Player
-from dmnl_jax.simulation.world import Batch
 
 RUNS, REPEATS = 64, 500
 
 
 def inputs(player, state, round):
-    keys, world = player.world.keys(round), player.world
-    demand = world.demand(world.context(round), round)
-    assortment, _ = decide(player.batch.agent, keys[0], state, demand.context)
-    return keys, demand, assortment, choice.sample(keys[1], demand.outcome(assortment)[0])
+    scene = player.world.scene(player.first_truth, round)
+    demand = player.world.demand(player.first_truth, round, scene.context)
+    assortment, _ = decide(player.agent, scene.keys[0], state, demand.context)
+    chosen = choice.sample(scene.keys[1], demand.outcome(assortment)[0])
+    return scene.keys, demand, assortment, chosen
 
 
 PARTS = {
     "context": lambda player, state, round, given: inputs(player, state, round)[1],
     "selection": lambda player, state, round, given: decide(
-        player.batch.agent, given[0][0], state, given[1].context
+        player.agent, given[0][0], state, given[1].context
     ),
     "choice": lambda player, state, round, given: choice.sample(
         given[0][1], given[1].outcome(given[2])[0]
     ),
-    "update": lambda player, state, round, given: player.agent(
-        "update", state, given[1].context, *given[2:]
+    "update": lambda player, state, round, given: player.agent.update(
+        state, given[1].context, *given[2:]
     ),
-    "optimum": lambda player, state, round, given: player.world.best_reward(given[1]),
+    "optimum": lambda player, state, round, given: given[1].outcome(
+        player.world.best_assortment(given[1])
+    )[1],
 }
 
 
@@ -63,16 +65,13 @@ def microseconds(compiled, *arguments):
 
 if __name__ == "__main__":
     for name, shape in SHAPES.items():
-        stacked = (
-            packing.stack([p] * RUNS) for p in (dj.Synthetic(**shape), dj.OFUDMNL(**SETTINGS))
-        )
-        batch = Batch(*stacked, np.arange(RUNS, dtype=np.uint32), 1, 1000, "exact", True)
-        state = jax.jit(scan.advance)(batch, None, np.array([500]))[0].state
+        batch = job_of(dj.Synthetic(**shape), dj.OFUDMNL(**SETTINGS), 1000, RUNS).batch
+        state = jax.jit(loop.play_chunk)(batch, None, np.array([500])).carry.state
         measures = {}
         for label, part in PARTS.items():
             timed = partial(repeated, part)
-            compiled = compiler.compile_for(jax.devices()[0], Form.CPU, timed, batch, state)
-            measures[label] = partial(microseconds, compiled, batch, state)
+            compiled = compiler.Target(jax.devices()[0], Form.CPU).compile(timed, batch, state)
+            measures[label] = partial(microseconds, compiled, *map(jax.tree.leaves, (batch, state)))
         times = {label: cost for label, (cost, _) in in_turn(measures, 15).items()}
         shares = [f"{label} {cost / sum(times.values()):.0%}" for label, cost in times.items()]
         print(f"{name}: {', '.join(shares)}, of {sum(times.values()):.2f} µs on one core")

@@ -7,12 +7,10 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from harness import command, in_turn, main, sweep
+from harness import command, in_turn, job_of, main, sweep
 
 import dmnl_jax as dj
-from dmnl_jax.simulation import packing, scan
 from dmnl_jax.simulation.player import Player
-from dmnl_jax.simulation.world import Batch
 
 
 def memory(options):
@@ -42,22 +40,19 @@ def long_run(options):
     """A run of 10⁷ rounds: its float32 regret against a float64 sum of the same rounds."""
     horizon, block = 10**7, 10**5
     for agent in (dj.OFUDMNL(), dj.Random()):
-        parts = (packing.stack([part]) for part in (dj.Synthetic(), agent))
-        batch = Batch(*parts, np.zeros(1, np.uint32), 1, horizon, "exact", True)
+        batch = job_of(dj.Synthetic(), agent, horizon, 1).batch
 
         @jax.jit
         def play_block(batch, carry):
             player = Player(batch)
 
             def one_round(carry, _):
-                # The same round from sums of zero shows its own regret, unrounded by any sum.
-                fresh = carry._replace(sums=0 * carry.sums, lost=0 * carry.lost)
-                scene = player.world.scene(carry.round + 1)
-                return player.play(carry, scene), player.play(fresh, scene).sums[0, 0]
+                carry, turn = player.play(carry)
+                return carry, turn.regret[0]
 
             return jax.lax.scan(one_round, carry, length=block)
 
-        carry, exact = scan.start(batch), 0.0
+        carry, exact = Player(batch).start(), 0.0
         for _ in range(horizon // block):
             carry, terms = play_block(batch, carry)
             exact += np.asarray(terms, np.float64).sum()

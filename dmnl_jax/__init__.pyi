@@ -23,6 +23,7 @@ from .assortment.bonuses import marginal_diversity as marginal_diversity
 from .assortment.given_utilities import best_assortment as best_assortment
 from .assortment.given_utilities import expected_reward as expected_reward
 from .assortment.given_utilities import greedy_assortment as greedy_assortment
+from .assortment.lists import best_list as best_list
 from .assortment.ranking import best_first as best_first
 from .checks.agent_check import check_agent as check_agent
 from .choice import choice_probabilities as choice_probabilities
@@ -43,6 +44,7 @@ from .environments.hidden import ItemQuality as ItemQuality
 from .environments.lower_bound import LowerBound as LowerBound
 from .environments.protocol import Environment as Environment
 from .environments.protocol import Truth as Truth
+from .environments.protocol import Turn as Turn
 from .environments.protocol import sample_choice as sample_choice
 from .environments.synthetic import Synthetic as Synthetic
 from .environments.textbook import Textbook as Textbook
@@ -72,8 +74,11 @@ from .report.typesetting import latex_table as latex_table
 from .similarity import LogDeterminant as LogDeterminant
 from .similarity import similarities as similarities
 from .simulation.metrics import Metric as Metric
-from .simulation.metrics import Turn as Turn
 from .simulation.simulate import simulate as simulate
+from .simulation.steps import EnvironmentState as EnvironmentState
+from .simulation.steps import optimal_assortment as optimal_assortment
+from .simulation.steps import reset as reset
+from .simulation.steps import step as step
 from .simulation.trace import Trace as Trace
 from .submodularity import check_diversity as check_diversity
 from .sweep.loading import load_results as load_results

@@ -3,7 +3,7 @@
 import abc
 import math
 from dataclasses import KW_ONLY
-from typing import Protocol, TypeGuard, runtime_checkable
+from typing import Any, Protocol, TypeGuard, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -42,6 +42,13 @@ class ReadsLevels(Protocol):
 
     @property
     def num_levels(self) -> int: ...
+
+
+@runtime_checkable
+class Bounded(Protocol):
+    """A diversity function that knows the most that it can be, for offers of such a shape."""
+
+    def largest_value(self, offer: Context) -> Real: ...
 
 
 def score(diversity: Diversity | None, offer: Context) -> Float[Array, "*runs"]:
@@ -107,6 +114,23 @@ def count_scores(diversity: CategoryDiversity, size: int, runs: tuple[int, ...])
     else:
         scores = across_runs(table, diversity, runs)(diversity)
     return jnp.broadcast_to(jnp.asarray(scores, float), (size + 1, *runs))
+
+
+def knows_largest_score(diversity: Diversity | None) -> bool:
+    return isinstance(diversity, Bounded) or counts_categories(diversity)
+
+
+def largest_score(diversity: Any, offer: Context) -> Float[Array, "*runs"]:
+    """The most that g can be for K items of any kind. NaN unless that is above 0."""
+    runs = runs_in(offer)
+    if not isinstance(diversity, Bounded):
+        found = largest(count_scores(diversity, len(offer.mask), runs))
+    elif jax.tree_util.all_leaves([diversity]):
+        found = call(diversity.largest_value, offer, runs)
+    else:
+        lifted: Any = across_runs(type(diversity).largest_value, diversity, runs)
+        found = lifted(diversity, offer)
+    return jnp.where(found > 0, found, jnp.nan)
 
 
 def _saturation(rho: Real, amount: Real) -> Array:
@@ -184,6 +208,11 @@ class LevelCoverage:
         covered = largest(jnp.where(offer.mask[:, None], offer.levels, 0))
         value = _saturation(self.rho, total(covered)) * self.scale
         return value / _saturation(self.rho, len(covered)) if self.normalize else value
+
+    def largest_value(self, offer: Context) -> Real:
+        """g where all of the offer's M attributes are at level 1."""
+        count = np.shape(offer.levels)[1]  # type: ignore[arg-type]
+        return self.scale if self.normalize else _saturation(self.rho, count) * self.scale
 
     def strictness(self, size: int) -> Real:
         """ω = 1 - ρ^(1/n), for assortments of any `size`."""

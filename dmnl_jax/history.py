@@ -3,22 +3,29 @@
 from typing import TYPE_CHECKING, Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.agents.protocol import Agent
+from dmnl_jax.arrays import backends, programs
 from dmnl_jax.arrays.axes import jit_step, only_run
-from dmnl_jax.configuration.grids import at_cells, grid_shape
+from dmnl_jax.arrays.compiler import Target
+from dmnl_jax.configuration import jax_settings
+from dmnl_jax.configuration.grids import grid_shape
 from dmnl_jax.configuration.settings import POSITIVE, is_traced
-from dmnl_jax.environments.protocol import Environment, as_truth
+from dmnl_jax.environments.protocol import Environment, as_truth, reacts
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import Context
 from dmnl_jax.pytrees import pytree
-from dmnl_jax.simulation import doubts, faults, scan
-from dmnl_jax.simulation.packing import DEFAULT_MEMORY
-from dmnl_jax.simulation.preflight import Preflight, check_protocol, examine
-from dmnl_jax.simulation.simulate import check_horizon, check_seeds, without_slope
-from dmnl_jax.simulation.world import Batch
+from dmnl_jax.simulation import faults, loop
+from dmnl_jax.simulation.arguments import check_seed, without_gradient
+from dmnl_jax.simulation.loop import FixedLoop
+from dmnl_jax.simulation.player import Batch
+from dmnl_jax.simulation.preflight import Preflight
+from dmnl_jax.simulation.resources import DEFAULT_MEMORY
+from dmnl_jax.simulation.result_warnings import warn_of_failures
+from dmnl_jax.simulation.simulate import experiment_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,6 +47,8 @@ class History:
         truth: all that the environment hid. Where tastes change, `truth.at(t)` is round t's.
         finite: false if the run failed, as in `Trace`. Its rounds are kept, to show why.
         optimum: how S* was found.
+        last_truth: in a reactive world, the truth after the last round. `truth` is the first.
+        regret_is_myopic: whether the world reacts, as in `Trace`.
     """
 
     context: Context
@@ -53,6 +62,8 @@ class History:
     truth: Any
     finite: Bool[Array, ""]
     optimum: str
+    last_truth: Any = None
+    regret_is_myopic: bool = False
 
     def to_log(self) -> "pd.DataFrame":
         """A row for each item offered, which `fit_log` reads. The features are x0, x1, ….
@@ -104,34 +115,22 @@ def rollout(
         optimum: as for `simulate`.
         memory: the most bytes that the history may take.
     """
-    check_protocol("environment", environment)
-    check_protocol("agent", agent)
-    horizon, seeds = check_horizon(horizon), _as_one_seed(seed)
+    experiment, runs = experiment_of(environment, agent, horizon, check_seed(seed), optimum=optimum)
     if grid := grid_shape((environment, agent)):
         raise InputError(f"rollout plays one run, but the settings make a grid of shape {grid}.")
-    preflight = examine(environment, agent, horizon, optimum)
-    _check_memory(preflight, environment.problem.assortment_size, horizon, memory)
-    label, (environment, agent) = (
-        type(agent).__name__,
-        at_cells((environment, agent), (), np.array([0])),
-    )
-    doubts.warn_if_outside_ball(label, agent, environment, 1, seeds)
-    if optimum == "auto":
-        doubts.warn_if_optimum_is_dear(preflight, horizon)
+    preflight = experiment.preflight()
+    _check_memory(preflight, environment.problem.assortment_size, experiment.horizon, memory)
+    batch = experiment.batch(runs[:, None], preflight.optimum)
 
-    batch = Batch(environment, agent, seeds, 1, horizon, preflight.optimum, preflight.monotone)
-    history: History
-    history, failures = without_slope(_play(without_slope(batch)))
-    if not is_traced(failures):
-        round, cause = np.asarray(failures)
-        doubts.warn_of_failures(label, seeds, round, faults.in_words(cause))
-    return history
-
-
-def _as_one_seed(seed: Any) -> Any:
-    if np.ndim(seed) or isinstance(seed, bool):
-        raise InputError(f"seed must be one whole number, not {seed!r:.60}. For many, use vmap.")
-    return check_seeds(seed[None] if isinstance(seed, jax.Array) else [seed])
+    if is_traced((batch, jax.device_put(0))):
+        return without_gradient(_play(without_gradient(batch)))[0]
+    device = jax_settings.default_devices()[0]
+    target = Target(device, backends.in_form.value or backends.form_for(device.platform))
+    program = programs.compiled(target, _play, batch, fingerprint=preflight.fingerprint)
+    played: tuple[History, Array] = program(jax.tree.leaves(batch))
+    round, cause = np.asarray(played[1])
+    warn_of_failures(type(agent).__name__, experiment.seeds, round, faults.in_words(cause))
+    return played[0]
 
 
 def _check_memory(preflight: Preflight, size: int, horizon: int, memory: float) -> None:
@@ -147,8 +146,21 @@ def _check_memory(preflight: Preflight, size: int, horizon: int, memory: float) 
 
 @jit_step
 def _play(batch: Batch) -> tuple[History, Array]:
-    turns, state, truth, failures = scan.turn_by_turn(batch)
-    rounds = (turns.context, turns.assortment, turns.choice, turns.probabilities, turns.reward)
-    finite = failures[1] == faults.Cause.NONE
-    history = History(*rounds, turns.regret, state, truth.weights, truth, finite, batch.optimum)
+    assert batch.horizon is not None and batch.optimum is not None
+    stops, fixed = jnp.array([batch.horizon], jnp.int32), FixedLoop(1, batch.horizon, False)
+
+    def play() -> Any:
+        with backends.with_open_loops():
+            return loop.play_chunk(batch, None, stops, fixed=fixed, keep_turns=True)
+
+    last, _, failures, turns = backends.by_platform(play)
+    turns, truth = jax.tree.map(lambda x: x[0], turns), batch.world().first_truth()
+    history = History(
+        *(turns.context, turns.assortment, turns.choice, turns.probabilities),
+        *(turns.reward, turns.regret, last.state, truth.weights, truth),
+        finite=failures[1] == faults.Cause.NONE,
+        optimum=batch.optimum,
+        last_truth=last.truth,
+        regret_is_myopic=reacts(batch.environment),
+    )
     return only_run(history), failures

@@ -5,7 +5,7 @@ import functools
 import math
 import re
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -106,18 +106,18 @@ def is_built_in(instance: Any) -> bool:
 
 def own_code(tree: Any) -> list[Any]:
     """The classes and functions in `tree` that are not ours."""
+    return own_code_in(jax.tree.structure(tree))
 
-    def walk(structure: Any) -> Iterator[Any]:
-        cls, static = structure.node_data() or (tuple, ())
-        if not is_ours(cls) and cls.__module__ != "builtins":
-            yield cls
-        if cls in _registered:
-            for _, value in static:
-                yield from filter(callable, value if isinstance(value, tuple) else [value])
-        for child in structure.children():
-            yield from walk(child)
 
-    return list(walk(jax.tree.structure(tree)))
+def own_code_in(structure: Any) -> list[Any]:
+    """`own_code` of a tree with this `structure`."""
+    cls, static = structure.node_data() or (tuple, ())
+    found = [] if is_ours(cls) or cls in (tuple, list, dict, type(None)) else [cls]
+    for _, value in static if cls in _registered else ():
+        found += filter(callable, value if isinstance(value, tuple) else [value])
+    for child in structure.children():
+        found += own_code_in(child)
+    return found
 
 
 def evolve(tree: T, **changes: Any) -> T:
@@ -172,11 +172,43 @@ def strongly_typed(tree: T) -> T:
     """A copy, of arrays whose types a first update would not change."""
 
     def array(leaf: Any) -> jax.Array:
-        is_strong = isinstance(leaf, jax.Array) and not jax.typeof(leaf).weak_type
-        return jnp.array(leaf if is_strong else np.asarray(leaf))
+        is_weak = jax.typeof(leaf).weak_type
+        return jnp.array(leaf, jax.typeof(leaf).dtype if is_weak else None)
 
     copy: T = jax.tree.map(array, tree)
     return copy
+
+
+def shapes_of(tree: T, device: Any = None) -> T:
+    """`tree` with the shape and type of each array in its place."""
+    sharding = None if device is None else jax.sharding.make_single_device_sharding(device)
+
+    def shape(leaf: Any) -> Any:
+        typed = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(jnp.shape(leaf), typed.dtype, sharding=sharding)
+
+    shapes: T = jax.tree.map(shape, tree)
+    return shapes
+
+
+def check_same_form(what: str, before: Any, after: Any) -> None:
+    """Raise unless `after` could take the place of `before` in a loop."""
+
+    def forms(tree: Any) -> dict[str, str]:
+        leaves = jax.tree.leaves_with_path(shapes_of(tree))
+        return {jax.tree_util.keystr(path): f"{x.dtype}{list(x.shape)}" for path, x in leaves}
+
+    if not isinstance(after, type(before)) and dataclasses.is_dataclass(before):
+        raise InputError(f"{what} must be a {type(before).__name__}, not {type(after).__name__}.")
+    was, now = forms(before), forms(after)
+    for name in was | now:
+        if (old := was.get(name, "None")) != (new := now.get(name, "None")):
+            raise InputError(
+                f"{what} must keep its form, but {f'{name} of ' * bool(name)}{old} became {new}. "
+                "Give it its final shape and type from the start."
+            )
+    if len({*map(jax.tree.structure, (before, after))}) > 1:
+        raise InputError(f"{what} must keep its classes, functions, text and `int` fields.")
 
 
 def real_bytes() -> int:

@@ -92,5 +92,10 @@ class LogDeterminant:
         matrix = linalg.identity(size, runs_in(offer)) + s / self.ridge
         return linalg.log_determinant(matrix) / self._unit(size)
 
+    def largest_value(self, offer: Context) -> Real:
+        """g of as many unrelated items as `offer` has places."""
+        size = len(offer.mask)
+        return size * jnp.log1p(1 / self.ridge) / self._unit(size)
+
     def _unit(self, size: int) -> Real:
         return size * jnp.log1p(1 / self.ridge) if self.normalize else 1.0

@@ -6,9 +6,8 @@ import jax
 import numpy as np
 import pytest
 
-from dmnl_jax.arrays import backends, compiler
+from dmnl_jax.arrays import backends, compiler, programs
 from dmnl_jax.arrays.compiler import LEVEL, THOROUGH
-from dmnl_jax.simulation import compilation
 
 # Most tests compile for seconds and run for a moment, so they take XLA's quickest route.
 EMITTERS = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}
@@ -16,7 +15,7 @@ QUICK = [f"--{LEVEL}=0", *(f"--{flag}=false" for flag in EMITTERS)]
 os.environ["XLA_FLAGS"] = " ".join([*QUICK, os.environ.get("XLA_FLAGS", "")])
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # for other processes
 jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's stacks are deep.
-compiler.THOROUGH = compiler.QUICK
+compiler.WAYS["thorough"] = compiler.QUICK
 gc.set_threshold(100_000)  # Tracing makes many objects, and few cycles.
 
 
@@ -24,14 +23,14 @@ gc.set_threshold(100_000)  # Tracing makes many objects, and few cycles.
 def optimised(monkeypatch):
     """For tests that play many rounds, here or in the processes that they start."""
     jax.devices()  # XLA reads its flags once, and this process keeps the quick ones.
-    monkeypatch.setattr(compiler, "THOROUGH", THOROUGH)
+    monkeypatch.setitem(compiler.WAYS, "thorough", THOROUGH)
     monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"].replace(f"{LEVEL}=0", f"{LEVEL}=1"))
 
 
 @pytest.fixture
 def compiled_as_for_users(monkeypatch):
-    compilation.compiled.cache_clear()
-    monkeypatch.setattr(compiler, "THOROUGH", THOROUGH | EMITTERS)
+    programs.entries.cache_clear()
+    monkeypatch.setitem(compiler.WAYS, "thorough", THOROUGH | EMITTERS)
 
 
 @pytest.fixture(scope="session", autouse=True)

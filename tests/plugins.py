@@ -1,5 +1,7 @@
 """A user's own agent, environment and diversity functions, written for one run."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 
@@ -148,3 +150,31 @@ class KeepsKeys:
 
     def update(self, state, context, assortment, choice):
         return jax.random.fold_in(state, 1)
+
+
+@dj.pytree
+class WithIntercept(dj.MaximumLikelihood):
+    """UCB-MNL, as a user would write it. A stored sample was made with it."""
+
+    def select(self, key, state, context):
+        bounds = self.upper_bounds(state, context, 0.5)
+        return dj.greedy_with_bonus(bounds, lambda offer: 0 * bounds, context, state.problem)
+
+
+@dj.pytree
+class Restocked(dj.Synthetic):
+    """An item that is chosen is gone until a random day. Users may be loyal too."""
+
+    def init(self, key):
+        return dataclasses.replace(
+            super().init(key), extra={"there": jnp.ones(self.num_items, bool)}
+        )
+
+    def observe(self, key, truth, round):
+        context = super().observe(key, truth, round)
+        return dataclasses.replace(context, available=truth.extra["there"])
+
+    def react(self, key, truth, turn):
+        sold = (jnp.arange(self.num_items) == turn.assortment[turn.choice]) & (turn.choice >= 0)
+        there = (truth.extra["there"] & ~sold) | jax.random.bernoulli(key, 0.2, sold.shape)
+        return dataclasses.replace(super().react(key, truth, turn), extra={"there": there})

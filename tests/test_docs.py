@@ -1,3 +1,4 @@
+import ast
 import re
 import tomllib
 from pathlib import Path
@@ -15,6 +16,15 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text(), re.DOTALL | re.MULTILINE)
+
+
+def defined_in(page, name):
+    """A class or function of a page's snippets, which are not run."""
+    module = ast.parse("\n".join(blocks(ROOT / "docs" / page, "python")))
+    kept = ast.Import | ast.ImportFrom | ast.ClassDef | ast.FunctionDef
+    module.body = [node for node in module.body if isinstance(node, kept)]
+    exec(compile(module, page, "exec"), names := {"__name__": "__main__"})
+    return names[name]
 
 
 def name_of(path):

@@ -71,7 +71,7 @@ def test_every_public_name_has_its_own_docstring():
     [
         *("agents.likelihood:UCBMNL", "assortment.known:best_assortment", "data.fit:Fit"),
         *("data.catalog:build_catalog", "data.log:ChoiceLog", "report.tables:summarize"),
-        *("live:LiveAgent", "estimators.adaptive:AdaptiveEstimator"),
+        *("live:LiveAgent", "simulation.metrics:Turn", "estimators.adaptive:AdaptiveEstimator"),
     ],
 )
 def test_a_name_stays_importable_where_a_release_defined_it(path):
@@ -187,6 +187,32 @@ def test_stored_runs_from_before_a_correction_are_kept_and_marked(tmp_path):
         xr.testing.assert_allclose(results["regret"][:, :2, 0], stored["regret"][..., 0], atol=1e-4)
         xr.testing.assert_allclose(results["regret"][1, :2], stored["regret"][1], atol=1e-4)
     xr.testing.assert_equal(results["regret"][:, :2], stored["regret"])
+
+
+HALF_DONE = {
+    "horizon": 200,
+    "seeds": 4,
+    "points": 4,
+    "environment": {
+        **{"num_items": 5, "assortment_size": 2, "dim": 2, "feedback_delay": 3},
+        **{"fixed_items": True, "item_spread": 0.5, "diversity": "log-determinant"},
+    },
+    "agents": ["adaptive-dmnl", "epsilon-greedy", plugins.WithIntercept(intercept=True)],
+    "metrics": {"clicks": plugins.clicks},
+}
+
+
+def test_a_sweep_that_release_0_3_0_left_half_done_is_finished_and_not_redone(tmp_path):
+    """It was stopped after round 100. `results.nc` is that release's run to the end."""
+    shutil.copytree(STORED / "half-done" / "store", tmp_path / "store")
+    played = []
+    with pytest.warns(dj.ResultWarning, match="before a correction") as caught:
+        results = dj.run_sweep(HALF_DONE, tmp_path, progress=lambda *step: played.append(step[1]))
+    assert len(caught) == 2 and next(filter(None, played)) == 4 * 100
+    assert results["outdated"].all("seed").to_numpy().tolist() == [False, True, True]
+    stored, curves = dj.load_results(STORED / "half-done" / "results.nc"), ["regret", "clicks"]
+    xr.testing.assert_equal(*(each[curves].sel(round=[50, 100]) for each in (results, stored)))
+    xr.testing.assert_allclose(results[curves], stored[curves], atol=1e-4)
 
 
 def test_a_newer_format_is_refused(tmp_path):

@@ -60,9 +60,9 @@ def test_a_users_agent_is_compiled_with_the_precision_that_is_set():
 def test_the_default_device_is_used():
     program = """
 import jax, dmnl_jax as dj
-from dmnl_jax.simulation import compilation
-used, player = set(), compilation.player
-compilation.player = lambda job, device: used.add(device) or player(job, device)
+from dmnl_jax.simulation.jobs import Job
+used, playing = set(), Job.playing
+Job.playing = lambda job, device: used.add(device) or playing(job, device)
 env = dj.Synthetic(num_items=3, assortment_size=1, dim=1)
 with jax.default_device(last := jax.devices()[-1]):
     trace, live = dj.simulate(env, dj.Random(), 5, 12), dj.LiveAgent(dj.OFUMNLPlus(), env.problem)

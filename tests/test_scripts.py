@@ -92,3 +92,12 @@ def test_agents_blind_to_diversity_spread_exposure_least(tmp_path, monkeypatch):
     results = runpy.run_path(str(SCRIPTS / "exposure.py"), run_name="__main__")["results"]
     aware, blind, _ = dj.summarize(results)["fairness"]
     assert blind < aware and (tmp_path / "fairness.png").exists()
+
+
+@pytest.mark.usefixtures("optimised")
+def test_with_loyalty_the_policy_of_no_regret_does_not_earn_most(tmp_path):
+    line = [sys.executable, SCRIPTS / "loyalty.py", tmp_path / "loyalty.png"]
+    printed = subprocess.run(line, check=True, capture_output=True, encoding="utf-8").stdout
+    far_sighted, myopic, learner, random = (float(row[:5]) for row in printed.splitlines())
+    assert (random, myopic, far_sighted) == pytest.approx((0.215, 0.332, 0.381), abs=0.01)
+    assert learner > random + 0.05 and (tmp_path / "loyalty.png").exists()

@@ -9,7 +9,7 @@ import dmnl_jax as dj
 
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "dmnl_jax"
-TABLE = (ROOT / "docs" / "architecture.md").read_text().split("## ")[1]
+TABLE = (ROOT / "docs" / "architecture.md").read_text().split("## Layers")[1].split("## ")[0]
 LAYERS = re.findall(r"`(\w+)/?`", " ".join(re.findall(r"^\| (.*?) \|", TABLE, re.MULTILINE)))
 OUTER = [*LAYERS[LAYERS.index("simulation") + 1 :], "__main__"]
 OUTER_LIBRARIES = {"pandas", "xarray", "matplotlib", "sklearn", "typer", "rich", "pathlib"}

@@ -7,7 +7,7 @@ from jax import Array
 
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.arrays.axes import jit_step
-from dmnl_jax.assortment.lists import best_list, best_list_bytes
+from dmnl_jax.assortment.lists import list_for
 from dmnl_jax.assortment.objective import Bonus, Objective
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, Real
@@ -48,7 +48,7 @@ class AdaptiveDMNL(AdaptiveEstimator):
     @property
     def traits(self) -> Traits:
         """What it says of itself."""
-        return replace(super().traits, working_memory=best_list_bytes)
+        return replace(super().traits, uses_best_list=True)
 
     @jit_step
     def select(self, key: Array, state: AdaptiveState, context: Context) -> Assortment:
@@ -65,7 +65,7 @@ class AdaptiveDMNL(AdaptiveEstimator):
         def gain(g: Array) -> Array:
             return weight * g + doubt * jnp.abs(g - usual)
 
-        return best_list(objective, context, problem, gain=gain, often_falls=True)
+        return list_for(objective, context, problem, gain=gain, often_falls=True)
 
     def _hoped_for(self, key: Array, belief: Belief) -> Array:
         """A bound would leave an unlucky item behind for ever, so with ids it is a draw."""

@@ -8,7 +8,7 @@ from jax import Array
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.arrays import linalg
 from dmnl_jax.arrays.axes import jit_step
-from dmnl_jax.assortment.lists import best_list, best_list_bytes
+from dmnl_jax.assortment.lists import list_for
 from dmnl_jax.assortment.objective import Bonus, Objective
 from dmnl_jax.choice import linear
 from dmnl_jax.configuration import settings
@@ -39,7 +39,7 @@ class CertifiedDMNL(ConfidenceSequence):
     @property
     def traits(self) -> Traits:
         """What it says of itself."""
-        return replace(super().traits, working_memory=best_list_bytes)
+        return replace(super().traits, uses_best_list=True)
 
     @jit_step
     def select(self, key: Array, state: ConfidenceState, context: Context) -> Assortment:
@@ -61,4 +61,4 @@ class CertifiedDMNL(ConfidenceSequence):
             """‖[x, g]‖ ≤ ‖[x, usual]‖ + |g - usual|·‖[0, 1]‖ splits the bound in two."""
             return w[-1] * (g - usual) + radius * jnp.sqrt(bonus.c) * jnp.abs(g - usual)
 
-        return best_list(objective, context, problem, objective.utilities(usual), gain)
+        return list_for(objective, context, problem, objective.utilities(usual), gain)

@@ -16,8 +16,7 @@ from dmnl_jax.agents.registry import built_in
 from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import across_runs, jit_step
 from dmnl_jax.arrays.tables import Table
-from dmnl_jax.assortment.lists import best_list, best_list_bytes
-from dmnl_jax.assortment.objective import Objective
+from dmnl_jax.assortment.lists import best_list
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, POSITIVE, Auto, Real
 from dmnl_jax.diversity import score
@@ -117,7 +116,9 @@ class NeuralDMNL:
     @property
     def traits(self) -> Traits:
         """What it says of itself."""
-        return Traits(working_memory=self._working_memory, ignores_norm_bound=True)
+        return Traits(
+            uses_best_list=True, working_memory=self._working_memory, ignores_norm_bound=True
+        )
 
     def init(self, problem: Problem, key: Array) -> NeuralState:
         """A random network, no base utility, and a mild taste for diversity."""
@@ -152,7 +153,7 @@ class NeuralDMNL:
         lean = _DIVERSITY_NOISE * noise[0] / _unit(state)
         utilities = self.utilities(state, context) + noise[1:] - lean * state.usual_diversity
         weight = state.diversity_weight + lean
-        return best_list(Objective(utilities, weight, problem.outside_weight), context, problem)
+        return best_list(utilities, weight, context, problem)
 
     @jit_update
     def update(
@@ -198,8 +199,7 @@ class NeuralDMNL:
 
     def _working_memory(self, problem: Problem, context: Context) -> int:
         rows = self.replays * problem.assortment_size + len(context.features)
-        activations = 8 * real_bytes() * rows * (self.width + problem.dim)
-        return best_list_bytes(problem, context) + activations
+        return 8 * real_bytes() * rows * (self.width + problem.dim)
 
     def _network(self) -> Network:
         return networks.perceptron(self.width) if self.network is None else Network(*self.network)

@@ -10,8 +10,7 @@ from dmnl_jax.agents.registry import built_in
 from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import jit_step
 from dmnl_jax.assortment.bonuses import greedy_with_bonus, marginal_diversity
-from dmnl_jax.assortment.lists import best_list, best_list_bytes
-from dmnl_jax.assortment.objective import Objective
+from dmnl_jax.assortment.lists import best_list
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, UNIT_INTERVAL, Real
 from dmnl_jax.estimators.adaptive import AdaptiveEstimator, AdaptiveState
@@ -39,7 +38,7 @@ class EpsilonGreedy(AdaptiveEstimator):
     @property
     def traits(self) -> Traits:
         """What it says of itself."""
-        return replace(super().traits, working_memory=best_list_bytes, explores_by_schedule=True)
+        return replace(super().traits, uses_best_list=True, explores_by_schedule=True)
 
     @jit_step
     def select(self, key: Array, state: AdaptiveState, context: Context) -> Assortment:
@@ -48,8 +47,7 @@ class EpsilonGreedy(AdaptiveEstimator):
 
     def _decide(self, key: Array, state: AdaptiveState, context: Context) -> tuple[Array, Array]:
         problem, utilities = state.problem, self.upper_bounds(state, context, 0.0)
-        objective = Objective(utilities, state.weights[-1], problem.outside_weight)
-        best = best_list(objective, context, problem)
+        best = best_list(utilities, state.weights[-1], context, problem)
         explores = draws.uniform(key, 1) < self.exploration * state.round.astype(float) ** (-1 / 3)
         at_random = Random().select(key, problem, context)
         return jnp.where(explores, at_random, best), explores

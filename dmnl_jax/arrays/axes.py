@@ -6,6 +6,7 @@ scatters and LAPACK calls would leave that layout, so these operations stand in 
 Sums of products, maxima and look-ups are kept in memory, which spares the mathematics from asking.
 """
 
+import contextlib
 import functools
 import inspect
 import math
@@ -19,11 +20,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from dmnl_jax.arrays import backends, loops
+from dmnl_jax.arrays import backends, loops, programs
 from dmnl_jax.arrays.backends import VECTOR, materialize
+from dmnl_jax.arrays.reachable import Reachable
 from dmnl_jax.configuration.jax_settings import as_strict_as_asked, jit_is_off, lenient
 from dmnl_jax.configuration.settings import is_traced
-from dmnl_jax.pytrees import is_ours, own_code
+from dmnl_jax.pytrees import is_ours, own_code_in
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -38,30 +40,45 @@ _BATCHED: set[type] = set()
 
 def jit(function: F) -> F:
     """`jax.jit`, for our own code alone. So it compiles even where a user has turned `jit` off."""
-    return _compiling(function, lambda given: [])
+    compiled = jax.jit(function)
+
+    @functools.wraps(function)
+    def always_compiled(*args: Any, **kwargs: Any) -> Any:
+        with jax.disable_jit(False) if jit_is_off() else contextlib.nullcontext():
+            return compiled(*args, **kwargs)
+
+    return lenient(cast(F, always_compiled))
 
 
 def jit_step(function: F, **options: Any) -> F:
     """`jit` for a function that may call users' code, which `jax.disable_jit` then lays open.
 
-    Inside a trace such code is traced afresh: `jit` would remember the globals that it once read.
+    `jit` would remember the globals that such code once read. So inside a trace it is traced
+    afresh, and in a plain call whenever anything that it can reach has changed.
     """
-    return _compiling(function, own_code, **options)
-
-
-def _compiling(function: F, users_code: Callable[[Any], list[Any]], **options: Any) -> F:
     compiled = jax.jit(function, **options)
+
+    def afresh() -> Any:
+        return jax.jit(functools.partial(function), **options)
 
     @functools.wraps(function)
     def step(*args: Any, **kwargs: Any) -> Any:
-        given = (args, kwargs)
+        leaves, structure = jax.tree.flatten((args, kwargs))
+        code = own_code_in(structure)
         # A method that a user's class inherits is still ours.
-        if jit_is_off() and all(part in map(type, args[:1]) for part in users_code(given)):
+        if jit_is_off() and all(part in map(type, args[:1]) for part in code):
             with jax.disable_jit(False):
                 return compiled(*args, **kwargs)
-        afresh = is_traced(given) and users_code(given)
-        anew = jax.jit(functools.partial(function), **options) if afresh else compiled
-        return anew(*args, **kwargs)
+        if not code or jit_is_off():
+            return compiled(*args, **kwargs)
+        if is_traced(leaves):
+            return afresh()(*args, **kwargs)
+        latest: dict[str, Any] = programs.cached((function, structure), dict)
+        current = latest["step"] if latest.get("reach") == Reachable(code) else afresh()
+        result = current(*args, **kwargs)
+        # What the call itself changed, such as a log that it keeps, is no reason to trace again.
+        latest.update(step=current, reach=Reachable(code))
+        return result
 
     return lenient(cast(F, step))
 
@@ -124,9 +141,14 @@ def across_runs(function: F, owner: object, runs: tuple[int, ...]) -> F:
             leaf[..., 0] if axis is None and jnp.ndim(leaf) else leaf
             for leaf, axis in zip(leaves, in_axes, strict=True)
         ]
-        result = _mapped(
-            lambda flat: function(*jax.tree.unflatten(structure, flat)), leaves, in_axes, runs[0]
-        )
+
+        def one_run(flat: list[Any]) -> Any:
+            return function(*jax.tree.unflatten(structure, flat))
+
+        if jit_is_off():
+            result = _in_turn(one_run, leaves, in_axes, runs[0])
+        else:
+            result = jax.vmap(one_run, (in_axes,), axis_size=runs[0])(leaves)
         leaves, structure = jax.tree.flatten(result)
         pairs = zip(leaves, runs_axes(result), strict=True)
         return jax.tree.unflatten(structure, [jnp.moveaxis(leaf, 0, axis) for leaf, axis in pairs])
@@ -134,10 +156,8 @@ def across_runs(function: F, owner: object, runs: tuple[int, ...]) -> F:
     return cast(F, mapped)
 
 
-def _mapped(function: Any, leaves: list[Any], axes: list[int | None], count: int) -> Any:
-    """`vmap`; or with `jit` off a loop, so that whoever debugs `function` sees plain arrays."""
-    if not jit_is_off():
-        return jax.vmap(function, (axes,), axis_size=count)(leaves)
+def _in_turn(function: Any, leaves: list[Any], axes: list[int | None], count: int) -> Any:
+    """`vmap` as a loop, so that whoever debugs `function` sees plain arrays."""
     pairs = list(zip(leaves, axes, strict=True))
     results = [
         function([x if axis is None else jnp.moveaxis(x, axis, 0)[run] for x, axis in pairs])

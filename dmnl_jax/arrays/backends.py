@@ -24,11 +24,11 @@ class Form(enum.Enum):
     CPU = enum.auto()
     QUICK = enum.auto()  # A CPU's, in as few operations as can be: for a small job.
     ACCELERATOR = enum.auto()  # Every loop has a fixed length, and every branch runs.
-    PATIENT = enum.auto()  # An accelerator's, but a search goes on until it ends.
+    OPEN_LOOPS = enum.auto()  # An accelerator's, but a search goes on until it ends.
 
     @property
     def is_wide(self) -> bool:
-        return self in (Form.ACCELERATOR, Form.PATIENT)
+        return self in (Form.ACCELERATOR, Form.OPEN_LOOPS)
 
 
 # Part of `jit`'s cache key. It is None in a user's own program, whose device is not known.
@@ -62,7 +62,7 @@ def reduces_in_order() -> bool:
     return in_form.value in (Form.CPU, Form.QUICK)
 
 
-def by_platform(function: Callable[[], T], accelerator: Form = Form.PATIENT) -> T:
+def by_platform(function: Callable[[], T], accelerator: Form = Form.OPEN_LOOPS) -> T:
     """`function()` in the form that is set, or else in that of the platform it is compiled for."""
     if in_form.value is not None:
         return function()
@@ -118,9 +118,9 @@ def search(
     return last
 
 
-def patiently() -> Any:
+def with_open_loops() -> Any:
     """A context in which every `search` goes on until it ends."""
-    return in_form(Form.PATIENT if in_form.value is Form.ACCELERATOR else in_form.value)
+    return in_form(Form.OPEN_LOOPS if in_form.value is Form.ACCELERATOR else in_form.value)
 
 
 def where(condition: Array, compute: Callable[[], T], otherwise: T) -> T:

@@ -1,10 +1,11 @@
 """From a function to a program for one device, and what is asked of XLA on the way."""
 
 import contextlib
+import dataclasses
 import functools
 import re
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -13,7 +14,8 @@ import jax.numpy as jnp
 from jax import lax
 
 from dmnl_jax.arrays.backends import Form, in_form
-from dmnl_jax.configuration.jax_settings import jit_is_off, lenient
+from dmnl_jax.configuration.jax_settings import jit_is_off, lenient, leniently
+from dmnl_jax.pytrees import shapes_of
 
 LEVEL = "xla_backend_optimization_level"
 _THREADS = "cpu-parallel-task-assigner"  # Each core has a batch of its own.
@@ -27,10 +29,11 @@ THOROUGH: dict[str, Any] = {
 QUICK = THOROUGH | {LEVEL: 0, "xla_disable_hlo_passes": f"{_THREADS},{_LOOP_PASSES}"}
 # For a round of large arrays, which would crawl at level 0. Its kernels compile side by side.
 IN_PIECES = QUICK | {LEVEL: 1, "xla_cpu_use_fusion_emitters": False}
+WAYS = {"thorough": THOROUGH, "quick": QUICK, "in pieces": IN_PIECES}
 # This is experimental, so it is asked only of the version tried. JAX 0.12 does it unasked.
 ASKS_FOR_ONE_KERNEL = jax.__version_info__ < (0, 11)
 # Threads trace in turn, not bit by bit together, so that XLA can start on the first one's program.
-IN_PYTHON = threading.RLock()
+_IN_PYTHON = threading.RLock()
 _NO_LIBRARIES = {"xla_cpu_experimental_ynn_fusion_type": ""}
 _NEEDS_THE_RUNTIME = re.compile(
     r"hlo\.(custom_call|sort|top_k|(select_and_)?scatter|(ragged_)?dot|convolution|fft|rng|cholesky"
@@ -38,37 +41,60 @@ _NEEDS_THE_RUNTIME = re.compile(
 )
 
 
-def compile_for(
-    device: Any,
-    form: Form,
-    function: Any,
-    *shapes: Any,
-    donated: int | None = None,
-    options: dict[str, Any] | None = None,
-    has_users_code: bool = False,
-) -> Any:
-    """`function` compiled in `form` for `device`; on a CPU, as one kernel where XLA can.
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """Where and how a function is compiled.
 
-    Its result may be written over the argument numbered `donated`. A CPU's `options` are
-    `THOROUGH` by default. With `jit` off, a function that `has_users_code` is run step by step.
+    Attributes:
+        device: what it runs on.
+        form: which loops and branches it is traced with.
+        way: the name of XLA's options for a CPU, in `WAYS`.
+        donated: the number of an argument that its result may be written over.
     """
-    if jit_is_off() and has_users_code:
-        return functools.partial(_eagerly, form, function)
-    if jit_is_off():
-        with_jit = jax.disable_jit(False)
-        compiling = with_jit(compile_for)
-        return with_jit(
-            compiling(device, form, function, *shapes, donated=donated, options=options)
-        )
-    with IN_PYTHON:
-        versions = _versions(device, form, function, shapes, donated, options or THOROUGH)
-        lowered, chosen = next(versions)
-    # XLA's options and attributes come and go between versions, and these only add speed.
-    while chosen is not None:
-        with contextlib.suppress(jax.errors.JaxRuntimeError):
-            return lowered.compile(chosen)
-        lowered, chosen = next(versions)
-    return lowered.compile()
+
+    device: Any
+    form: Form
+    way: str = "thorough"
+    donated: int | None = None
+
+    def trace(self, function: Callable[..., Any], *shapes: Any) -> tuple[Any, Any]:
+        """The jaxpr of `function`, and the shapes of its result."""
+        with self._tracing():
+            # JAX would reuse its trace of `function` itself, although users' code may have changed.
+            traced, result = jax.make_jaxpr(functools.partial(function), return_shape=True)(*shapes)
+        return traced, shapes_of(result)
+
+    def compile(self, function: Callable[..., Any], *shapes: Any, is_own: bool = False) -> Any:
+        """A program for arguments of these `shapes`; on a CPU, one kernel where XLA can.
+
+        It takes each argument as a list of leaves, since taking pytrees apart would cost as much as
+        a short call. With `jit` off, a function that `is_own` to a user is run step by step.
+        """
+        leaves, structures = zip(*map(jax.tree.flatten, shapes), strict=True)
+
+        def on_leaves(*given: list[Any]) -> Any:
+            return function(*map(jax.tree.unflatten, structures, given))
+
+        if jit_is_off() and is_own:
+            return functools.partial(_eagerly, self.form, on_leaves)
+        if jit_is_off():
+            with_jit = jax.disable_jit(False)
+            return with_jit(with_jit(self.compile)(function, *shapes))
+        with leniently():
+            with self._tracing():
+                versions = _versions(self, jax.jit(on_leaves).trace(*leaves), leaves)
+                lowered, options = next(versions)
+            # XLA's options and attributes come and go between versions, and these only add speed.
+            while options is not None:
+                with contextlib.suppress(jax.errors.JaxRuntimeError):
+                    return lowered.compile(options)
+                lowered, options = next(versions)
+            return lowered.compile()
+
+    @contextlib.contextmanager
+    def _tracing(self) -> Iterator[None]:
+        with _IN_PYTHON, in_form(self.form), jax.disable_jit(False), leniently():
+            yield
 
 
 @lenient
@@ -78,12 +104,10 @@ def _eagerly(form: Form, function: Any, *arguments: Any) -> Any:
 
 
 def _versions(
-    device: Any, form: Form, function: Any, shapes: Any, donated: int | None, options: Any
+    target: Target, traced: Any, shapes: Any
 ) -> Iterator[tuple[Any, dict[str, Any] | None]]:
-    """`function` lowered, with options: the fastest version first, and last the one with none."""
-    with in_form(form):
-        # Traced once, and afresh, since users' code may have changed.
-        traced = jax.jit(functools.partial(function)).trace(*shapes)
+    """A function lowered, with options: the fastest version first, and last the one with none."""
+    options, donated = WAYS[target.way], target.donated
     flat = jax.extend.core.jaxpr_as_fun(traced.jaxpr)
 
     def plain(*arguments: Any) -> Any:
@@ -103,8 +127,8 @@ def _versions(
     def lowered(version: Any) -> Any:
         return jax.jit(version, donate_argnums=donated).lower(*shapes)
 
-    if device.platform == "cpu":
-        may_be_one = ASKS_FOR_ONE_KERNEL and not form.is_wide and options is not IN_PIECES
+    if target.device.platform == "cpu":
+        may_be_one = ASKS_FOR_ONE_KERNEL and not target.form.is_wide and target.way != "in pieces"
         if may_be_one and all(x.size for x in traced.jaxpr.in_avals):
             # Not every operation has rules for this call. A true fault shows again below.
             with contextlib.suppress(Exception):

@@ -8,11 +8,27 @@ from dmnl_jax.assortment import exact
 from dmnl_jax.assortment.greedy import greedy
 from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.assortment.ranking import best_first
-from dmnl_jax.problem import Assortment, Context, Problem, runs_in
-from dmnl_jax.pytrees import real_bytes
+from dmnl_jax.configuration.jax_settings import lenient
+from dmnl_jax.configuration.settings import Real
+from dmnl_jax.problem import Assortment, Context, Problem, per_item, runs_in
 
 
+@lenient
 def best_list(
+    utilities: Float[Array, "N *runs"], diversity_weight: Real, context: Context, problem: Problem
+) -> Assortment:
+    """An agent's offer for its own `utilities` `[N]` and λ: `[K]`, with the best item first.
+
+    It is exact under category diversity or none. Under any other g it is greedy, and stops short of
+    K where one more item would lower the reward.
+    """
+    utilities = per_item("utilities", utilities, context)
+    return list_for(
+        Objective(utilities, diversity_weight, problem.outside_weight), context, problem
+    )
+
+
+def list_for(
     objective: Objective,
     context: Context,
     problem: Problem,
@@ -20,7 +36,7 @@ def best_list(
     gain: Callable[[Array], Array] | None = None,
     often_falls: bool = False,
 ) -> Assortment:
-    """The best set for `objective`, best item first: exact where a rule applies, and else greedy.
+    """`best_list` for any `objective`.
 
     The exact rules need each item's utility as the sum of its own part, `utilities`, and of the
     set's, `gain`(g). By default those are the objective's relevance and λ·g. A gain that
@@ -36,8 +52,3 @@ def best_list(
     if often_falls:
         return exact.by_recursion(utilities, context, problem, gains)
     return best_first(exact.for_gains(utilities, context, problem, gains), utilities)
-
-
-def best_list_bytes(problem: Problem, context: Context) -> int:
-    """A guess at the memory of `best_list` for one run, which is that of dynamic programming."""
-    return 2 * real_bytes() * len(context.features) * problem.assortment_size**2

@@ -1,6 +1,8 @@
 """`check_agent`: the rules that the simulator and a live site rely on, each with its remedy."""
 
 import contextlib
+import functools
+import operator
 import re
 from collections.abc import Collection, Iterator
 from typing import Any
@@ -10,16 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
-from dmnl_jax.agents.protocol import Agent, estimate_of, is_sound
+from dmnl_jax.agents.protocol import Agent, estimate_of, first_state, is_sound
+from dmnl_jax.arrays.axes import across_runs, is_batched, runs_axes
 from dmnl_jax.arrays.backends import in_form
-from dmnl_jax.checks.trial import Quick, Trial, Visit, changed, quick_form, visits_to
-from dmnl_jax.configuration.grids import first_cell
+from dmnl_jax.checks.trial import Trial, Visit, changed, first_rounds, quick_form, quickly
+from dmnl_jax.configuration.grids import at_cells, first_cell
 from dmnl_jax.environments.protocol import Environment
 from dmnl_jax.environments.synthetic import Synthetic
 from dmnl_jax.errors import InputError, unknown
 from dmnl_jax.problem import NO_CHOICE
-from dmnl_jax.pytrees import evolve, named_leaves
-from dmnl_jax.simulation.preflight import check_protocol
+from dmnl_jax.pytrees import evolve, is_built_in, named_leaves
+from dmnl_jax.simulation.arguments import check_protocol
 
 REMEDIES = {
     "traceable": "Use jax.numpy, and jnp.where or lax.cond in place of an `if` on an array.",
@@ -39,6 +42,8 @@ REMEDIES = {
     "jit": "Keep the methods pure: draw from the key, and keep all that changes in the state.",
     "vmap": "Write for one run, with operations that jax.vmap can map. A callback needs a "
     "vmap_method.",
+    "batched": "Touch only leading axes, and never mix the runs on the last one; or take "
+    "@dj.batched off the class.",
 }
 _MAY_BE_REFUSED = ("unavailable", "fewer than K", "cap", "padded offers")
 _COMPARED = 4  # visits, of which rounding may turn a near-tie in one
@@ -50,9 +55,9 @@ def check_agent(
     """Try `agent` on small awkward problems, and raise an `InputError` if it breaks a rule.
 
     The error names the rule and a remedy. The rules are "traceable", "offer", "state", "retracing",
-    "finite", "unavailable", "fewer than K", "cap", "padded offers", "no choice", "jit" and "vmap".
-    To refuse unavailable items or a cap with an `InputError` is to keep those rules. It does not
-    check that the agent learns well.
+    "finite", "unavailable", "fewer than K", "cap", "padded offers", "no choice", "jit", "vmap",
+    and for a class so marked "batched". To refuse unavailable items or a cap with an `InputError`
+    is to keep those rules. It does not check that the agent learns well.
 
     Args:
         agent: who is tried. Of a grid of settings, the first.
@@ -102,7 +107,7 @@ class _Check:
     """Making one plays a few ordinary rounds, which tries the first five rules."""
 
     def __init__(self, agent: Any, environment: Any) -> None:
-        self.agent, self.visits = agent, visits_to(environment)
+        self.agent, (key, self.visits) = agent, first_rounds(environment)
         self.size, self.count = (
             environment.problem.assortment_size,
             len(self.visits[0].context.mask),
@@ -112,7 +117,7 @@ class _Check:
                 f"check_agent needs 2 ≤ K ≤ N - 2, not K = {self.size}, N = {self.count}."
             )
         with self.rule("traceable"):
-            self.trial = Trial(agent, environment.problem)
+            self.trial = Trial(agent, environment.problem, key)
             self.state = self.play(self.trial.start, self.visits, "offer")
 
     @contextlib.contextmanager
@@ -172,7 +177,7 @@ class _Check:
     def cap(self) -> None:
         if self.visits[0].context.categories is None:
             return
-        trial = Trial(self.agent, evolve(self.trial.problem, category_cap=1))
+        trial = Trial(self.agent, evolve(self.trial.problem, category_cap=1), self.trial.seed_key)
         for round, visit in enumerate(self.visits):
             categories = np.arange(self.count) % (1 + round % 2)
             offer = trial.select(trial.start, changed(visit, categories=categories))
@@ -210,35 +215,64 @@ class _Check:
         _require(is_ignored or not is_taken_for_one, "it learns from no choice as from a click")
 
     def jit(self) -> None:
-        def step(visit: Visit, offer: Any, choice: Any) -> Any:
-            updated = self.agent.update(self.state, visit.context, offer, choice)
-            return self.agent.select(visit.key, self.state, visit.context), updated
-
-        self.compare([step(*given) for given in self.steps()], "without jit")
+        self.compare([_both(self.agent, *run) for run in self.runs], "without jit")
 
     def vmap(self) -> None:
-        def step(agent: Any, state: Any, visit: Visit, offer: Any, choice: Any) -> Any:
-            updated = agent.update(state, visit.context, offer, choice)
-            return agent.select(visit.key, state, visit.context), updated
+        stacked = jax.tree.map(lambda *x: jnp.array(x), *((self.agent, *run) for run in self.runs))
+        found = quickly(jax.vmap(_both), *stacked)(*stacked)
+        each = [jax.tree.map(operator.itemgetter(n), found) for n in range(_COMPARED)]
+        self.compare(each, "under vmap")
 
-        runs = [(self.agent, self.state, *given) for given in self.steps()]
-        found = Quick(jax.vmap(step))(*jax.tree.map(lambda *x: jnp.array(x), *runs))
-        self.compare(
-            [jax.tree.map(lambda x, n=n: x[n], found) for n in range(len(runs))], "under vmap"
-        )
+    def batched(self) -> None:
+        if not is_batched(self.agent) or is_built_in(self.agent):
+            return
+        states, *given = zip(*self.runs, strict=True)
+        visit, *answer = (jax.tree.map(lambda *x: jnp.stack(x, -1), *part) for part in given)
+        agent, problem = at_cells((self.agent, self.trial.problem), (), np.zeros(_COMPARED, int))
+        # A batch's state has no axis of runs in what they all share, such as the round.
+        shapes = jax.eval_shape(first_state, agent, problem, visit.key)
+        axes = jax.tree.unflatten(jax.tree.structure(shapes), runs_axes(shapes))
 
-    def steps(self) -> list[tuple[Visit, Any, Any]]:
-        offer = jnp.arange(self.size, dtype=jnp.int32)
-        visits = self.visits[:_COMPARED]
-        return [(visit, offer, jnp.int32(n % 3 - 1)) for n, visit in enumerate(visits)]
+        def together(like: Any, axis: int, *each: Any) -> Any:
+            return (
+                each[0] if like.ndim == each[0].ndim else jnp.stack(each[: like.shape[axis]], axis)
+            )
+
+        def apart(run: int, leaf: Any, axis: int, alone: Any) -> Any:
+            return leaf if leaf.ndim == alone.ndim else jnp.take(leaf, run, axis, mode="clip")
+
+        batch = (agent, jax.tree.map(together, shapes, axes, *states), visit, *answer)
+        offers, after = quickly(_both, *batch)(*batch)
+        found = [
+            (offers[:, run], jax.tree.map(functools.partial(apart, run), after, axes, self.state))
+            for run in range(_COMPARED)
+        ]
+        self.compare(found, "in a batch")
+
+    @functools.cached_property
+    def runs(self) -> list[tuple[Any, Visit, Any, Any]]:
+        """A few runs in the same round: each one's state, visit, offer and choice."""
+        offer, runs = jnp.arange(self.size, dtype=jnp.int32), []
+        for n, visit in enumerate(self.visits[:_COMPARED]):
+            visit = changed(visit, features=np.roll(visit.context.features, n, 0))
+            state = self.trial.after(self.state, visit, np.asarray(offer), n)
+            runs.append((state, visit, offer, jnp.int32(n % 3 - 1)))
+        return runs
 
     def compare(self, found: list[Any], how: str) -> None:
-        expected = [
-            (self.trial.select(self.state, visit), self.trial.update(self.state, visit, *answer))
-            for visit, *answer in self.steps()
-        ]
+        expected = [(self.trial.select(*run[:2]), self.trial.update(*run)) for run in self.runs]
         differing = sum(not _are_close(*pair) for pair in zip(found, expected, strict=True))
         _require(differing <= 1, f"{differing} of {_COMPARED} rounds came out otherwise {how}")
+
+
+def _both(agent: Any, state: Any, visit: Visit, offer: Any, choice: Any) -> Any:
+    """The agent's own offer, and its state after another."""
+
+    def both(agent: Any) -> Any:
+        updated = agent.update(state, visit.context, offer, choice)
+        return agent.select(visit.key, state, visit.context), updated
+
+    return across_runs(both, agent, ())(agent)
 
 
 def _are_equal(left: Any, right: Any) -> bool:
@@ -267,4 +301,5 @@ _LATER_RULES = {
     "no choice": _Check.no_choice,
     "jit": _Check.jit,
     "vmap": _Check.vmap,
+    "batched": _Check.batched,
 }

@@ -1,7 +1,6 @@
 """Plays agents briefly on a device and on the CPU, and compares their results and speeds."""
 
 import dataclasses
-import functools
 import time
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -16,10 +15,12 @@ from dmnl_jax.configuration.jax_settings import lenient
 from dmnl_jax.environments.synthetic import Synthetic
 from dmnl_jax.errors import InputError, unknown
 from dmnl_jax.pytrees import evolve
-from dmnl_jax.simulation import packing
+from dmnl_jax.simulation.arguments import check_seeds
+from dmnl_jax.simulation.executor import play_plan
+from dmnl_jax.simulation.plans import make_plans
 from dmnl_jax.simulation.player import Record
-from dmnl_jax.simulation.preflight import examine
-from dmnl_jax.simulation.simulate import in_batches
+from dmnl_jax.simulation.resources import DEFAULT_MEMORY, Resources, local_resources
+from dmnl_jax.simulation.simulate import experiment_of
 from dmnl_jax.stored import kinds
 
 HORIZON, RUNS = 256, 64
@@ -54,7 +55,7 @@ class Finding:
 
 def device_to_check(name: str | None) -> Any:
     """The device named; or else the first accelerator; or else the last CPU."""
-    devices = packing.local_resources(device=name).devices
+    devices = local_resources(device=name).devices
     if name is not None and ":" in name and len(devices) > 1:
         raise InputError(f"Check one device at a time, not {name}.")
     return devices[-1] if devices[0].platform == "cpu" else devices[0]
@@ -86,22 +87,21 @@ def world_for(agent: Any, **settings: Any) -> Synthetic:
 
 
 def _compare(name: str, agent: Any, device: Any) -> Finding:
-    environment, rounds = world_for(agent), np.array([HORIZON], np.int32)
-    preflight = examine(environment, agent, HORIZON, "auto")
+    environment = world_for(agent)
 
-    def timed(resources: packing.Resources, form: Form, runs: int) -> tuple[Record, float]:
-        given = (environment, agent, (), np.arange(runs, dtype=np.uint32), rounds, preflight)
-        play = functools.partial(in_batches, *given, resources)
+    def timed(resources: Resources, form: Form, runs: int) -> tuple[Record, float]:
+        wanted = experiment_of(environment, agent, HORIZON, check_seeds(runs))
+        (plan,) = make_plans([wanted], resources, "thorough")
         with backends.in_form(form):
-            play()  # Compiles.
+            play_plan(plan, resources)  # Compiles.
             started = time.perf_counter()
-            records, failures = play()
+            records, failures = play_plan(plan, resources)
         seconds = (time.perf_counter() - started) / HORIZON
         return Record(*np.where(failures[1], np.nan, records[:, 0])), seconds
 
-    there = packing.Resources(device.platform, 1, packing.DEFAULT_MEMORY, (device,))
+    there = Resources(device.platform, 1, DEFAULT_MEMORY, (device,))
     many = _MANY_RUNS["cpu" if device.platform == "cpu" else "accelerator"]
-    expected, cpu_seconds = timed(packing.local_resources(device="cpu"), Form.CPU, RUNS)
+    expected, cpu_seconds = timed(local_resources(device="cpu"), Form.CPU, RUNS)
     found, device_seconds = timed(there, Form.ACCELERATOR, RUNS)
     _, many_seconds = timed(there, Form.ACCELERATOR, many)
 

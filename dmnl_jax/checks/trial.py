@@ -1,19 +1,23 @@
 """An agent on a small problem, a call at a time, so that a check can look between the calls."""
 
+import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
 from dmnl_jax.agents.protocol import first_state
-from dmnl_jax.arrays import compiler, draws
+from dmnl_jax.arrays import programs
+from dmnl_jax.arrays.axes import across_runs
 from dmnl_jax.arrays.backends import Form, form_for
-from dmnl_jax.configuration.jax_settings import default_devices, lenient
-from dmnl_jax.environments.protocol import truth_at
+from dmnl_jax.arrays.compiler import Target
+from dmnl_jax.configuration.jax_settings import default_devices
 from dmnl_jax.problem import NO_CHOICE, Context, Problem
 from dmnl_jax.pytrees import evolve, strongly_typed
+from dmnl_jax.simulation.steps import EnvironmentState, reset, step
 
 ROUNDS = 8
 _HORIZON = 64  # More than any check plays.
@@ -25,34 +29,29 @@ class Visit(NamedTuple):
 
 
 def quick_form() -> Form:
-    return form_for(default_devices()[0].platform, quick=True, accelerator=Form.PATIENT)
+    return form_for(default_devices()[0].platform, quick=True, accelerator=Form.OPEN_LOOPS)
 
 
-class Quick:
-    """Like `jax.jit(function)`, but compiled the quick way, since it is called a few times."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function, self._programs = function, dict[Any, Any]()
-
-    def __call__(self, *given: Any) -> Any:
-        if (key := jax.tree.structure(given)) not in self._programs:
-            self._programs[key] = compiler.compile_for(
-                default_devices()[0], quick_form(), self._function, *given, options=compiler.QUICK
-            )
-        return self._programs[key](*given)
+def quickly(function: Callable[..., Any], *given: Any) -> Callable[..., Any]:
+    """`function`, compiled the quick way for arguments like those `given`."""
+    target = Target(default_devices()[0], quick_form(), "quick")
+    program = programs.compiled(target, function, *given)
+    return lambda *arguments: program(*map(jax.tree.leaves, arguments))
 
 
-def visits_to(environment: Any) -> list[Visit]:
-    """The first rounds of a run."""
+def first_rounds(environment: Any) -> tuple[Any, list[Visit]]:
+    """The key for an agent's start, and the first rounds of a run in which nothing is offered."""
+    key, visits = quickly(_first_rounds, environment)(environment)
+    return key, [jax.tree.map(operator.itemgetter(round), visits) for round in range(ROUNDS)]
 
-    @Quick
-    @lenient
-    def visit(round: Any) -> Visit:
-        run = draws.seed_key(np.uint32(0))  # type: ignore[arg-type]
-        truth, keys = environment.init(run), draws.round_keys(run, round, 2)
-        return Visit(keys[1], environment.observe(keys[0], truth_at(truth, round), round))
 
-    return [visit(np.int32(round)) for round in range(1, ROUNDS + 1)]
+def _first_rounds(environment: Any) -> tuple[Any, Visit]:
+    def play(state: EnvironmentState, _: None) -> tuple[EnvironmentState, Visit]:
+        nothing = jnp.full(environment.problem.assortment_size, -1)
+        return step(environment, state, nothing)[0], Visit(state.select_key, state.context)
+
+    start, _ = reset(environment, optimum="greedy")
+    return start.key, jax.lax.scan(play, start, length=ROUNDS)[1]
 
 
 def changed(visit: Visit, **columns: NDArray[Any]) -> Visit:
@@ -65,20 +64,32 @@ def changed(visit: Visit, **columns: NDArray[Any]) -> Visit:
 class Trial:
     """`agent` at the `start` of `problem`, with its steps compiled."""
 
-    def __init__(self, agent: Any, problem: Problem) -> None:
+    def __init__(self, agent: Any, problem: Problem, seed_key: Any) -> None:
+        self.agent, self.seed_key, self._steps = agent, seed_key, dict[Any, Any]()
         self.problem = evolve(problem, horizon=_HORIZON)
-        key = draws.seed_key(np.uint32(0))  # type: ignore[arg-type]
-        self.start = strongly_typed(first_state(agent, self.problem, key))
-        self._select, self._update = Quick(agent.select), Quick(agent.update)
+        self.start = strongly_typed(first_state(agent, self.problem, seed_key))
 
     def select(self, state: Any, visit: Visit) -> NDArray[np.int32]:
-        return np.asarray(self._select(visit.key, state, visit.context))
+        return np.asarray(self._call(_select, visit.key, state, visit.context))
 
     def update(self, state: Any, visit: Visit, offer: NDArray[np.int32], choice: int) -> Any:
         answer = np.asarray(offer, np.int32), np.int32(choice)
-        return strongly_typed(self._update(state, visit.context, *answer))
+        return strongly_typed(self._call(_update, state, visit.context, *answer))
+
+    def _call(self, method: Callable[..., Any], *given: Any) -> Any:
+        if (key := (method, jax.tree.structure(given))) not in self._steps:
+            self._steps[key] = quickly(method, self.agent, *given)
+        return self._steps[key](self.agent, *given)
 
     def after(self, state: Any, visit: Visit, offer: NDArray[np.int32], round: int) -> Any:
         """The state once a user has answered `offer`. The answers take turns."""
         answers = [*np.flatnonzero(offer >= 0).tolist(), NO_CHOICE]
         return self.update(state, visit, offer, answers[round % len(answers)])
+
+
+def _select(agent: Any, *given: Any) -> Any:
+    return across_runs(type(agent).select, agent, ())(agent, *given)
+
+
+def _update(agent: Any, *given: Any) -> Any:
+    return across_runs(type(agent).update, agent, ())(agent, *given)

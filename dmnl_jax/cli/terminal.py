@@ -122,15 +122,16 @@ def show_summary(summary: "pd.DataFrame") -> None:
         digits = 2 if summary["regret_mean"].max() < 1000 else 0
         return f"{mean:,.{digits}f}" + (f" ± {high - mean:,.{digits}f}" if high == high else "")
 
-    rows = summary.head(_MAX_ROWS)
+    from dmnl_jax.report.tables import has_myopic_regret
+
+    rows, is_myopic = summary.head(_MAX_ROWS), has_myopic_regret(summary)
+    regret, gap = ("myopic regret", "reward below best") if is_myopic else ("regret", "above best")
     cells = rows.loc[:, :"seeds"].drop(columns="seeds").map(cell)
-    cells["regret"] = rows.apply(interval, axis=1, args=("regret",))
-    cells["above best"] = rows.apply(interval, axis=1, args=("gap",)).where(
-        rows["gap_mean"] != 0, "best"
-    )
+    cells[regret] = rows.apply(interval, axis=1, args=("regret",))
+    cells[gap] = rows.apply(interval, axis=1, args=("gap",)).where(rows["gap_mean"] != 0, "best")
     cells["reward"] = rows["reward"].map("{:,.1f}".format).where(rows["seeds"] > 0, "")
-    cells["exploring"] = (
-        rows["exploration_share"].map("{:.1%}".format, na_action="ignore").fillna("")
+    cells["exploring"] = rows["exploration_share"].map(
+        lambda share: f"{share:.1%}" if share == share else ""
     )
     if summary["failed"].any():
         cells["failed"] = rows["failed"].map(str)
@@ -138,7 +139,12 @@ def show_summary(summary: "pd.DataFrame") -> None:
     if len(summary) > _MAX_ROWS:
         say(f"... and {len(summary) - _MAX_ROWS:,} more rows in summary.csv.")
     optima = " or ".join(summary["optimum"].unique())
-    say(f"Means with 95% intervals; 'above best' is paired by seed. Optimum: {optima}.")
+    say(f"Means with 95% intervals; {gap!r} is paired by seed. Optimum: {optima}.")
+    if is_myopic:
+        say(
+            "This world reacts. Regret is against each round's own optimum, so the best agent is "
+            "that of the most reward. To draw that, use dmnl plot with --metric reward."
+        )
 
 
 def show_findings(device: Any, findings: "list[Finding]") -> None:
@@ -146,7 +152,7 @@ def show_findings(device: Any, findings: "list[Finding]") -> None:
     import pandas as pd
 
     from dmnl_jax.checks.device_check import HORIZON, RUNS
-    from dmnl_jax.simulation.packing import name_of
+    from dmnl_jax.simulation.resources import name_of
 
     def each(seconds: float, runs: int) -> str:
         return f"{seconds / runs * 1e6:,.2f}"

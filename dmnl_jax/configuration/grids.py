@@ -1,5 +1,6 @@
 """Real-valued settings given as arrays, which broadcast into a grid."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -40,3 +41,15 @@ def at_cells(tree: Any, grid: tuple[int, ...], cells: NDArray[Any]) -> Any:
         lambda setting: _module(setting).broadcast_to(setting, grid).ravel()[cells],
         lambda table: _module(table).asarray(table)[..., None],
     )
+
+
+def stack(instances: Sequence[Any]) -> Any:
+    """One pytree with the settings of `instances` on a last axis, and their shared tables."""
+    distinct = {id(instance): instance for instance in instances}
+    leaves_of = {key: jax.tree.leaves(instance) for key, instance in distinct.items()}
+    columns = zip(*(leaves_of[id(instance)] for instance in instances), strict=True)
+    leaves = [
+        np.asarray(column) if is_setting else np.asarray(column[0])[..., None]
+        for column, is_setting in zip(columns, setting_flags(instances[0]), strict=True)
+    ]
+    return jax.tree.unflatten(jax.tree.structure(instances[0]), leaves)

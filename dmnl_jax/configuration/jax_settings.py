@@ -49,17 +49,27 @@ def default_devices() -> list[Any]:
     return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
 
 
+def _strict() -> Snapshot:
+    return tuple((name, now) for name, lax in _LENIENT if (now := _SWITCHES[name].value) != lax)
+
+
+@contextlib.contextmanager
+def leniently() -> Iterator[None]:
+    """For our own code, with no strict promotion: runs on the last axis rest on broadcasting."""
+    with _lifted(_strict() or _lifted.value), applied(_LENIENT):
+        yield
+
+
 def lenient(function: F) -> F:
-    """Our own `function`, free of strict promotion. Runs on the last axis rest on broadcasting."""
+    """`function`, run `leniently`."""
     if getattr(function, "is_lenient", False):
         return function
 
     @functools.wraps(function)
     def lifting(*args: Any, **kwargs: Any) -> Any:
-        strict = [(name, now) for name, lax in _LENIENT if (now := _SWITCHES[name].value) != lax]
-        if not strict:
+        if not _strict():
             return function(*args, **kwargs)
-        with _lifted(tuple(strict)), applied(_LENIENT):
+        with leniently():
             return function(*args, **kwargs)
 
     vars(lifting)["is_lenient"] = True

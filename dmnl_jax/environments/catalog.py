@@ -23,7 +23,7 @@ from dmnl_jax.pytrees import evolve, pytree
 class Catalog(SharedSettings):
     """Each round shows N distinct items, drawn uniformly from a table.
 
-    It takes the settings of `Synthetic` from `num_items` to `feedback_batch`.
+    It takes the settings of `Synthetic` from `num_items` to `loyalty_memory`.
 
     Attributes:
         items: the whole table, as a `Context` with a row per item.

@@ -1,10 +1,14 @@
 """What the simulator asks of an environment, and the user's choice that follows from it."""
 
+import functools
+import inspect
+import warnings
 from dataclasses import KW_ONLY
 from typing import Any, Protocol, runtime_checkable
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax import choice
 from dmnl_jax.agents.protocol import HasWeights
@@ -12,9 +16,10 @@ from dmnl_jax.arrays.axes import across_runs, call, jit_step
 from dmnl_jax.assortment.demand import Demand
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.jax_settings import lenient
-from dmnl_jax.configuration.settings import FINITE, NON_NEGATIVE, Real
+from dmnl_jax.configuration.settings import FINITE, NON_NEGATIVE, Real, is_traced
 from dmnl_jax.environments.change import Change
-from dmnl_jax.errors import InputError
+from dmnl_jax.environments.loyalty import Loyalty
+from dmnl_jax.errors import InputError, ResultWarning
 from dmnl_jax.problem import (
     Assortment,
     Context,
@@ -24,17 +29,22 @@ from dmnl_jax.problem import (
     per_item,
     runs_in,
 )
-from dmnl_jax.pytrees import evolve, pytree
+from dmnl_jax.pytrees import evolve, is_built_in, is_ours, pytree
 from dmnl_jax.users import Users, check_users
+
+_MISTAKEN_FOR_REACT = (
+    *("update", "step", "transition", "advance", "next_state", "update_state", "feedback"),
+    *("on_choice", "reacts", "reaction", "respond"),
+)
 
 
 @pytree
 class Truth:
-    """What an environment draws once a run and hides from the agent.
+    """What an environment draws at the start of a run, and hides from the agent.
 
     Attributes:
         weights: w* = [θ*, λ*], `[d + 1]`.
-        extra: any pytree that the environment needs to draw contexts.
+        extra: any pytree that the environment needs to draw contexts, or to react.
         base_utility: b, which is added to every item's utility.
         position_decay: δ ≥ 0. The item in place k = 1, 2, … loses δ·log k of its utility.
         users: the choice model. None is DMNL.
@@ -42,6 +52,7 @@ class Truth:
         change: a pytree whose `at(theta, round)` gives a round's θ* from that in `weights`.
         hidden_relevance: a function from a round's `Context` to what each item's utility gains,
             `[N]`, such as `ItemQuality`. If it holds arrays that a run draws, it must be a pytree.
+        loyalty: in a built-in world with loyalty, its `recent_diversity` is the users' ḡ.
     """
 
     weights: Float[Array, "d+1 *runs"]
@@ -53,6 +64,7 @@ class Truth:
     diversity: Any = None
     change: Change | None = None
     hidden_relevance: Any = None
+    loyalty: Loyalty | None = None
 
     def _check(self) -> None:
         if isinstance(self.weights, list | tuple):
@@ -77,8 +89,48 @@ class Truth:
         return evolve(self, weights=jnp.concatenate([theta, self.weights[-1:]]), change=None)
 
 
+@pytree
+class Turn:
+    """One round of one run.
+
+    Attributes:
+        round: t, from 1.
+        context: the N items.
+        assortment: the offer, `[K]`, padded with -1.
+        choice: the place chosen, or `NO_CHOICE`.
+        probabilities: of each place, `[K]`.
+        reward: R(Sₜ), the expected reward.
+        regret: R(S*) - R(Sₜ). In a reactive world it is myopic: S* serves this round alone.
+        true_weights: this round's w* = [θ*, λ*], `[d + 1]`.
+        state: the agent's, as it made the offer. It is None for all but a metric.
+        diversity: the true g(Sₜ).
+        allowed: whether the offer kept the rules. If not, the user was shown nothing.
+    """
+
+    round: Int[Array, ""]
+    context: Context
+    assortment: Assortment
+    choice: Int[Array, "*runs"]
+    probabilities: Float[Array, "K *runs"]
+    reward: Float[Array, "*runs"]
+    regret: Float[Array, "*runs"]
+    true_weights: Float[Array, "d+1 *runs"]
+    state: Any
+    diversity: Float[Array, "*runs"] | None = None
+    allowed: Bool[Array, "*runs"] | None = None
+
+    @property
+    def offer(self) -> Context:
+        """The K places of the assortment, with `available` false where one is empty."""
+        return self.context.take(self.assortment)
+
+
 class Environment(Protocol):
-    """A pytree of settings, written for one run. Its `Truth` decides how users choose."""
+    """A pytree of settings, written for one run. Its `Truth` decides how users choose.
+
+    A world that reacts to offers also has `react(self, key, truth, turn)`, which returns the next
+    round's `Truth` from this round's `Turn`. Its arrays must keep their shapes and types.
+    """
 
     @property
     def problem(self) -> Problem:
@@ -95,6 +147,46 @@ class Environment(Protocol):
 class KnowsOptimum(Protocol):
     def _optimum(self, demand: Demand) -> Assortment:
         """S*, by a rule that is exact for this built-in environment alone."""
+
+
+def reacts(environment: Any) -> bool:
+    """Whether offers change later rounds. The built-in `react` does nothing without loyalty."""
+    react = getattr(type(environment), "react", None)
+    return callable(react) and (not is_ours(react) or environment.loyalty is not None)
+
+
+def items_react(environment: Any) -> bool:
+    """Whether offers may change later contexts too. Loyalty alone changes only the users."""
+    return reacts(environment) and not is_built_in(environment)
+
+
+def warn_of_uncalled_methods(environment: Any) -> None:
+    cls = type(environment)
+    names = [name for name in _MISTAKEN_FOR_REACT if inspect.isfunction(getattr(cls, name, None))]
+    if names and (not hasattr(cls, "react") or is_ours(cls.react)):
+        warnings.warn(
+            f"{cls.__name__}.{names[0]} is never called by the simulator. For a world that changes "
+            "with offers and choices, write react(self, key, truth, turn), and return the next "
+            "round's Truth.",
+            ResultWarning,
+            stacklevel=4,
+        )
+
+
+def check_truth(drawn: Any) -> None:
+    """A plain function is static, so the draws that it captured could not be mapped over runs."""
+    function = as_truth(drawn).hidden_relevance
+    if isinstance(function, functools.partial) and jax.tree_util.all_leaves([function]):
+        captured: list[Any] = [function.args, function.keywords]
+    elif inspect.isfunction(function):
+        captured = [inspect.getclosurevars(function).nonlocals, function.__defaults__]
+    else:
+        return
+    if is_traced(captured):
+        raise InputError(
+            "hidden_relevance captures arrays of its run. Keep them in a @dmnl_jax.pytree class "
+            "with a __call__, or pass them as in jax.tree_util.Partial(function, array)."
+        )
 
 
 def as_truth(drawn: Any) -> Truth:

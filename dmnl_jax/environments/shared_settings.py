@@ -12,12 +12,21 @@ from dmnl_jax import users
 from dmnl_jax.arrays import draws, linalg
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import FINITE, NON_NEGATIVE, POSITIVE, ROUNDS, Real, is_traced
-from dmnl_jax.diversity import ExponentialDecay, ReadsLevels, is_monotone
+from dmnl_jax.diversity import (
+    ExponentialDecay,
+    ReadsLevels,
+    is_monotone,
+    knows_largest_score,
+    largest_score,
+)
 from dmnl_jax.environments.change import Change
-from dmnl_jax.environments.protocol import Truth
+from dmnl_jax.environments.loyalty import Loyalty
+from dmnl_jax.environments.protocol import Truth, Turn
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import Problem, check_diversity_function
-from dmnl_jax.pytrees import is_built_in, pytree
+from dmnl_jax.pytrees import evolve, is_built_in, pytree
+
+_LOYALTY_MEMORY = settings.Range("a number of rounds, 1 or more", lambda x: x >= 1)
 
 
 @pytree
@@ -40,6 +49,17 @@ class SharedSettings:
     category_cap: int | None = settings.size(None)
     feedback_delay: int = settings.size(0, least=0)
     feedback_batch: int = settings.size(1)
+    loyalty: Real | None = settings.real(None, NON_NEGATIVE, also=(None,))
+    loyalty_memory: Real = settings.real(20.0, _LOYALTY_MEMORY)
+
+    def react(self, key: Array, truth: Truth, turn: Turn) -> Truth:
+        """The next round's truth. With `loyalty`, its base utility is b - κ·(1 - ḡ)."""
+        if self.loyalty is None or truth.loyalty is None:
+            return truth
+        largest = largest_score(self._true_diversity, turn.offer)
+        after = truth.loyalty.after(jnp.asarray(turn.diversity) / largest, self.loyalty_memory)
+        lost = after.shortfall * self.loyalty
+        return evolve(truth, loyalty=after, base_utility=self.base_utility - lost)
 
     def _check_shared(self, dim: int) -> None:
         check_room(self.assortment_size, self.num_items)
@@ -57,11 +77,22 @@ class SharedSettings:
         if self.drift_period is not None and dim < 2:
             raise InputError("drift_period turns θ*, which needs two features or more.")
         # More rules are exact without position, and which one applies is settled before tracing.
-        if isinstance(self.position_decay, float) and self.position_decay == 0:
-            object.__setattr__(self, "position_decay", None)
+        # Likewise, a world that does not react is faster.
+        for name in ("position_decay", "loyalty"):
+            if isinstance(value := getattr(self, name), float) and value == 0:
+                object.__setattr__(self, name, None)
         users.check_users(self.users, users.Users, users.DrawnUsers)
         check_diversity_function("true_diversity", self.true_diversity)
         self._problem(dim)
+        if self.loyalty is not None and not knows_largest_score(self._true_diversity):
+            raise InputError(
+                "loyalty follows g over its largest value, so it needs a diversity function that "
+                "counts categories or has a method largest_value(offer)."
+            )
+
+    @property
+    def _true_diversity(self) -> Any:
+        return self.diversity if self.true_diversity is None else self.true_diversity
 
     def _problem(self, dim: int, num_ids: int | None = None) -> Problem:
         return Problem(
@@ -98,6 +129,7 @@ class SharedSettings:
             diversity=self.true_diversity,
             change=Change(keys[1], self.drift_period, self.switch_every) if changes else None,
             hidden_relevance=hidden,
+            loyalty=None if self.loyalty is None else Loyalty.full(draws.runs_of(key)),
         )
 
     def _with_visitor(self, features: Array, visitor: Array) -> Array:
@@ -128,8 +160,8 @@ def known_monotone(environment: Any) -> bool:
     """Whether the settings show, before any run, that one more item never lowers λ*·g."""
     if not is_built_in(environment) or not isinstance(environment, SharedSettings):
         return is_built_in(environment)
-    g = environment.diversity if environment.true_diversity is None else environment.true_diversity
-    return is_monotone(g, environment.diversity_weight, environment.assortment_size)
+    g, weight = environment._true_diversity, environment.diversity_weight
+    return is_monotone(g, weight, environment.assortment_size)
 
 
 def true_norms(environment: SharedSettings) -> tuple[Real, Real, Real]:

@@ -47,6 +47,9 @@ class Synthetic(SharedSettings):
         category_cap: the most items of one category in an assortment.
         feedback_delay: how many more rounds are played before the agent hears of a choice.
         feedback_batch: the agent hears of choices only after every so many rounds.
+        loyalty: κ ≥ 0, for a world that reacts. A round's base utility is b - κ·(1 - ḡ), where ḡ
+            is the recent average of the offers' true g over its largest value. It starts at 1.
+        loyalty_memory: m ≥ 1. Each round moves ḡ by 1/m of the way to its own value.
         dim: d.
         num_categories: M. Each item's category is uniform. Under a diversity function with
             `num_levels`, an item has a uniform level above 0 in its category's attribute, and in

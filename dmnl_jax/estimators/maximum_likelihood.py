@@ -115,7 +115,7 @@ class MaximumLikelihood:
         )
         due = state.round % self.refit_every == 0
         # A fixed number of steps would be paid for in the rounds between fits too.
-        with backends.patiently() if self.refit_every > 1 else contextlib.nullcontext():
+        with backends.with_open_loops() if self.refit_every > 1 else contextlib.nullcontext():
             weights, gradient, hessian = _refit(state, self._ridge(problem), self.tolerance, due)
         assert problem.horizon is not None
         weights = jnp.where(state.round > problem.horizon, jnp.nan, weights)
@@ -204,7 +204,9 @@ def _refit_slope(primals: Any, tangents: Any) -> Any:
     fitted = weights, _, hessian = _refit(*primals)
 
     def change(d_weights: Array) -> Any:
-        with backends.in_form(backends.Form.PATIENT):  # A loop of unknown length has no transpose.
+        with backends.in_form(
+            backends.Form.OPEN_LOOPS
+        ):  # A loop of unknown length has no transpose.
             return jax.jvp(_penalised, (state, weights, ridge), (d_state, d_weights, d_ridge))[1]
 
     d_weights = -(linalg.inverse(hessian) * change(jnp.zeros_like(weights))[0]).sum(1)

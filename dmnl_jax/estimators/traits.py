@@ -36,6 +36,7 @@ class Traits:
             which `LiveAgent.learned` takes its standard errors.
         working_memory: a function from the problem and the shapes of a context to the bytes that a
             round of one run needs, beyond its state. Batches are sized to make room for that.
+        uses_best_list: it calls `best_list`, whose memory then needs no `working_memory`.
         enumerates: it values every assortment, and as many at once as memory allows.
         keeps_history: it has room for `problem.horizon` rounds, and no more.
         ignores_norm_bound: true weights outside the ball do it no harm, and get no warning.
@@ -50,6 +51,7 @@ class Traits:
     estimate: Callable[[Any], Estimate] | None = None
     precision: Callable[[Any], Array] | None = None
     working_memory: Callable[[Problem, Context], int] | None = None
+    uses_best_list: bool = False
     enumerates: bool = False
     keeps_history: bool = False
     ignores_norm_bound: bool = False

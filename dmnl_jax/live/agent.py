@@ -26,9 +26,8 @@ from dmnl_jax.live.learner import Learner, check_not_forked
 from dmnl_jax.live.offers import Offer, Queue, Waiting
 from dmnl_jax.problem import NO_CHOICE, Context, Problem
 from dmnl_jax.pytrees import named_leaves, with_leaves
-from dmnl_jax.simulation.doubts import CERTIFIED_TERMS, RANDOM_OFFERS_ADVICE
-from dmnl_jax.simulation.preflight import check_protocol
-from dmnl_jax.simulation.simulate import check_seeds
+from dmnl_jax.simulation.arguments import check_protocol, check_seeds
+from dmnl_jax.simulation.result_warnings import CERTIFIED_TERMS, RANDOM_OFFERS_ADVICE
 from dmnl_jax.stored import storage
 
 _RECENT = 500  # visits

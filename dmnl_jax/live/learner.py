@@ -1,6 +1,5 @@
 """An agent and its state on the device, with a compiled step for each shape of visit."""
 
-import functools
 import os
 from typing import Any, cast
 
@@ -11,18 +10,17 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from dmnl_jax.agents.protocol import Agent, decide, first_state, is_sound
-from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import jit_step, runs_axes
+from dmnl_jax.arrays import draws, programs
+from dmnl_jax.arrays.axes import runs_axes
 from dmnl_jax.arrays.backends import Form, form_for, materialize
-from dmnl_jax.arrays.compiler import compile_for
+from dmnl_jax.arrays.compiler import Target
 from dmnl_jax.configuration import jax_settings
-from dmnl_jax.configuration.jax_settings import Snapshot
 from dmnl_jax.errors import InputError
 from dmnl_jax.estimators.traits import traits_of
 from dmnl_jax.live import visits
 from dmnl_jax.live.visits import Record, Visit
 from dmnl_jax.problem import Context, Problem
-from dmnl_jax.pytrees import own_code, strongly_typed
+from dmnl_jax.pytrees import strongly_typed
 
 _processes: set[int] = set()  # that have had a learner, this one or those it was forked from
 
@@ -67,12 +65,12 @@ class Learner:
 
     def select(self, record: Record) -> tuple[NDArray[np.int32], bool, bool]:
         """The assortment, whether it is random, and whether the agent's confidence set is empty."""
-        answer = np.array(self._program(_select, record)(self._leaves, record.view(np.uint32)))
+        answer = np.array(self._program(_select, record)(self._leaves, [record.view(np.uint32)]))
         return answer[:-2], bool(answer[-2]), bool(answer[-1])
 
     def update(self, record: Record) -> Array:
         """Whether the state stays finite. If not, it is as it was. This does not wait to see."""
-        self._leaves, sound = self._program(_update, record)(self._leaves, record.view(np.uint32))
+        self._leaves, sound = self._program(_update, record)(self._leaves, [record.view(np.uint32)])
         return cast(Array, sound)
 
     def prepare_update(self, record: Record) -> None:
@@ -81,20 +79,27 @@ class Learner:
     def replay(self, offers: dict[str, Any], choices: Any) -> bool:
         """`update` on many visits, with their columns stacked. All count, or none."""
         check_not_forked()
-        with jax_settings.applied(self._settings), jax.default_device(self._device):
-            state, sound = _replay(self.agent, self.state, offers, choices)
+        given = ((self.agent, self.state), offers, choices)
+        with jax_settings.applied(self._settings):
+            program = programs.compiled(self._target(), _replay, *given)
+            state, sound = program(*map(jax.tree.leaves, given))
         if sound:
             self.state = state
         return bool(sound)
 
     def _program(self, step: Any, record: Record) -> Any:
+        """Users' code is read when a shape of visit first comes, and stays so for this learner."""
         if (key := (step, record.dtype)) not in self._programs:
             check_not_forked()
-            shapes = tuple((leaf.shape, leaf.dtype) for leaf in self._leaves)
-            in_place = step is _update and self._in_place
-            given = (step, self._structure, shapes, record.dtype, in_place)
-            self._programs[key] = compiled(*given, self._device, self._settings)
+            target = self._target(in_place=step is _update and self._in_place)
+            given = (jax.tree.unflatten(self._structure, self._leaves), record.view(np.uint32))
+            with jax_settings.applied(self._settings):
+                self._programs[key] = programs.compiled(target, _on_record, *given, static=key)
         return self._programs[key]
+
+    def _target(self, in_place: bool = False) -> Target:
+        form = form_for(self._device.platform, accelerator=Form.OPEN_LOOPS)
+        return Target(self._device, form, donated=0 if in_place else None)
 
     def __getstate__(self) -> tuple[Any, Any]:
         return self.agent, jax.tree.unflatten(self._structure, self._leaves)
@@ -104,30 +109,8 @@ class Learner:
         self._hold(held[1])
 
 
-@functools.lru_cache(maxsize=64)
-def compiled(
-    step: Any,
-    structure: Any,
-    shapes: tuple[Any, ...],
-    layout: Any,
-    in_place: bool,
-    device: Any,
-    settings: Snapshot,
-) -> Any:
-    @jax_settings.lenient
-    def on_leaves(leaves: list[Array], words: Array) -> Any:
-        visit = materialize(visits.unpacked(words, layout))
-        return step(*jax.tree.unflatten(structure, leaves), visit)
-
-    sharding = jax.sharding.make_single_device_sharding(device)
-    leaves = [jax.ShapeDtypeStruct(*shape, sharding=sharding) for shape in shapes]
-    words = jax.ShapeDtypeStruct((layout.itemsize // 4,), np.uint32, sharding=sharding)
-    form = form_for(device.platform, accelerator=Form.PATIENT)
-    own, donated = bool(own_code(structure.unflatten(leaves))), 0 if in_place else None
-    with jax_settings.applied(settings):
-        return compile_for(
-            device, form, on_leaves, leaves, words, donated=donated, has_users_code=own
-        )
+def _on_record(step: Any, layout: Any, whole: tuple[Agent, Any], words: Array) -> Any:
+    return step(*whole, materialize(visits.unpacked(words, layout)))
 
 
 def _select(agent: Agent, state: Any, visit: Visit) -> Array:
@@ -147,8 +130,9 @@ def _update(agent: Agent, state: Any, visit: Visit) -> tuple[Any, Array]:
     return [*jax.tree.leaves(agent), *kept], sound
 
 
-@jit_step
-def _replay(agent: Agent, state: Any, offers: Any, choices: Array) -> tuple[Any, Array]:
+def _replay(whole: tuple[Agent, Any], offers: Any, choices: Array) -> tuple[Any, Array]:
+    agent, state = whole
+
     def learn(state: Any, visit: tuple[Any, Array]) -> tuple[Any, None]:
         offer, choice = Context(**visit[0]), visit[1]
         assortment = jnp.where(offer.mask, jnp.arange(len(offer.mask)), -1)

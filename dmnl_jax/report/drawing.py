@@ -74,7 +74,7 @@ def cells(panel: Axes, values: Any, scale: Normalize, style: str) -> AxesImage:
     return image
 
 
-def legend(figure: Figure) -> None:
+def legend(figure: Figure, title: str | None = None) -> None:
     """One legend under all panels, of the lines that have a label."""
     lines = {
         str(line.get_label()): line
@@ -85,7 +85,7 @@ def legend(figure: Figure) -> None:
     longest = max(map(len, lines), default=1)
     columns = max(1, min(len(lines), int(figure.get_figwidth() * 13 / (longest + 10))))
     columns = math.ceil(len(lines) / math.ceil(len(lines) / columns)) if lines else 1
-    place: dict[str, Any] = {"loc": "outside lower center", "ncols": columns}
+    place: dict[str, Any] = {"loc": "outside lower center", "ncols": columns, "title": title}
     figure.legend(lines.values(), list(lines), frameon=False, handlelength=3.5, **place)
 
 

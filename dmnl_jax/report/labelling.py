@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from dmnl_jax.errors import InputError
-from dmnl_jax.simulation.trace import METRICS, Trace
+from dmnl_jax.simulation.trace import METRICS, MYOPIC, Trace
 
 
 def labelled(results: Any) -> xr.Dataset:
@@ -23,8 +23,12 @@ def labelled(results: Any) -> xr.Dataset:
     recorded = {name: getattr(results, name) for name in METRICS} | results.metrics
     curves = {name: ((*dims, "round"), np.asarray(x)[None]) for name, x in recorded.items()}
     optimum = np.full(results.finite.shape[:-1], results.optimum, object)
+    myopic = (
+        {MYOPIC: (tuple(grid), np.ones(optimum.shape, bool))} if results.regret_is_myopic else {}
+    )
     return xr.Dataset(
-        curves
+        myopic
+        | curves
         | {"finite": (dims, np.asarray(results.finite)[None]), "optimum": (tuple(grid), optimum)},
         coords={
             "agent": ["agent"],

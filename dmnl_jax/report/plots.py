@@ -13,9 +13,17 @@ from dmnl_jax.report import drawing
 from dmnl_jax.report.drawing import literal
 from dmnl_jax.report.labelling import labelled
 from dmnl_jax.report.scales import Frame, Pair
-from dmnl_jax.report.statistics import agent_axes, environment_axes, final, mean_interval, metric_of
+from dmnl_jax.report.statistics import (
+    agent_axes,
+    environment_axes,
+    final,
+    final_loss,
+    is_myopic,
+    mean_interval,
+    metric_of,
+)
 from dmnl_jax.report.styles import MAX_LINES, line_styles, title_of
-from dmnl_jax.simulation.trace import METRICS, Trace
+from dmnl_jax.simulation.trace import Trace, title_of_metric
 
 if TYPE_CHECKING:
     from dmnl_jax.data.fit import Fit
@@ -92,8 +100,8 @@ def _shown(value: Any) -> str:
     return literal(f"{value:g}" if isinstance(value, float) else value)
 
 
-def _label(metric: str) -> str:
-    return literal(METRICS.get(metric, metric))
+def _label(results: xr.Dataset, metric: str) -> str:
+    return literal(title_of_metric(metric, is_myopic(results)))
 
 
 def _title(where: dict[str, Any]) -> str:
@@ -137,12 +145,17 @@ def _curves(results: xr.Dataset, metric: str, frame: Frame) -> Figure:
     labels, names = (results[coord].to_numpy().tolist() for coord in ("agent", "name"))
     crowded = len(labels) > MAX_LINES
     styles = line_styles(dict.fromkeys(names) if crowded else labels)
+    order: Any = range(len(labels))
+    if is_myopic(results):  # The legend ranks them, since the curves of regret do not.
+        losses = final_loss(results)
+        order = np.argsort(losses.mean(set(losses.dims) - {"agent"}).to_numpy(), kind="stable")
     for panel, where in zip(axes, configurations, strict=False):
         part = results.sel(where)
-        regret = mean_interval(final(part, "regret"))["mean"].fillna(np.inf)
-        for label, name in zip(labels, names, strict=True):
+        loss = mean_interval(final_loss(part))["mean"].fillna(np.inf)
+        for index in order:
+            label, name = labels[index], names[index]
             summary = mean_interval(part[metric].sel(agent=label)).dropna("round", subset=["mean"])
-            rounds, rivals = summary["round"], regret[regret["name"] == name]
+            rounds, rivals = summary["round"], loss[loss["name"] == name]
             if not len(rounds):
                 continue
             if crowded and label != rivals.idxmin("agent"):
@@ -151,16 +164,19 @@ def _curves(results: xr.Dataset, metric: str, frame: Frame) -> Figure:
             key = name if crowded else label
             shown = f"{name} (best of {len(rivals)})" if crowded and len(rivals) > 1 else key
             drawing.band(panel, rounds, summary, shown, styles[key])
-        panel.set(xlabel="Round", ylabel=_label(metric), xlim=(0, None))
+        panel.set(xlabel="Round", ylabel=_label(results, metric), xlim=(0, None))
         _panel_title(panel, results, where)
-    return _finished(figure, results, metric, frame)
+    ranked = is_myopic(results) and len(labels) > 1
+    return _finished(figure, results, metric, frame, "Most reward first" if ranked else None)
 
 
-def _finished(figure: Figure, results: xr.Dataset, metric: str, frame: Frame) -> Figure:
+def _finished(
+    figure: Figure, results: xr.Dataset, metric: str, frame: Frame, legend_title: str | None = None
+) -> Figure:
     frame.apply(figure.axes, may_be_log=metric == "regret")
     if figure.axes[0].lines and results.sizes["seed"] > 1:
         figure.suptitle(f"{figure.get_suptitle()}; 95% bands", size=10, wrap=True)
-    drawing.legend(figure)
+    drawing.legend(figure, legend_title)
     return figure
 
 
@@ -214,7 +230,7 @@ def _along(results: xr.Dataset, metric: str, x: str, frame: Frame) -> Figure:
         if len(ticks) <= 8 or not numeric:
             panel.set_xticks(places, map(_shown, ticks))
             panel.minorticks_off()
-        panel.set(xlabel=literal(x), ylabel=f"{_label(metric)}, final")
+        panel.set(xlabel=literal(x), ylabel=f"{_label(results, metric)}, final")
         _panel_title(panel, results, where)
     return _finished(figure, results, metric, frame)
 
@@ -238,5 +254,5 @@ def _heat_map(results: xr.Dataset, metric: str, x: str, y: str, frame: Frame) ->
             ticks.set_ticks(shown, [_shown(means[name].to_numpy()[i]) for i in shown])
             ticks.set_label_text(literal(name))
         panel.set_title(f"{literal(title_of(label))}\n{_title(where)}".strip(), size=10)
-    figure.colorbar(image, ax=axes, label=f"{_label(metric)}, final")
+    figure.colorbar(image, ax=axes, label=f"{_label(results, metric)}, final")
     return figure

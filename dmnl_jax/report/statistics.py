@@ -1,11 +1,13 @@
 """Means over seeds with confidence intervals, and paired differences."""
 
+import warnings
+
 import numpy as np
 import xarray as xr
 from scipy import special
 
-from dmnl_jax.errors import unknown
-from dmnl_jax.simulation.trace import METRICS
+from dmnl_jax.errors import ResultWarning, unknown
+from dmnl_jax.simulation.trace import METRICS, MYOPIC
 
 
 def mean_interval(values: xr.DataArray) -> xr.Dataset:
@@ -38,18 +40,36 @@ def final(results: xr.Dataset, metric: str) -> xr.DataArray:
     return metric_of(results, metric).sel(round=results["horizon"]).drop_vars("round")
 
 
+def is_myopic(results: xr.Dataset) -> bool:
+    """Whether any of the worlds reacts, so that least regret need not be most reward."""
+    return MYOPIC in results and "round" not in results[MYOPIC].dims and bool(results[MYOPIC].any())
+
+
+def final_loss(results: xr.Dataset) -> xr.DataArray:
+    """What agents are ranked by, least first: regret, or where that is myopic, minus reward."""
+    return -final(results, "reward") if is_myopic(results) else final(results, "regret")
+
+
 def paired_difference(
     results: xr.Dataset, agent: str, baseline: str, *, metric: str = "regret"
 ) -> xr.Dataset:
     """The final `metric` of `agent` minus that of `baseline`, paired by seed.
 
     Returns `mean`, its 95% interval `ci_low` and `ci_high`, and the number of `seeds`, each over
-    the environment's axes. The agents are named by their labels in `results.agent`.
+    the environment's axes. The agents are named by their labels in `results.agent`. In a reactive
+    world regret is myopic, so compare `metric="reward"`.
     """
     labels = results["agent"].to_numpy().tolist()
     for label in (agent, baseline):
         if label not in labels:
             raise unknown("agent", label, labels)
+    if metric in ("regret", "approximate_regret") and is_myopic(results):
+        warnings.warn(
+            "This is a difference of myopic regrets. In a world that reacts, least regret is not "
+            'most reward: compare metric="reward".',
+            ResultWarning,
+            stacklevel=2,
+        )
     values = final(results, metric)
     return mean_interval(values.sel(agent=agent, drop=True) - values.sel(agent=baseline, drop=True))
 

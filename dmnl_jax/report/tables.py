@@ -9,10 +9,12 @@ from dmnl_jax.report.statistics import (
     agent_axes,
     environment_axes,
     final,
+    final_loss,
+    is_myopic,
     mean_interval,
     metrics_in,
 )
-from dmnl_jax.simulation.trace import Trace
+from dmnl_jax.simulation.trace import MYOPIC, Trace
 
 
 def _finals(results: xr.Dataset) -> dict[str, xr.DataArray]:
@@ -34,7 +36,7 @@ def _frame(results: xr.Dataset, columns: dict[str, xr.DataArray], *inner: str) -
 
 
 def runs_table(results: xr.Dataset) -> pd.DataFrame:
-    names = ("finite", "optimum", "failure_round", "failure", "outdated")
+    names = ("finite", "optimum", "failure_round", "failure", "outdated", MYOPIC)
     extra = {n: results[n] for n in names if n in results and "round" not in results[n].dims}
     return _frame(results, _finals(results) | extra, "seed")
 
@@ -43,14 +45,14 @@ def summarize(results: xr.Dataset | Trace) -> pd.DataFrame:
     """The table of summary.csv: a row per agent and configuration, from a sweep or a `Trace`.
 
     Runs that failed are counted in `failed` and take no part in any mean. `gap` is the regret
-    above that of `best_agent` in the same environment, paired by seed.
+    above that of `best_agent` in the same environment, paired by seed. If a world reacts, its
+    regret is myopic, as the column `regret_is_myopic` says. The best agent is then that of the most
+    reward, and `gap` is the reward below it.
     """
     finals = _finals(results := labelled(results))
-    values = finals.pop("regret")
-    regret = mean_interval(values)
-    best = regret["mean"].fillna(np.inf).argmin("agent")
-    leader = values.isel(agent=best)
-    gap = mean_interval(values - leader.drop_vars(["agent", "name", *agent_axes(results)]))
+    regret, losses = mean_interval(finals.pop("regret")), final_loss(results)
+    leader = losses.isel(agent=mean_interval(losses)["mean"].fillna(np.inf).argmin("agent"))
+    gap = mean_interval(losses - leader.drop_vars(["agent", "name", *agent_axes(results)]))
     columns = {
         "seeds": regret["seeds"],
         **{f"regret_{part}": regret[part] for part in ("mean", "ci_low", "ci_high")},
@@ -59,5 +61,10 @@ def summarize(results: xr.Dataset | Trace) -> pd.DataFrame:
         **{name: mean_interval(value)["mean"] for name, value in finals.items()},
         "failed": (~results["finite"]).sum("seed"),
         "optimum": results["optimum"],
+        **({MYOPIC: results[MYOPIC]} if is_myopic(results) else {}),
     }
     return _frame(results, columns)
+
+
+def has_myopic_regret(table: pd.DataFrame) -> bool:
+    return MYOPIC in table and table[MYOPIC].dtype == bool and bool(table[MYOPIC].any())

@@ -9,11 +9,17 @@ import pandas as pd
 
 from dmnl_jax.errors import InputError, unknown
 from dmnl_jax.report.styles import title_of
+from dmnl_jax.report.tables import has_myopic_regret
 
 _SYMBOLS = {
     **{"±": "pm", "×": "times", "≤": "leq", "≥": "geq", "α": "alpha", "δ": "delta", "η": "eta"},
     **{"ε": "varepsilon", "θ": "theta", "λ": "lambda", "μ": "mu", "ν": "nu", "ρ": "rho"},
     **{"Λ": "Lambda", "γ": "gamma", "ω": "omega", "\\": "backslash", "~": "sim", "|": "vert"},
+}
+_MYOPIC_HEADERS = {
+    "regret": "myopic regret",
+    "approximate_regret": "approximate myopic regret",
+    "gap": "reward below best",
 }
 _ESCAPES = str.maketrans(
     {symbol: f"$\\{name}$" for symbol, name in _SYMBOLS.items()}
@@ -61,7 +67,8 @@ def as_text(table: pd.DataFrame, columns: Sequence[str] | None = None) -> pd.Dat
     for name in (columns := [columns] if isinstance(columns, str) else columns) or ():
         if name not in cells:
             raise unknown("column", name, cells)
-    return pd.DataFrame({name: cells[name] for name in columns or cells})
+    headers = _MYOPIC_HEADERS if has_myopic_regret(table) else {}
+    return pd.DataFrame({headers.get(name, name): cells[name] for name in columns or cells})
 
 
 def latex_table(table: pd.DataFrame, *, columns: Sequence[str] | None = None) -> str:

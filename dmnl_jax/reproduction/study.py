@@ -17,7 +17,7 @@ from dmnl_jax.sweep.spec import Spec, resolve
 from dmnl_jax.sweep.tuning import (
     at_its_point,
     edges_of,
-    mean_regrets,
+    mean_losses,
     tuning_seeds_beside,
     winners_of,
 )
@@ -77,7 +77,7 @@ class Study:
             if fresh := [each for each in candidates if each.label not in regrets]:
                 agents = [at_its_point(each) | {"name": each.label} for each in fresh]
                 trials = self.sweep(f"{name}/tuning-{step}", **trial | {"agents": agents})
-                regrets |= zip((each.label for each in fresh), mean_regrets(trials), strict=True)
+                regrets |= zip((each.label for each in fresh), mean_losses(trials), strict=True)
             winners = winners_of(candidates, [regrets[each.label] for each in candidates])
             tables = [widened(*pair) for pair in zip(tables, winners, strict=True)]
         for winner in (winner for winner in winners if winner.swept):

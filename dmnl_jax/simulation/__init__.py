@@ -1,1 +1,1 @@
-"""Runs of an agent in an environment: the compiled scan, its batches, and `simulate`."""
+"""Runs of an agent in an environment. docs/architecture.md follows a round through these files."""

@@ -45,11 +45,17 @@ def init(runs: tuple[int, ...]) -> Faults:
     return Faults(*jnp.zeros((3, *runs), jnp.int32))
 
 
-def update(faults: Faults, round: Array, found: dict[Cause, Array], sound: Array) -> Faults:
-    """Note the first of the causes `found` in `round`, and whether the state ends it `sound`."""
-    cause = jnp.zeros_like(faults.cause)
+def first_of(found: dict[Cause, Array]) -> Int[Array, " runs"]:
+    """In each run, the first of the causes that is present."""
+    cause = jnp.int32(Cause.NONE)
     for candidate, present in reversed(found.items()):
         cause = jnp.where(present, jnp.int32(candidate), cause)
+    return jnp.asarray(cause)
+
+
+def update(faults: Faults, round: Array, found: dict[Cause, Array], sound: Array) -> Faults:
+    """Note the first of the causes `found` in `round`, and whether the state ends it `sound`."""
+    cause = first_of(found)
     # What follows from a broken state is put down to the state.
     unsound, is_first = faults.unsound_since > 0, (faults.cause == 0) & (cause > 0)
     since = jnp.where(unsound, faults.unsound_since, round)

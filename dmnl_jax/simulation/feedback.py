@@ -1,13 +1,16 @@
 """Feedback that reaches the agent late or in batches."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
 from dmnl_jax.arrays import backends
+from dmnl_jax.environments.protocol import Turn
 from dmnl_jax.problem import NO_CHOICE, Assortment, Context, Problem
 from dmnl_jax.pytrees import pytree
 
@@ -21,19 +24,25 @@ class Backlog:
     Attributes:
         answers: the offers, each followed by its choice, of the last `feedback_delay` rounds.
         learned: the state with all that has arrived, which acts from the end of each batch.
+        contexts: those rounds' items, where a reactive world could not draw them again.
     """
 
     answers: Int[Array, "delay K+1 *runs"] | None
     learned: Any
+    contexts: Context | None = None
 
 
-def init(problem: Problem, state: Any, runs: tuple[int, ...]) -> Backlog | None:
-    if not problem.feedback_delay and problem.feedback_batch == 1:
+def init(
+    problem: Problem, state: Any, runs: tuple[int, ...], context: Context | None
+) -> Backlog | None:
+    """An empty backlog. Given any round's `context`, it has room for contexts too."""
+    if not (delay := problem.feedback_delay) and problem.feedback_batch == 1:
         return None
-    shape = (problem.feedback_delay, problem.assortment_size + 1, *runs)
+    shape = (delay, problem.assortment_size + 1, *runs)
     return Backlog(
-        jnp.full(shape, NO_CHOICE, jnp.int32) if problem.feedback_delay else None,
+        jnp.full(shape, NO_CHOICE, jnp.int32) if delay else None,
         state if problem.feedback_batch > 1 else None,
+        jax.tree.map(lambda column: jnp.zeros((delay, *column.shape), column.dtype), context),
     )
 
 
@@ -42,28 +51,29 @@ def deliver(
     problem: Problem,
     state: Any,
     backlog: Backlog,
-    round: Array,
-    context_of: Callable[[Array], Context],
-    assortment: Assortment,
-    choice: Array,
+    turn: Turn,
+    draw_again: Callable[[Array], Context],
 ) -> tuple[Any, Backlog]:
-    """The state that acts in the next round, and the backlog, after `round`'s offer and choice.
-
-    An old round's context is drawn again, so only its offer and choice need keeping.
-    """
-    delay, batch, answers = problem.feedback_delay, problem.feedback_batch, backlog.answers
-    if answers is not None:
-        newest = jnp.concatenate([assortment, choice[None]]).astype(jnp.int32)
+    """The state that acts in the round after `turn`, and the backlog."""
+    delay, batch, round = problem.feedback_delay, problem.feedback_batch, turn.round
+    before, held = backlog.learned if batch > 1 else state, (backlog.answers, backlog.contexts)
+    if not delay:
+        learned = update(before, turn.context, turn.assortment, turn.choice)
+    else:
+        answer = jnp.concatenate([turn.assortment, turn.choice[None]]).astype(jnp.int32)
+        newest = (answer, backlog.contexts and turn.context)
+        oldest = jax.tree.map(lambda rows: rows[round % delay], held)
         # Together, or XLA could not tell that the offer precedes the update, and would copy states.
-        oldest, newest = backends.materialize((answers[round % delay], newest))
-        assortment, choice = oldest[:-1], oldest[-1]
-        answers = lax.dynamic_update_index_in_dim(answers, newest, round % delay, 0)
-    before = backlog.learned if batch > 1 else state
+        (answer, kept), newest = backends.materialize((oldest, newest))
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=round % delay, axis=0)
+        held = jax.tree.map(put, held, newest)
 
-    def learn(state: Any) -> Any:
-        return update(state, context_of(jnp.maximum(round - delay, 1)), assortment, choice)
+        def learn(state: Any) -> Any:
+            context = kept or draw_again(jnp.maximum(round - delay, 1))
+            return update(state, context, answer[:-1], answer[-1])
 
-    learned = backends.when(round > delay, learn, before) if delay else learn(before)
+        learned = backends.when(round > delay, learn, before)
     if batch == 1:
-        return learned, Backlog(answers, None)
-    return backends.when(round % batch == 0, lambda _: learned, state), Backlog(answers, learned)
+        return learned, Backlog(held[0], None, held[1])
+    acting = backends.when(round % batch == 0, lambda _: learned, state)
+    return acting, Backlog(held[0], learned, held[1])

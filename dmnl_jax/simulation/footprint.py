@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 from dmnl_jax.assortment import exact
 from dmnl_jax.assortment.demand import Demand
 from dmnl_jax.assortment.exhaustive import BLOCK, Family, set_bytes
-from dmnl_jax.assortment.lists import best_list_bytes
 from dmnl_jax.assortment.ranking import LONGEST_AT_ONCE
 from dmnl_jax.configuration.settings import check_size
 from dmnl_jax.estimators.traits import traits_of
@@ -32,11 +31,12 @@ def guess(demand: Demand, optimum: str, told: Problem, agent: Any, held: Any) ->
     a_set = set_bytes(demand.context, told.assortment_size)
     each_item, each_set = num_items * a_set, BLOCK * a_set
 
-    exact_rule = best_list_bytes(told, demand.context) * demand.needs_recursion
-    searched = {"exact": exact_rule, "greedy": each_item}
+    dynamic_programming = 2 * word * num_items * told.assortment_size**2
+    searched = {"exact": dynamic_programming * demand.needs_recursion, "greedy": each_item}
     pairs = 2 * word * num_items**2 * (num_items <= LONGEST_AT_ONCE)
     scene = 4 * context + pairs + searched.get(optimum, each_set)
     turn = each_item * (not exact.applies_to(told.diversity))
+    turn += dynamic_programming * traits.uses_best_list
     turn += each_set * (traits.enumerates or not is_built_in(agent))
     if traits.working_memory is not None:
         turn += check_size("working_memory", traits.working_memory(told, demand.context), least=0)

@@ -1,48 +1,17 @@
-"""A round as it was played, and users' own measurements of it."""
+"""Users' own measurements of each turn."""
 
 import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, Protocol, runtime_checkable
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array
 
 from dmnl_jax.arrays.axes import across_runs, add_exactly
+from dmnl_jax.environments.protocol import Turn as Turn
 from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Assortment, Context, Problem
-from dmnl_jax.pytrees import pytree
-
-
-@pytree
-class Turn:
-    """One round of one run.
-
-    Attributes:
-        round: t, from 1.
-        context: the N items.
-        assortment: the offer, `[K]`, padded with -1.
-        choice: the place chosen, or `NO_CHOICE`.
-        probabilities: of each place, `[K]`.
-        reward: R(Sₜ), the expected reward.
-        regret: R(S*) - R(Sₜ).
-        true_weights: this round's w* = [θ*, λ*], `[d + 1]`.
-        state: the agent's, as it made the offer.
-    """
-
-    round: Int[Array, ""]
-    context: Context
-    assortment: Assortment
-    choice: Int[Array, "*runs"]
-    probabilities: Float[Array, "K *runs"]
-    reward: Float[Array, "*runs"]
-    regret: Float[Array, "*runs"]
-    true_weights: Float[Array, "d+1 *runs"]
-    state: Any
-
-    @property
-    def offer(self) -> Context:
-        """The K places of the assortment, with `available` false where one is empty."""
-        return self.context.take(self.assortment)
+from dmnl_jax.problem import Problem
+from dmnl_jax.pytrees import check_same_form, pytree
 
 
 @runtime_checkable
@@ -118,10 +87,13 @@ class OwnMetrics:
         }
 
     def update(self, tallies: dict[str, Any], turn: Turn, runs: tuple[int, ...]) -> dict[str, Any]:
-        return {
-            name: across_runs(type(metric).update, metric, runs)(metric, tallies[name], turn)
-            for name, metric in self.by_name.items()
-        }
+        after = {}
+        for name, metric in self.by_name.items():
+            after[name] = across_runs(type(metric).update, metric, runs)(
+                metric, tallies[name], turn
+            )
+            check_same_form(f"The tally of {name!r}", tallies[name], after[name])
+        return after
 
     def values(self, tallies: dict[str, Any], runs: tuple[int, ...]) -> list[Array]:
         def value(metric: Metric, tally: Any) -> Array:

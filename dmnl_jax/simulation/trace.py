@@ -24,6 +24,7 @@ METRICS = {
     "parameter_error": "Parameter error ‖w − w*‖",
     "within_radius": "Share of runs with w* within the radius",
 }
+MYOPIC = "regret_is_myopic"  # Results have this flag for each environment, if any of them reacts.
 # What results and their tables call other things.
 RESERVED_NAMES = {
     *METRICS,
@@ -57,6 +58,8 @@ class Trace:
         optimum: how S* was found: "exact", "enumeration", or "greedy", which may fall short of it.
         failure_round: `[*grid, seeds]`. The first bad round of a run that is not `finite`, else 0.
         metrics: the curves of your own metrics, by name.
+        regret_is_myopic: whether the world reacts. S* is then the best for its own round alone, so
+            least regret is not most reward. Compare agents by `reward`.
     """
 
     regret: Float[Array, "*grid seeds points"]
@@ -73,6 +76,7 @@ class Trace:
     optimum: str
     failure_round: Int[Array, "*grid seeds"] | None = None
     metrics: dict[str, Array] = dataclasses.field(default_factory=dict)
+    regret_is_myopic: bool = False
 
 
 def recorded_rounds(horizon: int, points: int) -> np.typing.NDArray[np.int32]:
@@ -99,3 +103,8 @@ def curves(
         "diversity": (record.diversity - before) / spans,
         **dict(zip(own, rows[count:], strict=True)),
     }
+
+
+def title_of_metric(metric: str, is_myopic: bool) -> str:
+    title = METRICS.get(metric, metric)
+    return title.replace("regret", "myopic regret") if is_myopic and metric in METRICS else title

@@ -1,47 +1,35 @@
-"""The part of a round that no agent can affect: the keys, the context and the optimum."""
+"""The environment's side of a round: it sets a scene, and then answers an offer."""
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dmnl_jax import choice
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import across_runs, positions
+from dmnl_jax.arrays.axes import across_runs, positions, take
 from dmnl_jax.arrays.backends import materialize
 from dmnl_jax.assortment.demand import Demand
 from dmnl_jax.assortment.exact import is_settled
-from dmnl_jax.environments.protocol import KnowsOptimum, demand_in, truth_at
-from dmnl_jax.problem import Context
-from dmnl_jax.pytrees import evolve, pytree
-from dmnl_jax.simulation.metrics import OwnMetrics
+from dmnl_jax.assortment.ranking import keeps_cap
+from dmnl_jax.environments import protocol
+from dmnl_jax.environments.protocol import KnowsOptimum, Turn, demand_in, truth_at
+from dmnl_jax.errors import InputError
+from dmnl_jax.problem import Assortment, Context, check_ids, has_proper_ids, is_assortment
+from dmnl_jax.pytrees import check_same_form, evolve, is_built_in, strongly_typed
+from dmnl_jax.simulation.faults import Cause
 
+T = TypeVar("T")
 
-@pytree
-class Batch:
-    """The inputs of one scan, with runs on the last axis.
-
-    The environment's leaves have one entry per seed. The agent's may have several `copies` of
-    that, which all meet the same contexts. `optimum` names the method that regret is measured
-    against, and `monotone` is `Demand`'s. `horizon` is None where nothing reads it.
-    """
-
-    environment: Any
-    agent: Any
-    seeds: Array
-    copies: int
-    horizon: int | None
-    optimum: str
-    monotone: bool
-    metrics: OwnMetrics | None = None
-
-    @property
-    def without_agent(self) -> "Batch":
-        return evolve(self, agent=None, copies=1, horizon=None, metrics=None)
+OPTIMA = ("auto", "exact", "enumeration", "greedy")
+AFFORDABLE_ASSORTMENTS = 20_000
+# A run's key, one of these numbers and the round give the key of each draw. `init` has round 0.
+ENVIRONMENT, AGENT, CHOICE, REACTION = range(4)
 
 
 class Scene(NamedTuple):
-    """One round of each seed, before the agent acts."""
+    """A round before the agent acts."""
 
     context: Context
     utilities: Array
@@ -50,45 +38,169 @@ class Scene(NamedTuple):
 
 
 class World:
-    """A batch's environment, with every call lifted to the trailing axis."""
+    """An environment in one run, or in a batch with runs on the last axis.
 
-    def __init__(self, batch: Batch) -> None:
-        self.batch, self.runs = batch, batch.seeds.shape
-        self.key = draws.seed_key(batch.seeds)
-        self.truth = self._call("init", draws.round_keys(self.key, 0, 1)[0])
-        problem = across_runs(lambda env: env.problem, batch.environment, self.runs)(
-            batch.environment
-        )
+    Args:
+        environment: in a batch, its settings have an entry for each seed.
+        key: of each seed.
+        optimum: the method that regret is measured against, or None to look for no optimum.
+        monotone: as in `Demand`.
+        horizon: what agents are told of T.
+        copies: how many runs meet each seed's scenes. In a reactive world it is 1.
+    """
+
+    def __init__(
+        self,
+        environment: Any,
+        key: Array,
+        optimum: str | None,
+        monotone: bool,
+        horizon: int | None = None,
+        copies: int = 1,
+    ) -> None:
+        self.environment, self.key, self.runs = environment, key, draws.runs_of(key)
+        self.optimum, self.monotone, self.copies = optimum, monotone, copies
+        self.reacts = protocol.reacts(environment)
+        problem = across_runs(lambda env: env.problem, environment, self.runs)(environment)
         self.problem = jax.tree.map(
             lambda leaf: jnp.full(self.runs, leaf, float) if jnp.ndim(leaf) == 0 else leaf,
-            evolve(problem, horizon=batch.horizon),
+            evolve(problem, horizon=horizon),
         )
 
-    def _call(self, method: str, *args: Any) -> Any:
-        owner = self.batch.environment
-        return across_runs(getattr(type(owner), method), owner, self.runs)(owner, *args)
+    def first_truth(self) -> Any:
+        truth = self._call("init", draws.keys_at(self.key, ENVIRONMENT, 0))
+        protocol.check_truth(truth)
+        return strongly_typed(truth) if self.reacts else truth
 
-    def keys(self, round: Array) -> Array:
-        """The keys of the agent and of the choice. The context has the one before them."""
-        return draws.keys_at(self.key, 1 + positions(2, self.runs), round)
-
-    def context(self, round: Array) -> Context:
-        key, truth = draws.keys_at(self.key, 0, round), truth_at(self.truth, round)
-        context: Context = self._call("observe", key, truth, round)
+    def context(self, truth: Any, round: Array) -> Context:
+        key = draws.keys_at(self.key, ENVIRONMENT, round)
+        context = self._call("observe", key, truth_at(truth, round), round)
+        if not isinstance(context, Context):
+            raise InputError(f"observe must return a Context, not {type(context).__name__}.")
+        check_ids(self.problem, context)
         return materialize(context)
 
-    def demand(self, context: Context, round: Array) -> Demand:
-        return demand_in(self.problem, truth_at(self.truth, round), context, self.batch.monotone)
+    def demand(self, truth: Any, round: Array, context: Context) -> Demand:
+        return demand_in(self.problem, truth_at(truth, round), context, self.monotone)
 
-    def best_reward(self, demand: Demand) -> Array:
-        """R(S*), or NaN where the search for S* was cut short."""
-        if self.batch.optimum == "exact" and isinstance(self.batch.environment, KnowsOptimum):
-            best = self._call("_optimum", demand)
-        else:
-            best = demand.search(self.batch.optimum)
-        return jnp.where(is_settled(best), demand.outcome(best)[1], jnp.nan)
+    def best_assortment(self, demand: Demand) -> Assortment:
+        """S*."""
+        assert self.optimum is not None
+        if self.optimum == "exact" and isinstance(self.environment, KnowsOptimum):
+            return jnp.asarray(self._call("_optimum", demand))
+        return demand.search(self.optimum)
 
-    def scene(self, round: Array) -> Scene:
-        demand = self.demand(self.context(round), round)
+    def scene(self, truth: Any, round: Array, context: Context | None = None) -> Scene:
+        """The scene of `round`, with its `context` if that has been drawn already."""
+        context = self.context(truth, round) if context is None else context
+        demand = self.demand(truth, round, context)
         demand = evolve(demand, utilities=materialize(demand.utilities))
-        return Scene(demand.context, demand.utilities, self.best_reward(demand), self.keys(round))
+        best_reward = jnp.ones(self.runs)
+        if self.optimum is not None:  # NaN where the search was cut short.
+            best = self.best_assortment(demand)
+            best_reward = jnp.where(is_settled(best), demand.outcome(best)[1], jnp.nan)
+        keys = draws.keys_at(self.key, AGENT + positions(2, self.runs), round)
+        return Scene(context, demand.utilities, best_reward, keys)
+
+    def ahead(self, first_truth: Any, round: Array) -> Scene | Context | None:
+        """As much of a round as no offer can change: it can be drawn early, and for many agents."""
+        if protocol.items_react(self.environment):
+            return None
+        return self.context(first_truth, round) if self.reacts else self.scene(first_truth, round)
+
+    def step(
+        self, truth: Any, round: Array, scene: Scene, assortment: Assortment, trusted: bool = False
+    ) -> tuple[Any, Turn, dict[Cause, Array]]:
+        """The user's answer: the next round's truth, the turn, and what has gone wrong in it.
+
+        An offer that is not allowed is not shown. A `trusted` one is not checked.
+        """
+        self._check_form(assortment)
+        demand = evolve(self.demand(truth, round, scene.context), utilities=scene.utilities)
+        given = (demand, scene.best_reward, scene.keys[1], truth_at(truth, round).weights)
+        demand, best, key, weights = self.copied(given)
+
+        allowed = jnp.ones(best.shape, bool) if trusted else _is_allowed(assortment, demand)
+        shown = assortment if trusted else jnp.where(allowed, assortment, -1)
+        chances, reward, g = demand.outcome(shown)
+        answer = (choice.sample(key, chances), chances, reward, best - reward)
+        turn = Turn(round, demand.context, shown, *answer, weights, None, g, allowed)
+        if self.reacts:
+            after = self._call("react", draws.keys_at(self.key, REACTION, round), truth, turn)
+            check_same_form(f"The truth of {type(self.environment).__name__}.react", truth, after)
+            truth = strongly_typed(after)
+        faults = self._faults(turn, demand, best, trusted)
+        if not trusted:
+            turn = evolve(marked(turn, ~allowed), assortment=assortment)
+        return truth, turn, faults
+
+    def copied(self, tree: T) -> T:
+        """From one entry for each seed to one for each run."""
+
+        def copy(leaf: Array) -> Array:
+            if self.copies == 1 or jnp.shape(leaf)[-1:] != self.runs:
+                return leaf
+            return jnp.concatenate([leaf] * self.copies, -1)
+
+        copies: T = jax.tree.map(copy, tree)
+        return copies
+
+    def _call(self, method: str, *args: Any) -> Any:
+        owner = self.environment
+        return across_runs(getattr(type(owner), method), owner, self.runs)(owner, *args)
+
+    def _check_form(self, assortment: Assortment) -> None:
+        size, shape = self.problem.assortment_size, assortment.shape
+        if shape[:1] != (size,) or len(shape) != 1 + len(self.runs) or assortment.dtype.kind != "i":
+            raise InputError(
+                f"An offer must be {size} whole numbers, padded with -1, and select must return "
+                f"those; not {assortment.dtype} of shape {shape}."
+            )
+
+    def _faults(self, turn: Turn, demand: Demand, best: Array, trusted: bool) -> dict[Cause, Array]:
+        """The checks of one round, less those that built-in parts cannot fail."""
+        found = {}
+        if not is_built_in(self.environment):
+            if self.problem.num_ids is not None:
+                found[Cause.IDS] = ~has_proper_ids(demand.context, self.problem.num_ids)
+            found[Cause.ENVIRONMENT] = (demand.context.mask & ~(demand.utilities < jnp.inf)).any(0)
+        if not trusted:
+            found[Cause.OFFER] = ~jnp.asarray(turn.allowed)
+        elif demand.context.revenues is not None:
+            found[Cause.OFFER] = ~is_settled(turn.assortment)
+        found[Cause.OUTCOME] = ~jnp.isfinite(turn.regret)
+        if self.optimum != "greedy":
+            precision = jnp.finfo(best.dtype)
+            found[Cause.BEATEN] = -turn.regret > precision.eps**0.5 * best + precision.tiny**0.5
+        return found
+
+
+def marked(turn: Turn, is_bad: Array) -> Turn:
+    """`turn`, with NaN for its reward and regret where it `is_bad`."""
+    reward, regret = (jnp.where(is_bad, jnp.nan, x) for x in (turn.reward, turn.regret))
+    return evolve(turn, reward=reward, regret=regret)
+
+
+def _is_allowed(assortment: Assortment, demand: Demand) -> Array:
+    """Whether the items exist, are distinct and available, and keep the cap."""
+    context = demand.context
+    available = ((assortment < 0) | take(context.mask, assortment)).all(0)
+    within_cap = keeps_cap(context.take(assortment), demand.problem.category_cap)
+    return is_assortment(assortment, len(context.features)) & available & within_cap
+
+
+def optimum_for(wanted: str, environment: Any, demand: Demand) -> str:
+    """The method that finds S*, for one of `OPTIMA` and the shapes of a round's `demand`."""
+    has_rule = isinstance(environment, KnowsOptimum) or demand.has_exact_rule
+    if wanted == "auto":
+        affordable = demand.family.count <= AFFORDABLE_ASSORTMENTS
+        return "exact" if has_rule else "enumeration" if affordable else "greedy"
+    if wanted == "exact" and not has_rule:
+        raise InputError(
+            "optimum 'exact' needs a diversity function that counts categories, and users with a "
+            "rule: DMNL, or nested logit without revenues or position decay. Position decay needs "
+            "λ ≥ 0 and no revenues. Use 'auto', 'enumeration' or 'greedy'."
+        )
+    if wanted == "enumeration":
+        demand.family.check()
+    return wanted

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from dmnl_jax.environments.protocol import reacts
 from dmnl_jax.errors import InputError
 from dmnl_jax.report.statistics import final
 from dmnl_jax.suite.entrants import MOST_CANDIDATES, REFERENCE
@@ -37,6 +38,14 @@ class Suite:
     size: Size
     out: Path
     folder: Path
+
+    def __post_init__(self) -> None:
+        for name, world in self.worlds.items():
+            if any(reacts(v.instance) for v in self._spec(world, [REFERENCE], 1).environments):
+                raise InputError(
+                    f"The world {name!r} reacts to offers, so its regret is myopic and cannot be a "
+                    "score: least regret is not most reward there. Compare rewards in a sweep."
+                )
 
     def horizon(self, world: World) -> int:
         return self.size.horizon * world.length

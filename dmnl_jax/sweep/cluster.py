@@ -20,10 +20,10 @@ import jax
 from dmnl_jax import __version__
 from dmnl_jax.errors import ClusterError, InputError, missing_extra
 from dmnl_jax.pytrees import own_code
-from dmnl_jax.simulation import driver, packing
-from dmnl_jax.simulation.compilation import Job
-from dmnl_jax.simulation.driver import Company, Name, Progress
-from dmnl_jax.simulation.packing import Resources
+from dmnl_jax.simulation import executor
+from dmnl_jax.simulation.executor import JobGroup, Name, Progress
+from dmnl_jax.simulation.jobs import Job
+from dmnl_jax.simulation.resources import Resources
 from dmnl_jax.sweep.spec import Spec
 
 _CONNECT_SECONDS = 10
@@ -93,7 +93,7 @@ def resources(client: Any, memory: int) -> Resources:
     backend = min(backends, key=lambda name: name != "cpu")
     if backend == "cpu":  # Dask pauses a worker that nears its limit, and then kills it.
         memory = int(min(memory, min(limits) / 2))
-    return packing.Resources(backend, max(threads, 1), memory)
+    return Resources(backend, max(threads, 1), memory)
 
 
 def names(client: Any) -> list[str]:
@@ -113,8 +113,8 @@ def _work(members: list[tuple[bytes, list[Any], bytes]], seconds: float) -> list
         return dataclasses.replace(job, batch=_structure(skeleton).unflatten(leaves)), progress
 
     try:
-        company = [restored(*member) for member in members]
-        return [progress.portable() for progress in driver.work(company, seconds)]
+        group = [restored(*member) for member in members]
+        return [progress.portable() for progress in executor.work(group, seconds)]
     except ImportError as error:
         raise InputError(
             f"A worker cannot import what your code needs: {error}. Install it on the workers, or "
@@ -147,9 +147,9 @@ def _local_modules(spec: Spec) -> list[Any]:
 
 
 def play(
-    client: Any, spec: Spec, companies: Iterable[tuple[Sequence[Name], Company]], seconds: float
+    client: Any, spec: Spec, groups: Iterable[tuple[Sequence[Name], JobGroup]], seconds: float
 ) -> Generator[tuple[Name, Progress], None, None]:
-    """`driver.play` on the cluster. Dask gives a dead worker's slice to another."""
+    """`executor.play` on the cluster. Dask gives a dead worker's slice to another."""
     import cloudpickle
 
     seconds = min(seconds, _LONGEST_SLICE_SECONDS)
@@ -179,8 +179,8 @@ def play(
         with _explained(client):
             return await task
 
-    def submit(company: Company) -> Any:
-        task = client.submit(_work, [packed(*member) for member in company], seconds, pure=False)
+    def submit(group: JobGroup) -> Any:
+        task = client.submit(_work, [packed(*member) for member in group], seconds, pure=False)
         # Dask's own executor drops an error that it meets in fetching, and never answers.
         return asyncio.run_coroutine_threadsafe(fetched(task), client.loop.asyncio_loop)
 
@@ -195,4 +195,4 @@ def play(
             cloudpickle.register_pickle_by_value(module)
             stack.callback(cloudpickle.unregister_pickle_by_value, module)
         # Twice the threads, counted anew as workers join, so that none waits for the client.
-        yield from driver.play(companies, submit, lambda: 2 * max(threads_at(int(time.time())), 1))
+        yield from executor.play(groups, submit, lambda: 2 * max(threads_at(int(time.time())), 1))

@@ -8,9 +8,10 @@ from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
 from typing import Any
 
 from dmnl_jax.errors import ClusterError
-from dmnl_jax.simulation import compilation, driver
-from dmnl_jax.simulation.driver import Company, Progress
-from dmnl_jax.simulation.packing import Resources
+from dmnl_jax.simulation import executor
+from dmnl_jax.simulation.executor import JobGroup, Progress
+from dmnl_jax.simulation.jobs import in_advance
+from dmnl_jax.simulation.resources import Resources
 from dmnl_jax.sweep import cluster
 from dmnl_jax.sweep.store import Store
 
@@ -39,35 +40,37 @@ class Execution:
         self._compiled: set[int] = set()
         self._played = 0
         self._total = sum(
-            store.plans[number].size(batch) * store.plans[number].horizon(store.spec)
+            store.plans[number].size(batch) * store.plans[number].experiment.horizon
             for number, batches in self.waiting.items()
             for batch in batches
         )
 
     def locally(self, resources: Resources) -> None:
         """The next few plans compile while these play."""
-        seconds = min(self.checkpoint_seconds, driver.SLICE_SECONDS)
+        seconds = min(self.checkpoint_seconds, executor.SLICE_SECONDS)
         turns = list(self._turns(max(_COMPILED_AT_ONCE // len(resources.devices), 1)))
 
-        def companies() -> Iterator[tuple[list[_Place], Company]]:
+        def waiting_jobs() -> Iterator[tuple[list[_Place], JobGroup]]:
             for place, groups in enumerate(turns):
                 for later in turns[place + bool(place) : place + 2]:
                     for number in itertools.chain(*later):
                         plan = self.store.plans[number]
-                        start_compiling(plan.job(self.store.spec, self.waiting[number][0]))
-                yield from self._companies(groups)
+                        start_compiling(plan.job(self.waiting[number][0]))
+                yield from self._jobs(groups)
 
-        with compilation.in_advance(resources) as start_compiling:
-            self._timed(driver.play_locally(companies(), resources, seconds), resources.workers)
+        with in_advance(resources) as start_compiling:
+            self._timed(
+                executor.play_locally(waiting_jobs(), resources, seconds), resources.workers
+            )
 
     def on_cluster(self, client: Any, workers: int) -> None:
-        jobs = self._companies(self._groups())
+        jobs = self._jobs(self._groups())
         self._timed(cluster.play(client, self.store.spec, jobs, self.checkpoint_seconds), workers)
 
     def _timed(self, slices: Generator[tuple[_Place, Progress], None, None], workers: int) -> None:
         """`compile_seconds` is how long the mean worker that had work waited for its programs."""
-        companies = sum(max(len(self.waiting[n]) for n in group) for group in self._groups())
-        started, busy = time.perf_counter(), max(min(workers, companies), 1)
+        batches = sum(max(len(self.waiting[n]) for n in group) for group in self._groups())
+        started, busy = time.perf_counter(), max(min(workers, batches), 1)
         compiling = self._keep(slices)
         elapsed = time.perf_counter() - started
         self.timing.compile_seconds = min(compiling / busy, elapsed)
@@ -95,7 +98,7 @@ class Execution:
         if turn:
             yield turn
 
-    def _companies(self, groups: Sequence[list[int]]) -> Iterator[tuple[list[_Place], Company]]:
+    def _jobs(self, groups: Sequence[list[int]]) -> Iterator[tuple[list[_Place], JobGroup]]:
         for group in groups:
             waiting = {number: set(self.waiting[number]) for number in group}
             for batch in sorted(set.union(*waiting.values())):
@@ -104,7 +107,7 @@ class Execution:
                     place, progress = (number, batch), self.store.load(number, batch)
                     self._saved_at[place] = time.monotonic()
                     self._count(place, progress)
-                    job = self.store.plans[number].job(self.store.spec, batch)
+                    job = self.store.plans[number].job(batch)
                     by_round.setdefault(progress.round, {})[place] = job, progress
                 yield from ((list(level), list(level.values())) for level in by_round.values())
 
@@ -123,7 +126,7 @@ class Execution:
             try:
                 for place, progress in slices:
                     plan, unsaved[place] = self.store.plans[place[0]], progress
-                    done = progress.round == plan.horizon(self.store.spec)
+                    done = progress.round == plan.experiment.horizon
                     if done or time.monotonic() - self._saved_at[place] >= self.checkpoint_seconds:
                         self.store.save(*place, progress)
                         del unsaved[place]

@@ -18,10 +18,11 @@ import numpy as np
 import dmnl_jax
 from dmnl_jax.errors import ResultWarning
 from dmnl_jax.pytrees import own_code
-from dmnl_jax.simulation import driver, packing
-from dmnl_jax.simulation.compilation import Job
-from dmnl_jax.simulation.driver import Progress
+from dmnl_jax.simulation import executor
+from dmnl_jax.simulation.executor import Progress
+from dmnl_jax.simulation.jobs import Job
 from dmnl_jax.simulation.player import Record
+from dmnl_jax.simulation.resources import local_resources
 from dmnl_jax.stored.descriptions import alike, differences, key_of
 from dmnl_jax.sweep.spec import Variant
 
@@ -69,17 +70,17 @@ def toolchain() -> str:
     return digest.hexdigest()[:24]
 
 
-def replays(job: Job, stored: Progress, label: str) -> bool:
+def replays(job: Job, stored: Progress, label: str, presumed: bool) -> bool:
     """Whether `job` gives the `stored` regrets, rewards and own metrics again.
 
-    It warns where it cannot tell.
+    It warns where it cannot tell. With nothing recorded yet, the answer is as `presumed`.
     """
     assert stored.records is not None
     count = min(max(int((job.rounds <= _REPLAYED_ROUNDS).sum()), 1), len(stored.records[0]))
     if not count:
-        return False  # So little was played that nothing is lost by starting again.
-    company = [(dataclasses.replace(job, rounds=job.rounds[:count]), Progress())]
-    *_, (_, again) = driver.play_locally([([0], company)], packing.local_resources())
+        return presumed
+    group = [(dataclasses.replace(job, rounds=job.rounds[:count]), Progress())]
+    *_, (_, again) = executor.play_locally([([0], group)], local_resources())
     assert again.records is not None
     rows = [0, 1, *range(len(Record._fields), len(again.records))]
     old, new = stored.records[rows, :count], again.records[rows]

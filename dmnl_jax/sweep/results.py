@@ -13,16 +13,18 @@ import xarray as xr
 
 from dmnl_jax import __version__
 from dmnl_jax.data.tables.writer import write_csv
+from dmnl_jax.environments.protocol import reacts
 from dmnl_jax.errors import ResultWarning
 from dmnl_jax.report import drawing
 from dmnl_jax.report.plots import plot
 from dmnl_jax.report.statistics import final
 from dmnl_jax.report.tables import runs_table, summarize
-from dmnl_jax.simulation import doubts, faults
+from dmnl_jax.simulation import faults, result_warnings
 from dmnl_jax.simulation.metrics import names_of
-from dmnl_jax.simulation.trace import METRICS, curves, recorded_rounds
+from dmnl_jax.simulation.trace import METRICS, MYOPIC, curves, title_of_metric
 from dmnl_jax.stored import storage
 from dmnl_jax.sweep.execution import Timing
+from dmnl_jax.sweep.planning import correction_of
 from dmnl_jax.sweep.spec import Spec, Variant
 from dmnl_jax.sweep.store import Store
 
@@ -47,7 +49,8 @@ def collect(store: Store) -> xr.Dataset:
     """Every curve over (agent, the environment's axes, seed, round)."""
     spec, real = store.spec, jax.dtypes.canonicalize_dtype(float)
     own = names_of(spec.metrics)
-    titles = METRICS | {name: name for name in own}
+    myopic = np.array([reacts(environment.instance) for environment in spec.environments])
+    titles = {name: title_of_metric(name, any(myopic)) for name in (*METRICS, *own)}
     found = {name: np.full((*spec.shape, len(spec.rounds)), np.nan, real) for name in titles}
     failures, optimum = (
         np.zeros((2, *spec.shape), np.int32),
@@ -55,8 +58,8 @@ def collect(store: Store) -> xr.Dataset:
     )
     outdated = np.zeros(spec.shape, bool)
     for number, plan in store.plans.items():
-        outdated[tuple(plan.runs)] = plan.correction(spec) is not None
-        rounds = recorded_rounds(plan.horizon(spec), spec.points)
+        outdated[tuple(plan.runs)] = correction_of(spec, plan) is not None
+        rounds = plan.experiment.rounds
         columns = np.searchsorted(spec.rounds, rounds)
         optimum[plan.runs[1]] = plan.optimum
         for batch, places in enumerate(plan.places):
@@ -87,6 +90,7 @@ def collect(store: Store) -> xr.Dataset:
             "finite": (dims, cause == faults.Cause.NONE),
             **(explained if cause.any() else {}),
             "optimum": (tuple(spec.axes), optimum.reshape(grid)),
+            **({MYOPIC: (tuple(spec.axes), myopic.reshape(grid))} if myopic.any() else {}),
         },
         coords={
             "agent": _coordinate([agent.label for agent in spec.agents]),
@@ -108,22 +112,24 @@ def warn_of_doubtful_agents(spec: Spec, results: xr.Dataset) -> None:
         own = {"agent": (results["name"] == name).to_numpy()}
         if "failure" in results:
             failures = results["seed"], results["failure_round"][own], results["failure"][own]
-            doubts.warn_of_failures(name, *_per_run(*failures))
-        doubts.warn_of_exploring(name, agent, *_per_run(share[own], estimate[own]))
+            result_warnings.warn_of_failures(name, *_per_run(*failures))
+        result_warnings.warn_of_exploring(name, agent, *_per_run(share[own], estimate[own]))
     covered = final(results, "within_radius").transpose("agent", ..., "seed").to_numpy()
     for variant, its_runs in zip(spec.agents, covered, strict=True):
-        doubts.warn_of_misses(variant.label, variant.instance, its_runs)
+        result_warnings.warn_of_misses(variant.label, variant.instance, its_runs)
 
 
 def warn_of_outdated_runs(store: Store) -> None:
     spec, names = store.spec, dict[str, list[str]]()
     for plan in store.plans.values():
-        if correction := plan.correction(spec):
-            names.setdefault(correction, []).extend(spec.agents[i].name for i in set(plan.runs[0]))
-    for correction, agents in names.items():
+        if correction := correction_of(spec, plan):
+            names.setdefault(correction.words, []).extend(
+                spec.agents[i].name for i in set(plan.runs[0])
+            )
+    for words, agents in names.items():
         warnings.warn(
             f"Stored runs of {', '.join(dict.fromkeys(agents))} are from before a correction: "
-            f"{correction}. They are kept beside any new ones, and marked as outdated in runs.csv "
+            f"{words}. They are kept beside any new ones, and marked as outdated in runs.csv "
             "and results.nc. To have all from one version, use a new folder.",
             ResultWarning,
             stacklevel=2,

@@ -11,13 +11,13 @@ import xarray as xr
 
 from dmnl_jax.configuration.settings import POSITIVE, check_option
 from dmnl_jax.errors import InputError
-from dmnl_jax.simulation import packing
-from dmnl_jax.simulation.packing import DEFAULT_MEMORY
+from dmnl_jax.simulation.plans import COMPILE
+from dmnl_jax.simulation.resources import DEFAULT_MEMORY, Resources, local_resources, name_of
 from dmnl_jax.sweep import cluster, results
 from dmnl_jax.sweep.document import SpecSource, read_source
 from dmnl_jax.sweep.execution import Execution, Reporter, Timing
 from dmnl_jax.sweep.locking import locked
-from dmnl_jax.sweep.plans import new_plans, warn_of_bounds, warn_of_dear_optima
+from dmnl_jax.sweep.planning import new_plans, warn_of_bounds, warn_of_dear_optima
 from dmnl_jax.sweep.spec import Spec, curve_bytes, resolve
 from dmnl_jax.sweep.store import Store
 
@@ -38,13 +38,13 @@ class Runner:
     def __post_init__(self) -> None:
         POSITIVE.check("memory", self.memory)
         POSITIVE.check("checkpoint_seconds", self.checkpoint_seconds)
-        check_option("compile", self.compile, packing.COMPILE)
+        check_option("compile", self.compile, COMPILE)
         if self.client is not None and self.device is not None:
             raise InputError("A cluster's workers use their own devices, so leave the device out.")
 
-    def resources(self) -> packing.Resources:
+    def resources(self) -> Resources:
         if self.client is None:
-            return packing.local_resources(int(self.memory), self.device)
+            return local_resources(int(self.memory), self.device)
         return cluster.resources(self.client, int(self.memory))
 
     def run(
@@ -76,7 +76,7 @@ class Runner:
             execution = Execution(store, self.checkpoint_seconds, report)
             if self.client is None:
                 execution.locally(resources)
-                devices = [f"{packing.name_of(d)} {d.device_kind}" for d in resources.devices]
+                devices = [f"{name_of(d)} {d.device_kind}" for d in resources.devices]
             else:
                 execution.on_cluster(self.client, resources.workers)
                 workers = cluster.names(self.client)
@@ -101,7 +101,7 @@ class Runner:
             math.prod(spec.shape),
             sum(p.size(b) for p, batches in waiting for b in batches),
         )
-        batch_bytes = max((plan.batch_bytes(spec, resources.backend) for plan in fresh), default=0)
+        batch_bytes = max((plan.batch_bytes(resources.backend) for plan in fresh), default=0)
         agents, environments, seeds = spec.shape
         batch_count = sum(len(batches) for _, batches in waiting)
         at_once = f"{resources.workers} at a time on {resources.backend}"

@@ -16,10 +16,11 @@ from dmnl_jax.configuration.settings import check_option, check_size
 from dmnl_jax.environments.shared_settings import known_monotone
 from dmnl_jax.errors import InputError
 from dmnl_jax.pytrees import map_leaves, real_bytes
+from dmnl_jax.simulation.arguments import check_horizon, check_protocol, check_seeds
 from dmnl_jax.simulation.metrics import OwnMetrics
-from dmnl_jax.simulation.preflight import OPTIMA, Preflight, check_protocol, examine
-from dmnl_jax.simulation.simulate import check_horizon, check_seeds
+from dmnl_jax.simulation.preflight import Preflight, examine
 from dmnl_jax.simulation.trace import METRICS, RESERVED_NAMES, TAKEN_COLUMNS, recorded_rounds
+from dmnl_jax.simulation.world import OPTIMA
 from dmnl_jax.stored import kinds
 from dmnl_jax.stored.descriptions import describe, key_of
 from dmnl_jax.sweep.document import Document, checked

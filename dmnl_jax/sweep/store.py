@@ -18,11 +18,12 @@ import jax
 import numpy as np
 
 from dmnl_jax.errors import InputError, ResultWarning
-from dmnl_jax.simulation.driver import Progress
+from dmnl_jax.simulation.executor import Progress
+from dmnl_jax.simulation.plans import Plan
 from dmnl_jax.stored import storage
 from dmnl_jax.stored.descriptions import alike, describe, differences
 from dmnl_jax.sweep import recognition
-from dmnl_jax.sweep.plans import Plan
+from dmnl_jax.sweep.planning import correction_of, experiment_of, own_program
 from dmnl_jax.sweep.spec import Spec
 
 OUTPUTS = ("summary.csv", "runs.csv", "results.nc", "regret.png", "run.json")
@@ -65,7 +66,7 @@ class Store:
         self._supersede = supersede
         self.plans: dict[int, Plan] = {}
         self._strays: dict[int, str] = {}
-        self._unverified: list[int] = []
+        self._unverified: dict[int, bool] = {}  # and whether the traces differ
         for number, (header, arrays) in stored.items():
             if change := self._conflict(header, arrays):
                 self._reject(number, change)
@@ -113,22 +114,24 @@ class Store:
         seeds = order[np.searchsorted(self.spec.seeds, seed, sorter=order)]
         runs = np.stack([indices("agent")[agent], indices("environment")[environment], seeds])
         later = {name: header.get(name, value) for name, value in _PLANNED_AT_FIRST.items()}
-        return Plan(runs, arrays["places"], header["optimum"], **later)
+        return Plan(
+            experiment_of(self.spec, runs), runs, arrays["places"], header["optimum"], **later
+        )
 
     def _check_program(self, number: int) -> None:
         plan = self.plans[number]
-        if (program := plan.program(self.spec)) is None:
+        if (program := own_program(self.spec, plan)) is None:
             return
         stored = self._held.get("programs", {}).get(str(number))
-        if plan.optimum == "exact" and plan.preflight(self.spec).optimum != "exact":
+        if plan.optimum == "exact" and plan.preflight.optimum != "exact":
             self._reject(number, "its regret is against a rule that is not exact for your g")
-        elif stored is None or (
-            stored != program and self._held["toolchain"] != recognition.toolchain()
-        ):
-            # After a correction, a replay would differ for our own reasons.
-            self._unverified += [number] * (plan.correction(self.spec) is None)
-        elif stored != program:
+        elif stored not in (None, program) and self._held["toolchain"] == recognition.toolchain():
             self._reject(number, _CODE_CHANGED)
+        elif stored != program or plan.preflight.hides_code:
+            # After a correction, a replay would differ for our own reasons.
+            correction = correction_of(self.spec, plan)
+            if correction is None or not correction.changes_offers:
+                self._unverified[number] = stored != program
 
     def _reject(self, number: int, change: str) -> None:
         if number in self._finished and not self._supersede:
@@ -146,12 +149,12 @@ class Store:
                 for leftover in place.glob(f".{name}.*{storage.PARTIAL_SUFFIX}"):
                     leftover.unlink()
         self._drop_damaged()
-        for number in self._unverified:
+        for number, differs in self._unverified.items():
             plan = self.plans[number]
             progress = ((batch, self.load(number, batch)) for batch in range(len(plan.places)))
             batch, stored = next(((b, p) for b, p in progress if p.round), (0, None))
             label = self.spec.agents[plan.runs[0, 0]].name
-            if stored and not recognition.replays(plan.job(self.spec, batch), stored, label):
+            if stored and not recognition.replays(plan.job(batch), stored, label, not differs):
                 self._reject(number, f"{_CODE_CHANGED}, or an earlier release got its regret wrong")
         if self._strays:
             self._set_aside()
@@ -192,7 +195,7 @@ class Store:
     def _write_manifest(self) -> None:
         spec = self.spec
         counted = np.array_equal(spec.seeds, np.arange(len(spec.seeds)))
-        programs = {number: plan.program(spec) for number, plan in self.plans.items()}
+        programs = {number: own_program(spec, plan) for number, plan in self.plans.items()}
         manifest = self._settings() | {
             "seeds": len(spec.seeds) if counted else spec.seeds.tolist(),
             **{
@@ -249,7 +252,7 @@ class Store:
         return Progress()
 
     def save(self, plan: int, batch: int, progress: Progress) -> None:
-        done = progress.round == self.plans[plan].horizon(self.spec)
+        done = progress.round == self.plans[plan].experiment.horizon
         path = self._path("done" if done else "checkpoint", plan, batch)
         storage.write_arrays(path, "batch", {"round": progress.round}, progress.arrays(not done))
         if done:

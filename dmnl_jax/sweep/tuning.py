@@ -13,7 +13,7 @@ import xarray as xr
 
 from dmnl_jax.configuration.settings import check_size
 from dmnl_jax.errors import InputError
-from dmnl_jax.report.statistics import final
+from dmnl_jax.report.statistics import final_loss, is_myopic
 from dmnl_jax.stored import storage
 from dmnl_jax.sweep.document import SpecSource, read_source
 from dmnl_jax.sweep.execution import Reporter
@@ -22,6 +22,7 @@ from dmnl_jax.sweep.spec import Variant, check_limit, resolve
 from dmnl_jax.sweep.store import TUNED_SPEC
 
 _FIRST_TUNING_SEED = 1_000_000_000
+_BY_REWARD = "Chosen by reward, since regret is myopic in a world that reacts."
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,10 +42,10 @@ class Tuned:
     report: str
 
 
-def mean_regrets(trials: xr.Dataset) -> list[float]:
-    """Of each candidate. One with a failed run gets infinity."""
-    regret = final(trials, "regret")
-    means = regret.mean([dim for dim in regret.dims if dim != "agent"], skipna=False)
+def mean_losses(trials: xr.Dataset) -> list[float]:
+    """The mean `final_loss` of each candidate. One with a failed run gets infinity."""
+    losses = final_loss(trials).astype(float)
+    means = losses.mean([dim for dim in losses.dims if dim != "agent"], skipna=False)
     return list(means.fillna(np.inf).to_numpy())
 
 
@@ -108,13 +109,14 @@ def tune_with(
     spec = resolve({**content, **changes}, folder)
     trials, _ = runner.run(spec, out and out / "tuning")
 
-    winners = winners_of(spec.agents, mean_regrets(trials))
+    winners = winners_of(spec.agents, mean_losses(trials))
     chosen = resolve({**content, "agents": [*map(at_its_point, winners)]}, folder)
     # A longer list may have another winner, whose results then replace the last one's.
     results, _ = runner.run(chosen, out, supersede=bool(out and (out / TUNED_SPEC).exists()))
     if out:
         storage.write_text(out / TUNED_SPEC, tomli_w.dumps(chosen.written))
-    return Tuned(chosen.written, results, trials, "\n".join(map(_verdict, winners)))
+    lines = [*map(_verdict, winners), *[_BY_REWARD] * is_myopic(trials)]
+    return Tuned(chosen.written, results, trials, "\n".join(lines))
 
 
 def tune(
@@ -130,7 +132,7 @@ def tune(
     """Pick from each agent's lists the settings of least mean final regret, and run those.
 
     One choice serves all of the spec's environments. It is made on seeds from 10⁹ up, and reported
-    on the spec's own.
+    on the spec's own. If a world reacts, the choice is that of the most reward.
 
     Args:
         spec: as for `run_sweep`.

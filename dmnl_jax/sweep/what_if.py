@@ -9,7 +9,7 @@ import xarray as xr
 
 from dmnl_jax.data.items import fitted_settings, read_catalog
 from dmnl_jax.report.statistics import final, mean_interval
-from dmnl_jax.simulation.doubts import DOMINANT
+from dmnl_jax.simulation.result_warnings import DOMINANT
 from dmnl_jax.stored.descriptions import describe
 from dmnl_jax.sweep.spec import Spec
 from dmnl_jax.sweep.store import stored_optimum
@@ -22,7 +22,7 @@ QUICK_OPTIMUM = (
 # The settings that make the users. With others changed, the logged offers still compare.
 _USERS = (
     *("diversity_weight", "users", "position_decay", "base_utility", "outside_weight", "rescale"),
-    *("visitor_dim", "drift_period", "switch_every"),
+    *("visitor_dim", "drift_period", "switch_every", "loyalty"),
 )
 
 

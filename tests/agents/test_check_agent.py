@@ -64,6 +64,20 @@ class Flawed:
         return dataclasses.replace(state, weights=weights, rounds=rounds)
 
 
+@dj.batched
+@dj.pytree
+class InBatches(dj.MirrorDescent):
+    """Takes runs on the last axis, and with a `flaw` lets them mix."""
+
+    flaw: str = ""
+
+    def select(self, key, state, context):
+        bounds = self.upper_bounds(state, context, 0.3)
+        if self.flaw:
+            bounds = jnp.broadcast_to(bounds.reshape(len(bounds), -1).mean(1), bounds.T.shape).T
+        return dj.greedy_with_bonus(bounds, lambda offer: 0 * bounds, context, state.problem)
+
+
 BROKEN = {
     "if": "traceable",
     "twice": "offer",
@@ -90,8 +104,14 @@ def test_a_broken_agent_is_told_its_rule_and_a_remedy(flaw, rule):
     assert REMEDIES[rule] in str(raised.value)
 
 
+def test_an_agent_that_takes_batches_is_held_to_that():
+    dj.check_agent(InBatches())
+    with pytest.raises(dj.InputError, match="breaks the rule 'batched'"):
+        dj.check_agent(InBatches(flaw="mixes"))
+
+
 def test_every_rule_has_a_broken_agent_and_is_documented():
-    assert set(BROKEN.values()) == set(REMEDIES)
+    assert {*BROKEN.values(), "batched"} == set(REMEDIES)
     assert all(f'"{rule}"' in dj.check_agent.__doc__ for rule in REMEDIES)
 
 

@@ -91,7 +91,7 @@ def test_numbers_are_read_as_their_author_meant(tmp_path, content, expected):
         (b"\xfd7zXZ\0junk", "damaged or incomplete xz"),
         (samples.zipped({"a.csv": "", "b.csv": ""}), "must hold one file, and holds a.csv, b.csv"),
         (b"<stata_dta><header>", "is a Stata file, which cannot be read"),
-        (gzip.compress(b"X\n\0\0\0\3"), "is an R data file"),
+        (gzip.compress(b"X\n\0\0\0\3", mtime=0), "is an R data file"),
         (pickle.dumps([1]), "is a pickle"),
         ("a,b\n1,1,5\n2,2,5\n", "row 2: 3 cells under a header of 2"),
         pytest.param("," * 10**6, "row 1: more than 20,000 cells", id="commas"),

@@ -158,7 +158,9 @@ def test_a_long_run_stays_positive_definite_in_float32(rng, agent, kind, count):
         dj.Problem(dim=x.shape[2], assortment_size=3, diversity=dj.ExponentialDecay())
     )
     play = functools.partial(jax.lax.fori_loop, 0, count, visit)
-    state = compiler.compile_for(jax.devices()[0], backends.Form.CPU, play, start)(start)
+    state = compiler.Target(jax.devices()[0], backends.Form.CPU).compile(play, start)(
+        jax.tree.leaves(start)
+    )
     matrix = np.asarray(state.gram if isinstance(agent, dj.LSBGreedy) else state.hessian, float)
     if isinstance(agent, dj.AdaptiveDMNL):  # It keeps its prior and its ridge apart.
         matrix += np.diag(

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import dmnl_jax as dj
+from dmnl_jax.arrays import programs
 from dmnl_jax.live import saving
-from dmnl_jax.live.learner import compiled
 from tests import plugins, reference
 from tests.data import samples
 
@@ -31,13 +31,13 @@ def serve(agent, seed, visits=30):
 def test_a_loaded_agent_goes_on_exactly_without_compiling_again(tmp_path, settings):
     agent = dj.LiveAgent(settings, PROBLEM, seed=5)
     serve(agent, 0, visits=1)
-    before = compiled.cache_info().misses
+    before = programs.entries.cache_info().misses
     serve(agent, 1, visits=5)
     agent.save(tmp_path / "agent.npz")
     loaded = dj.LiveAgent.load(tmp_path / "agent.npz")
     np.testing.assert_array_equal(serve(loaded, 2), serve(agent, 2))
     chex.assert_trees_all_equal(loaded.state, agent.state)
-    assert compiled.cache_info().misses == before
+    assert programs.entries.cache_info().misses == before
 
 
 def test_a_warm_start_equals_numpy_on_the_logs_visits(rng):

@@ -8,14 +8,15 @@ import numpy as np
 import pytest
 
 import dmnl_jax as dj
-from dmnl_jax.simulation import compilation, packing
+from dmnl_jax.arrays import programs
+from dmnl_jax.simulation import plans
 from dmnl_jax.simulation.preflight import examine
 from dmnl_jax.stored import storage
 from tests.simulation.test_simulate import AGENT, ENV
 
 
 def compilations():
-    return compilation.compiled.cache_info().misses
+    return programs.entries.cache_info().misses
 
 
 @dj.pytree
@@ -72,7 +73,7 @@ def test_the_way_follows_from_the_size_of_the_job():
             return jnp.arange(3) + (noise.sum() > 0)
 
     def is_quick(agent, runs, horizon, way="auto", env=ENV):
-        return packing.is_quick(way, examine(env, agent, horizon, "auto"), runs, horizon)
+        return plans.is_quick(way, examine(env, agent, horizon, "auto"), runs, horizon)
 
     assert is_quick(AGENT, 16, 1000) and not is_quick(Dear(), 16, 1000)
     assert not is_quick(AGENT, 256, 10_000) and not is_quick(AGENT, 100_000, 1)
@@ -88,7 +89,7 @@ def test_a_round_of_large_arrays_comes_out_the_same_both_ways():
     env = dj.Synthetic(num_items=200, dim=24)
     assert examine(env, dj.OFUMNLPlus(), 20, "auto").is_heavy
     quick, thorough = (
-        dj.simulate(env, dj.OFUMNLPlus(), 20, 2, compile=way).regret for way in packing.COMPILE[1:]
+        dj.simulate(env, dj.OFUMNLPlus(), 20, 2, compile=way).regret for way in plans.COMPILE[1:]
     )
     np.testing.assert_allclose(quick, thorough, atol=1e-5)
 
@@ -102,5 +103,5 @@ def test_a_sweep_goes_on_the_way_that_it_began(tmp_path):
     assert dj.run_sweep(spec, tmp_path, compile="quick").equals(whole)
     assert compilations() == before
     dj.run_sweep(spec | {"seeds": 20}, tmp_path)
-    plans = sorted((tmp_path / "store").glob("plan-*"))
-    assert [storage.read_arrays(plan, "plan")[0]["quick"] for plan in plans] == [False, True]
+    stored = sorted((tmp_path / "store").glob("plan-*"))
+    assert [storage.read_arrays(plan, "plan")[0]["quick"] for plan in stored] == [False, True]

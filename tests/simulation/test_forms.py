@@ -15,9 +15,10 @@ from dmnl_jax.arrays.backends import Form
 from dmnl_jax.assortment import exact
 from dmnl_jax.assortment.ranking import ranked
 from dmnl_jax.checks import device_check
-from dmnl_jax.simulation import compilation, packing, scan
-from dmnl_jax.simulation.preflight import examine
-from dmnl_jax.simulation.world import Batch
+from dmnl_jax.simulation import loop, plans
+from dmnl_jax.simulation.jobs import Job
+from dmnl_jax.simulation.resources import Resources
+from dmnl_jax.simulation.simulate import experiment_of
 from dmnl_jax.stored import kinds
 from tests import plugins, reference, test_axes, test_linalg, test_users
 from tests.agents import test_adaptive, test_item_effects, test_likelihood, test_ofu
@@ -56,13 +57,9 @@ READINGS = {
 
 
 def job_of(env, agent, runs=4, horizon=64):
-    preflight, stacked = (
-        examine(env, agent, horizon, "auto"),
-        (packing.stack([part] * runs) for part in (env, agent)),
-    )
-    seeds = np.arange(runs, dtype=np.uint32)
-    batch = Batch(*stacked, seeds, 1, horizon, preflight.optimum, preflight.monotone)
-    return compilation.Job(batch, np.array([horizon], np.int32), preflight, preflight.program)
+    experiment, each = experiment_of(env, agent, horizon, np.arange(runs, dtype=np.uint32))
+    preflight = experiment.preflight()
+    return Job(experiment.batch(each[:, None], preflight.optimum), experiment.rounds, preflight)
 
 
 @pytest.mark.parametrize("form", [Form.ACCELERATOR, Form.QUICK], ids=["gpu", "quick"])
@@ -110,7 +107,7 @@ def test_a_search_for_revenue_that_is_cut_short_is_marked(gpu_form, monkeypatch)
         dj.Problem(dim=1, assortment_size=1),
     )
     assert not exact.is_settled(exact.by_leaders(utilities, context, problem, 0.0))
-    with backends.in_form(Form.PATIENT):
+    with backends.in_form(Form.OPEN_LOOPS):
         found = exact.by_leaders(utilities, context, problem, 0.0)
     assert found[0] == np.argmax(revenues * jax.nn.sigmoid(utilities))
 
@@ -145,7 +142,7 @@ def test_runs_whose_searches_need_more_steps_are_played_again(env, agent, monkey
 
     expected, job = regret(256), job_of(env, agent, 256, 37)
     with backends.in_form(Form.ACCELERATOR):
-        alone = jax.jit(lambda batch: scan.advance(batch, None, job.rounds).failures)(job.batch)
+        alone = jax.jit(lambda batch: loop.play_chunk(batch, None, job.rounds).failures)(job.batch)
         found = regret(256), jax.jit(regret)(np.arange(256))
     assert alone.any() and np.isfinite(found).all()
     assert np.isclose(found, expected, atol=1e-3).all(-1).mean() > 0.9
@@ -184,6 +181,7 @@ def decisions(program):
         ("ofu-dmnl", {"diversity_weight": -0.5, "feedback_delay": 2, "feedback_batch": 2}),
         ("ofu-dmnl", {"users": dj.NestedLogit(), "category_cap": 1, "switch_every": 9}),
         ("ofu-dmnl", {"users": dj.MixedLogit(), "position_decay": 1.0, "availability": 0.5}),
+        ("ofu-dmnl", {"loyalty": 2.0, "feedback_delay": 2}),
         (
             "adaptive-dmnl",
             {"item_spread": 1, "num_ids": 9, "item_lifetime": 5, "feedback_delay": 2},
@@ -196,7 +194,9 @@ def test_no_round_waits_for_the_host(gpu_form, kind, world):
     leaves, structure = jax.tree.flatten(job.batch)
 
     def rounds(*leaves):
-        return scan.advance_by(scan.Stride(4), structure.unflatten(leaves), None, job.rounds)[1:]
+        return loop.play_chunk(
+            structure.unflatten(leaves), None, job.rounds, fixed=loop.FixedLoop(4)
+        )[1:]
 
     traced = jax.jit(rounds).trace(*leaves)
     assert not decisions(traced.jaxpr.jaxpr)
@@ -221,8 +221,8 @@ def test_a_round_is_one_kernel_unless_xla_cannot_make_it_one(monkeypatch):
     values = np.array([3.0, 1, 2], np.float32)
 
     def outcome(function, other=values):
-        compiled = compiler.compile_for(jax.devices()[0], Form.CPU, function, values, other)
-        return "xla_cpu_small_call" in compiled.as_text(), compiled(values, other).tolist()
+        compiled = compiler.Target(jax.devices()[0], Form.CPU).compile(function, values, other)
+        return "xla_cpu_small_call" in compiled.as_text(), compiled([values], [other]).tolist()
 
     assert outcome(lambda x, unused: x * 2) == (True, [6, 2, 4])
     assert outcome(lambda x, y: backends.materialize((x, y))[0]) == (True, [3, 1, 2])
@@ -235,9 +235,9 @@ def test_a_round_is_one_kernel_unless_xla_cannot_make_it_one(monkeypatch):
 @pytest.mark.parametrize("agent", [AGENT, dj.UCBMNL(), dj.OFUDMNLFull()], ids=test_simulate.name_of)
 def test_the_guess_at_memory_is_above_the_compilers_figure_and_near_it(agent):
     job = job_of(ENV, agent, runs=64, horizon=500)
-    held = compilation.player(job, jax.devices()[0]).call.memory_analysis()
+    held = job.playing(jax.devices()[0]).call.memory_analysis()
     needed = held.temp_size_in_bytes + held.argument_size_in_bytes + held.output_size_in_bytes
-    assert needed < packing.batch_bytes(job.preflight, 64, "cpu") < 20 * needed
+    assert needed < plans.batch_bytes(job.preflight, 64, "cpu") < 20 * needed
 
 
 @pytest.mark.parametrize(
@@ -246,15 +246,15 @@ def test_the_guess_at_memory_is_above_the_compilers_figure_and_near_it(agent):
 def test_a_round_copies_no_table_of_items_and_batches_make_room_for_it(agent):
     env = dataclasses.replace(TINY, item_spread=1.0, num_ids=20_000, feedback_delay=2)
     job = job_of(env, agent, runs=8)
-    program = compilation.player(job, jax.devices()[0]).call
+    program = job.playing(jax.devices()[0]).call
     # Two arrays, each copied at most at the start of a call.
     assert (
         len(re.findall(r"\[(8,20001|160008),\d+\]\S* (copy|transpose)\(", program.as_text())) <= 2
     )
     held = program.memory_analysis()
     needed = held.temp_size_in_bytes + held.argument_size_in_bytes + held.output_size_in_bytes
-    assert needed < packing.batch_bytes(job.preflight, 8, "cpu") < 4 * needed
-    places = packing.pack(np.arange(256), job.preflight, packing.Resources("cpu", 1, 10 * needed))
+    assert needed < plans.batch_bytes(job.preflight, 8, "cpu") < 4 * needed
+    places = plans.pack(np.arange(256), job.preflight, Resources("cpu", 1, 10 * needed))
     assert 8 <= places[0].size <= 80
 
 
@@ -268,13 +268,13 @@ def test_a_finding_fails_on_other_results_and_finds_where_speeds_cross():
 
 
 def test_the_check_sees_a_device_that_computes_otherwise(monkeypatch):
-    play = device_check.in_batches
+    play = device_check.play_plan
 
     def miscounted(*arguments):
         with backends.in_form(Form.CPU):
             records, failures = play(*arguments)
         return records * (1.01 if backends.is_wide() else 1), failures
 
-    monkeypatch.setattr(device_check, "in_batches", miscounted)
+    monkeypatch.setattr(device_check, "play_plan", miscounted)
     (found,) = device_check.check(jax.devices()[0], ["random"], lambda *step: None)
     assert found.agreeing_runs == 0 and not found.same_optima

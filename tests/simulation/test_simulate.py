@@ -6,9 +6,10 @@ import pytest
 
 import dmnl_jax as dj
 from dmnl_jax.arrays import draws
-from dmnl_jax.simulation import packing
+from dmnl_jax.simulation import plans
 from dmnl_jax.simulation.footprint import Footprint
 from dmnl_jax.simulation.preflight import Preflight
+from dmnl_jax.simulation.resources import Resources
 from tests import plugins, reference
 
 ENV = dj.Synthetic(num_items=8, assortment_size=3, dim=3, num_categories=4)
@@ -114,9 +115,9 @@ def test_packing_places_each_run_once_beside_its_world(backend, seed):
     rng = np.random.default_rng(seed)
     worlds = rng.integers(0, [1, 7, 97, 1009, 40_000][seed], [1, 61, 1999, 1009, 50_000][seed])
     preflight = Preflight("exact", True, 20, 5, Footprint(480, 800, 100, 10_000))
-    plan = packing.pack(worlds, preflight, packing.Resources(backend, 3, 10**8))
+    plan = plans.pack(worlds, preflight, Resources(backend, 3, 10**8))
     np.testing.assert_array_equal(np.sort(plan[plan >= 0]), np.arange(len(worlds)))
-    assert all((np.ptp(worlds[packing.filled(places)], axis=0) == 0).all() for places in plan)
+    assert all((np.ptp(worlds[plans.filled(places)], axis=0) == 0).all() for places in plan)
     assert plan[0].size <= (128 if backend == "cpu" else 10_000)
     assert backend == "cpu" or seed < 4 or plan[0].size > 5000
 

@@ -58,6 +58,29 @@ def test_a_sweep_killed_ten_times_ends_with_the_same_bits(tmp_path, rng):
     xr.testing.assert_identical(dj.run_sweep(content, out), expected)
 
 
+@pytest.mark.usefixtures("optimised")
+def test_a_killed_sweep_of_a_world_that_reacts_ends_with_the_same_bits(tmp_path):
+    worlds = {"kind": ["synthetic", "tests.plugins:Restocked"], "loyalty": 2.0, "feedback_delay": 3}
+    content = spec(worlds, horizon=60_000, seeds=32, agents=["ofu-mnl-plus", "random"])
+    expected, out = dj.run_sweep(content), tmp_path / "out"
+    arguments = ("run", written(tmp_path / "spec.toml", content), "--out", out)
+    for _ in range(3):
+        process = forked(*arguments, "--checkpoint-seconds", 0.01, errors=tmp_path / "errors")
+        wait_for_new_work(process, out, tmp_path / "errors")
+        os.kill(process.pid, signal.SIGKILL)
+        process.join()
+    assert list(out.glob("store/checkpoint-*"))
+
+    def interrupt(step, done, total):
+        if done > 0.6 * total:  # In the second world.
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        dj.run_sweep(content, out, checkpoint_seconds=0.01, progress=interrupt)
+    assert list(out.glob("store/checkpoint-[23]-*")) and expected["finite"].all()
+    xr.testing.assert_identical(dj.run_sweep(content, out), expected)
+
+
 def test_four_devices_give_the_runs_of_one(tmp_path):
     path = written(tmp_path / "spec.toml", spec())
     with start("run", path, "--out", tmp_path, env=os.environ | FOUR_DEVICES) as process:
@@ -121,6 +144,14 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_runs(tmp_path):
     assert_same_runs(results, dj.run_sweep(spec(horizon=1000, agents=["ofu-mnl-plus"])))
 
 
+def test_a_cluster_plays_worlds_that_react():
+    worlds = {"kind": ["synthetic", plugins.Restocked], "loyalty": 2.0, "feedback_delay": 3}
+    content = spec(worlds, seeds=4, agents=["random"])
+    with local_cluster(n_workers=1) as client:
+        found = dj.run_sweep(content, client=client, checkpoint_seconds=1e-4)
+    xr.testing.assert_identical(found, dj.run_sweep(content))
+
+
 def test_a_function_is_compiled_once_and_a_catalog_is_sent_once(rng, monkeypatch):
     table = dj.Context(rng.uniform(-0.5, 0.5, (50_000, 2)), rng.integers(0, 3, 50_000))
     env = dj.Catalog(table, [1.0, 0], num_items=3, assortment_size=1, diversity=lambda offer: 1.0)
@@ -136,9 +167,9 @@ def test_a_function_is_compiled_once_and_a_catalog_is_sent_once(rng, monkeypatch
         assert dj.run_sweep(content, client=client, checkpoint_seconds=1e-4)["finite"].all()
 
         def compilations():
-            from dmnl_jax.simulation import compilation
+            from dmnl_jax.arrays import programs
 
-            return compilation.compiled.cache_info().misses
+            return programs.entries.cache_info().misses
 
         assert list(client.run(compilations).values()) == [2]  # The scenes, and the agent.
         assert cluster.resources(client, 2 * 10**9).memory == 1.5e9
@@ -198,10 +229,10 @@ def test_a_sweep_runs_on_the_devices_named_and_no_other(tmp_path):
     program = f"""
 import dmnl_jax as dj, json
 from dmnl_jax.cli.main import app
-from dmnl_jax.simulation import compilation
+from dmnl_jax.simulation.jobs import Job
 
-used, player = set(), compilation.player
-compilation.player = lambda job, device: used.add(device.id) or player(job, device)
+used, playing = set(), Job.playing
+Job.playing = lambda job, device: used.add(device.id) or playing(job, device)
 flags = "--agents random --horizon 20 --seeds 8 --num-items 5 --device cpu:1,cpu:3 --out"
 app(["run", *flags.split(), {str(tmp_path)!r}], standalone_mode=False)
 assert used == {{1, 3}}, used

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import dmnl_jax as dj
-from dmnl_jax.simulation import driver, faults
+from dmnl_jax.simulation import executor, faults
 from dmnl_jax.stored import storage
 from dmnl_jax.sweep.locking import locked
 from dmnl_jax.sweep.store import OUTPUTS
@@ -167,7 +167,7 @@ def test_a_damaged_batch_is_computed_again(tmp_path):
 
 @pytest.mark.parametrize("agent", ["ts-mnl", plugins.Replica()])
 def test_an_interrupted_run_goes_on_from_its_checkpoint(tmp_path, monkeypatch, agent):
-    monkeypatch.setattr(driver, "SLICE_SECONDS", 1e-6)
+    monkeypatch.setattr(executor, "SLICE_SECONDS", 1e-6)
     content, played = spec(agents=[agent]), []
 
     def interrupt(step, done, total):

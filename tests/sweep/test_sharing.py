@@ -6,7 +6,7 @@ import xarray as xr
 
 import dmnl_jax as dj
 from dmnl_jax.arrays import backends
-from dmnl_jax.simulation import driver
+from dmnl_jax.simulation import executor
 from tests.sweep.common import assert_same_runs, spec
 
 AGENTS = ["ofu-dmnl", "ofu-mnl-plus", "random"]
@@ -16,14 +16,14 @@ CONTENT = spec({"switch_every": 40, "feedback_delay": 2}, agents=AGENTS, horizon
 @pytest.fixture
 def drawn(monkeypatch):
     """The number of scenes in each block that is drawn."""
-    draw, counts = driver._Staging.draw, []
+    draw, counts = executor._Staging.draw, []
 
     def counted(self, played, end):
         counts.append((end - played) * len(self.batch[-1]))
         return draw(self, played, end)
 
-    monkeypatch.setattr(driver._Staging, "draw", counted)
-    monkeypatch.setattr("dmnl_jax.simulation.packing.cores", lambda: 2)
+    monkeypatch.setattr(executor._Staging, "draw", counted)
+    monkeypatch.setattr("dmnl_jax.simulation.resources.cores", lambda: 2)
     return counts
 
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import dmnl_jax as dj
-from dmnl_jax.simulation import compilation
+from dmnl_jax.arrays import programs
 from dmnl_jax.sweep.document import read_source
 from dmnl_jax.sweep.spec import resolve
 from tests import plugins
@@ -49,10 +49,10 @@ MANY = np.linspace(0.01, 0.99, 1000).tolist()
     ],
 )
 def test_a_bad_spec_is_refused_before_anything_compiles_or_is_written(tmp_path, content, message):
-    compiled = compilation.compiled.cache_info().misses
+    compiled = programs.entries.cache_info().misses
     with pytest.raises(dj.InputError, match=message):
         dj.run_sweep(content, tmp_path / "out")
-    assert compilation.compiled.cache_info().misses == compiled and not (tmp_path / "out").exists()
+    assert programs.entries.cache_info().misses == compiled and not (tmp_path / "out").exists()
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])

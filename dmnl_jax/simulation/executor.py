@@ -15,11 +15,13 @@ from numpy.typing import NDArray
 from dmnl_jax.arrays.backends import Form
 from dmnl_jax.configuration import jax_settings
 from dmnl_jax.pytrees import is_key, named_leaves, size_in_bytes, with_leaves
-from dmnl_jax.simulation import compilation
-from dmnl_jax.simulation.compilation import Job, Program
+from dmnl_jax.simulation import loop
 from dmnl_jax.simulation.faults import Cause, Faults
-from dmnl_jax.simulation.packing import Resources
+from dmnl_jax.simulation.jobs import Job, Program, in_advance
+from dmnl_jax.simulation.loop import Chunk
+from dmnl_jax.simulation.plans import Plan
 from dmnl_jax.simulation.player import Carry
+from dmnl_jax.simulation.resources import Resources
 
 Name = TypeVar("Name")
 
@@ -38,7 +40,7 @@ class Progress:
     round: int = 0
     carry: Carry | dict[str, Any] | None = None
     records: NDArray[Any] | None = None  # [rows of `Player.record`, rounds recorded so far, runs]
-    failures: NDArray[np.int32] | None = None  # `faults.verdict`
+    failures: NDArray[np.int32] | None = None  # as from `Player.failures`
     rounds_per_second: float = 0.0
     compile_seconds: float = 0.0  # of the latest slice
 
@@ -69,7 +71,7 @@ class Progress:
         return cls(round, no_faults | arrays if arrays else None, records, failures)
 
 
-Company = Sequence[tuple[Job, Progress]]
+JobGroup = Sequence[tuple[Job, Progress]]
 """Jobs that are played together: one, or staged ones with the same world and at the same round."""
 
 
@@ -90,7 +92,7 @@ class _Playing:
     """A job under way on a device."""
 
     def __init__(self, job: Job, progress: Progress, device: Any) -> None:
-        self.job, self.device, self.program = job, device, compilation.player(job, device)
+        self.job, self.device, self.program = job, device, job.playing(device)
         shapes, carry = self.program.carries, progress.carry
         if carry is None:
             carry = jax.tree.map(_blank, shapes)
@@ -103,14 +105,15 @@ class _Playing:
         )
 
     def play(self, stops: NDArray[np.int32], recorded: NDArray[np.bool_], scenes: Any) -> None:
-        given = (self.batch, self.carry, [stops], scenes)
-        carry, records, failures = self.program.call(*given)
-        has_new_failure = ((np.asarray(failures)[1] != 0) & (self.failures[1] == 0)).any()
-        if has_new_failure and self.job.form_on(self.device) is Form.ACCELERATOR:
-            # The cause may be a search that needed more than its fixed number of steps.
-            patient = compilation.player(self.job, self.device, Form.PATIENT)
-            carry, records, failures = patient.call(*given)
-        self.carry, self.failures = carry, np.asarray(failures)
+        usual = self.job.form_on(self.device)
+
+        def play(form: Form) -> Chunk:
+            program = self.program if form is usual else self.job.playing(self.device, form)
+            chunk: Chunk = program.call(self.batch, self.carry, [stops], scenes)
+            return chunk
+
+        self.carry, records, failures, _ = loop.retried(play, usual, self.failures[1] != 0)
+        self.failures = np.asarray(failures)
         if recorded.any() or not self.records:
             self.records.append(np.asarray(records)[:, recorded])
 
@@ -121,10 +124,10 @@ class _Playing:
 
 
 class _Staging:
-    """Draws the scenes that a company shares."""
+    """Draws the scenes that a group shares."""
 
     def __init__(self, job: Job, device: Any) -> None:
-        self.program = compilation.stage(job, device)
+        self.program = job.staging(device)
         given = (job.batch.without_agent, jax.tree.map(_blank, self.program.carries))
         self.batch, self.scenes = jax.device_put(
             [*map(jax.tree.leaves, given)], device, may_alias=False
@@ -150,15 +153,15 @@ def _next_stops(
     return np.array(stops, np.int32), np.array(recorded)
 
 
-def work(company: Company, seconds: float, devices: Sequence[Any] = ()) -> list[Progress]:
+def work(group: JobGroup, seconds: float, devices: Sequence[Any] = ()) -> list[Progress]:
     """Play on for about `seconds`, or to the end, on this thread's one of `devices`."""
-    job, progress = company[0]
+    job, progress = group[0]
     device = _device_of_thread(devices or jax_settings.default_devices())
     with jax_settings.applied(job.settings), jax.default_device(device):
         started = time.perf_counter()
-        players = [_Playing(*member, device) for member in company]
+        players = [_Playing(*member, device) for member in group]
         staging = _Staging(job, device) if job.is_staged_on(device) else None
-        compile_seconds = ((now := time.perf_counter()) - started) / len(company)
+        compile_seconds = ((now := time.perf_counter()) - started) / len(group)
         held = sum(size_in_bytes(player.program.carries) for player in players)
         seconds = max(seconds, held / _BYTES_PER_SECOND)
         round, pace, deadline = progress.round, progress.rounds_per_second, now + seconds
@@ -179,17 +182,17 @@ def work(company: Company, seconds: float, devices: Sequence[Any] = ()) -> list[
 
 
 def play(
-    companies: Iterable[tuple[Sequence[Name], Company]],
-    submit: Callable[[Company], "futures.Future[list[Progress]]"],
+    groups: Iterable[tuple[Sequence[Name], JobGroup]],
+    submit: Callable[[JobGroup], "futures.Future[list[Progress]]"],
     capacity: Callable[[], int],
 ) -> Generator[tuple[Name, Progress], None, None]:
-    """Keep `capacity()` companies under way, and yield each job's progress after every slice."""
-    waiting = iter(companies)
+    """Keep `capacity()` groups under way, and yield each job's progress after every slice."""
+    waiting = iter(groups)
     running: dict[futures.Future[list[Progress]], tuple[Sequence[Name], list[Job]]] = {}
     try:
         while True:
-            for names, company in itertools.islice(waiting, max(capacity() - len(running), 0)):
-                running[submit(company)] = names, [job for job, _ in company]
+            for names, group in itertools.islice(waiting, max(capacity() - len(running), 0)):
+                running[submit(group)] = names, [job for job, _ in group]
             if not running:
                 return
             for future in futures.wait(running, _LONGEST_WAIT, futures.FIRST_COMPLETED).done:
@@ -203,14 +206,29 @@ def play(
 
 
 def play_locally(
-    companies: Iterable[tuple[Sequence[Name], Company]],
+    groups: Iterable[tuple[Sequence[Name], JobGroup]],
     resources: Resources,
     seconds: float = SLICE_SECONDS,
 ) -> Generator[tuple[Name, Progress], None, None]:
     """`play` on a thread per worker. XLA's own threads gain nothing on kernels this small."""
     with futures.ThreadPoolExecutor(resources.workers) as pool:
         yield from play(
-            companies,
-            lambda company: pool.submit(work, company, seconds, resources.devices),
+            groups,
+            lambda group: pool.submit(work, group, seconds, resources.devices),
             lambda: resources.workers,
         )
+
+
+def play_plan(plan: Plan, resources: Resources) -> tuple[NDArray[Any], NDArray[np.int32]]:
+    """The records and failures of all the plan's runs, in their order, with nothing stored."""
+    groups = (([number], [(plan.job(number), Progress())]) for number in range(len(plan.places)))
+    finished: dict[int, Any] = {}
+    with in_advance(resources) as start_compiling:
+        start_compiling(plan.job(0))
+        for number, progress in play_locally(groups, resources):
+            if progress.round == plan.experiment.horizon:
+                finished[number] = progress.records, progress.failures
+    order = np.argsort(plan.places.ravel())[-plan.runs.shape[1] :]  # Padding comes first.
+    columns = zip(*(finished.pop(number) for number in range(len(plan.places))), strict=True)
+    records, failures = (np.concatenate(column, -1)[..., order] for column in columns)
+    return records, failures

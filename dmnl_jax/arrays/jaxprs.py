@@ -3,8 +3,9 @@
 import hashlib
 import math
 import re
+import uuid
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,20 +17,35 @@ _VIEWS = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "iota")
 _LOOK_UPS = ("gather", "slice", "dynamic_slice", "dynamic_update_slice")
 
 
-def fingerprint(program: core.ClosedJaxpr) -> str:
-    """A digest without names or addresses. Another version of JAX or of ours may give another."""
-    digest = hashlib.sha256()
-    for part in _parts(program):
+class Fingerprint(NamedTuple):
+    """Equal for two traces if one's program can serve the other.
+
+    Attributes:
+        digest: of all but names, addresses and callbacks. Another version of JAX or of ours may
+            give another.
+        callbacks: the kinds of call back to Python that it makes, such as "pure_callback".
+        occasion: new in each trace that has callbacks, since those may have changed unseen.
+    """
+
+    digest: str
+    callbacks: frozenset[str]
+    occasion: uuid.UUID | None
+
+
+def fingerprint(program: core.ClosedJaxpr, *settings: Any) -> Fingerprint:
+    """That of `program`, with any `settings` that it does not show."""
+    digest, callbacks = hashlib.sha256(), frozenset(_callbacks(program))
+    for part in _parts([program, *settings]):
         digest.update(part if isinstance(part, bytes) else f"{part};".encode())
-    return digest.hexdigest()[:24]
+    return Fingerprint(digest.hexdigest()[:24], callbacks, uuid.uuid4() if callbacks else None)
 
 
-def calls_python(program: Any) -> bool:
-    """Whether part of what `program` computes is hidden from its fingerprint."""
-    return any(
-        "callback" in equation.primitive.name or any(map(calls_python, _inner(equation)))
-        for equation in program.eqns
-    )
+def _callbacks(program: Any) -> Iterator[str]:
+    for equation in program.eqns:
+        if "callback" in equation.primitive.name:
+            yield equation.primitive.name
+        for inner in _inner(equation):
+            yield from _callbacks(inner)
 
 
 def work(program: Any) -> float:

@@ -7,13 +7,14 @@ import jax
 import numpy as np
 
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import across_runs, jit_step
+from dmnl_jax.arrays.axes import jit_step
 from dmnl_jax.configuration.settings import is_traced
 from dmnl_jax.environments.shared_settings import SharedSettings, true_norms
 from dmnl_jax.errors import ResultWarning
 from dmnl_jax.estimators.traits import traits_of
 from dmnl_jax.pytrees import is_built_in
 from dmnl_jax.simulation.preflight import Preflight
+from dmnl_jax.simulation.world import World
 
 RANDOM_OFFERS_ADVICE = (
     "That estimate stays near or below 0 where clicks are rare or users do not like diversity. "
@@ -56,7 +57,7 @@ def warn_if_optimum_is_dear(preflight: Preflight, rounds: int) -> None:
         f"{float(f'{effort:.1g}'):,.0f} times the work of an agent's turn. {remedy}Naming an "
         "optimum other than 'auto' ends this notice.",
         ResultWarning,
-        stacklevel=3,
+        stacklevel=4,
     )
 
 
@@ -118,14 +119,11 @@ def warn_if_outside_ball(label: str, agent: Any, environments: Any, count: int, 
             f"{norm[worst]:.3g}. An agent that keeps to that ball cannot learn them. Raise "
             "norm_bound.",
             ResultWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
 
 
 @jit_step
 def _drawn_weights(environments: Any, seeds: jax.Array) -> Any:
-    def drawn(environment: Any, key: jax.Array) -> Any:
-        return environment.init(key).weights, environment.problem.norm_bound
-
-    keys = draws.round_keys(draws.seed_key(seeds), 0, 1)[0]
-    return across_runs(drawn, environments, seeds.shape)(environments, keys)
+    world = World(environments, draws.seed_key(seeds), None, False)
+    return world.first_truth().weights, world.problem.norm_bound

@@ -1,0 +1,48 @@
+"""Corrections that changed an agent's numbers. Stored runs from before one are kept, and marked."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from dmnl_jax.agents.lsb_greedy import LSBGreedy
+from dmnl_jax.agents.ofu import MirrorDescentAgent
+from dmnl_jax.agents.paper_settings import PaperSettings
+from dmnl_jax.agents.rerankers import EpsilonGreedy
+from dmnl_jax.assortment import exact
+from dmnl_jax.estimators.adaptive import AdaptiveEstimator
+from dmnl_jax.estimators.confidence_sequence import ConfidenceSequence
+from dmnl_jax.estimators.mirror_descent import MirrorDescent
+from dmnl_jax.problem import Problem
+
+REVISION = 2  # Releases up to 0.2.0 wrote revision 0, and 0.3.0 wrote 1.
+
+_LONG_RUN = 50_000  # rounds, up to which a plain float32 sum differs from ours by rounding alone
+
+
+class Correction(NamedTuple):
+    words: str
+    changes_offers: bool = True
+
+
+def correction_since(
+    revision: int, agent: Any, problem: Problem, intercept: bool
+) -> Correction | None:
+    """What has changed after `revision` for `agent`, which may learn an `intercept`."""
+    if revision < 1 and _uses(agent, AdaptiveEstimator):
+        return Correction(
+            "faded evidence now gives way to the prior, and a wild value does no lasting harm"
+        )
+    is_long = (problem.horizon or 0) > _LONG_RUN
+    if revision < 1 and is_long and _uses(agent, MirrorDescent | MirrorDescentAgent | LSBGreedy):
+        return Correction("long runs no longer lose their Hessian's digits in float32")
+    if revision < 2 and _uses(agent, EpsilonGreedy) and not exact.applies_to(problem.diversity):
+        return Correction("its greedy list now stops short where one more item would lose clicks")
+    if revision < 2 and intercept and not isinstance(agent, PaperSettings | ConfidenceSequence):
+        words = "λ̂ and the parameter error no longer take the intercept for a weight"
+        return Correction(words, changes_offers=False)
+    return None
+
+
+def _uses(agent: Any, kind: Any) -> bool:
+    parts = jax.tree.leaves(agent, is_leaf=lambda part: isinstance(part, kind))
+    return any(isinstance(part, kind) for part in parts)

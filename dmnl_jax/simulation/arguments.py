@@ -1,0 +1,106 @@
+"""Checks of what the entry points are given."""
+
+import warnings
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dmnl_jax.configuration.settings import check_size, is_traced
+from dmnl_jax.environments.protocol import warn_of_uncalled_methods
+from dmnl_jax.errors import InputError, ResultWarning
+from dmnl_jax.pytrees import is_key
+
+T = TypeVar("T")
+
+MAX_HORIZON = 10**9
+_PROTOCOLS = {"environment": ("problem", "init", "observe"), "agent": ("init", "select", "update")}
+
+
+def check_protocol(role: str, instance: Any) -> None:
+    if isinstance(instance, type):
+        raise InputError(f"The {role} must be an instance: write {instance.__name__}().")
+    name = type(instance).__name__
+    if missing := [part for part in _PROTOCOLS[role] if not hasattr(instance, part)]:
+        raise InputError(f"{name} cannot be the {role}: it lacks {', '.join(missing)}.")
+    if jax.tree_util.all_leaves([instance]):
+        raise InputError(f"{name} must be a pytree: decorate the class with @dmnl_jax.pytree.")
+    for path, leaf in jax.tree.leaves_with_path(instance):
+        if not isinstance(leaf, jax.Array) and np.asarray(leaf).dtype.kind not in "biufcV":
+            raise InputError(
+                f"{name}{jax.tree_util.keystr(path)} is {leaf!r:.60}. A field must hold numbers "
+                "or arrays, or be text, a function or a tuple of functions."
+            )
+    if role == "environment":
+        warn_of_uncalled_methods(instance)
+
+
+def check_horizon(horizon: Any) -> int:
+    if (checked := check_size("horizon", horizon)) > MAX_HORIZON:
+        raise InputError(f"horizon is {checked:,}, and the limit is {MAX_HORIZON:,}.")
+    return checked
+
+
+def check_seeds(seeds: Any) -> Any:
+    """The seeds as an array of uint32."""
+    if isinstance(seeds, jax.Array):
+        _check_not_a_key(seeds)
+    if is_traced(seeds):
+        if jnp.ndim(seeds) != 1:
+            raise InputError("Traced seeds must be a vector. For one seed, pass seed[None].")
+        return seeds.astype(jnp.uint32)
+    if np.ndim(seeds) == 0:
+        return np.arange(check_size("seeds", np.asarray(seeds).item()), dtype=np.uint32)
+    array = np.asarray(seeds)
+    whole = array.ndim == 1 and array.size and array.dtype.kind in "iu"
+    if not whole or array.min() < 0 or array.max() >= 2**32 or len(np.unique(array)) < len(array):
+        raise InputError(
+            "seeds must be a count, or a list of distinct whole numbers from 0 to 2³² - 1, "
+            f"not {seeds!r:.80}."
+        )
+    return array.astype(np.uint32)
+
+
+def check_seed(seed: Any) -> Any:
+    """One seed, as an array of uint32."""
+    is_whole = not isinstance(seed, bool) and not (
+        is_traced(seed) and jnp.issubdtype(seed.dtype, jnp.inexact)
+    )
+    if np.ndim(seed) or not is_whole:
+        raise InputError(f"seed must be one whole number, not {seed!r:.60}. For many, use vmap.")
+    return check_seeds(seed[None] if isinstance(seed, jax.Array) else [seed])
+
+
+def _check_not_a_key(seeds: jax.Array) -> None:
+    advice = "Each run makes its own keys: pass a count, or a list of whole numbers such as [42]."
+    looks_like_one = seeds.dtype == np.uint32 and seeds.shape[-1:] == (2,)
+    if is_key(seeds) or (looks_like_one and seeds.ndim > 1):
+        raise InputError(f"seeds cannot be random keys. {advice}")
+    # An old-style key is a plain array, which two seeds may also be.
+    if looks_like_one:
+        warnings.warn(
+            f"seeds looks like a jax.random.PRNGKey, and is taken as two seeds. {advice}",
+            ResultWarning,
+            stacklevel=4,
+        )
+
+
+@jax.custom_jvp
+def _without_gradient(tree: Any) -> Any:
+    return tree
+
+
+@_without_gradient.defjvp
+def _refuse_gradient(primals: Any, tangents: Any) -> Any:
+    raise InputError(
+        "A simulation cannot be differentiated. Offers and choices are discrete, so the gradient "
+        "would miss most of a setting's effect. Compare a grid of settings on the same seeds, or "
+        "differentiate `update`, `log_likelihood` or `expected_reward`."
+    )
+
+
+def without_gradient(tree: T) -> T:
+    """`tree`, through which no derivative may be taken."""
+    same: T = _without_gradient(tree)
+    return same

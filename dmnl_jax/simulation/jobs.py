@@ -1,0 +1,139 @@
+"""A batch with all that decides its bits, and the programs that play it."""
+
+import contextlib
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from dmnl_jax.agents.protocol import reads_horizon
+from dmnl_jax.arrays import backends, programs
+from dmnl_jax.arrays.backends import Form
+from dmnl_jax.arrays.compiler import Target
+from dmnl_jax.configuration import jax_settings
+from dmnl_jax.configuration.jax_settings import Snapshot, jit_is_off
+from dmnl_jax.pytrees import evolve, own_code, shapes_of, size_in_bytes
+from dmnl_jax.simulation import loop
+from dmnl_jax.simulation.loop import FixedLoop
+from dmnl_jax.simulation.player import Batch, Player
+from dmnl_jax.simulation.preflight import Preflight
+from dmnl_jax.simulation.resources import Resources
+
+_MANY_STOPS, _FEW_STOPS = 64, 16  # of a call; few where it plays few rounds, or pays for idle ones
+
+
+@dataclasses.dataclass(frozen=True)
+class Program:
+    """A compiled `call`, the shapes of what it `carries`, and the most rounds that it takes on."""
+
+    call: Callable[..., Any]
+    carries: Any
+    reach: int | None
+    stops: int = 0
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """A batch and the rounds to record.
+
+    A `staged` job meets scenes that a program of their own has drawn, which other agents' jobs can
+    share. A `quick` one is compiled the quick way. JAX's `settings` and a forced `form` are
+    noted here, because threads and workers lack them.
+    """
+
+    batch: Batch
+    rounds: NDArray[np.int32]
+    preflight: Preflight
+    staged: bool = False
+    quick: bool = False
+    settings: Snapshot = dataclasses.field(default_factory=jax_settings.current)
+    form: Form | None = dataclasses.field(default_factory=lambda: backends.in_form.value)
+
+    def form_on(self, device: Any) -> Form:
+        form = self.form or backends.form_for(device.platform, self.quick)
+        return loop.form_for_agent(form, self.batch.agent)
+
+    def is_staged_on(self, device: Any) -> bool:
+        return self.staged and not self.form_on(device).is_wide
+
+    def playing(self, device: Any, form: Form | None = None) -> Program:
+        """The program of `loop.play_chunk`."""
+        batch, fixed, staged = self.batch, None, self.is_staged_on(device)
+        form = self.form_on(device) if form is None else form
+        if form.is_wide:
+            longest = backends.longest_block(self.preflight.footprint.scene * len(batch.seeds))
+            fixed = FixedLoop(FixedLoop.between(self.rounds, longest).block)
+        if staged and not self.preflight.reacts:  # Worlds with different rules can then share it.
+            optimum = "greedy" if batch.optimum == "greedy" else "exact"
+            batch = evolve(batch, optimum=optimum, monotone=True)
+        way = "in pieces" if self.preflight.is_heavy else "quick"
+        target = Target(device, form, way if form is Form.QUICK else "thorough")
+        return self._cached(_playing, target, batch, fixed, staged)
+
+    def staging(self, device: Any) -> Program:
+        """The program of `loop.stage`. It is short, so always compiled the thorough way."""
+        target = Target(device, self.form_on(device), donated=1)
+        return self._cached(_staging, target, self.batch.without_agent)
+
+    def _cached(
+        self, build: Callable[..., Program], target: Target, batch: Batch, *options: Any
+    ) -> Program:
+        """One program serves every horizon. If users' code reads it, its fingerprint differs."""
+        fingerprint = self.preflight.fingerprint if own_code(batch) else None
+        with jax_settings.applied(self.settings):
+            shapes = shapes_of(batch, target.device)
+            keyed = evolve(shapes, horizon=batch.horizon if reads_horizon(batch.agent) else None)
+            key = (build, target, programs.signature(keyed), options, fingerprint)
+            told = shapes if fingerprint else keyed
+            return programs.cached(key, functools.partial(build, target, told, *options))
+
+
+def _playing(target: Target, batch: Batch, fixed: FixedLoop | None, is_staged: bool) -> Program:
+    _, carry = target.trace(lambda batch: Player(batch).start(), batch)
+    few = fixed is not None or (is_staged and target.form is not Form.QUICK)
+    count = 1 if jit_is_off() else _FEW_STOPS if few else _MANY_STOPS
+    stops = jax.ShapeDtypeStruct((count,), np.int32)
+    shapes = (batch, jax.tree.leaves(carry), stops, _staged(target, batch) if is_staged else None)
+    play = functools.partial(loop.play_chunk, fixed=fixed)
+    call = target.compile(play, *shapes, is_own=bool(own_code(batch)))
+    return Program(call, carry, None if fixed is None else fixed.block, count)
+
+
+def _staging(target: Target, batch: Batch) -> Program:
+    staged, round = _staged(target, batch), jax.ShapeDtypeStruct((), np.int32)
+    call = target.compile(loop.stage, batch, staged, round, round, is_own=bool(own_code(batch)))
+    return Program(call, staged, len(jax.tree.leaves(staged)[0]))
+
+
+def _staged(target: Target, batch: Batch) -> Any:
+    """The shapes of as many rounds as are staged at once."""
+
+    def ahead(batch: Batch) -> Any:
+        return (world := batch.world()).ahead(world.first_truth(), jnp.int32(1))
+
+    _, one = target.trace(ahead, evolve(batch.without_agent, optimum=None))
+    rows = backends.staged_rounds(size_in_bytes(one))
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((rows, *x.shape), x.dtype), one)
+
+
+@contextlib.contextmanager
+def in_advance(resources: Resources) -> Iterator[Callable[[Job], None]]:
+    """A function that starts compiling a job. Any fault shows only when that is played."""
+    pool = ThreadPoolExecutor(resources.workers)
+
+    def start(job: Job) -> None:
+        for device in resources.devices:
+            if job.is_staged_on(device):
+                pool.submit(job.staging, device)
+            pool.submit(job.playing, device)
+
+    try:
+        yield start
+    finally:
+        pool.shutdown(cancel_futures=True)

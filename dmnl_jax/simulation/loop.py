@@ -1,0 +1,144 @@
+"""The loop over rounds. One call plays a chunk of them: on to each stop, where it records."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from numpy.typing import NDArray
+
+from dmnl_jax.arrays import backends
+from dmnl_jax.arrays.backends import Form, materialize
+from dmnl_jax.configuration.settings import is_traced
+from dmnl_jax.environments.protocol import Turn
+from dmnl_jax.pytrees import is_built_in
+from dmnl_jax.simulation.player import Batch, Carry, Player
+
+
+class Chunk(NamedTuple):
+    carry: Any  # A `Carry`, or its leaves.
+    records: Array  # [rows of `Player.record`, stops, runs]
+    failures: Array  # as from `Player.failures`
+    turns: Turn | None = None  # [stops, rounds between them, ...]
+
+
+@dataclasses.dataclass(frozen=True)
+class FixedLoop:
+    """A loop of known length from one stop to the next, so that an accelerator need not wait.
+
+    It plays `blocks` of `block` rounds, and draws each block's scenes together. If it `may_idle`, a
+    stop can come sooner, and the rounds after that change nothing.
+    """
+
+    block: int
+    blocks: int = 1
+    may_idle: bool = True
+
+    @classmethod
+    def between(cls, stops: NDArray[Any], longest_block: int) -> "FixedLoop":
+        gaps = np.diff(stops, prepend=0)
+        blocks = -(-int(gaps.max()) // longest_block)
+        block = -(-int(gaps.max()) // blocks)
+        return cls(block, blocks, bool((gaps != block * blocks).any()))
+
+
+def play_chunk(
+    batch: Batch,
+    carry: list[Array] | None,
+    stops: Array,
+    staged: Any = None,
+    fixed: FixedLoop | None = None,
+    keep_turns: bool = False,
+) -> Chunk:
+    """Play `batch` on to each round in `stops`. One that is already past plays nothing.
+
+    Args:
+        batch: the runs.
+        carry: the leaves of a `Carry` to go on from, or None to start. One at round 0 starts too.
+        stops: the rounds after which to record, in order, `[stops]`.
+        staged: what `stage` drew for the rounds after the carry's, if anything.
+        fixed: the loop to the next stop. By default it ends as soon as it gets there.
+        keep_turns: return every turn too. It needs a `fixed` loop with blocks of one round.
+    """
+    player = Player(batch)
+    start = player.start()
+    if carry is not None:
+        first, structure = jax.tree.flatten(start)
+        is_new = jax.tree.unflatten(structure, carry).round == 0
+        leaves = lax.cond(is_new, lambda _: first, lambda given: given, carry)
+        start = jax.tree.unflatten(structure, leaves)
+
+    def one_round(carry: Carry) -> Carry:
+        played = carry.round - start.round
+        row = functools.partial(lax.dynamic_index_in_dim, index=played, keepdims=False)
+        ahead = None if staged is None else materialize(jax.tree.map(row, staged))
+        return player.play(carry, ahead)[0]
+
+    def to_stop(carry: Carry, stop: Array) -> tuple[Carry, Any]:
+        if fixed is None:
+            carry, turns = lax.while_loop(lambda now: now.round < stop, one_round, carry), None
+        else:
+            carry, turns = _in_blocks(player, carry, stop, fixed, keep_turns)
+        return carry, (player.record(carry), turns)
+
+    last, (records, turns) = lax.scan(to_stop, start, stops)
+    left = last if carry is None else jax.tree.leaves(last)
+    return Chunk(left, jnp.stack(records), player.failures(last), turns)
+
+
+def _in_blocks(
+    player: Player, carry: Carry, stop: Array, fixed: FixedLoop, keep_turns: bool
+) -> tuple[Carry, Any]:
+    def one_round(carry: Carry, ahead: Any) -> tuple[Carry, Any]:
+        if fixed.may_idle:
+            play = functools.partial(player.play, carry, ahead)
+            return backends.where(carry.round < stop, lambda: play()[0], carry), None
+        carry, turn = player.play(carry, ahead)
+        return carry, materialize(turn) if keep_turns else None
+
+    def one_block(carry: Carry, _: None) -> tuple[Carry, Any]:
+        if fixed.block == 1:
+            return one_round(carry, None)
+        rounds = carry.round + 1 + jnp.arange(fixed.block, dtype=jnp.int32)
+        ahead = jax.vmap(functools.partial(player.world.ahead, player.first_truth))(rounds)
+        return lax.scan(one_round, carry, ahead, length=fixed.block)
+
+    return lax.scan(one_block, carry, length=fixed.blocks)
+
+
+def stage(batch: Batch, staged: Any, played: Array, end: Array) -> list[Array]:
+    """`World.ahead` for the rounds after `played` up to `end`, written over `staged`."""
+    truth = (world := batch.world()).first_truth()
+
+    def write(row: Array, staged: Any) -> Any:
+        ahead = materialize(world.ahead(truth, played + 1 + row))
+        put = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
+        return jax.tree.map(put, staged, ahead)
+
+    return jax.tree.leaves(lax.fori_loop(0, end - played, write, staged))
+
+
+def form_for_agent(form: Form, agent: Any) -> Form:
+    """A user's agent might hide the marks of a search cut short, so its searches run to the end."""
+    return Form.OPEN_LOOPS if form is Form.ACCELERATOR and not is_built_in(agent) else form
+
+
+def retried(play: Callable[[Form], Chunk], form: Form, failed_before: Any = False) -> Chunk:
+    """`play(form)`; and again with open loops, if a run may have failed for want of steps."""
+    chunk = play(form)
+    if form is not Form.ACCELERATOR:
+        return chunk
+    if not is_traced(chunk):
+        has_failed = (np.asarray(chunk.failures)[1] != 0) & np.logical_not(failed_before)
+        return play(Form.OPEN_LOOPS) if has_failed.any() else chunk
+    # Unlike a branch, a loop of one pass or none stays idle under `vmap` too.
+    _, chunk = lax.while_loop(
+        lambda last: last[0],
+        lambda _: (jnp.bool_(False), play(Form.OPEN_LOOPS)),
+        (chunk.failures.any(), chunk),
+    )
+    return chunk

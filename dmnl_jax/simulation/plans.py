@@ -1,0 +1,219 @@
+"""Which runs go in which batch, and which way the batches are compiled.
+
+Rounding can differ between shapes of batch and ways of compiling, so a sweep stores its plans and
+finishes them as they were made. That makes a resumed sweep equal an uninterrupted one, bit for bit.
+"""
+
+import bisect
+import dataclasses
+import functools
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dmnl_jax.agents.revisions import REVISION
+from dmnl_jax.arrays import backends
+from dmnl_jax.arrays.backends import VECTOR
+from dmnl_jax.configuration.grids import at_cells
+from dmnl_jax.errors import InputError
+from dmnl_jax.simulation.jobs import Job
+from dmnl_jax.simulation.metrics import OwnMetrics
+from dmnl_jax.simulation.player import Batch
+from dmnl_jax.simulation.preflight import Preflight
+from dmnl_jax.simulation.resources import Resources
+
+Indices = NDArray[np.int64]
+
+COMPILE = ("auto", "quick", "thorough")
+# Of one core: about what the thorough way would add in compiling, and for a heavy round.
+_QUICK_SECONDS, _HEAVY_QUICK_SECONDS = 2.5, 10.0
+_BATCH_SECONDS = 0.002  # to start a batch and to collect it
+_MAX_COPIES = 16
+# Drawing and solving a context, relative to one agent's turn.
+_ENVIRONMENT_COST = 0.6
+
+
+@dataclasses.dataclass(frozen=True)
+class Experiment:
+    """Numbered agents, environments and seeds, which differ in real-valued settings alone.
+
+    A run is one number of each, in that order.
+
+    Attributes:
+        agents: from numbers to one pytree, with those agents' settings on a last axis.
+        environments: the same.
+        seeds: the seeds themselves.
+        rounds: those to record. The last is the horizon.
+        metrics: users' own.
+        preflight: gives that of any of the runs. Finished work may never need it.
+    """
+
+    agents: Callable[[Indices], Any]
+    environments: Callable[[Indices], Any]
+    seeds: Any
+    rounds: NDArray[np.int32]
+    metrics: OwnMetrics | None
+    preflight: Callable[[], Preflight]
+
+    @property
+    def horizon(self) -> int:
+        return int(self.rounds[-1])
+
+    def batch(self, runs: Indices, optimum: str) -> Batch:
+        """The batch of `runs`, `[3, copies, seeds]`."""
+        agents, environments, seeds = runs
+        return Batch(
+            self.environments(environments[0]),
+            self.agents(agents.ravel()),
+            self.seeds[seeds[0]],
+            len(agents),
+            self.horizon,
+            optimum,
+            self.preflight().monotone,
+            at_cells(self.metrics, (), np.zeros(agents.size, int)),
+        )
+
+
+@dataclasses.dataclass(frozen=True)
+class Plan:
+    """An experiment's runs, in batches of one shape that share a compilation.
+
+    Attributes:
+        experiment: what the runs' numbers stand for.
+        runs: each run's agent, environment and seed: `[3, runs]`.
+        places: the run in each place of each batch, `[batches, copies, seeds]`, or -1.
+        optimum: what regret is against.
+        staged: whether its scenes are drawn apart from its agent's turns, for other plans to share.
+        quick: whether it is compiled the quick way.
+        revision: that of the agents' numbers, when its first runs were played.
+    """
+
+    experiment: Experiment
+    runs: Indices
+    places: Indices
+    optimum: str
+    staged: bool = False
+    quick: bool = False
+    revision: int = REVISION
+
+    @property
+    def preflight(self) -> Preflight:
+        return self.experiment.preflight()
+
+    @functools.cached_property
+    def worlds(self) -> Hashable:
+        """Equal for plans whose batches meet the same environments on the same seeds."""
+        tops = self.places[:, 0]
+        met = np.where(tops >= 0, self.runs[1:, tops], -1).tobytes()
+        return self.optimum, self.quick, tops.shape, met
+
+    def job(self, number: int) -> Job:
+        batch = self.experiment.batch(self.runs[:, filled(self.places[number])], self.optimum)
+        return Job(batch, self.experiment.rounds, self.preflight, self.staged, self.quick)
+
+    def batch_bytes(self, backend: str) -> int:
+        return batch_bytes(self.preflight, self.places[0].size, backend)
+
+    def size(self, number: int) -> int:
+        return int(np.count_nonzero(self.places[number] >= 0))
+
+
+def make_plans(
+    wanted: Sequence[tuple[Experiment, Indices]], resources: Resources, compile: str = "auto"
+) -> list[Plan]:
+    """A plan for each experiment and its runs."""
+    plans, sizes = [], dict[Hashable, list[int]]()
+    for experiment, runs in wanted:
+        preflight = experiment.preflight()
+        quick = is_quick(compile, preflight, runs.shape[1], experiment.horizon)
+        places = pack(runs[1] * len(experiment.seeds) + runs[2], preflight, resources, quick)
+        plans.append(plan := Plan(experiment, runs, places, preflight.optimum, quick=quick))
+        sizes.setdefault(plan.worlds, []).append(plan.batch_bytes(resources.backend))
+
+    def staging_pays(plan: Plan) -> bool:
+        """Agents that share scenes take turns on one core, so they must leave no other core idle.
+
+        A small job gains anyway: its world is compiled once, and beside its agents.
+        """
+        if backends.form_for(resources.backend).is_wide or plan.preflight.items_react:
+            return False
+        together = sizes[plan.worlds]
+        shares = len(together) > 1 and len(plan.places) >= resources.workers
+        return (shares or plan.quick) and sum(together) + backends.STAGED_BYTES <= resources.memory
+
+    return [dataclasses.replace(plan, staged=staging_pays(plan)) for plan in plans]
+
+
+def batch_bytes(preflight: Preflight, runs: int, backend: str) -> int:
+    """A guess at the memory of a batch, which is meant never to fall short."""
+    each = preflight.footprint
+    return runs * each.run + backends.extra_bytes(backend, runs * each.scene, runs * each.search)
+
+
+def _widest(preflight: Preflight, resources: Resources) -> int:
+    widths = range(1, backends.widest_batch(resources.backend, preflight.footprint.hot) + 1)
+    size = functools.partial(batch_bytes, preflight, backend=resources.backend)
+    if not (fits := bisect.bisect_right(widths, resources.memory, key=size)):
+        raise InputError(
+            f"One run needs about {size(1) / 1e6:,.1f} MB, and the memory budget is "
+            f"{resources.memory / 1e6:,.1f} MB. Raise the budget, or lower the sizes or horizon."
+        )
+    return fits
+
+
+def is_quick(compile: str, preflight: Preflight, runs: int, horizon: int) -> bool:
+    """Whether to compile the quick way. The call alone decides, so its bits never vary."""
+    batches = max(-(-runs // (width := backends.quick_width("cpu"))), 2)  # One leaves a core idle.
+    seconds = batches * (_BATCH_SECONDS + width * horizon * preflight.quick_seconds)
+    most = _HEAVY_QUICK_SECONDS if preflight.is_heavy else _QUICK_SECONDS
+    return seconds <= most if compile == "auto" else compile == "quick"
+
+
+def pack(
+    worlds: Indices, preflight: Preflight, resources: Resources, quick: bool = False
+) -> Indices:
+    """The number of the run in each place, `[batches, copies, seeds]`, with -1 for padding.
+
+    Runs with the same entry in `worlds` have the same environment and seed. They are stacked as
+    copies where that saves work, so that their contexts are drawn once, unless the world reacts.
+    """
+    widest = _widest(preflight, resources)
+    if quick:
+        width = min(backends.quick_width(resources.backend), widest)
+        padding = (0, -len(worlds) % width)
+        return np.pad(np.arange(len(worlds)), padding, constant_values=-1).reshape(-1, 1, width)
+    order = np.argsort(worlds, kind="stable")
+    _, first, sizes = np.unique(worlds[order], return_index=True, return_counts=True)
+    most_copies = 1 if preflight.reacts else _MAX_COPIES
+
+    def shapes() -> Iterator[tuple[int, int, int]]:
+        for copies in range(1, min(int(sizes.max()), most_copies, widest) + 1):
+            columns = int((-(-sizes // copies)).sum())
+            batches = -(-columns // (widest // copies))
+            batches = min(-(-batches // resources.workers) * resources.workers, columns)
+            width = -(-columns // batches)
+            step = min(1 << (width - 1).bit_length(), VECTOR)
+            width = min(-(-width // step) * step, widest // copies)
+            yield -(-columns // width), copies, width
+        yield len(worlds), 1, 1
+
+    def cost(shape: tuple[int, int, int]) -> float:
+        batches, copies, width = shape
+        drawing, playing = (backends.cost(resources.backend, n) for n in (width, copies * width))
+        return -(-batches // resources.workers) * (_ENVIRONMENT_COST * drawing + playing)
+
+    batches, copies, width = min(shapes(), key=cost)
+    rank = np.arange(len(order)) - np.repeat(first, sizes)
+    columns = -(-sizes // copies)
+    columns_before = columns.cumsum() - columns
+    places = np.full((batches * width, copies), -1, np.int64)
+    places[np.repeat(columns_before, sizes) + rank // copies, rank % copies] = order
+    return places.reshape(batches, width, copies).swapaxes(1, 2)
+
+
+def filled(places: Indices) -> Indices:
+    """One batch's places, `[copies, seeds]`, with each padded one repeating a real run."""
+    top = np.where(places[0] >= 0, places[0], places[0, 0])
+    return np.where(places >= 0, places, top)

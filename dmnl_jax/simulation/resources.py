@@ -1,0 +1,59 @@
+"""The devices, threads and memory that batches run on."""
+
+import contextlib
+import dataclasses
+import os
+from typing import Any
+
+import jax
+
+from dmnl_jax.configuration import jax_settings
+from dmnl_jax.errors import InputError
+
+DEFAULT_MEMORY = 2_000_000_000
+
+
+@dataclasses.dataclass(frozen=True)
+class Resources:
+    """Where batches run: JAX's backend, how many at a time, the bytes for each, and the devices."""
+
+    backend: str
+    workers: int
+    memory: int
+    devices: tuple[Any, ...] = ()
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def local_resources(memory: int = DEFAULT_MEMORY, device: str | None = None) -> Resources:
+    """A batch per core or per accelerator, each within `memory`."""
+    devices = jax_settings.default_devices() if device is None else devices_named(device)
+    backend, count = devices[0].platform, len(devices)
+    workers = max(cores(), count) if backend == "cpu" else count
+    return Resources(backend, 1 if jax_settings.jit_is_off() else workers, memory, tuple(devices))
+
+
+def name_of(device: Any) -> str:
+    return f"{device.platform}:{device.id}"
+
+
+def devices_named(names: str) -> list[Any]:
+    """The local devices that `names` lists, such as "cpu", "gpu" or "gpu:0,gpu:2"."""
+    present = jax.local_devices()
+    with contextlib.suppress(RuntimeError):  # JAX_PLATFORMS may leave the CPU out.
+        present = list(dict.fromkeys([*present, *jax.local_devices(backend="cpu")]))
+    found = []
+    for name in str(names).lower().replace("cuda", "gpu").split(","):
+        named = [d for d in present if name.strip() in (d.platform, name_of(d))]
+        if not named:
+            raise InputError(
+                f"There is no device {name!r}. JAX sees {', '.join(map(name_of, present))}."
+                + ' For a GPU, install the extra "cuda".'
+                * all(d.platform == "cpu" for d in present)
+            )
+        found += named
+    if len({device.platform for device in found}) > 1:
+        raise InputError(f"The devices must be of one kind, not {names}.")
+    return list(dict.fromkeys(found))

@@ -1,0 +1,172 @@
+"""`reset` and `step`: a world's rounds one at a time, for a loop of one's own."""
+
+import functools
+import warnings
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int
+
+from dmnl_jax.arrays import draws
+from dmnl_jax.arrays.axes import jit_step
+from dmnl_jax.configuration.grids import grid_shape
+from dmnl_jax.configuration.jax_settings import lenient
+from dmnl_jax.configuration.settings import check_option, is_traced
+from dmnl_jax.environments.protocol import Environment, Turn
+from dmnl_jax.environments.shared_settings import known_monotone
+from dmnl_jax.errors import InputError, ResultWarning
+from dmnl_jax.problem import Assortment, Context, check_assortment
+from dmnl_jax.pytrees import evolve, is_key, pytree, strongly_typed
+from dmnl_jax.simulation import faults
+from dmnl_jax.simulation.arguments import check_protocol, check_seed
+from dmnl_jax.simulation.faults import Cause
+from dmnl_jax.simulation.world import AGENT, OPTIMA, World, marked, optimum_for
+
+
+@pytree
+class EnvironmentState:
+    """A run before a round. It holds the truth, so an agent should see only its `context`.
+
+    Attributes:
+        key: the run's, from which every draw follows.
+        round: t, the round about to be played, from 1.
+        truth: all that the environment hides. Where tastes change, `truth.at(round)` is round t's.
+        context: the items of round t.
+        optimum: how S* is found: "exact", "enumeration" or "greedy".
+        monotone: whether it is known that one more item never lowers λ*·g.
+    """
+
+    key: Array
+    round: Int[Array, ""]
+    truth: Any
+    context: Context
+    optimum: str
+    monotone: bool
+
+    @property
+    def select_key(self) -> Array:
+        """The key that `simulate` gives an agent's `select` in this round."""
+        return _agent_key(self.key, self.round)
+
+    @property
+    def init_key(self) -> Array:
+        """The key that `simulate` gives an agent's `init`, if that takes one."""
+        return _agent_key(self.key, jnp.zeros_like(self.round))
+
+
+@jit_step
+def _agent_key(key: Array, round: Array) -> Array:
+    return draws.keys_at(key, AGENT, round)
+
+
+@lenient
+def reset(
+    environment: Environment, seed: int | Array = 0, *, optimum: str = "auto"
+) -> tuple[EnvironmentState, Context]:
+    """The state before round 1, and that round's items. It works under `jit`, `vmap` and `scan`.
+
+    Args:
+        environment: as for `simulate`, but with no grid of settings.
+        seed: a whole number from 0 to 2³² - 1, or a JAX key. The seed n and `jax.random.key(n)`
+            both give the run that `simulate` plays for n.
+        optimum: as for `simulate`.
+    """
+    check_protocol("environment", environment)
+    check_option("optimum", optimum, OPTIMA)
+    state = _reset(environment, _key_of(seed), optimum, known_monotone(environment))
+    return state, state.context
+
+
+@lenient
+def step(
+    environment: Environment, state: EnvironmentState, assortment: Assortment
+) -> tuple[EnvironmentState, Context, Turn]:
+    """Offer `assortment` `[K]`: the next state, the next round's items, and this round's `Turn`.
+
+    The choice is reported at once. Holding it back, as `Problem.feedback_delay` and
+    `feedback_batch` ask, is up to the loop that calls this.
+
+    An offer must list distinct available items within the cap, padded with -1. Any other raises
+    `InputError`. Under `jit`, `vmap` or `scan` it is not shown to the user instead: the turn has
+    `allowed` false, no choice, and NaN for its reward and regret.
+    """
+    _check_state(state)
+    if not is_traced(assortment):
+        check_assortment(assortment, len(state.context.features))
+    after, turn, cause = _step(environment, state, jnp.asarray(assortment))
+    if not is_traced(cause) and (cause := Cause(int(cause))):
+        fault = f"In round {int(state.round):,}, {faults.DESCRIPTIONS[cause]}"
+        if not turn.allowed:
+            raise InputError(f"{fault}: {np.asarray(assortment).tolist()}.")
+        warnings.warn(f"{fault}. Its reward and regret are NaN.", ResultWarning, stacklevel=3)
+    return after, after.context, turn
+
+
+@lenient
+def optimal_assortment(environment: Environment, state: EnvironmentState) -> Assortment:
+    """S* of the round about to be played, `[K]`: the offer that has no regret.
+
+    It is found by `state.optimum`, so with "greedy" a better one may exist. In a reactive world it
+    is the best for this round alone.
+    """
+    _check_state(state)
+    best: Assortment = _optimal_assortment(environment, state)
+    return best
+
+
+def _key_of(seed: Any) -> Array:
+    is_array = isinstance(seed, jax.Array | np.ndarray)
+    if is_array and seed.dtype == np.uint32 and seed.shape == (2,):  # As from jax.random.PRNGKey.
+        seed = jax.random.wrap_key_data(seed, impl="threefry2x32")
+    if not (is_array and is_key(seed)):
+        return draws.seed_key(jnp.asarray(check_seed(seed)[0]))
+    if seed.shape:
+        raise InputError(f"seed must be one key, not {seed.size}. For many, use vmap.")
+    if (words := jax.random.key_data(seed)).shape != (2,):  # Of another generator than ours.
+        words = jax.random.bits(seed, (2,), jnp.uint32)
+    key: Array = jax.random.wrap_key_data(words, impl="threefry2x32")
+    return key
+
+
+def _check_state(state: Any) -> None:
+    if not isinstance(state, EnvironmentState):
+        raise InputError(f"state must be the one from reset or step, not {type(state).__name__}.")
+    if jnp.ndim(state.round):
+        raise InputError(f"state holds {jnp.size(state.round)} runs. To step them all, use vmap.")
+
+
+def _world(environment: Any, key: Array, optimum: str | None, monotone: bool) -> World:
+    if grid := grid_shape(environment):
+        raise InputError(
+            f"reset and step play one run, but the settings make a grid of shape {grid}. Use vmap."
+        )
+    return World(environment, key, optimum, monotone)
+
+
+@functools.partial(jit_step, static_argnums=(2, 3))
+def _reset(environment: Any, key: Array, optimum: str, monotone: bool) -> Any:
+    world, round = _world(environment, key, None, monotone), jnp.int32(1)
+    context = world.context(truth := world.first_truth(), round)
+    optimum = optimum_for(optimum, environment, world.demand(truth, round, context))
+    return strongly_typed(EnvironmentState(key, round, truth, context, optimum, monotone))
+
+
+@jit_step
+def _step(environment: Any, state: EnvironmentState, assortment: Assortment) -> Any:
+    world = _world(environment, state.key, state.optimum, state.monotone)
+    if assortment.dtype.kind == "u":  # The largest would turn into padding.
+        assortment = jnp.minimum(assortment.astype(jnp.uint32), 2**31 - 1).astype(jnp.int32)
+    scene = world.scene(state.truth, state.round, state.context)
+    truth, turn, found = world.step(state.truth, state.round, scene, assortment)
+    context = strongly_typed(world.context(truth, state.round + 1))
+    after = evolve(state, round=state.round + 1, truth=truth, context=context)
+    cause = faults.first_of(found)
+    return after, marked(turn, cause > 0), cause
+
+
+@jit_step
+def _optimal_assortment(environment: Any, state: EnvironmentState) -> Any:
+    world = _world(environment, state.key, state.optimum, state.monotone)
+    return world.best_assortment(world.demand(state.truth, state.round, state.context))

@@ -1,0 +1,101 @@
+"""A spec's runs as experiments to plan, and what a stored plan is recognised by."""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from dmnl_jax.agents.revisions import REVISION, Correction, correction_since
+from dmnl_jax.configuration.grids import stack
+from dmnl_jax.pytrees import evolve, own_code
+from dmnl_jax.simulation.plans import Experiment, Indices, Plan, make_plans
+from dmnl_jax.simulation.resources import Resources
+from dmnl_jax.simulation.result_warnings import warn_if_optimum_is_dear, warn_if_outside_ball
+from dmnl_jax.simulation.trace import recorded_rounds
+from dmnl_jax.stored.descriptions import default_of, describe, key_of
+from dmnl_jax.sweep.spec import Spec, Variant, check_limit
+
+
+def experiment_of(spec: Spec, runs: Indices) -> Experiment:
+    """The experiment that `runs` of one shape belong to. They are numbered as in the spec."""
+    # Where an early release planned them together, the rule for the optimum must suit them all.
+    environment = min((spec.environments[i] for i in np.unique(runs[1])), key=lambda v: v.monotone)
+    return Experiment(
+        functools.partial(_stacked, spec.agents),
+        functools.partial(_stacked, spec.environments),
+        spec.seeds,
+        recorded_rounds(environment.horizon, spec.points),
+        spec.metrics,
+        functools.partial(spec.preflight, spec.agents[runs[0, 0]], environment),
+    )
+
+
+def new_plans(
+    spec: Spec, kept: Sequence[Plan], resources: Resources, compile: str = "auto"
+) -> list[Plan]:
+    """Plans for the runs that no plan in `kept` holds."""
+    missing = np.ones(spec.shape, bool)
+    for plan in kept:
+        missing[tuple(plan.runs)] = False
+    wanted = []
+    for environments in _by_shape(spec.environments):
+        for agents in _by_shape(spec.agents):
+            agent, environment, seed = np.nonzero(missing[np.ix_(agents, environments)])
+            if len(seed):
+                runs = np.stack([agents[agent], environments[environment], seed])
+                wanted.append((experiment := experiment_of(spec, runs), runs))
+                check_limit("num_items", experiment.preflight().num_items)
+                check_limit("dim", experiment.preflight().dim)
+    return make_plans(wanted, resources, compile)
+
+
+def own_program(spec: Spec, plan: Plan) -> str | None:
+    """A digest of what the users' own code in a plan computes, if there is any."""
+    if not (parts := own_code((*_first_pair(spec, plan), spec.metrics))):
+        return None
+    assert plan.preflight.fingerprint is not None
+    # Descriptions leave out settings at their default, and a user may edit the default.
+    fields = [f for p in parts if dataclasses.is_dataclass(p) for f in dataclasses.fields(p)]
+    defaults = [describe(default_of(field)) for field in fields if not callable(field.default)]
+    return key_of([plan.preflight.fingerprint.digest, defaults])
+
+
+def correction_of(spec: Spec, plan: Plan) -> Correction | None:
+    """Why a plan's runs would come out otherwise today, if they would."""
+    if plan.revision >= REVISION:
+        return None
+    agent, environment = _first_pair(spec, plan)
+    problem = evolve(environment.problem, horizon=plan.experiment.horizon)
+    intercept = bool(own_code(agent)) and plan.preflight.intercept
+    return correction_since(plan.revision, agent, problem, intercept)
+
+
+def warn_of_bounds(spec: Spec) -> None:
+    for environments in _by_shape(spec.environments):
+        stacked = _stacked(spec.environments, environments)
+        for agent in {agent.name: agent for agent in spec.agents}.values():
+            warn_if_outside_ball(agent.name, agent.instance, stacked, len(environments), spec.seeds)
+
+
+def warn_of_dear_optima(spec: Spec, plans: Sequence[Plan]) -> None:
+    if plans and spec.optimum == "auto":
+        plan = max(plans, key=lambda plan: plan.preflight.optimum_effort)
+        warn_if_optimum_is_dear(plan.preflight, plan.runs.shape[1] * plan.experiment.horizon)
+
+
+def _first_pair(spec: Spec, plan: Plan) -> tuple[Any, Any]:
+    return spec.agents[plan.runs[0, 0]].instance, spec.environments[plan.runs[1, 0]].instance
+
+
+def _stacked(variants: Sequence[Variant], numbers: Indices) -> Any:
+    return stack([variants[number].instance for number in numbers])
+
+
+def _by_shape(variants: Sequence[Variant]) -> list[Indices]:
+    groups: dict[object, list[int]] = {}
+    for index, variant in enumerate(variants):
+        if variant.twin is None:
+            groups.setdefault(variant.shape, []).append(index)
+    return [np.array(group) for group in groups.values()]
