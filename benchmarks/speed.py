@@ -124,6 +124,20 @@ def extras(options):
         show(name, measures)
 
 
+def loyalty(options):
+    """A round in a world that reacts, beside one that does not."""
+    for name, shape in SHAPES.items():
+        for seeds in (options.seeds, 10, 1):
+            horizon = options.horizon * (20 if name == "small" else 4) * (1 if seeds > 10 else 4)
+            measures = {
+                label: partial(simulated, dj.Synthetic(**shape, loyalty=loyalty), horizon, seeds)
+                for label, loyalty in (("plain", None), ("loyal", 3.0))
+            }
+            for compiling in measures.values():
+                compiling()
+            show(f"{name}, {seeds} seeds", measures)
+
+
 def compilation(options):
     """Seconds to compile the small shape: a first `dmnl run`, a second, and a plain vmap."""
     with tempfile.TemporaryDirectory() as scratch:
@@ -185,4 +199,5 @@ def add_options(parser):
 
 
 if __name__ == "__main__":
-    main(__doc__, [rounds, few_seeds, grid, likelihood, extras, compilation, scaling], add_options)
+    benchmarks = [rounds, few_seeds, grid, likelihood, extras, loyalty, compilation, scaling]
+    main(__doc__, benchmarks, add_options)

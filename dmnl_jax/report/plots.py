@@ -166,8 +166,9 @@ def _curves(results: xr.Dataset, metric: str, frame: Frame) -> Figure:
             drawing.band(panel, rounds, summary, shown, styles[key])
         panel.set(xlabel="Round", ylabel=_label(results, metric), xlim=(0, None))
         _panel_title(panel, results, where)
-    ranked = is_myopic(results) and len(labels) > 1
-    return _finished(figure, results, metric, frame, "Most reward first" if ranked else None)
+    ranked = "Most reward first" + ", over all panels" * (len(axes) > 1)
+    is_ranked = is_myopic(results) and len(labels) > 1
+    return _finished(figure, results, metric, frame, ranked if is_ranked else None)
 
 
 def _finished(

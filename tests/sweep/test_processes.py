@@ -149,7 +149,7 @@ def test_a_cluster_plays_worlds_that_react():
     content = spec(worlds, seeds=4, agents=["random"])
     with local_cluster(n_workers=1) as client:
         found = dj.run_sweep(content, client=client, checkpoint_seconds=1e-4)
-    xr.testing.assert_identical(found, dj.run_sweep(content))
+    assert_same_runs(found, dj.run_sweep(content))
 
 
 def test_a_function_is_compiled_once_and_a_catalog_is_sent_once(rng, monkeypatch):
