@@ -3,13 +3,11 @@
     pip install jax-cuda12-plugin==V jax-cuda12-pjrt==V nvidia-cuda-nvcc-cu12   # V: JAX's version
 
 It compiles the program that `dmnl run` would send to an A100, for 256 runs, and counts kernel
-launches and waits for the host. A loop of unknown length counts as one pass and two waits, and a
-branch as all its sides and one wait. It ends with status 1 if a count is over its budget, or if the
-guess that sizes batches is below the compiler's figure for memory.
+launches, waits for the host and bytes moved, as hlo.py says. It ends with status 1 if a count is over
+its budget, or if the guess that sizes batches is below the compiler's figure for memory.
 """
 
 import os
-import re
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -19,6 +17,7 @@ os.environ["JAX_PLATFORMS"] = "cpu"
 import numpy as np
 from baselines import SHAPES
 from harness import job_of, main
+from hlo import counts
 from jax.experimental import topologies
 
 import dmnl_jax as dj
@@ -50,6 +49,7 @@ A100 = {
 WORLDS = {
     "small": SHAPES["small"],
     "large": SHAPES["large"],
+    "wide": SHAPES["large"] | {"num_items": 200, "dim": 128},
     "revenues": SHAPES["small"] | {"revenue_spread": 0.5},
     "dislike": SHAPES["small"] | {"diversity_weight": -0.5},
     "position, cap": SHAPES["small"] | {"position_decay": 0.8, "category_cap": 2},
@@ -61,6 +61,7 @@ WORLDS = {
 WITH_IDS = {
     "fixed items": SHAPES["small"] | {"item_spread": 0.8, "fixed_items": True},
     "arrivals": SHAPES["small"] | {"item_spread": 0.8, "item_lifetime": 10_000},
+    "100 ids": SHAPES["small"] | {"item_spread": 0.8, "num_ids": 100},
     "20,000 ids": SHAPES["small"] | {"item_spread": 0.8, "num_ids": 20_000},
 }
 
@@ -69,6 +70,7 @@ class Case(NamedTuple):
     agent: str
     world: str = "small"
     horizon: int = 1024
+    settings: tuple = ()
 
 
 # The most launches and waits in a round.
@@ -82,6 +84,14 @@ BUDGETS = {
     Case("adaptive-dmnl", "20,000 ids"): (110, 0.1),
     Case("certified-dmnl"): (120, 0.1),
     Case("ucb-mnl", horizon=16_384): (120, 0.1),
+    Case("ofu-dmnl", "wide"): (200, 0.1),
+    Case("neural-dmnl"): (110, 0.1),
+}
+# A round moves at most so many times the bytes of one whose table has 100 rows.
+MOST_GROWTH = 1.5
+SMALLER = {
+    Case("adaptive-dmnl", "20,000 ids"): Case("adaptive-dmnl", "100 ids"),
+    Case("neural-dmnl"): Case("neural-dmnl", settings=(("history", 100),)),
 }
 
 
@@ -94,52 +104,34 @@ def a100():
     return topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
 
 
-def counts(text):
-    """The launches and waits of a whole program, from its optimised HLO."""
-    blocks = re.findall(r"^(?:ENTRY )?%(\S+) [^\n]*\{\n(.*?)^\}", text, re.MULTILINE | re.DOTALL)
-    computations = dict(blocks)
-
-    def of_computation(name):
-        return sum(map(of_instruction, computations[name].splitlines()), np.zeros(2))
-
-    def of_instruction(line):
-        operation = re.search(r"[\]})] ([a-z-]+)\(", line)[1]
-        if operation not in ("while", "conditional", "call"):
-            return np.array([operation in ("fusion", "copy", "sort", "custom-call"), 0])
-        named = [name for name in re.findall(r"%([\w.-]+)", line) if name in computations]
-        if trips := re.search(r'"known_trip_count":\{"n":"(\d+)"', line):
-            return int(trips[1]) * of_computation(re.search(r"body=%([\w.-]+)", line)[1])
-        waits = {"while": 2, "conditional": 1, "call": 0}[operation]
-        return sum(map(of_computation, named), np.array([0.0, waits]))
-
-    return of_computation(re.search(r"^ENTRY %(\S+)", text, re.MULTILINE)[1])
-
-
 def measure(case, device):
-    """Launches and waits a round; the compiler's bytes, and our guess."""
-    agent = kinds.KINDS["agent"][case.agent]()
+    """Launches, waits and bytes moved in a round; the compiler's bytes of memory, and our guess."""
+    agent = kinds.KINDS["agent"][case.agent](**dict(case.settings))
     job = job_of(world_for(agent, **(WORLDS | WITH_IDS)[case.world]), agent, case.horizon, RUNS)
     program = job.playing(device)
     # The host also waits for the end of each call.
-    each = (counts(program.call.as_text()) + np.array([0, 1])) / (program.stops * program.reach)
+    each = (counts(program.call.as_text()) + np.array([0, 1, 0])) / (program.stops * program.reach)
     held = program.call.memory_analysis()
     needed = held.temp_size_in_bytes + held.argument_size_in_bytes + held.output_size_in_bytes
     return *each, needed, plans.batch_bytes(job.preflight, RUNS, "gpu")
 
 
 def report(cases):
-    device, faults = a100().devices[0], 0
+    device, faults, bytes_of = a100().devices[0], 0, {}
     with ThreadPoolExecutor(resources.cores()) as pool:
         for case, found in zip(cases, pool.map(lambda c: measure(c, device), cases), strict=True):
-            launches, waits, needed, guess = found
+            launches, waits, bytes_of[case], needed, guess = found
             most_launches, most_waits = BUDGETS.get(case, (np.inf, np.inf))
+            growth = bytes_of[case] / bytes_of.get(SMALLER.get(case), np.nan)
             over = launches > most_launches or waits > most_waits or needed > guess
-            faults += over
+            faults += (over := over or growth > MOST_GROWTH)
+            settings = "".join(f", {name} = {value:,}" for name, value in case.settings)
             print(
-                f"  {case.agent}, {case.world}, T = {case.horizon:,}: {launches:.0f} launches, "
-                f"{waits:.3f} waits, {needed / 1e6:.1f} MB (guessed {guess / 1e6:.1f})"
-                + " OVER BUDGET"
-                * bool(over),
+                f"  {case.agent}{settings}, {case.world}, T = {case.horizon:,}: {launches:.0f} "
+                f"launches, {waits:.3f} waits, {bytes_of[case] / 1e6:.1f} MB moved"
+                + f" ({growth:.2f}× the smaller table's)" * bool(growth > 0)
+                + f", {needed / 1e6:.1f} MB held (guessed {guess / 1e6:.1f})"
+                + " OVER BUDGET" * bool(over),
                 flush=True,
             )
     if faults:
@@ -148,7 +140,7 @@ def report(cases):
 
 def budgets(options):
     """The cases that CI holds to a budget."""
-    report(list(BUDGETS))
+    report([*SMALLER.values(), *BUDGETS])
 
 
 def agents(options):
@@ -163,7 +155,7 @@ def agents(options):
 
 def users(options):
     """OFU-DMNL among other users."""
-    report([Case("ofu-dmnl", world) for world in list(WORLDS)[3:]])
+    report([Case("ofu-dmnl", world) for world in list(WORLDS)[4:]])
 
 
 def items(options):

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from dmnl_jax.arrays import draws
+from dmnl_jax.arrays import draws, linalg
 from dmnl_jax.arrays.axes import dot, largest, positions, running_total, total
 from dmnl_jax.configuration.jax_settings import lenient
 from dmnl_jax.configuration.settings import POSITIVE, Real
@@ -24,7 +24,7 @@ BASE_RATE_PRECISION = 1 / 9
 
 def linear(features: Float[Array, "N D *runs"], weights: Float[Array, "D *runs"]) -> Array:
     """z·w for each row, `[N, *runs]`."""
-    return dot(features.swapaxes(0, 1), weights)
+    return linalg.inner(features, weights)
 
 
 def _shifted(utilities: Array, outside_weight: Real) -> tuple[Array, Array, Array]:
@@ -112,13 +112,11 @@ class Observation:
 
 def derivatives(
     weights: Array, seen: Observation, outside_weight: Real = 1.0
-) -> tuple[Float[Array, "D *runs"], Float[Array, "D D *runs"]]:
+) -> tuple[Float[Array, "D *runs"], linalg.Matrix]:
     """∇ℓ(w) = Σ (pᵢ - yᵢ)·zᵢ, and the Hessian G(w) = Σ pᵢ·zᵢzᵢᵀ - z̄z̄ᵀ with z̄ = Σ pᵢ·zᵢ."""
     z = seen.features
     chances = probabilities(seen.utilities(weights), outside_weight)
-    mean = dot(chances, z)
-    second_moment = dot((chances[:, None] * z)[:, :, None], z[:, None])
-    return dot(chances - seen.chosen, z), second_moment - mean[:, None] * mean
+    return dot(chances - seen.chosen, z), linalg.covariance(chances, z)
 
 
 def damping(changes: Float[Array, "K *runs"]) -> Float[Array, "*runs"]:

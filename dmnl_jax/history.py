@@ -126,6 +126,7 @@ def rollout(
         return without_gradient(_play(without_gradient(batch)))[0]
     device = jax_settings.default_devices()[0]
     target = Target(device, backends.in_form.value or backends.form_for(device.platform))
+    target = target.for_features(preflight.dim)
     program = programs.compiled(target, _play, batch, fingerprint=preflight.fingerprint)
     played: tuple[History, Array] = program(jax.tree.leaves(batch))
     round, cause = np.asarray(played[1])

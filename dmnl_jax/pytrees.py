@@ -3,9 +3,8 @@
 import dataclasses
 import functools
 import math
-import re
 import threading
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
@@ -18,8 +17,6 @@ T = TypeVar("T")
 
 _STATIC_TYPES = (int, bool, int | None, "int", "bool", "int | None")
 _REAL_TYPES = (float, float | None, "float", "float | None")
-# The parts of built-in states that releases up to 0.2.0 did not store. Each may start at 0.
-_ADDED_LATER = re.compile(r"\.(rounding(\[\d\])?|watch\.\w+)$")
 _registering = threading.Lock()
 _registered: set[type[Any]] = set()
 
@@ -218,32 +215,3 @@ def real_bytes() -> int:
 
 def size_in_bytes(shapes: Any) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
-
-
-def named_leaves(tree: Any) -> dict[str, Any]:
-    """A pytree's arrays by their paths."""
-    return {
-        jax.tree_util.keystr(path): np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
-
-
-def with_leaves(template: Any, arrays: Mapping[str, Any], source: str) -> Any:
-    """The inverse of `named_leaves`. `template` gives the structure, shapes and types."""
-
-    def restore(path: Any, like: Any) -> Any:
-        array = arrays.get(name := jax.tree_util.keystr(path))
-        if array is None and _ADDED_LATER.search(name):
-            return np.zeros(like.shape, like.dtype)
-        if is_key(like):
-            words = restore(path, jax.eval_shape(jax.random.key_data, like))
-            return jax.random.wrap_key_data(words, dtype=like.dtype)
-        if array is None or (array.shape, array.dtype) != (like.shape, like.dtype):
-            found = "missing" if array is None else f"{array.dtype}{list(array.shape)}"
-            raise InputError(
-                f"{source} does not fit: {name} is {found}, not {like.dtype}{list(like.shape)}. "
-                "Was it written by another agent, or with another x64 mode or generator in JAX?"
-            )
-        return array
-
-    return jax.tree.map_with_path(restore, template)

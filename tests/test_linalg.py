@@ -2,7 +2,7 @@ import jax
 import numpy as np
 import pytest
 
-from dmnl_jax.arrays import linalg
+from dmnl_jax.arrays import linalg, projection
 from tests import reference
 
 
@@ -31,7 +31,7 @@ def test_the_projection_is_in_the_metric(rng, x64, tolerance):
     assert 20 < (lengths > 1.5).sum() < 180
     assert np.abs(expected - points * np.minimum(1, 1.5 / lengths)).max() > 0.1
     with jax.enable_x64(x64):
-        found = jax.jit(linalg.projected_step)(starts.T, gradients.T, metrics.T, 1.5)
+        found = jax.jit(projection.projected_step)(starts.T, gradients.T, metrics.T, 1.5)
     np.testing.assert_allclose(np.asarray(found).T, expected, atol=tolerance)
 
 
@@ -40,6 +40,6 @@ def test_tiny_steps_on_the_edge_of_the_ball_leave_its_optimum_where_it_is():
     optimum, metric = np.array([0.6, 0.8]), np.diag([1e6, 1e8])
 
     def step(_, point):
-        return linalg.projected_step(point, -optimum, metric, 1.0)
+        return projection.projected_step(point, -optimum, metric, 1.0)
 
     np.testing.assert_allclose(jax.lax.fori_loop(0, 100_000, step, optimum), optimum, atol=1e-3)

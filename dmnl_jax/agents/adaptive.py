@@ -7,8 +7,9 @@ from jax import Array
 
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.arrays.axes import jit_step
+from dmnl_jax.arrays.bonus import Bonus
 from dmnl_jax.assortment.lists import list_for
-from dmnl_jax.assortment.objective import Bonus, Objective
+from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, Real
 from dmnl_jax.estimators.adaptive import AdaptiveEstimator, AdaptiveState, Belief

@@ -6,14 +6,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from dmnl_jax.agents.registry import built_in
-from dmnl_jax.arrays import linalg
 from dmnl_jax.arrays.axes import jit_step
+from dmnl_jax.arrays.bonus import Bonus
 from dmnl_jax.assortment.lists import list_for
-from dmnl_jax.assortment.objective import Bonus, Objective
+from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.choice import linear
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, Real
-from dmnl_jax.estimators.confidence_sequence import ConfidenceSequence, ConfidenceState, radius_of
+from dmnl_jax.estimators.confidence_sequence import ConfidenceSequence, Ellipsoid, radius_of
 from dmnl_jax.estimators.observing import check_context, with_constant
 from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context
@@ -42,16 +42,15 @@ class CertifiedDMNL(ConfidenceSequence):
         return replace(super().traits, uses_best_list=True)
 
     @jit_step
-    def select(self, key: Array, state: ConfidenceState, context: Context) -> Assortment:
+    def select(self, key: Array, state: Ellipsoid, context: Context) -> Assortment:
         """Sₜ, `[K]`, best item first."""
-        problem, w, covariance = state.problem, state.weights, state.covariance
+        problem, w = state.problem, state.weights
         check_context(problem, context)
         x, radius = (
             with_constant(context.features, self.intercept),
             radius_of(state) * self.optimism,
         )
-        a, b = linalg.squared_norms(x, covariance[:-1, :-1]), linear(x, covariance[-1, :-1])
-        bonus = Bonus(radius, a, b, covariance[-1, -1])
+        bonus = Bonus.of(x, state.inverse, radius)
         objective = Objective(linear(x, w[:-1]), w[-1], problem.outside_weight, bonus)
 
         # Beside a free b, λ·g is known best at the usual g, so that is where its doubt is 0.

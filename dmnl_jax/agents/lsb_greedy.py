@@ -8,11 +8,12 @@ from jaxtyping import Array, Float
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.arrays import backends, linalg
 from dmnl_jax.arrays.axes import add_exactly, dot, jit_step, positions
+from dmnl_jax.arrays.bonus import Bonus
+from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.assortment.bonuses import SetBonus, greedy_with_bonus, marginal_diversity
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, POSITIVE, Real
 from dmnl_jax.estimators import observing
-from dmnl_jax.estimators.confidence import confidence_widths
 from dmnl_jax.estimators.observing import jit_update
 from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context, Problem
@@ -21,31 +22,34 @@ from dmnl_jax.pytrees import evolve, pytree
 
 @pytree
 class RidgeState:
-    """The state of `LSBGreedy`: M = ΛI + Σ ΔΔᵀ, Σ click·Δ, and what rounding took of each."""
+    """The state of `LSBGreedy`: M = ΛI + Σ ΔΔᵀ, Σ click·Δ, and what rounding took of each.
+
+    Where there are many features, it keeps a `factor` of M⁻¹ too.
+    """
 
     problem: Problem
     gram: Float[Array, "D D *runs"]
     clicks: Float[Array, "D *runs"]
     rounding: tuple[Array, Array]
+    factor: Factor | None = None
 
-
-def _marginal_features(features: Array, gains: Array) -> Array:
-    return jnp.concatenate([features, gains[:, None]], axis=1)
+    @property
+    def factored(self) -> linalg.Matrix:
+        """M, for `linalg` to invert."""
+        return linalg.factored(self.gram, self.factor)
 
 
 @pytree
 class _OptimisticClicks:
-    features: Array
+    relevance: Array
+    diversity_weight: Array
+    bonus: Bonus
     revenues: Array | None
     diversity: SetBonus
-    estimate: Array
-    covariance: Array
-    radius: Real
 
     def values(self) -> Array:
-        delta = _marginal_features(self.features, self.diversity.values())
-        clicks = dot(delta.swapaxes(0, 1), self.estimate)
-        clicks += self.radius * confidence_widths(delta, self.covariance)
+        gains = self.diversity.values()
+        clicks = self.relevance + self.diversity_weight * gains + self.bonus.at(gains)
         return clicks if self.revenues is None else clicks * self.revenues
 
     def after(self, item: Array) -> "_OptimisticClicks":
@@ -78,22 +82,21 @@ class LSBGreedy:
     def init(self, problem: Problem) -> RidgeState:
         """M = ΛI, and no clicks."""
         eye = linalg.identity(problem.dim + 1 + self.intercept, jnp.shape(problem.norm_bound))
-        zeros = jnp.zeros(eye.shape)
-        return RidgeState(problem, eye * self.regularization, zeros[0], (zeros, zeros[0]))
+        zeros, gram = jnp.zeros(eye.shape), eye * self.regularization
+        factor = linalg.first_factor(linalg.diagonal(gram), problem.assortment_size)
+        return RidgeState(problem, gram, zeros[0], (zeros, zeros[0]), factor)
 
     @jit_step
     def select(self, key: Array, state: RidgeState, context: Context) -> Assortment:
         """Sₜ, `[K]`: each next item has the largest Δ·ŵ + α·‖Δ‖ in the M⁻¹ norm."""
         observing.check_context(state.problem, context)
-        covariance = linalg.inverse(state.gram)
-        scores = _OptimisticClicks(
+        x, covariance = (
             observing.with_constant(context.features, self.intercept),
-            context.revenues,
-            marginal_diversity(context, state.problem),
-            linalg.times(covariance, state.clicks),
-            covariance,
-            self.radius,
+            linalg.inverse(state.factored),
         )
+        w, bonus = linalg.times(covariance, state.clicks), Bonus.of(x, covariance, self.radius)
+        gains = marginal_diversity(context, state.problem)
+        scores = _OptimisticClicks(linalg.inner(x, w[:-1]), w[-1], bonus, context.revenues, gains)
         return greedy_with_bonus(jnp.zeros(context.mask.shape), scores, context, state.problem)
 
     @jit_update
@@ -108,13 +111,11 @@ class LSBGreedy:
             return diversity.after(jnp.where(filled[place], place, -1)), diversity.values()[place]
 
         _, gains = backends.scan(next_place, marginal_diversity(offer, state.problem), places)
-        delta = _marginal_features(observing.with_constant(offer.features, self.intercept), gains)
-        delta = jnp.where(filled[:, None], delta, 0)
+        x = observing.with_constant(offer.features, self.intercept)
+        delta = jnp.where(filled[:, None], jnp.concatenate([x, gains[:, None]], axis=1), 0)
         clicked = positions(len(filled), filled.shape[1:]) == choice
-        (of_gram, of_clicks), outer = (
-            state.rounding,
-            dot(delta[:, :, None], delta[:, None]),
-        )
+        (of_gram, of_clicks), outer = state.rounding, linalg.scatter(None, delta)
         gram, of_gram = linalg.accumulated(state.gram, of_gram, outer, self.regularization)
         clicks, of_clicks = add_exactly(state.clicks, of_clicks, dot(clicked.astype(float), delta))
-        return evolve(state, gram=gram, clicks=clicks, rounding=(of_gram, of_clicks))
+        factor = linalg.next_factor(state.factored + outer, gram)
+        return RidgeState(state.problem, gram, clicks, (of_gram, of_clicks), factor)

@@ -11,10 +11,11 @@ from dmnl_jax.agents.paper_settings import PaperSettings
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.arrays import backends, linalg
 from dmnl_jax.arrays.axes import jit_step
+from dmnl_jax.arrays.bonus import Bonus
 from dmnl_jax.assortment import exact
 from dmnl_jax.assortment.exhaustive import BLOCK, Family, exhaustive, set_bytes
 from dmnl_jax.assortment.greedy import greedy
-from dmnl_jax.assortment.objective import Bonus, Objective
+from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.assortment.uniform import uniform
 from dmnl_jax.choice import linear
 from dmnl_jax.configuration import settings
@@ -83,9 +84,8 @@ class MirrorDescentAgent(PaperSettings):
             bounds = part_of(self, MirrorDescent).upper_bounds(state, context, radius)
             return Objective(bounds, 0.0, v0)
         check_context(state.problem, context)
-        x, inverse = with_constant(context.features, self.intercept), linalg.inverse(state.hessian)
-        a, b = linalg.squared_norms(x, inverse[:-1, :-1]), linear(x, inverse[-1, :-1])
-        return Objective(linear(x, w[:-1]), w[-1], v0, Bonus(radius, a, b, inverse[-1, -1]))
+        x, inverse = with_constant(context.features, self.intercept), linalg.inverse(state.factored)
+        return Objective(linear(x, w[:-1]), w[-1], v0, Bonus.of(x, inverse, radius))
 
 
 @built_in("ofu-dmnl", "OFU-DMNL")
@@ -107,7 +107,7 @@ class OFUDMNL(MirrorDescentAgent):
 
     def explores(self, state: MirrorDescentState, context: Context) -> Array:
         """Line 4: whether λ̂ is still too uncertain, so that this round's offer is random."""
-        return self._too_uncertain(state, context, linalg.inverse(state.hessian)[-1, -1])
+        return self._too_uncertain(state, context, linalg.inverse(state.factored)[-1, -1])
 
     @jit_step
     def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:

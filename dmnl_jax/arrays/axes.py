@@ -22,6 +22,7 @@ from jax.typing import ArrayLike
 
 from dmnl_jax.arrays import backends, loops, programs
 from dmnl_jax.arrays.backends import VECTOR, materialize
+from dmnl_jax.arrays.products import are_many
 from dmnl_jax.arrays.reachable import Reachable
 from dmnl_jax.configuration.jax_settings import as_strict_as_asked, jit_is_off, lenient
 from dmnl_jax.configuration.settings import is_traced
@@ -224,6 +225,8 @@ def _fold(term: Callable[..., Array], *tables: Array) -> Array:
 @jit
 def dot(left: Array, right: Array) -> Array:
     """Σₖ left[k]·right[k]. Elementwise, so it has full precision on every backend."""
+    if are_many(len(left)) and left.shape == right.shape:  # Two long vectors.
+        return (left * right).sum(0)
     return fold(jnp.multiply, left, right)
 
 
@@ -303,6 +306,8 @@ def take(table: Array, indices: Array) -> Array:
     indices = jnp.maximum(indices, 0)
     if indices.ndim == 1:
         return jnp.take(table, indices, axis=0, mode="clip")
+    if indices.shape[1:] == (1,) and table.ndim == 3 and are_many(table.shape[1]):
+        return materialize(jnp.take(table, indices[:, 0], axis=0, mode="clip"))  # Whole rows.
     indices = jnp.expand_dims(indices, range(1, 1 + table.ndim - indices.ndim))
     if not backends.is_wide() or table.size >= 2**31:
         return materialize(jnp.take_along_axis(table, indices, axis=0, mode="clip"))

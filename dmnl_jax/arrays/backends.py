@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dmnl_jax.arrays import loops
+from dmnl_jax.arrays.products import are_many
 from dmnl_jax.configuration.jax_settings import jit_is_off
 
 T = TypeVar("T")
@@ -214,6 +215,14 @@ def materialize(tree: T) -> T:
     return same
 
 
+def out_of_place(result: Array, *sources: Array) -> Array:
+    """`result`, which a CPU does not write over any of its large, finite `sources`.
+
+    A kernel that works in place is not vectorised, and takes several times as long as a copy.
+    """
+    return result if is_wide() else result + 0 * sum(source[:1, :1] for source in sources)
+
+
 def computed_once(values: Array) -> Array:
     """`values`, for comparing with themselves. XLA's copies of a sum can differ in the last bit."""
 
@@ -243,16 +252,20 @@ def _through_loop(tree: Any) -> Any:
 _through_loop.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
 
 
-def widest_batch(platform: str, hot_bytes: int) -> int:
+def widest_batch(platform: str, hot_bytes: int, dim: int) -> int:
     """The most runs in a batch, where each run's round sweeps over `hot_bytes`."""
     if platform != "cpu":
         return _ACCELERATOR_WIDTH
+    if are_many(dim):  # A lone run's matrices need no transposing, and stay in the cache.
+        return 1
     return min(max(_CACHE_BYTES // hot_bytes // VECTOR * VECTOR, VECTOR), _CPU_WIDTH)
 
 
-def quick_width(platform: str) -> int:
+def quick_width(platform: str, dim: int) -> int:
     """The runs in every batch of a small job, so that one program serves any number of seeds."""
-    return 1 if jit_is_off() else 4 if platform == "cpu" else 256
+    if jit_is_off() or (platform == "cpu" and are_many(dim)):
+        return 1
+    return 4 if platform == "cpu" else 256
 
 
 def cost(platform: str, runs: int) -> float:

@@ -5,15 +5,17 @@ import dataclasses
 import functools
 import re
 import threading
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import jax.extend
 import jax.numpy as jnp
-from jax import lax
 
+from dmnl_jax.arrays import kernels
 from dmnl_jax.arrays.backends import Form, in_form
+from dmnl_jax.arrays.products import are_many
 from dmnl_jax.configuration.jax_settings import jit_is_off, lenient, leniently
 from dmnl_jax.pytrees import shapes_of
 
@@ -27,14 +29,17 @@ THOROUGH: dict[str, Any] = {
     "xla_disable_hlo_passes": _THREADS,
 }
 QUICK = THOROUGH | {LEVEL: 0, "xla_disable_hlo_passes": f"{_THREADS},{_LOOP_PASSES}"}
-# For a round of large arrays, which would crawl at level 0. Its kernels compile side by side.
-IN_PIECES = QUICK | {LEVEL: 1, "xla_cpu_use_fusion_emitters": False}
-WAYS = {"thorough": THOROUGH, "quick": QUICK, "in pieces": IN_PIECES}
-# This is experimental, so it is asked only of the version tried. JAX 0.12 does it unasked.
-ASKS_FOR_ONE_KERNEL = jax.__version_info__ < (0, 11)
+# Before JAX 0.12, the older emitters compile kernels side by side, and vectorise long ones better.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 12) else {}
+_LIBRARIES = "xla_cpu_experimental_ynn_fusion_type"
+# For a round of large arrays, which would crawl at level 0.
+IN_PIECES = QUICK | {LEVEL: 1} | _OLDER_EMITTERS
+# For many features. The library is slow at a product that it has fused with what follows.
+PRODUCTS = THOROUGH | _OLDER_EMITTERS | {_LIBRARIES: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+WAYS = {"thorough": THOROUGH, "quick": QUICK, "in pieces": IN_PIECES, "products": PRODUCTS}
 # Threads trace in turn, not bit by bit together, so that XLA can start on the first one's program.
 _IN_PYTHON = threading.RLock()
-_NO_LIBRARIES = {"xla_cpu_experimental_ynn_fusion_type": ""}
+_NO_LIBRARIES = {_LIBRARIES: ""}
 _NEEDS_THE_RUNTIME = re.compile(
     r"hlo\.(custom_call|sort|top_k|(select_and_)?scatter|(ragged_)?dot|convolution|fft|rng|cholesky"
     r"|triangular_solve|infeed|outfeed|send|recv|all_|collective_|partition_id|replica_id)"
@@ -56,6 +61,10 @@ class Target:
     form: Form
     way: str = "thorough"
     donated: int | None = None
+
+    def for_features(self, dim: int) -> "Target":
+        """With the options that suit items of so many features."""
+        return dataclasses.replace(self, way="products") if are_many(dim) else self
 
     def trace(self, function: Callable[..., Any], *shapes: Any) -> tuple[Any, Any]:
         """The jaxpr of `function`, and the shapes of its result."""
@@ -108,31 +117,31 @@ def _versions(
 ) -> Iterator[tuple[Any, dict[str, Any] | None]]:
     """A function lowered, with options: the fastest version first, and last the one with none."""
     options, donated = WAYS[target.way], target.donated
-    flat = jax.extend.core.jaxpr_as_fun(traced.jaxpr)
 
-    def plain(*arguments: Any) -> Any:
-        return traced.out_tree.unflatten(flat(*jax.tree.leaves(arguments)))
-
-    def with_arguments(*arguments: Any) -> Any:
-        # XLA aborts the process if the kernel has an argument that nothing uses. So each is also a
-        # result, which the barrier below keeps. An empty one would still be dropped.
-        return plain(*arguments), [x for number, x in enumerate(arguments) if number != donated]
-
-    def one_kernel(*arguments: Any) -> Any:
-        from jax.experimental.scheduling_groups import xla_metadata_call
-
-        marked = xla_metadata_call(with_arguments, xla_cpu_small_call="true", inlineable="false")
-        return lax.optimization_barrier(marked(*arguments))[0]
+    def as_function(jaxpr: Any) -> Callable[..., Any]:
+        flat = jax.extend.core.jaxpr_as_fun(jaxpr)
+        return lambda *arguments: traced.out_tree.unflatten(flat(*jax.tree.leaves(arguments)))
 
     def lowered(version: Any) -> Any:
         return jax.jit(version, donate_argnums=donated).lower(*shapes)
 
+    plain = as_function(traced.jaxpr)
     if target.device.platform == "cpu":
-        may_be_one = ASKS_FOR_ONE_KERNEL and not target.form.is_wide and target.way != "in pieces"
-        if may_be_one and all(x.size for x in traced.jaxpr.in_avals):
+        may_ask = kernels.IS_ASKED and not target.form.is_wide and target.way != "in pieces"
+        if may_ask and all(x.size for x in traced.jaxpr.in_avals):
             # Not every operation has rules for this call. A true fault shows again below.
             with contextlib.suppress(Exception):
-                if not _NEEDS_THE_RUNTIME.search((whole := lowered(one_kernel)).as_text()):
+                if target.way == "products":
+                    yield lowered(as_function(kernels.with_loops_as_kernels(traced.jaxpr))), options
+                elif not _NEEDS_THE_RUNTIME.search(
+                    (whole := lowered(kernels.as_one(plain, donated))).as_text()
+                ):
                     yield whole, options | _NO_LIBRARIES
         yield lowered(plain), options
+        warnings.warn(
+            f"This version of XLA refuses an option among {', '.join(options)}. Results are the "
+            "same to rounding, but may come more slowly.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
     yield lowered(plain), None

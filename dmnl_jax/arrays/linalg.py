@@ -1,17 +1,27 @@
-"""Small symmetric positive-definite matrices, by elementwise sweeps that keep runs last."""
+"""Symmetric positive-definite matrices, with runs last. Their size decides how they are handled.
 
-from typing import Any
+A small one is an array, inverted by elementwise sweeps. A large one takes matrix products, and if a
+state keeps its `Factor`, the same functions take and return the stand-ins of `low_rank`.
+"""
+
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from dmnl_jax.arrays import backends
+from dmnl_jax.arrays import backends, low_rank
 from dmnl_jax.arrays.axes import add_exactly, dot, jit, positions, unrolls
+from dmnl_jax.arrays.low_rank import Factor, Factored, Inverse, LowRank
+from dmnl_jax.arrays.low_rank import diagonal as diagonal
+from dmnl_jax.arrays.products import are_many, product
 from dmnl_jax.configuration.settings import Real
+from dmnl_jax.pytrees import evolve
 
-_USUAL_NEWTON_STEPS, _MOST_NEWTON_STEPS = 6, 50
+Matrix: TypeAlias = Any
+"""`[D, D, *runs]`: an array, or for a large D a `LowRank`, `Factored` or `Inverse`."""
+
 _SAFETY = 64  # roundings
 
 
@@ -20,17 +30,82 @@ def identity(dim: int, runs: tuple[int, ...]) -> Float[Array, "D D *runs"]:
     return jnp.broadcast_to(rows[:, None] == rows, (dim, dim, *runs)).astype(float)
 
 
-def diagonal(matrix: Float[Array, "D D *runs"]) -> Float[Array, "D *runs"]:
-    return lax.slice_in_dim(lax.collapse(matrix, 0, 2), 0, None, len(matrix) + 1)
+def first_factor(entries: Float[Array, "D *runs"], rank: int) -> Factor | None:
+    """The factor of a diagonal matrix that gains `rank` terms a round, where keeping one pays."""
+    return Factor.of_diagonal(entries) if are_many(len(entries)) and rank < len(entries) else None
+
+
+def factored(matrix: Float[Array, "D D *runs"], factor: Factor | None) -> Matrix:
+    """`matrix`, ready to be inverted, also after adding a `scatter` to it."""
+    return matrix if factor is None else Factored(matrix, factor)
+
+
+def next_factor(gained: Matrix, matrix: Float[Array, "D D *runs"]) -> Factor | None:
+    """The factor to keep with `matrix`, which is near `gained`: the last one and a round's gain."""
+    return gained.factor_for(matrix) if isinstance(gained, Factored) else None
+
+
+def dense(matrix: Matrix) -> Float[Array, "D D *runs"]:
+    if isinstance(matrix, Factored):
+        whole = matrix.matrix if matrix.gain is None else matrix.matrix + matrix.gain
+        return jnp.asarray(without_first(whole) if matrix.skipped else whole)
+    return matrix.dense() if isinstance(matrix, LowRank) else matrix
+
+
+def scatter(weights: Float[Array, "K *runs"] | None, rows: Float[Array, "K D *runs"]) -> Matrix:
+    """Σ weight·row·rowᵀ. Without `weights` each is 1."""
+    if are_many(rows.shape[1]):
+        return LowRank(jnp.ones_like(rows[:, 0]) if weights is None else weights, rows)
+    return dot((rows if weights is None else weights[:, None] * rows)[:, :, None], rows[:, None])
+
+
+def outer(weight: Float[Array, "*runs"], vector: Float[Array, "D *runs"]) -> Matrix:
+    """weight·v·vᵀ."""
+    if are_many(len(vector)):
+        return LowRank(weight[None], vector[None])
+    return weight * vector[:, None] * vector
+
+
+def covariance(chances: Float[Array, "K *runs"], rows: Float[Array, "K D *runs"]) -> Matrix:
+    """That of a vector which is each of `rows` with these `chances`, and otherwise 0."""
+    mean = dot(chances, rows)
+    if not are_many(rows.shape[1]):
+        return scatter(chances, rows) - mean[:, None] * mean
+    # About this point the terms are all positive, and there is one fewer.
+    rest = jnp.maximum(1 - chances.sum(0), jnp.finfo(chances.dtype).tiny)
+    return LowRank(chances, rows - mean / (1 + jnp.sqrt(rest)))
+
+
+def with_fewer_terms(matrices: Matrix) -> Float[Array, "terms D D *runs"]:
+    """A stack of matrices that has the same sum as these, on a leading axis."""
+    if not isinstance(matrices, LowRank):
+        return jnp.asarray(matrices)
+    return dense(jax.tree.map(lambda part: lax.collapse(part, 0, 2), matrices))[None]
 
 
 def plus_diagonal(matrix: Float[Array, "D D *runs"], added: Float[Array, "D *runs"]) -> Array:
     return matrix + backends.materialize(added) * identity(len(matrix), matrix.shape[2:])
 
 
-def times(matrix: Float[Array, "D D *runs"], vector: Float[Array, "D *runs"]) -> Array:
+def inner(rows: Float[Array, "N D *runs"], vector: Float[Array, "D *runs"]) -> Array:
+    """Each row's inner product with `vector`, `[N, *runs]`."""
+    if are_many(len(vector)):
+        return product("ni,i->n", rows, vector)
+    return dot(rows.swapaxes(0, 1), vector)
+
+
+def combination(weights: Float[Array, "N *runs"], rows: Float[Array, "N D *runs"]) -> Array:
+    """Σ weight·row, `[D, *runs]`."""
+    return product("n,ni->i", weights, rows) if are_many(rows.shape[1]) else dot(weights, rows)
+
+
+def times(matrix: Matrix, vector: Float[Array, "D *runs"]) -> Array:
     """Mv, for a symmetric M."""
-    return dot(matrix, vector)
+    if isinstance(matrix, LowRank):
+        return matrix.times(vector)
+    if isinstance(matrix, Inverse):
+        return matrix.coloured(matrix.whitened(vector[None]))[0]
+    return combination(vector, matrix) if are_many(len(vector)) else dot(matrix, vector)
 
 
 def norm(vector: Float[Array, "D *runs"], metric: Array | None = None) -> Array:
@@ -38,9 +113,20 @@ def norm(vector: Float[Array, "D *runs"], metric: Array | None = None) -> Array:
     return jnp.sqrt(dot(vector, vector if metric is None else times(metric, vector)))
 
 
+def paired(rows: Float[Array, "N D *runs"], metric: Matrix) -> tuple[Array, Array]:
+    """Two arrays like `rows`, whose rows' inner products are those of `rows` in `metric`."""
+    if isinstance(metric, Inverse):
+        return (whitened := metric.whitened(rows)), whitened
+    if are_many(len(metric)):
+        return rows, product("ni,ij->nj", rows, metric)
+    return rows, dot(rows.swapaxes(0, 1)[:, :, None], metric[:, None])
+
+
 @jit
-def squared_norms(rows: Float[Array, "N D *runs"], metric: Float[Array, "D D *runs"]) -> Array:
+def squared_norms(rows: Float[Array, "N D *runs"], metric: Matrix) -> Array:
     """xᵀMx for each row x and a symmetric M, `[N, *runs]`."""
+    if isinstance(metric, Inverse) or are_many(len(metric)):
+        return jnp.multiply(*paired(rows, metric)).sum(1)
     columns = rows.swapaxes(0, 1)
     if not unrolls(len(metric)):
         return dot(columns, dot(metric[:, :, None], columns[:, None]))
@@ -53,8 +139,12 @@ def squared_norms(rows: Float[Array, "N D *runs"], metric: Float[Array, "D D *ru
 
 
 @jit
-def inverse(matrix: Float[Array, "D D *runs"]) -> Float[Array, "D D *runs"]:
-    """M⁻¹, by the sweep operator. A positive-definite matrix needs no pivoting."""
+def inverse(matrix: Matrix) -> Matrix:
+    """M⁻¹. For a small M it is by the sweep operator, which needs no pivoting here."""
+    if isinstance(matrix, Factored):
+        return matrix.inverse()
+    if are_many(len(matrix)):
+        return Factor.of(matrix).dense()
     rows = positions(len(matrix), matrix.shape[2:])
 
     # The pivot row is carried, because a dynamic slice inside the update would not vectorise.
@@ -70,23 +160,45 @@ def inverse(matrix: Float[Array, "D D *runs"]) -> Float[Array, "D D *runs"]:
     return -backends.loop(len(matrix), sweep, with_pivot(matrix, 0))[0]
 
 
-def safety_margin(matrix: Array, gain: Array, ridge: Real) -> Float[Array, "D D *runs"]:
-    """What to add beside `gain`, to a sum that started at `ridge`·I and never ends.
+def safety_margin(matrix: Array, gain: Matrix, ridge: Real) -> Float[Array, "D *runs"]:
+    """What to add to the diagonal beside `gain`, in a sum that started at `ridge`·I and never ends.
 
     With collinear features, only that ridge keeps the sum positive definite. Once rounding could
     swallow it, the diagonal grows a little faster than the rest.
     """
-    share = _SAFETY * jnp.finfo(matrix.dtype).eps * identity(len(matrix), matrix.shape[2:])
-    return jnp.where(share * (matrix + gain) > ridge / 4, share * jnp.abs(gain), 0)
+    share, gained = _SAFETY * jnp.finfo(matrix.dtype).eps, diagonal(gain)
+    return jnp.where(share * (diagonal(matrix) + gained) > ridge / 4, share * jnp.abs(gained), 0)
 
 
-def accumulated(matrix: Array, rounding: Array, gain: Array, ridge: Real) -> tuple[Array, Array]:
+def accumulated(matrix: Array, rounding: Array, gain: Matrix, ridge: Real) -> tuple[Array, Array]:
     """`matrix` + `gain` with a `safety_margin`, and its `rounding`."""
-    return add_exactly(matrix, rounding, gain + safety_margin(matrix, gain, ridge))
+    return summed(matrix, rounding, plus_diagonal(dense(gain), safety_margin(matrix, gain, ridge)))
+
+
+def summed(matrix: Array, rounding: Array, gain: Array) -> tuple[Array, Array]:
+    """`matrix` + `gain` by Kahan summation, and its `rounding`."""
+    if not are_many(len(matrix)):
+        return add_exactly(matrix, rounding, gain)
+    term = backends.materialize(backends.out_of_place(gain + rounding, rounding))
+    after = backends.materialize(backends.out_of_place(matrix + term, matrix, term))
+    return after, backends.out_of_place(term - (after - matrix), matrix, term)
+
+
+def sheared(matrix: Array, rounding: Array, shift: Float[Array, "D *runs"]) -> tuple[Array, Array]:
+    """The Kahan sum Σ zzᵀ, for each z less `shift` times its first entry.
+
+    A large matrix leaves the change with its `rounding`, until it is next `summed`.
+    """
+    first = matrix[0] + rounding[0] if (is_large := are_many(len(matrix))) else matrix[0]
+    moved = first - shift * (first[0] / 2)
+    change = -(shift[:, None] * moved + moved[:, None] * shift)
+    return (matrix, rounding + change) if is_large else add_exactly(matrix, rounding, change)
 
 
 def correlate(covariance: Float[Array, "D D *runs"], noise: Float[Array, "D *runs"]) -> Array:
     """Lξ, where L is the lower Cholesky factor of `covariance`."""
+    if are_many(len(noise)):
+        return inner(jnp.moveaxis(low_rank.cholesky(covariance), (-2, -1), (0, 1)), noise)
     rows = positions(len(noise), noise.shape[1:])
 
     def add_column(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -98,6 +210,21 @@ def correlate(covariance: Float[Array, "D D *runs"], noise: Float[Array, "D *run
     return backends.loop(len(noise), add_column, (covariance, 0 * noise))[1]
 
 
+def deviation(precision: Matrix, covariance: Matrix, noise: Array, scale: Real) -> Array:
+    """A draw from N(0, scale²·covariance), for standard normal `noise`."""
+    if isinstance(covariance, Inverse):
+        return covariance.coloured((noise * scale)[None])[0]
+    # H⁻¹·Lξ, where LLᵀ = H. Rounding could leave H⁻¹ itself without a factor.
+    return times(covariance, correlate(precision, noise) * scale)
+
+
+def variances(covariance: Matrix) -> Float[Array, "D *runs"]:
+    """The diagonal of an inverse."""
+    if isinstance(covariance, Inverse):
+        return (covariance.as_root() ** 2).sum(1)[covariance.start : covariance.stop]
+    return diagonal(covariance)
+
+
 def log_determinant(matrix: Float[Array, "D D *runs"]) -> Float[Array, "*runs"]:
     def eliminate(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, found = carry
@@ -107,73 +234,15 @@ def log_determinant(matrix: Float[Array, "D D *runs"]) -> Float[Array, "*runs"]:
     return backends.loop(len(matrix), eliminate, (matrix, jnp.zeros_like(matrix[0, 0])))[1]
 
 
-def projected_step(
-    start: Float[Array, "D *runs"],
-    gradient: Float[Array, "D *runs"],
-    metric: Float[Array, "D D *runs"],
-    bound: Real,
-) -> Float[Array, "D *runs"]:
-    """v = start - M⁻¹·gradient, projected onto the ball ‖w‖ ≤ bound in the M norm.
-
-    The answer solves (M + μI)w = Mv for the least μ ≥ 0 that puts w in the ball. Newton's method
-    on 1/‖w‖ climbs to that μ from 0, so a step that stays inside costs one inverse. The answer is
-    NaN if the steps allowed did not reach it.
-    """
-    return _projected(start, gradient, metric, jnp.asarray(bound, start.dtype))[0]
+def first_row(matrix: Matrix) -> Float[Array, "D *runs"]:
+    if not isinstance(matrix, Factored):
+        return jnp.asarray(matrix[0])
+    gain, row = matrix.gain, matrix.matrix[0]
+    return row if gain is None else row + dot(gain.weights * gain.rows[:, 0], gain.rows)
 
 
-@jax.custom_jvp
-def _projected(start: Array, gradient: Array, metric: Array, bound: Array) -> tuple[Array, Array]:
-    """w and μ."""
-    runs = start.shape[1:]
-    eye = identity(len(start), runs)
-    rounding = jnp.finfo(start.dtype).eps * bound
-
-    # μ, its w to first order, and the length of the w of the μ before it
-    def refine(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        shift, _, _ = search
-        shifted_inverse = inverse(metric + shift * eye)
-        point = start - times(shifted_inverse, gradient + shift * start)
-        length, inwards = norm(point), times(shifted_inverse, point)
-        rise = jnp.where(length > bound, (length / bound - 1) * length**2 / dot(point, inwards), 0)
-        # Late steps are as small as the tolerance, so rescaling them would bias w on the edge.
-        return jnp.where(is_outside(length), shift + rise, shift), point - rise * inwards, length
-
-    def is_outside(length: Array, roundings: int = 8) -> Array:
-        return length > bound + roundings * rounding
-
-    shift, point, length = backends.search(
-        refine,
-        (jnp.zeros(runs, start.dtype), start, jnp.full(runs, jnp.inf, start.dtype)),
-        lambda search: is_outside(search[2]),
-        usual=_USUAL_NEWTON_STEPS,
-        most=_MOST_NEWTON_STEPS,
-    )
-    return jnp.where(is_outside(length, 64), jnp.nan, point), shift
-
-
-@_projected.defjvp
-def _projected_slope(primals: Any, tangents: Any) -> Any:
-    """Differentiates (M + μI)w = M·start - gradient; and ‖w‖ = bound, where μ > 0."""
-    (start, _, metric, bound), (d_start, d_gradient, d_metric, d_bound) = primals, tangents
-    point, shift = _projected(*primals)
-    solver = inverse(metric + shift * identity(len(start), start.shape[1:]))
-    pull = (d_metric * (start - point) + metric * d_start).sum(1) - d_gradient
-    free, inwards = (solver * pull).sum(1), times(solver, point)
-    firmness = jnp.where(shift > 0, dot(point, inwards), jnp.inf)
-    d_shift = ((point * free).sum(0) - bound * d_bound) / firmness
-    return (point, shift), (free - d_shift * inwards, d_shift)
-
-
-def without_first(matrix: Float[Array, "D D *runs"]) -> Float[Array, "D-1 D-1 *runs"]:
+def without_first(matrix: Matrix) -> Matrix:
     """The Schur complement: the metric on the other coordinates, when the first is free."""
+    if isinstance(matrix, Factored):
+        return evolve(matrix, skipped=1)
     return matrix[1:, 1:] - matrix[0, 1:, None] * (matrix[0, 1:] / matrix[0, 0])
-
-
-def projected_step_after_first(start: Array, gradient: Array, metric: Array, bound: Real) -> Array:
-    """`projected_step`, where the ball holds all coordinates but the first."""
-    coupling = metric[0, 1:] / metric[0, 0]
-    reduced = gradient[1:] - coupling * gradient[0]
-    rest = projected_step(start[1:], reduced, without_first(metric), bound)
-    first = start[0] - gradient[0] / metric[0, 0] - dot(coupling, rest - start[1:])
-    return jnp.concatenate([first[None], rest])

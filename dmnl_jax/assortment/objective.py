@@ -7,22 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dmnl_jax.arrays.axes import take
+from dmnl_jax.arrays.bonus import Bonus
 from dmnl_jax.configuration.settings import Real
 from dmnl_jax.problem import Assortment
 from dmnl_jax.pytrees import evolve, pytree
-
-
-@pytree
-class Bonus:
-    """α·‖[x, g]‖ in the H⁻¹ norm, as α·√(a + 2bg + cg²): a and b are computed once a round."""
-
-    radius: Real
-    a: Float[Array, "N *runs"]
-    b: Float[Array, "N *runs"]
-    c: Float[Array, "*runs"]
-
-    def at(self, g: Array) -> Float[Array, "N *runs"]:
-        return jnp.sqrt(jnp.maximum(self.a + g * (2 * self.b + g * self.c), 0)) * self.radius
 
 
 @pytree

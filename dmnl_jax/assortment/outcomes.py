@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from dmnl_jax.arrays import linalg
 from dmnl_jax.arrays.axes import dot, pick, positions, take
 from dmnl_jax.arrays.backends import materialize
 from dmnl_jax.configuration.settings import Real
@@ -105,9 +106,9 @@ class _ByCholesky:
             row = self.similarity.to(item) * own * scale  # Items of a category are all alike.
         else:
             vector = pick(self.similarity.items, item)
-            shares = dot(directions.swapaxes(0, 1), vector[:, None])
+            shares = linalg.inner(directions, vector)
             newest = (vector - dot(directions, shares[:, None])) * scale
-            row = dot(self.similarity.items.swapaxes(0, 1), newest[:, None])
+            row = linalg.inner(self.similarity.items, newest)
             directions = jnp.concatenate([newest[None], directions[:-1]])
         return evolve(
             self,

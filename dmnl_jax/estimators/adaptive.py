@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from dmnl_jax.arrays import draws, linalg
 from dmnl_jax.arrays.axes import batched, jit_step, total
+from dmnl_jax.arrays.linalg import Matrix
 from dmnl_jax.choice import Observation, damping, derivatives, linear
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import Real
@@ -105,7 +106,7 @@ class Belief:
     def __init__(self, state: AdaptiveState, context: Context, kept: Real) -> None:
         observing.check_context(state.problem, context)
         self.state = units.rescaled(evolve(state, items=None), context)
-        self.precision = units.precision(self.state)
+        self.precision = self.state.factored
         self.covariance = linalg.inverse(self.precision)
         self.features = units.centred(self.state, context.features)
         self.mask, self.effects = context.mask, None
@@ -126,8 +127,7 @@ class Belief:
     ) -> tuple[Float[Array, "N *runs"], Array]:
         """Utilities and λ. The last two arguments are in an effect's own standard errors."""
         noise = draws.normal(key, _SHARED_NOISE, (len(self.covariance),))
-        # H⁻¹·Lξ, where LLᵀ = H. Rounding could leave H⁻¹ itself without a factor.
-        shared = linalg.times(self.covariance, linalg.correlate(self.precision, noise) * radius)
+        shared = linalg.deviation(self.precision, self.covariance, noise, radius)
         utilities = self.utilities + linear(self._slopes, shared)
         if self.effects is not None:
             noise = draws.normal(key, _OWN_NOISE, (len(utilities),))
@@ -153,7 +153,8 @@ class Belief:
     @property
     def usual_diversity(self) -> Array:
         """The g of the sets that the data say most about."""
-        return self.state.centre[-1] + self.precision[0, -1] / self.precision[0, 0]
+        of_base = linalg.first_row(self.precision)
+        return self.state.centre[-1] + of_base[-1] / of_base[0]
 
 
 def _frame(state: AdaptiveState, kept: Real) -> Frame:
@@ -167,15 +168,19 @@ def _pull(state: AdaptiveState, frame: Frame) -> Float[Array, "d+2 *runs"]:
     return jnp.concatenate([pull[:-1], _DIVERSITY_PULL * pull[-1:]])
 
 
-def _moved(state: AdaptiveState, weights: Array, gain: Array, kept: Real) -> AdaptiveState:
-    state = units.with_gain(state, gain - state.hessian * (1 - kept))
-    return evolve(state, round=state.round + 1, weights=weights[1:], base_utility=weights[0])
+def _moved(state: AdaptiveState, weights: Array, gain: Matrix, kept: Real) -> AdaptiveState:
+    change = linalg.dense(gain) - state.hessian * (1 - kept)
+    hessian, rounding = linalg.summed(state.hessian, state.rounding, change)
+    after = evolve(state, hessian=hessian, rounding=rounding)
+    factor = linalg.next_factor(state.factored + gain, units.precision(after))
+    moved = {"weights": weights[1:], "base_utility": weights[0], "factor": factor}
+    return evolve(after, round=state.round + 1, **moved)
 
 
 def _step(state: AdaptiveState, seen: Observation, kept: Real) -> AdaptiveState:
     outside_weight, frame = state.problem.outside_weight, _frame(state, kept)
     gradient, curvature = derivatives(frame.weights, seen, outside_weight)
-    covariance = linalg.inverse(units.precision(state) + curvature)
+    covariance = linalg.inverse(state.factored + curvature)
     back, step = [linalg.times(covariance, x) for x in (_pull(state, frame), gradient)]
     weights = frame.weights - (back + step * damping(linear(seen.features, step)))
     return _moved(state, weights, derivatives(weights, seen, outside_weight)[1], kept)
@@ -198,7 +203,7 @@ def _step_with_items(
         Effects(state.items, touched, frame),
         Observation(features, filled, seen.choice),
         state.problem.outside_weight,
-        units.precision(faded),
+        faded.factored,
         _pull(state, frame),
     )
     # A traced id cannot be refused, and must not pass for another.

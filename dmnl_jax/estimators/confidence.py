@@ -21,10 +21,14 @@ def confidence_widths(
             f"features [N, D] need a covariance [D, D], not {features.shape} and "
             f"{covariance.shape}."
         )
+    return _widths(features, covariance)
+
+
+def _widths(features: Array, covariance: linalg.Matrix) -> Array:
     squares = linalg.squared_norms(features, covariance)
     return jnp.sqrt(jnp.maximum(squares, jnp.finfo(squares.dtype).tiny))  # √ has no slope at 0.
 
 
-def upper_bounds(features: Array, weights: Array, covariance: Array, radius: Real) -> Array:
+def upper_bounds(features: Array, weights: Array, covariance: linalg.Matrix, radius: Real) -> Array:
     """x·θ + α·‖x‖ in the norm of `covariance`, `[N, *runs]`."""
-    return linear(features, weights) + radius * confidence_widths(features, covariance)
+    return linear(features, weights) + radius * _widths(features, covariance)

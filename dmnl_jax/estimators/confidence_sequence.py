@@ -4,13 +4,15 @@ It bounds a likelihood ratio (Emmenegger, Mutný and Krause, 2023) from below by
 needs no history. docs/certified.md has the proof.
 """
 
+import abc
 from dataclasses import KW_ONLY
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.arrays import linalg
-from dmnl_jax.arrays.axes import add_exactly, batched, dot, jit_step, largest, positions, total
+from dmnl_jax.arrays.axes import add_exactly, batched, dot, jit_step, largest, positions
+from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.choice import Observation, derivatives, linear
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import FRACTION, POSITIVE, Real
@@ -19,14 +21,14 @@ from dmnl_jax.estimators import confidence, observing
 from dmnl_jax.estimators.observing import jit_update
 from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context, Problem
-from dmnl_jax.pytrees import pytree
+from dmnl_jax.pytrees import evolve, pytree
 
 _PRIOR = 3.0  # γ·S²: what each bound adds to the first β. From 1 to 10 it matters little.
 _FARTHEST_GUESS = 2.0  # from the centre, in the norm of V
 
 
 @pytree
-class ConfidenceState:
+class Ellipsoid(abc.ABC):
     """The set (w - m)ᵀV(w - m) ≤ β, and the state of `ConfidenceSequence`.
 
     Attributes:
@@ -34,7 +36,6 @@ class ConfidenceState:
         round: t, the round about to be learned from, from 1.
         weights: m = [θ, λ], `[d + 1]`. With `intercept`, the base utility comes before those.
         metric: V.
-        covariance: V⁻¹.
         level: β.
         rounding: what m, V and β have lost to rounding, and will get back.
         is_empty: whether the data have ever ruled out all weights within the bounds.
@@ -44,10 +45,18 @@ class ConfidenceState:
     round: Int[Array, ""]
     weights: Float[Array, "D *runs"]
     metric: Float[Array, "D D *runs"]
-    covariance: Float[Array, "D D *runs"]
     level: Float[Array, "*runs"]
     rounding: tuple[Array, Array, Array]
     is_empty: Bool[Array, "*runs"]
+
+    @property
+    @abc.abstractmethod
+    def inverse(self) -> linalg.Matrix:
+        """V⁻¹."""
+
+    @abc.abstractmethod
+    def with_metric(self, metric: Array, gain: linalg.Matrix) -> "Ellipsoid":
+        """With V replaced by `metric`, which is V + `gain` but for a safety margin."""
 
     @property
     def traits(self) -> Traits:
@@ -56,6 +65,42 @@ class ConfidenceState:
             precision=lambda state: 2 * state.metric,
             is_refuted=lambda state: state.is_empty,
         )
+
+
+@pytree
+class ConfidenceState(Ellipsoid):
+    """With few features, it keeps V⁻¹ as its `covariance`."""
+
+    covariance: Float[Array, "D D *runs"]
+
+    @property
+    def inverse(self) -> linalg.Matrix:
+        return self.covariance
+
+    def with_metric(self, metric: Array, gain: linalg.Matrix) -> "Ellipsoid":
+        return evolve(self, metric=metric, covariance=linalg.inverse(metric))
+
+
+@pytree
+class FactoredState(Ellipsoid):
+    """With many features, it keeps a `factor` of V⁻¹."""
+
+    factor: Factor
+
+    @property
+    def factored(self) -> linalg.Matrix:
+        return linalg.factored(self.metric, self.factor)
+
+    @property
+    def inverse(self) -> linalg.Matrix:
+        return linalg.inverse(self.factored)
+
+    @property
+    def covariance(self) -> Float[Array, "D D *runs"]:
+        return self.factor.dense()
+
+    def with_metric(self, metric: Array, gain: linalg.Matrix) -> "Ellipsoid":
+        return evolve(self, metric=metric, factor=linalg.next_factor(self.factored + gain, metric))
 
 
 @batched
@@ -84,19 +129,24 @@ class ConfidenceSequence:
             intercept=self.intercept, needs_scaled_features=True, miss_probability=self.delta
         )
 
-    def init(self, problem: Problem) -> ConfidenceState:
+    def init(self, problem: Problem) -> Ellipsoid:
         """m = 0, V = γI and β = γS² + log(1/δ)."""
         ridge = _PRIOR / self._bounds(problem) ** 2
         eye = linalg.identity(len(ridge), runs := ridge.shape[1:])
         level = jnp.full(runs, _PRIOR * (1 + self.intercept) - jnp.log(self.delta), float)
         zeros = jnp.zeros_like(ridge), jnp.zeros_like(eye), jnp.zeros_like(level)
-        set_ = (zeros[0], eye * ridge, eye / ridge, level)
-        return ConfidenceState(problem, jnp.int32(1), *set_, zeros, jnp.zeros(runs, bool))
+        start = (problem, jnp.int32(1), zeros[0], eye * ridge, level, zeros, jnp.zeros(runs, bool))
+        factor = linalg.first_factor(ridge, problem.assortment_size)
+        return (
+            ConfidenceState(*start, eye / ridge)
+            if factor is None
+            else FactoredState(*start, factor)
+        )
 
     @jit_update
     def update(
-        self, state: ConfidenceState, context: Context, assortment: Assortment, choice: Array
-    ) -> ConfidenceState:
+        self, state: Ellipsoid, context: Context, assortment: Assortment, choice: Array
+    ) -> Ellipsoid:
         """The set after the user chose place `choice` of `assortment`, or `NO_CHOICE`."""
         problem, bounds = state.problem, self._bounds(state.problem)
         offer = observing.offer_in(problem, context, assortment)
@@ -110,40 +160,41 @@ class ConfidenceSequence:
         bent = linalg.times(gain, offset)
         slope = gradient / 2 + bent
         margin = linalg.safety_margin(state.metric, gain, _PRIOR / bounds**2)
-        metric, of_metric = add_exactly(state.metric, state.rounding[1], gain + margin)
-        covariance = linalg.inverse(metric)
-        step = linalg.times(covariance, slope)
+        added = linalg.plus_diagonal(linalg.dense(gain), margin)
+        metric, of_metric = linalg.summed(state.metric, state.rounding[1], added)
+        after = state.with_metric(metric, gain)
+        step = linalg.times(after.inverse, slope)
         rise = dot(slope, step) - dot(gradient + bent, offset)
-        rise += dot(total(margin), (bounds + jnp.abs(state.weights)) ** 2)  # The most it can add.
+        rise += dot(margin, (bounds + jnp.abs(state.weights)) ** 2)  # The most it can add.
         weights, of_weights = add_exactly(state.weights, state.rounding[0], -step)
         level, of_level = add_exactly(state.level, state.rounding[2], rise)
 
-        set_, rounding = (weights, metric, covariance, level), (of_weights, of_metric, of_level)
-        is_empty = state.is_empty | self._is_outside(weights, covariance, level, problem)
-        return ConfidenceState(problem, state.round + 1, *set_, rounding, is_empty)
+        is_empty = state.is_empty | self._is_outside(weights, after.inverse, level, problem)
+        after = evolve(after, round=state.round + 1, weights=weights, level=level)
+        return evolve(after, rounding=(of_weights, of_metric, of_level), is_empty=is_empty)
 
     @jit_step
-    def intervals(self, state: ConfidenceState) -> tuple[Array, Array]:
+    def intervals(self, state: Ellipsoid) -> tuple[Array, Array]:
         """The lowest and the highest value of each of `state.weights`. NaN if the set is empty."""
-        reach = radius_of(state) * jnp.sqrt(linalg.diagonal(state.covariance))
+        reach = radius_of(state) * jnp.sqrt(linalg.variances(state.inverse))
         bounds = jnp.where(state.is_empty, jnp.nan, self._bounds(state.problem))
         low, high = (jnp.clip(state.weights + side, -bounds, bounds) for side in (-reach, reach))
         return low, high
 
-    def diversity_interval(self, state: ConfidenceState) -> tuple[Array, Array]:
+    def diversity_interval(self, state: Ellipsoid) -> tuple[Array, Array]:
         """The `intervals` of λ. One may look at it in every round, and stop when one likes."""
         low, high = self.intervals(state)
         return low[-1], high[-1]
 
     @jit_step
-    def upper_bounds(self, state: ConfidenceState, context: Context) -> Array:
+    def upper_bounds(self, state: Ellipsoid, context: Context) -> Array:
         """The most that each item's utility without λ·g can be in the ellipsoid, `[N]`."""
         observing.check_context(state.problem, context)
         x = observing.with_constant(context.features, self.intercept)
-        of_x = state.weights[:-1], state.covariance[:-1, :-1]
+        of_x = state.weights[:-1], state.inverse[:-1, :-1]
         return confidence.upper_bounds(x, *of_x, radius_of(state))
 
-    def covers(self, state: ConfidenceState, true_weights: Array) -> Array:
+    def covers(self, state: Ellipsoid, true_weights: Array) -> Array:
         """Whether the set holds `true_weights`. With `intercept`, they may leave out b."""
         weights, metric = state.weights, state.metric
         if self.intercept and len(true_weights) < len(weights):
@@ -165,13 +216,13 @@ class ConfidenceSequence:
         of_base = base - jnp.clip(base, -self.base_bound, self.base_bound)
         return jnp.concatenate([of_base, rest * (1 - kept)])
 
-    def _guess(self, state: ConfidenceState) -> Float[Array, "D *runs"]:
+    def _guess(self, state: Ellipsoid) -> Float[Array, "D *runs"]:
         """ŵ: m, drawn towards the bounds. Held at them, it would hide a w* that lies outside."""
         excess = self._excess(state.weights, state.problem)
         square = dot(excess, linalg.times(state.metric, excess))
         return state.weights - excess / jnp.sqrt(jnp.maximum(square / _FARTHEST_GUESS**2, 1))
 
-    def _range(self, state: ConfidenceState, seen: Observation, guess: Array) -> Array:
+    def _range(self, state: Ellipsoid, seen: Observation, guess: Array) -> Array:
         """R: the most that (w* - ŵ)·Δ can be, where Δ is a difference of the offered z and 0."""
         z = jnp.concatenate([seen.features, jnp.zeros_like(seen.features[:1])])
 
@@ -186,12 +237,12 @@ class ConfidenceSequence:
         by_bounds = state.problem.norm_bound * lengths(rest, rest)
         if self.intercept:
             by_bounds += self.base_bound * jnp.abs(gaps(z[:, 0]))
-        whitened = dot(z.swapaxes(0, 1)[:, :, None], state.covariance[:, None])
-        by_set = gaps(linear(z, state.weights)) + radius_of(state) * lengths(z, whitened)
+        widths = lengths(*linalg.paired(z, state.inverse))
+        by_set = gaps(linear(z, state.weights)) + radius_of(state) * widths
         return largest(largest(jnp.minimum(by_bounds, by_set) - gaps(linear(z, guess))))
 
     def _is_outside(
-        self, weights: Array, covariance: Array, level: Array, problem: Problem
+        self, weights: Array, covariance: linalg.Matrix, level: Array, problem: Problem
     ) -> Array:
         """Whether the ellipsoid is void, or a plane parts it from all weights within the bounds."""
         excess = self._excess(weights, problem)
@@ -199,6 +250,6 @@ class ConfidenceSequence:
         return (level < 0) | (dot(excess, excess) ** 2 > level * width)
 
 
-def radius_of(state: ConfidenceState) -> Float[Array, "*runs"]:
+def radius_of(state: Ellipsoid) -> Float[Array, "*runs"]:
     """√β."""
     return jnp.sqrt(jnp.maximum(state.level, jnp.finfo(state.level.dtype).tiny))

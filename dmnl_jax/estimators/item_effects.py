@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 
 from dmnl_jax.arrays import linalg
 from dmnl_jax.arrays.axes import dot, total
+from dmnl_jax.arrays.linalg import Matrix
 from dmnl_jax.arrays.tables import Table
 from dmnl_jax.choice import Observation, damping, linear, probabilities
 from dmnl_jax.configuration.settings import Real
@@ -142,17 +143,12 @@ class _Expansion(NamedTuple):
     mean: Array  # Σ pᵢ·slopeᵢ
     contrasts: Array  # slopeᵢ less that
     left: Array  # 1/(1 + pᵢ·vᵢ): what an item's own effect leaves to w
-    curvature: Array
-
-
-def _scatter(weights: Array, rows: Array) -> Float[Array, "D D *runs"]:
-    """Σ weight·row·rowᵀ."""
-    return dot((weights[:, None] * rows)[:, :, None], rows[:, None])
+    curvature: Matrix
 
 
 def step(
-    effects: Effects, seen: Observation, outside_weight: Real, precision: Array, pull: Array
-) -> tuple[Float[Array, "D *runs"], Float[Array, "D D *runs"], ItemState]:
+    effects: Effects, seen: Observation, outside_weight: Real, precision: Matrix, pull: Array
+) -> tuple[Float[Array, "D *runs"], Matrix, ItemState]:
     """One Newton step on w and the effects together: the new w, what H gains, and the items.
 
     `seen` has a place for each item of `effects`. One that is not filled only has its record
@@ -165,13 +161,13 @@ def step(
         p = probabilities(utilities, outside_weight)
         mean = dot(p, slopes)
         contrasts, left = slopes - mean, 1 / (1 + p * v)
-        curvature = _scatter(left * p, contrasts) + (1 - total(p)) * mean[:, None] * mean
+        curvature = linalg.scatter(left * p, contrasts) + linalg.outer(1 - total(p), mean)
         return _Expansion(p, mean, contrasts, left, curvature)
 
     # These items' priors are restored, at the latest τ.
     stale = effects.fade * effects.records.held
     change = jnp.where(effects.context.mask, effects.share / effects.prior - stale, 0)
-    renewal = _scatter(change, effects.usual)
+    renewal = linalg.scatter(change, effects.usual)
     pull -= dot(change * effects.residual, effects.usual)
 
     p, mean, contrasts, left, curvature = expansion(effects.frame.weights, effects.mean)
@@ -191,7 +187,12 @@ def step(
 
 
 def _with_offer(
-    effects: Effects, chances: Array, features: Array, weights: Array, own: Array, covariance: Array
+    effects: Effects,
+    chances: Array,
+    features: Array,
+    weights: Array,
+    own: Array,
+    covariance: Matrix,
 ) -> Records:
     """The records that have this round's evidence, and give the effects `own` at `weights`."""
     frame, prior = effects.frame, effects.prior

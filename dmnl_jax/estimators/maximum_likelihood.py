@@ -145,7 +145,7 @@ def _with_round(state: LikelihoodState, seen: Observation) -> LikelihoodState:
         state,
         gradient=state.gradient + gradient,
         hessian=state.hessian + curvature,
-        gram=state.gram + dot(x[:, :, None], x[:, None]),
+        gram=state.gram + linalg.scatter(None, x),
         history=jax.tree.map(appended, state.history, seen),
         reach=jnp.maximum(state.reach, longest),
     )
@@ -155,7 +155,9 @@ def _penalised(state: LikelihoodState, weights: Array, ridge: Real) -> tuple[Arr
     """The gradient and Hessian of the penalised loss over the rounds played."""
 
     def of_rounds(rounds: Observation) -> tuple[Array, Array]:
-        return jax.vmap(derivatives, (None, 0, None))(weights, rounds, state.problem.outside_weight)
+        given = (weights, rounds, state.problem.outside_weight)
+        gradients, curvatures = jax.vmap(derivatives, (None, 0, None))(*given)
+        return gradients, linalg.with_fewer_terms(curvatures)
 
     gradient, hessian = backends.sum_of_rows(of_rounds, state.history, state.round, _BLOCK)
     eye = linalg.identity(len(weights), weights.shape[1:])

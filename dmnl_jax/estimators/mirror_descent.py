@@ -5,8 +5,9 @@ from dataclasses import KW_ONLY
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from dmnl_jax.arrays import linalg
+from dmnl_jax.arrays import linalg, projection
 from dmnl_jax.arrays.axes import batched, jit_step
+from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.choice import derivatives
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import POSITIVE, Auto, Real
@@ -30,6 +31,7 @@ class MirrorDescentState:
         hessian: Hₜ, square and of the same size.
         rounding: what `hessian` has lost to rounding, and will get back.
         intercept: whether the base utility is learned.
+        factor: of H⁻¹, where there are many features.
     """
 
     problem: Problem
@@ -38,6 +40,12 @@ class MirrorDescentState:
     hessian: Float[Array, "D D *runs"]
     rounding: Float[Array, "D D *runs"]
     intercept: bool = False
+    factor: Factor | None = None
+
+    @property
+    def factored(self) -> linalg.Matrix:
+        """H, for `linalg` to invert."""
+        return linalg.factored(self.hessian, self.factor)
 
     @property
     def traits(self) -> Traits:
@@ -85,7 +93,9 @@ class MirrorDescent:
         diagonal = observing.penalties(self._ridge(problem), dim, problem, self.intercept)
         hessian = linalg.identity(dim + self.intercept, runs) * diagonal
         zeros = jnp.zeros(hessian.shape)
-        return MirrorDescentState(problem, jnp.int32(1), zeros[0], hessian, zeros, self.intercept)
+        factor = linalg.first_factor(linalg.diagonal(hessian), problem.assortment_size)
+        start = (jnp.int32(1), zeros[0], hessian, zeros)
+        return MirrorDescentState(problem, *start, self.intercept, factor)
 
     @jit_update
     def update(
@@ -98,13 +108,16 @@ class MirrorDescent:
         step_size = presets.resolve(self.step_size, presets.step_size(self.preset, problem))
 
         gradient, curvature = derivatives(state.weights, seen, problem.outside_weight)
-        metric = state.hessian + step_size * curvature
-        step = linalg.projected_step_after_first if self.intercept else linalg.projected_step
+        metric = state.factored + step_size * curvature
+        step = (
+            projection.projected_step_after_first if self.intercept else projection.projected_step
+        )
         weights = step(state.weights, gradient * step_size, metric, problem.norm_bound)
         _, curvature = derivatives(weights, seen, problem.outside_weight)
         sums = (state.hessian, state.rounding, curvature, self._ridge(problem))
         hessian, rounding = linalg.accumulated(*sums)
-        moved = {"weights": weights, "hessian": hessian, "rounding": rounding}
+        factor = linalg.next_factor(state.factored + curvature, hessian)
+        moved = {"weights": weights, "hessian": hessian, "rounding": rounding, "factor": factor}
         return evolve(state, round=state.round + 1, **moved)
 
     @jit_step
@@ -112,7 +125,7 @@ class MirrorDescent:
         """Each item's utility without λ·g, plus `radius` times its width in H⁻¹, `[N]`."""
         observing.check_context(state.problem, context)
         x = observing.with_constant(context.features, self.intercept)
-        own, covariance = slice(x.shape[1]), linalg.inverse(state.hessian)
+        own, covariance = slice(x.shape[1]), linalg.inverse(state.factored)
         return confidence.upper_bounds(x, state.weights[own], covariance[own, own], radius)
 
     def _ridge(self, problem: Problem) -> Real:

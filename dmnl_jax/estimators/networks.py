@@ -1,5 +1,6 @@
 """A network's utilities, and a step of Optax on their likelihood. Written for one run."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import RunsFirst
+from dmnl_jax.arrays.products import precision
 from dmnl_jax.choice import BASE_RATE_PRECISION, log_likelihood
 from dmnl_jax.configuration.settings import Real
 from dmnl_jax.errors import InputError
@@ -40,8 +42,10 @@ def perceptron(width: int) -> Network:
 
     def apply(parameters: dict[str, Array], x: Array) -> Array:
         x = x / math.sqrt(x.shape[1])
-        units = jax.nn.gelu(x @ parameters["inner"] + parameters["bias"])
-        return x @ parameters["linear"] + units @ parameters["outer"] * (_GAIN / math.sqrt(width))
+        times = functools.partial(jnp.matmul, precision=precision())
+        units = jax.nn.gelu(times(x, parameters["inner"]) + parameters["bias"])
+        hidden = times(units, parameters["outer"]) * (_GAIN / math.sqrt(width))
+        return times(x, parameters["linear"]) + hidden
 
     return Network(init, apply)
 

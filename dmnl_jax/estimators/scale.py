@@ -3,7 +3,8 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dmnl_jax.arrays.axes import argmax, dot, pick, total
+from dmnl_jax.arrays import linalg
+from dmnl_jax.arrays.axes import argmax, pick, total
 from dmnl_jax.problem import Context
 from dmnl_jax.pytrees import pytree
 
@@ -29,8 +30,9 @@ def joined(
     number = total(mask.astype(float))
     share, x = jnp.where(number > 0, share, 0), jnp.where(mask[:, None], centred, 0)
     shares = mask * (share / jnp.maximum(number, 1))
-    step = dot(shares, x)
-    return step, jnp.maximum((1 - share) * variance + dot(shares, x * x) - step**2, 0)
+    step = linalg.combination(shares, x)
+    second_moment = linalg.combination(shares, x * x)
+    return step, jnp.maximum((1 - share) * variance + second_moment - step**2, 0)
 
 
 @pytree

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.arrays import backends, linalg
-from dmnl_jax.arrays.axes import add_exactly, dot, largest, positions, total
+from dmnl_jax.arrays.axes import dot, largest, positions, total
+from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.choice import BASE_RATE_PRECISION, Observation
 from dmnl_jax.estimators.glitches import Watch
 from dmnl_jax.estimators.item_effects import ItemState
@@ -45,6 +46,7 @@ class AdaptiveState:
         watch: the features' recent ranges, which show up an early glitch.
         items: what is known of each id, with τ as `items.spread`. None without item effects. With
             them, `hessian` is that of w once they are integrated out.
+        factor: of the inverse of `precision`, where there are many features.
     """
 
     problem: Problem
@@ -59,16 +61,22 @@ class AdaptiveState:
     rounding: Float[Array, "d+2 d+2 *runs"]
     watch: Watch
     items: ItemState | None
+    factor: Factor | None = None
 
     @property
     def traits(self) -> Traits:
         return Traits(precision=precision)
 
+    @property
+    def factored(self) -> linalg.Matrix:
+        """The `precision`, for `linalg` to invert."""
+        return linalg.factored(precision(self), self.factor)
+
 
 def first_state(problem: Problem, item_effects: bool) -> AdaptiveState:
     runs, dim, num_ids = jnp.shape(problem.norm_bound), problem.dim, problem.num_ids
     zeros, hessian = jnp.zeros((dim + 1, *runs)), jnp.zeros((dim + 2, dim + 2, *runs))
-    return AdaptiveState(
+    state = AdaptiveState(
         problem,
         round=jnp.int32(1),
         weights=jnp.where(positions(dim + 1, runs) == dim, _DIVERSITY_MEAN, zeros),
@@ -82,11 +90,7 @@ def first_state(problem: Problem, item_effects: bool) -> AdaptiveState:
         watch=Watch.empty(dim, runs),
         items=ItemState.empty(num_ids, dim, runs) if item_effects and num_ids else None,
     )
-
-
-def with_gain(state: AdaptiveState, gain: Array) -> AdaptiveState:
-    hessian, rounding = add_exactly(state.hessian, state.rounding, gain)
-    return evolve(state, hessian=hessian, rounding=rounding)
+    return evolve(state, factor=linalg.first_factor(prior(state), problem.assortment_size))
 
 
 def prior(state: AdaptiveState) -> Float[Array, "d+2 *runs"]:
@@ -131,11 +135,10 @@ def centred(state: AdaptiveState, features: Float[Array, "N d *runs"]) -> Array:
 def _recentred(state: AdaptiveState, centre: Array) -> AdaptiveState:
     """The same model and information about other centres."""
     step = centre - state.centre
-    shift, first = jnp.concatenate([0 * step[:1], step]), state.hessian[0]
-    moved = first - shift * (first[0] / 2)
-    state = with_gain(state, -(shift[:, None] * moved + moved[:, None] * shift))
+    shift = jnp.concatenate([0 * step[:1], step])
+    hessian, rounding = linalg.sheared(state.hessian, state.rounding, shift)
     base = state.base_utility + dot(step, state.weights)
-    return evolve(state, centre=centre, base_utility=base)
+    return evolve(state, centre=centre, base_utility=base, hessian=hessian, rounding=rounding)
 
 
 def rescaled(state: AdaptiveState, context: Context) -> AdaptiveState:

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dmnl_jax.agents.protocol import Agent, is_sound
+from dmnl_jax.arrays.named import named_leaves, with_leaves
 from dmnl_jax.configuration.settings import POSITIVE, check_size
 from dmnl_jax.data.log import ChoiceLog, read_log
 from dmnl_jax.data.log.journal import Entry
@@ -25,7 +26,6 @@ from dmnl_jax.live.learned import Learned, learned_by
 from dmnl_jax.live.learner import Learner, check_not_forked
 from dmnl_jax.live.offers import Offer, Queue, Waiting
 from dmnl_jax.problem import NO_CHOICE, Context, Problem
-from dmnl_jax.pytrees import named_leaves, with_leaves
 from dmnl_jax.simulation.arguments import check_protocol, check_seeds
 from dmnl_jax.simulation.result_warnings import CERTIFIED_TERMS, RANDOM_OFFERS_ADVICE
 from dmnl_jax.stored import storage

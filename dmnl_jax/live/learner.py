@@ -81,7 +81,7 @@ class Learner:
         check_not_forked()
         given = ((self.agent, self.state), offers, choices)
         with jax_settings.applied(self._settings):
-            program = programs.compiled(self._target(), _replay, *given)
+            program = programs.compiled(self._target(offers["features"].shape[-1]), _replay, *given)
             state, sound = program(*map(jax.tree.leaves, given))
         if sound:
             self.state = state
@@ -91,15 +91,15 @@ class Learner:
         """Users' code is read when a shape of visit first comes, and stays so for this learner."""
         if (key := (step, record.dtype)) not in self._programs:
             check_not_forked()
-            target = self._target(in_place=step is _update and self._in_place)
+            target = self._target(record["features"].shape[-1], step is _update and self._in_place)
             given = (jax.tree.unflatten(self._structure, self._leaves), record.view(np.uint32))
             with jax_settings.applied(self._settings):
                 self._programs[key] = programs.compiled(target, _on_record, *given, static=key)
         return self._programs[key]
 
-    def _target(self, in_place: bool = False) -> Target:
+    def _target(self, dim: int, in_place: bool = False) -> Target:
         form = form_for(self._device.platform, accelerator=Form.OPEN_LOOPS)
-        return Target(self._device, form, donated=0 if in_place else None)
+        return Target(self._device, form, donated=0 if in_place else None).for_features(dim)
 
     def __getstate__(self) -> tuple[Any, Any]:
         return self.agent, jax.tree.unflatten(self._structure, self._leaves)

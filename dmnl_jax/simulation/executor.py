@@ -13,8 +13,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmnl_jax.arrays.backends import Form
+from dmnl_jax.arrays.named import named_leaves, with_leaves
 from dmnl_jax.configuration import jax_settings
-from dmnl_jax.pytrees import is_key, named_leaves, size_in_bytes, with_leaves
+from dmnl_jax.pytrees import is_key, size_in_bytes
 from dmnl_jax.simulation import loop
 from dmnl_jax.simulation.faults import Cause, Faults
 from dmnl_jax.simulation.jobs import Job, Program, in_advance

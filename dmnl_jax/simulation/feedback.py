@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from dmnl_jax.arrays import backends
+from dmnl_jax.arrays import backends, tables
 from dmnl_jax.environments.protocol import Turn
 from dmnl_jax.problem import NO_CHOICE, Assortment, Context, Problem
 from dmnl_jax.pytrees import pytree
@@ -53,6 +53,7 @@ def deliver(
     backlog: Backlog,
     turn: Turn,
     draw_again: Callable[[Array], Context],
+    only_writes_rows: bool,
 ) -> tuple[Any, Backlog]:
     """The state that acts in the round after `turn`, and the backlog."""
     delay, batch, round = problem.feedback_delay, problem.feedback_batch, turn.round
@@ -72,7 +73,7 @@ def deliver(
             context = kept or draw_again(jnp.maximum(round - delay, 1))
             return update(state, context, answer[:-1], answer[-1])
 
-        learned = backends.when(round > delay, learn, before)
+        learned = tables.when(round > delay, learn, before, only_writes_rows)
     if batch == 1:
         return learned, Backlog(held[0], None, held[1])
     acting = backends.when(round % batch == 0, lambda _: learned, state)

@@ -74,11 +74,12 @@ class Job:
             batch = evolve(batch, optimum=optimum, monotone=True)
         way = "in pieces" if self.preflight.is_heavy else "quick"
         target = Target(device, form, way if form is Form.QUICK else "thorough")
+        target = target.for_features(self.preflight.dim)
         return self._cached(_playing, target, batch, fixed, staged)
 
     def staging(self, device: Any) -> Program:
         """The program of `loop.stage`. It is short, so always compiled the thorough way."""
-        target = Target(device, self.form_on(device), donated=1)
+        target = Target(device, self.form_on(device), donated=1).for_features(self.preflight.dim)
         return self._cached(_staging, target, self.batch.without_agent)
 
     def _cached(
@@ -100,7 +101,8 @@ def _playing(target: Target, batch: Batch, fixed: FixedLoop | None, is_staged: b
     count = 1 if jit_is_off() else _FEW_STOPS if few else _MANY_STOPS
     stops = jax.ShapeDtypeStruct((count,), np.int32)
     shapes = (batch, jax.tree.leaves(carry), stops, _staged(target, batch) if is_staged else None)
-    play = functools.partial(loop.play_chunk, fixed=fixed)
+    is_alone = target.way == "products" and fixed is None and batch.copies * len(batch.seeds) == 1
+    play = loop.play_alone if is_alone else functools.partial(loop.play_chunk, fixed=fixed)
     call = target.compile(play, *shapes, is_own=bool(own_code(batch)))
     return Program(call, carry, None if fixed is None else fixed.block, count)
 

@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from dmnl_jax.arrays import backends
+from dmnl_jax.arrays import tables
+from dmnl_jax.arrays.axes import only_run
 from dmnl_jax.arrays.backends import Form, materialize
 from dmnl_jax.configuration.settings import is_traced
 from dmnl_jax.environments.protocol import Turn
@@ -68,6 +69,7 @@ def play_chunk(
     start = player.start()
     if carry is not None:
         first, structure = jax.tree.flatten(start)
+        carry = [leaf.reshape(like.shape) for leaf, like in zip(carry, first, strict=True)]
         is_new = jax.tree.unflatten(structure, carry).round == 0
         leaves = lax.cond(is_new, lambda _: first, lambda given: given, carry)
         start = jax.tree.unflatten(structure, leaves)
@@ -90,13 +92,22 @@ def play_chunk(
     return Chunk(left, jnp.stack(records), player.failures(last), turns)
 
 
+def play_alone(batch: Batch, carry: list[Array], stops: Array, staged: Any) -> Chunk:
+    """`play_chunk` for a batch of one run, less its axis of runs, which slows large matrices."""
+    after, records, failures, _ = play_chunk(only_run(batch), carry, stops, only_run(staged))
+    after = [leaf.reshape(like.shape) for leaf, like in zip(after, carry, strict=True)]
+    return Chunk(after, records[..., None], failures[..., None])
+
+
 def _in_blocks(
     player: Player, carry: Carry, stop: Array, fixed: FixedLoop, keep_turns: bool
 ) -> tuple[Carry, Any]:
     def one_round(carry: Carry, ahead: Any) -> tuple[Carry, Any]:
         if fixed.may_idle:
-            play = functools.partial(player.play, carry, ahead)
-            return backends.where(carry.round < stop, lambda: play()[0], carry), None
+            due, only_writes = carry.round < stop, player.only_writes_rows
+            return tables.when(
+                due, lambda now: player.play(now, ahead)[0], carry, only_writes
+            ), None
         carry, turn = player.play(carry, ahead)
         return carry, materialize(turn) if keep_turns else None
 

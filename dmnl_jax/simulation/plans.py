@@ -153,7 +153,9 @@ def batch_bytes(preflight: Preflight, runs: int, backend: str) -> int:
 
 
 def _widest(preflight: Preflight, resources: Resources) -> int:
-    widths = range(1, backends.widest_batch(resources.backend, preflight.footprint.hot) + 1)
+    widths = range(
+        1, backends.widest_batch(resources.backend, preflight.footprint.hot, preflight.dim) + 1
+    )
     size = functools.partial(batch_bytes, preflight, backend=resources.backend)
     if not (fits := bisect.bisect_right(widths, resources.memory, key=size)):
         raise InputError(
@@ -165,7 +167,9 @@ def _widest(preflight: Preflight, resources: Resources) -> int:
 
 def is_quick(compile: str, preflight: Preflight, runs: int, horizon: int) -> bool:
     """Whether to compile the quick way. The call alone decides, so its bits never vary."""
-    batches = max(-(-runs // (width := backends.quick_width("cpu"))), 2)  # One leaves a core idle.
+    batches = max(
+        -(-runs // (width := backends.quick_width("cpu", preflight.dim))), 2
+    )  # One leaves a core idle.
     seconds = batches * (_BATCH_SECONDS + width * horizon * preflight.quick_seconds)
     most = _HEAVY_QUICK_SECONDS if preflight.is_heavy else _QUICK_SECONDS
     return seconds <= most if compile == "auto" else compile == "quick"
@@ -181,7 +185,7 @@ def pack(
     """
     widest = _widest(preflight, resources)
     if quick:
-        width = min(backends.quick_width(resources.backend), widest)
+        width = min(backends.quick_width(resources.backend, preflight.dim), widest)
         padding = (0, -len(worlds) % width)
         return np.pad(np.arange(len(worlds)), padding, constant_values=-1).reshape(-1, 1, width)
     order = np.argsort(worlds, kind="stable")

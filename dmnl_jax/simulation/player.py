@@ -75,6 +75,8 @@ class Player:
         self.agent, self.metrics, self.world = batch.agent, batch.metrics, batch.world()
         self.runs = tuple(seeds * batch.copies for seeds in self.world.runs)
         self.problem, self.first_truth = self.world.problem, self.world.first_truth()
+        # A user's agent may do anything with a table, and feedback in batches copies whole states.
+        self.only_writes_rows = is_built_in(self.agent) and self.problem.feedback_batch == 1
 
     def start(self) -> Carry:
         """The carry before round 1."""
@@ -152,7 +154,8 @@ class Player:
         def draw_again(round: Array) -> Context:
             return self.world.copied(self.world.context(self.first_truth, round))
 
-        return feedback.deliver(update, self.problem, carry.state, carry.backlog, turn, draw_again)
+        held = (carry.state, carry.backlog, turn)
+        return feedback.deliver(update, self.problem, *held, draw_again, self.only_writes_rows)
 
     def _seems_sound(self, state: Any) -> Array:
         """`is_sound`, but quicker: whatever breaks in a built-in agent shows in its estimate."""

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import dmnl_jax as dj
-from dmnl_jax.arrays import backends, compiler, linalg
+from dmnl_jax.arrays import backends, compiler, kernels, projection
 from dmnl_jax.arrays.backends import Form
 from dmnl_jax.assortment import exact
 from dmnl_jax.assortment.ranking import ranked
@@ -92,7 +92,7 @@ def test_a_projection_is_exact_or_marked(rng, gpu_form):
     expected = np.array(
         [reference.project(*pair, 1.0) for pair in zip(points, metrics, strict=True)]
     )
-    found = np.asarray(jax.jit(linalg.projected_step)(points.T, 0 * points.T, metrics.T, 1.0)).T
+    found = np.asarray(jax.jit(projection.projected_step)(points.T, 0 * points.T, metrics.T, 1.0)).T
     marked = np.isnan(found).all(1)
     assert 0 < marked.sum() < 100
     np.testing.assert_allclose(found[~marked], expected[~marked], atol=1e-4)
@@ -216,7 +216,7 @@ def test_under_jit_a_cpu_compiles_the_gpus_form_for_cuda_and_its_own_for_itself(
     assert block_of_contexts not in traced.lower().as_text()
 
 
-@pytest.mark.skipif(not compiler.ASKS_FOR_ONE_KERNEL, reason="this JAX decides by itself")
+@pytest.mark.skipif(not kernels.IS_ASKED, reason="this JAX decides by itself")
 def test_a_round_is_one_kernel_unless_xla_cannot_make_it_one(monkeypatch):
     values = np.array([3.0, 1, 2], np.float32)
 
