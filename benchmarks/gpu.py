@@ -3,8 +3,8 @@
     pip install jax-cuda12-plugin==V jax-cuda12-pjrt==V nvidia-cuda-nvcc-cu12   # V: JAX's version
 
 It compiles the program that `dmnl run` would send to an A100, for 256 runs, and counts kernel
-launches, waits for the host and bytes moved, as hlo.py says. It ends with status 1 if a count is over
-its budget, or if the guess that sizes batches is below the compiler's figure for memory.
+launches, waits for the host and bytes moved, as hlo.py says. It ends with status 1 if a count is
+over its budget, or if the guess that sizes batches is below the compiler's figure for memory.
 """
 
 import os

@@ -1,7 +1,7 @@
 """Counts what a program costs a GPU, from the text of its optimised HLO.
 
-A loop of unknown length counts as one pass and two waits, and a branch as all its sides and one wait.
-A kernel moves its operands and its result, but of a table only the rows that it reads or writes.
+A loop of unknown length counts as one pass and two waits, and a branch as all its sides and one
+wait. A kernel moves its operands and its result, but of a table only the rows that it uses.
 """
 
 import math

@@ -9,11 +9,13 @@ from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dmnl_jax.agents.registry import built_in
-from dmnl_jax.arrays import draws
+from dmnl_jax.arrays import draws, jaxprs
 from dmnl_jax.arrays.axes import across_runs, jit_step
 from dmnl_jax.arrays.tables import Table
 from dmnl_jax.assortment.lists import best_list
@@ -198,8 +200,16 @@ class NeuralDMNL:
         return Replay(x, g, wholes[:, :-1] > 0, wholes[:, -1])
 
     def _working_memory(self, problem: Problem, context: Context) -> int:
-        rows = self.replays * problem.assortment_size + len(context.features)
-        return 8 * real_bytes() * rows * (self.width + problem.dim)
+        """All that the network computes, kept for the backward pass, and its gradients."""
+        network, rows = (
+            self._network(),
+            self.replays * problem.assortment_size + len(context.features),
+        )
+        key = jax.eval_shape(draws.seed_key, np.uint32(0))
+        parameters = jax.eval_shape(lambda key: network.init(key, problem.dim), key)
+        x = jax.ShapeDtypeStruct((rows, problem.dim), jnp.result_type(float))
+        forward = jax.make_jaxpr(functools.partial(network.apply))(parameters, x)
+        return 2 * real_bytes() * jaxprs.numbers_computed(forward.jaxpr)
 
     def _network(self) -> Network:
         return networks.perceptron(self.width) if self.network is None else Network(*self.network)

@@ -64,6 +64,17 @@ def work(program: Any) -> float:
     return sum(map(of, program.eqns))
 
 
+def numbers_computed(program: Any) -> int:
+    """The size of all the arrays that `program` makes, in every pass of its loops."""
+
+    def of(equation: Any) -> int:
+        if inner := _inner(equation):
+            return int(equation.params.get("length", 1) * sum(map(numbers_computed, inner)))
+        return sum(math.prod(getattr(var.aval, "shape", ())) for var in equation.outvars)
+
+    return sum(map(of, program.eqns))
+
+
 def _inner(equation: Any) -> list[Any]:
     return list(core.jaxprs_in_params(equation.params))
 

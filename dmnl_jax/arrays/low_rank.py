@@ -219,6 +219,8 @@ class Inverse:
 
 def _outer_products(left: Array, right: Array) -> Float[Array, "D D *runs"]:
     """leftᵀ·right. Elementwise it joins the pass that uses it, and so is never held in memory."""
+    if backends.is_wide():
+        return (left[:, :, None] * right[:, None]).sum(0)
     if len(left) > _MOST_UNROLLED:
         return product("ki,kj->ij", left, right)
     terms = (a[:, None] * b for a, b in zip(*backends.materialize((left, right)), strict=True))

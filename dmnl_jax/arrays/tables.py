@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.arrays import backends
@@ -43,7 +44,8 @@ class Table(RunsFirst):
             return jnp.moveaxis(found, -1, 1)
 
         # Together, so that XLA sees both read before either is written, and copies neither.
-        return materialize((gathered(self.reals), gathered(self.wholes)))
+        found = gathered(self.reals), gathered(self.wholes)
+        return lax.optimization_barrier(found) if backends.is_wide() else materialize(found)
 
     def written(self, ids: Int[Array, "K *runs"], reals: Array, wholes: Array) -> "Table":
         """With new rows for `ids`. An id of -1 writes nothing."""

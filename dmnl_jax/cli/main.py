@@ -31,7 +31,15 @@ def _column(help: str) -> Any:
 
 Out = Annotated[Path, typer.Option(help="The folder for the results.", metavar="DIR")]
 Scheduler = Annotated[str | None, _option("Run on the workers of this Dask scheduler.", "ADDRESS")]
-Memory = Annotated[float, typer.Option(help="The memory budget of one batch.", metavar="GB")]
+Memory = Annotated[
+    float,
+    typer.Option(
+        help="The memory budget of one batch. Default: 2, or half of a GPU's.",
+        metavar="GB",
+        show_default=False,
+        callback=flags.if_given,
+    ),
+]
 Device = Annotated[
     str | None, _option("Where to run: cpu, gpu, or some such as gpu:0,gpu:2.", "DEVICES")
 ]
@@ -95,7 +103,8 @@ def run(
         float, typer.Option(help="How often unfinished work is saved.", metavar="SECONDS")
     ] = 30.0,
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Print the runs, compilations and memory, and stop.")
+        bool,
+        typer.Option("--dry-run", help="Print the runs, compilations, memory and time, and stop."),
     ] = False,
     device: Device = None,
     item_quality: Annotated[

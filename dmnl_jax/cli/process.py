@@ -62,19 +62,23 @@ def _drop_broken_compilations() -> None:
 
 @contextlib.contextmanager
 def runner(
-    scheduler: str | None, gigabytes: float, device: str | None, compile: str, **options: float
+    scheduler: str | None,
+    gigabytes: float | None,
+    device: str | None,
+    compile: str,
+    **options: float,
 ) -> Iterator["Runner"]:
     """A runner with a progress bar, on which an interruption says how to go on."""
+    from dmnl_jax.simulation.resources import DEFAULT_MEMORY
     from dmnl_jax.sweep import cluster
     from dmnl_jax.sweep.run import Runner
 
     cache_compilations()
+    memory = DEFAULT_MEMORY if gigabytes is None else gigabytes * 1e9
     connection = cluster.connected(scheduler) if scheduler else contextlib.nullcontext()
     try:
         with connection as client, terminal.progress() as report:
-            yield Runner(
-                client, gigabytes * 1e9, progress=report, device=device, compile=compile, **options
-            )
+            yield Runner(client, memory, progress=report, device=device, compile=compile, **options)
     except (KeyboardInterrupt, SystemExit):
         terminal.tell(f"Interrupted. {_RESUME}")
         raise

@@ -1,6 +1,7 @@
 """Results on standard output; progress and messages on standard error."""
 
 import contextlib
+import math
 import sys
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -11,6 +12,8 @@ from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 from rich.table import Table
 from rich.text import Text
+
+from dmnl_jax.sweep.timing import Pace
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -52,24 +55,28 @@ def tell(text: str) -> None:
 @contextlib.contextmanager
 def progress() -> Iterator[Callable[..., None]]:
     """A reporter of (step, done, total): a bar on a terminal, and a line now and then in a log."""
-    console = Console(stderr=True)
+    console, pace = Console(stderr=True), Pace()
     if not console.is_terminal:
-        recent: dict[str, float] = {}
+        recent: dict[tuple[str, bool], float] = {}
 
         def log(step: str, done: int = 0, total: int = 0) -> None:
-            if time.monotonic() - recent.get(step, -_LOG_SECONDS) >= _LOG_SECONDS:
-                tell(f"{step} ({done / total:.0%})" if total > 1 else step)
-                recent[step] = time.monotonic()
+            left = pace.left(done, total)
+            if time.monotonic() - recent.get(key := (step, bool(left)), -math.inf) >= _LOG_SECONDS:
+                share = f" ({done / total:.0%}{left and ', '}{left})" if total > 1 else ""
+                tell(step + share)
+                recent[key] = time.monotonic()
 
         yield log
         return
     columns = (TextColumn("{task.description}", markup=False), BarColumn(), TaskProgressColumn())
-    with Progress(*columns, TimeElapsedColumn(), console=console, transient=True) as bar:
-        task = bar.add_task("Starting", total=None)
+    times = (TimeElapsedColumn(), TextColumn("{task.fields[left]}"))
+    with Progress(*columns, *times, console=console, transient=True) as bar:
+        task = bar.add_task("Starting", total=None, left="")
 
         def draw(step: str, done: int = 0, total: int = 0) -> None:
             # Short of the total, since a finished task stops its clock.
-            bar.update(task, description=step, completed=done, total=total * 1.000001 or None)
+            shown: dict[str, Any] = {"description": step, "left": pace.left(done, total)}
+            bar.update(task, completed=done, total=total * 1.000001 or None, **shown)
 
         yield draw
 

@@ -26,6 +26,7 @@ from dmnl_jax.simulation.preflight import Preflight
 from dmnl_jax.simulation.resources import Resources
 
 _MANY_STOPS, _FEW_STOPS = 64, 16  # of a call; few where it plays few rounds, or pays for idle ones
+_FEWEST_ROUNDS = 32  # between stops on an accelerator, where its blocks are shorter than that
 
 
 @dataclasses.dataclass(frozen=True)
@@ -68,7 +69,8 @@ class Job:
         form = self.form_on(device) if form is None else form
         if form.is_wide:
             longest = backends.longest_block(self.preflight.footprint.scene * len(batch.seeds))
-            fixed = FixedLoop(FixedLoop.between(self.rounds, longest).block)
+            whole = FixedLoop.between(self.rounds, longest)
+            fixed = FixedLoop(whole.block, min(whole.blocks, max(_FEWEST_ROUNDS // whole.block, 1)))
         if staged and not self.preflight.reacts:  # Worlds with different rules can then share it.
             optimum = "greedy" if batch.optimum == "greedy" else "exact"
             batch = evolve(batch, optimum=optimum, monotone=True)
@@ -104,7 +106,7 @@ def _playing(target: Target, batch: Batch, fixed: FixedLoop | None, is_staged: b
     is_alone = target.way == "products" and fixed is None and batch.copies * len(batch.seeds) == 1
     play = loop.play_alone if is_alone else functools.partial(loop.play_chunk, fixed=fixed)
     call = target.compile(play, *shapes, is_own=bool(own_code(batch)))
-    return Program(call, carry, None if fixed is None else fixed.block, count)
+    return Program(call, carry, None if fixed is None else fixed.block * fixed.blocks, count)
 
 
 def _staging(target: Target, batch: Batch) -> Program:

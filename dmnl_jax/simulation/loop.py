@@ -16,7 +16,7 @@ from dmnl_jax.arrays.axes import only_run
 from dmnl_jax.arrays.backends import Form, materialize
 from dmnl_jax.configuration.settings import is_traced
 from dmnl_jax.environments.protocol import Turn
-from dmnl_jax.pytrees import is_built_in
+from dmnl_jax.pytrees import is_built_in, shapes_of
 from dmnl_jax.simulation.player import Batch, Carry, Player
 
 
@@ -66,13 +66,7 @@ def play_chunk(
         keep_turns: return every turn too. It needs a `fixed` loop with blocks of one round.
     """
     player = Player(batch)
-    start = player.start()
-    if carry is not None:
-        first, structure = jax.tree.flatten(start)
-        carry = [leaf.reshape(like.shape) for leaf, like in zip(carry, first, strict=True)]
-        is_new = jax.tree.unflatten(structure, carry).round == 0
-        leaves = lax.cond(is_new, lambda _: first, lambda given: given, carry)
-        start = jax.tree.unflatten(structure, leaves)
+    start = player.start() if carry is None else _resumed(player, carry)
 
     def one_round(carry: Carry) -> Carry:
         played = carry.round - start.round
@@ -92,11 +86,29 @@ def play_chunk(
     return Chunk(left, jnp.stack(records), player.failures(last), turns)
 
 
+def _resumed(player: Player, leaves: list[Array]) -> Carry:
+    """The carry that has these `leaves`; or the start, if their first, the round, is 0."""
+    traced = []
+
+    def start(_: Any) -> list[Array]:
+        traced.append(shapes_of(carry := player.start()))
+        return list(map(_reshaped, jax.tree.leaves(carry), leaves))
+
+    leaves = lax.cond(leaves[0] == 0, start, lambda given: given, leaves)
+    shapes, structure = jax.tree.flatten(traced[0])
+    carry: Carry = jax.tree.unflatten(structure, map(_reshaped, leaves, shapes))
+    return carry
+
+
+def _reshaped(leaf: Any, like: Any) -> Any:
+    """A lone run's arrays come with an axis of runs, and may be played without."""
+    return leaf if jnp.shape(leaf) == like.shape else jnp.reshape(leaf, like.shape)
+
+
 def play_alone(batch: Batch, carry: list[Array], stops: Array, staged: Any) -> Chunk:
     """`play_chunk` for a batch of one run, less its axis of runs, which slows large matrices."""
     after, records, failures, _ = play_chunk(only_run(batch), carry, stops, only_run(staged))
-    after = [leaf.reshape(like.shape) for leaf, like in zip(after, carry, strict=True)]
-    return Chunk(after, records[..., None], failures[..., None])
+    return Chunk(list(map(_reshaped, after, carry)), records[..., None], failures[..., None])
 
 
 def _in_blocks(

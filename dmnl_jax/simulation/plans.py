@@ -7,6 +7,7 @@ finishes them as they were made. That makes a resumed sweep equal an uninterrupt
 import bisect
 import dataclasses
 import functools
+import math
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
@@ -116,6 +117,14 @@ class Plan:
     def batch_bytes(self, backend: str) -> int:
         return batch_bytes(self.preflight, self.places[0].size, backend)
 
+    def seconds(self, batches: int, workers: int) -> float:
+        """A guess at the time that so many CPU cores take to compile and play so many batches."""
+        each = (
+            self.places[0].size * self.experiment.horizon * self.preflight.round_seconds(self.quick)
+        )
+        compiling = _QUICK_SECONDS * (1 if self.quick else 2) * bool(batches)
+        return compiling / workers + math.ceil(batches / workers) * each
+
     def size(self, number: int) -> int:
         return int(np.count_nonzero(self.places[number] >= 0))
 
@@ -170,7 +179,7 @@ def is_quick(compile: str, preflight: Preflight, runs: int, horizon: int) -> boo
     batches = max(
         -(-runs // (width := backends.quick_width("cpu", preflight.dim))), 2
     )  # One leaves a core idle.
-    seconds = batches * (_BATCH_SECONDS + width * horizon * preflight.quick_seconds)
+    seconds = batches * (_BATCH_SECONDS + width * horizon * preflight.round_seconds(True))
     most = _HEAVY_QUICK_SECONDS if preflight.is_heavy else _QUICK_SECONDS
     return seconds <= most if compile == "auto" else compile == "quick"
 

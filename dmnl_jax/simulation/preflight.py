@@ -11,12 +11,13 @@ from dmnl_jax.agents.protocol import decide, has_costly_update, reads_horizon
 from dmnl_jax.arrays import backends, jaxprs
 from dmnl_jax.arrays.axes import runs_axes
 from dmnl_jax.arrays.jaxprs import Fingerprint
+from dmnl_jax.arrays.products import are_many
 from dmnl_jax.configuration import jax_settings
 from dmnl_jax.configuration.grids import first_cell
 from dmnl_jax.configuration.settings import check_option
 from dmnl_jax.environments.protocol import KnowsOptimum, items_react, reacts
 from dmnl_jax.environments.shared_settings import known_monotone
-from dmnl_jax.estimators.traits import traits_of
+from dmnl_jax.estimators.traits import Traits, traits_of
 from dmnl_jax.problem import Problem
 from dmnl_jax.pytrees import own_code, shapes_of
 from dmnl_jax.simulation import footprint
@@ -26,7 +27,8 @@ from dmnl_jax.simulation.player import Batch, Player
 from dmnl_jax.simulation.world import OPTIMA, optimum_for
 
 _HEAVY = 2e5  # work, above which even a small job is optimised a little
-_WORK_SECONDS, _SET_SECONDS = 4e-10, 1e-7
+_PASSES = 16
+_QUICK_WORK_SECONDS, _WORK_SECONDS, _SET_SECONDS = 4e-10, 6e-11, 1e-7
 
 
 @dataclasses.dataclass(frozen=True)
@@ -65,10 +67,10 @@ class Preflight:
     def is_heavy(self) -> bool:
         return self.turn_work > _HEAVY
 
-    @property
-    def quick_seconds(self) -> float:
-        """Roughly what a round of one run takes a core, when compiled the quick way."""
-        return self.turn_work * _WORK_SECONDS + self.optimum_effort * self.num_items * _SET_SECONDS
+    def round_seconds(self, quick: bool) -> float:
+        """Roughly what a round of one run takes a CPU's core, by the way that it is compiled."""
+        each = _QUICK_WORK_SECONDS if quick and not are_many(self.dim) else _WORK_SECONDS
+        return self.turn_work * each + self.optimum_effort * self.num_items * _SET_SECONDS
 
 
 def examine(
@@ -110,6 +112,7 @@ def _examine(structure: Any, shapes: Any, optimum: str, settings: Any) -> Prefli
         traced, (demand, told, carry, _) = jax.make_jaxpr(one_round, return_shape=True)(batch)
     optimum = optimum_for(optimum, environment, demand)
     held = (carry.state, carry.backlog, carry.tallies, carry.truth)
+    traits = traits_of(agent, carry.state)
     # A trace need not show these.
     unseen = (told.category_cap, jax.threefry_partitionable.value)
     return Preflight(
@@ -120,14 +123,19 @@ def _examine(structure: Any, shapes: Any, optimum: str, settings: Any) -> Prefli
         footprint=footprint.guess(demand, optimum, told, agent, held),
         fingerprint=jaxprs.fingerprint(traced, unseen) if has_own_code else None,
         optimum_effort=0.0 if isinstance(environment, KnowsOptimum) else demand.effort(optimum),
-        turn_work=jaxprs.work(traced.jaxpr) + (0 if traces_all else _update_work(held[:2], told)),
+        turn_work=jaxprs.work(traced.jaxpr)
+        + (0 if traces_all else _update_work(held[:2], told, traits)),
         reacts=reacts(environment),
         items_react=items_react(environment),
-        intercept=traits_of(agent, carry.state).intercept,
+        intercept=traits.intercept,
     )
 
 
-def _update_work(state: Any, problem: Problem) -> float:
-    """A linear update is not traced here. It passes about d times over all but a table."""
-    pairs = zip(jax.tree.leaves(state), runs_axes(state), strict=True)
-    return float((problem.dim + 2) * sum(leaf.size for leaf, axis in pairs if axis))
+def _update_work(held: Any, problem: Problem, traits: Traits) -> float:
+    """A linear update is not traced here. It passes about d times over all that is `held`.
+
+    That leaves out a table. With many features, a matrix is not inverted and takes fewer passes.
+    """
+    passes = _PASSES if are_many(problem.dim) and not traits.keeps_history else problem.dim + 2
+    pairs = zip(jax.tree.leaves(held), runs_axes(held), strict=True)
+    return float(passes * sum(leaf.size for leaf, axis in pairs if axis))

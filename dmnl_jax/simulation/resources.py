@@ -8,9 +8,17 @@ from typing import Any
 import jax
 
 from dmnl_jax.configuration import jax_settings
+from dmnl_jax.configuration.settings import POSITIVE
 from dmnl_jax.errors import InputError
 
-DEFAULT_MEMORY = 2_000_000_000
+
+class _NotGiven(int):
+    """A default that can be told from the same number given on purpose."""
+
+
+DEFAULT_MEMORY = _NotGiven(2_000_000_000)
+"""The bytes of a batch on a CPU. As a budget, it leaves an accelerator to say how much it has."""
+_SHARE_OF_A_DEVICE = 0.5  # The batch before may not have been freed yet.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,12 +35,24 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def local_resources(memory: int = DEFAULT_MEMORY, device: str | None = None) -> Resources:
+def local_resources(memory: float = DEFAULT_MEMORY, device: str | None = None) -> Resources:
     """A batch per core or per accelerator, each within `memory`."""
     devices = jax_settings.default_devices() if device is None else devices_named(device)
     backend, count = devices[0].platform, len(devices)
     workers = max(cores(), count) if backend == "cpu" else count
+    memory = budget(memory, min(map(room_on, devices)))
     return Resources(backend, 1 if jax_settings.jit_is_off() else workers, memory, tuple(devices))
+
+
+def room_on(device: Any) -> int:
+    """The bytes that a batch may take on `device` by default."""
+    limit = None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit")
+    return int(DEFAULT_MEMORY if limit is None else _SHARE_OF_A_DEVICE * limit)
+
+
+def budget(memory: float, room: int) -> int:
+    POSITIVE.check("memory", memory)
+    return room if isinstance(memory, _NotGiven) else int(memory)
 
 
 def name_of(device: Any) -> str:
@@ -50,7 +70,7 @@ def devices_named(names: str) -> list[Any]:
         if not named:
             raise InputError(
                 f"There is no device {name!r}. JAX sees {', '.join(map(name_of, present))}."
-                + ' For a GPU, install the extra "cuda".'
+                + ' For a GPU, install the extra "cuda13", or "cuda" for CUDA 12.'
                 * all(d.platform == "cpu" for d in present)
             )
         found += named

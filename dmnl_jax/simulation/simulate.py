@@ -30,7 +30,7 @@ from dmnl_jax.simulation.metrics import Metrics, OwnMetrics, names_of
 from dmnl_jax.simulation.plans import COMPILE, Experiment, Indices, make_plans
 from dmnl_jax.simulation.player import Batch
 from dmnl_jax.simulation.preflight import examine
-from dmnl_jax.simulation.resources import local_resources
+from dmnl_jax.simulation.resources import DEFAULT_MEMORY, local_resources
 from dmnl_jax.simulation.trace import METRICS, TAKEN_COLUMNS, Trace, curves, recorded_rounds
 
 
@@ -44,6 +44,7 @@ def simulate(
     optimum: str = "auto",
     metrics: Metrics | None = None,
     compile: str = "auto",
+    memory: float = DEFAULT_MEMORY,
 ) -> Trace:
     """Run `agent` in `environment` once for each seed, on every core or accelerator.
 
@@ -61,6 +62,8 @@ def simulate(
         metrics: curves of your own to record, by name. See `Metric`.
         compile: "quick" starts soonest, and "thorough" plays about twenty times as fast. "auto"
             is quick for about a second's work. The two differ by rounding. Ignored under `jit`.
+        memory: the budget of one batch, in bytes. If not given, it is half of a GPU's memory.
+            Ignored under `jit`.
     """
     check_option("compile", compile, COMPILE)
     own, seeds = OwnMetrics.of(metrics, TAKEN_COLUMNS), check_seeds(seeds)
@@ -77,7 +80,7 @@ def simulate(
         chunk = _in_one_scan(batch, tuple(rounds.tolist()), preflight.footprint.scene)
         records, failures = without_gradient((chunk.records, chunk.failures))
     else:
-        (plan,) = make_plans([(experiment, runs)], resources := local_resources(), compile)
+        (plan,) = make_plans([(experiment, runs)], resources := local_resources(memory), compile)
         records, failures = executor.play_plan(plan, resources)
 
     failure_round, cause = failures
@@ -139,15 +142,18 @@ def experiment_of(
 def _in_one_scan(batch: Batch, rounds: tuple[int, ...], scene_bytes: int) -> Chunk:
     """All the rounds as one chunk, inside a user's own program."""
 
-    def play(form: Form) -> Chunk:
-        longest = backends.longest_block(scene_bytes * len(batch.seeds)) if form.is_wide else 1
-        fixed = FixedLoop.between(stops := np.array(rounds, np.int32), longest)
-        with backends.in_form(form):
-            return loop.play_chunk(batch, None, jnp.asarray(stops), fixed=fixed)._replace(
-                carry=None
-            )
-
     def in_the_platforms_form() -> Chunk:
-        return loop.retried(play, loop.form_for_agent(backends.in_form.value, batch.agent))
+        usual = loop.form_for_agent(backends.in_form.value, batch.agent)
+        longest = backends.longest_block(scene_bytes * len(batch.seeds)) if usual.is_wide else 1
+        stops = np.array(rounds, np.int32)
+
+        def play(form: Form) -> Chunk:
+            # A second try is rare, so it takes the loop that is quickest to compile.
+            fixed = FixedLoop.between(stops, longest) if form is usual else None
+            with backends.in_form(form):
+                chunk = loop.play_chunk(batch, None, jnp.asarray(stops), fixed=fixed)
+            return chunk._replace(carry=None)
+
+        return loop.retried(play, usual)
 
     return backends.by_platform(in_the_platforms_form, Form.ACCELERATOR)

@@ -23,7 +23,7 @@ from dmnl_jax.pytrees import own_code
 from dmnl_jax.simulation import executor
 from dmnl_jax.simulation.executor import JobGroup, Name, Progress
 from dmnl_jax.simulation.jobs import Job
-from dmnl_jax.simulation.resources import Resources
+from dmnl_jax.simulation.resources import Resources, budget
 from dmnl_jax.sweep.spec import Spec
 
 _CONNECT_SECONDS = 10
@@ -67,19 +67,25 @@ def _explained(client: Any) -> Iterator[None]:
         raise
 
 
-def resources(client: Any, memory: int) -> Resources:
+def resources(client: Any, memory: float) -> Resources:
     """Wait for a worker, and see what the workers have."""
 
     # Nested, so that it travels to workers that lack us.
-    def installed(dask_worker: Any) -> tuple[str, str, float]:
+    def installed(dask_worker: Any) -> tuple[str, str, float, int]:
         try:
             import jax
 
             import dmnl_jax
         except ImportError:
-            return "none", "", 0
+            return "none", "", 0, 0
+        if dmnl_jax.__version__ != __version__:
+            return dmnl_jax.__version__, "", 0, 0
+        from dmnl_jax.simulation.resources import room_on
+
         limit = dask_worker.memory_manager.memory_limit or float("inf")
-        return dmnl_jax.__version__, jax.default_backend(), limit / dask_worker.state.nthreads
+        threads, room = dask_worker.state.nthreads, min(map(room_on, jax.local_devices()))
+        room //= 1 if jax.default_backend() == "cpu" else -(-threads // jax.local_device_count())
+        return __version__, jax.default_backend(), limit / threads, room
 
     with _explained(client):
         client.wait_for_workers(1)
@@ -89,11 +95,12 @@ def resources(client: Any, memory: int) -> Resources:
             raise InputError(
                 f"The worker at {address} has dmnl-jax version {version}. Install {__version__}."
             )
-    _, backends, limits = zip(*workers.values(), strict=True)
+    _, backends, limits, rooms = zip(*workers.values(), strict=True)
+    memory = budget(memory, min(rooms))
     backend = min(backends, key=lambda name: name != "cpu")
     if backend == "cpu":  # Dask pauses a worker that nears its limit, and then kills it.
         memory = int(min(memory, min(limits) / 2))
-    return Resources(backend, max(threads, 1), memory)
+    return Resources(backend, max(threads, 1), int(memory))
 
 
 def names(client: Any) -> list[str]:

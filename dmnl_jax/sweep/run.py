@@ -20,6 +20,7 @@ from dmnl_jax.sweep.locking import locked
 from dmnl_jax.sweep.planning import new_plans, warn_of_bounds, warn_of_dear_optima
 from dmnl_jax.sweep.spec import Spec, curve_bytes, resolve
 from dmnl_jax.sweep.store import Store
+from dmnl_jax.sweep.timing import in_words
 
 CHECKPOINT_SECONDS = 30.0
 
@@ -44,8 +45,8 @@ class Runner:
 
     def resources(self) -> Resources:
         if self.client is None:
-            return local_resources(int(self.memory), self.device)
-        return cluster.resources(self.client, int(self.memory))
+            return local_resources(self.memory, self.device)
+        return cluster.resources(self.client, self.memory)
 
     def run(
         self, spec: Spec, out: str | os.PathLike[str] | None, supersede: bool = False
@@ -105,12 +106,17 @@ class Runner:
         agents, environments, seeds = spec.shape
         batch_count = sum(len(batches) for _, batches in waiting)
         at_once = f"{resources.workers} at a time on {resources.backend}"
+        seconds = sum(plan.seconds(len(batches), resources.workers) for plan, batches in waiting)
+        time = f"about {in_words(seconds)}, as a guess that may be off by a factor of five"
+        if resources.backend != "cpu":
+            time = "not guessed for a GPU; the progress bar measures it"
         return {
             "Runs": f"{runs:,} (agents {agents}, environments {environments}, seeds {seeds})",
             "To compute": f"{left:,} runs in {batch_count:,} batches",
             "Compilations": f"{sum(bool(batches) for _, batches in waiting):,}",
             "Optimum": ", ".join(sorted({plan.optimum for plan, _ in waiting})),
             "Memory of a new batch": f"up to {batch_bytes / 1e6:,.0f} MB, {at_once}",
+            "Time": time,
             "Curves": f"{curve_bytes(runs, len(spec.rounds)) / 1e6:,.1f} MB",
         }
 
@@ -136,7 +142,7 @@ def run_sweep(
         out: a folder for the five output files and the stored work. With it, the same call
             resumes, and a call with more seeds or values computes only what is missing.
         client: a `distributed.Client`, to run on its workers.
-        memory: the budget of one batch, in bytes.
+        memory: the budget of one batch, in bytes. If not given, it is half of a GPU's memory.
         checkpoint_seconds: how often an unfinished batch is saved.
         progress: called with the current step in words, the rounds played, and the rounds to play.
         device: where to run, such as "cpu", "gpu" or "gpu:0,gpu:2". By default, on
