@@ -219,3 +219,31 @@ def test_a_newer_format_is_refused(tmp_path):
     (tmp_path / "fit.json").write_text('{"format": "dmnl-jax fit", "format_version": 99}')
     with pytest.raises(dj.InputError, match=r"version 99.*Upgrade"):
         dj.Fit.load(tmp_path)
+
+
+MANY_FEATURES = {
+    "horizon": 60,
+    "seeds": 1,
+    "points": 4,
+    "environment": {"num_items": 5, "assortment_size": 2, "dim": 128},
+    "agents": ["ofu-dmnl"],
+}
+
+
+def test_a_half_done_sweep_of_128_features_goes_on(tmp_path):
+    """Release 0.3.0, which kept no factor, was stopped after round 30."""
+    shutil.copytree(STORED / "many-features" / "store", tmp_path / "store")
+    played = []
+    results = dj.run_sweep(MANY_FEATURES, tmp_path, progress=lambda *step: played.append(step[1]))
+    stored = dj.load_results(STORED / "many-features" / "results.nc")
+    assert next(filter(None, played)) == 30
+    xr.testing.assert_allclose(results, stored, atol=1e-5)
+
+
+def test_an_agent_of_128_features_goes_on():
+    agent = dj.LiveAgent.load(STORED / "many-features" / "adaptive-dmnl.npz")
+    context = dj.Context(np.sin(np.arange(768) ** 2).reshape(6, 128), np.arange(6) % 3)
+    agent.update(context, offer := agent.select(context), 1)
+    expected = json.loads((STORED / "many-features" / "next-visit.json").read_text())
+    assert offer.tolist() == expected["offer"]
+    np.testing.assert_allclose(agent.state.weights, expected["weights"], atol=1e-5)

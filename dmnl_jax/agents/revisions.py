@@ -8,6 +8,7 @@ from dmnl_jax.agents.lsb_greedy import LSBGreedy
 from dmnl_jax.agents.ofu import MirrorDescentAgent
 from dmnl_jax.agents.paper_settings import PaperSettings
 from dmnl_jax.agents.rerankers import EpsilonGreedy
+from dmnl_jax.arrays.products import are_many
 from dmnl_jax.assortment import exact
 from dmnl_jax.estimators.adaptive import AdaptiveEstimator
 from dmnl_jax.estimators.confidence_sequence import ConfidenceSequence
@@ -25,7 +26,7 @@ class Correction(NamedTuple):
 
 
 def correction_since(
-    revision: int, agent: Any, problem: Problem, intercept: bool
+    revision: int, agent: Any, problem: Problem, intercept: bool, has_own_code: bool
 ) -> Correction | None:
     """What has changed after `revision` for `agent`, which may learn an `intercept`."""
     if revision < 1 and _uses(agent, AdaptiveEstimator):
@@ -37,6 +38,10 @@ def correction_since(
         return Correction("long runs no longer lose their Hessian's digits in float32")
     if revision < 2 and _uses(agent, EpsilonGreedy) and not exact.applies_to(problem.diversity):
         return Correction("its greedy list now stops short where one more item would lose clicks")
+    # Others differ by rounding alone, but that would fail the replay which checks users' own code.
+    is_large = are_many(problem.dim + 2) and (has_own_code or _uses(agent, AdaptiveEstimator))
+    if revision < 2 and is_large:
+        return Correction("with many features, an inverse is now updated and not computed afresh")
     if revision < 2 and intercept and not isinstance(agent, PaperSettings | ConfidenceSequence):
         words = "λ̂ and the parameter error no longer take the intercept for a weight"
         return Correction(words, changes_offers=False)

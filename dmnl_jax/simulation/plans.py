@@ -123,7 +123,7 @@ class Plan:
             self.places[0].size * self.experiment.horizon * self.preflight.round_seconds(self.quick)
         )
         compiling = _QUICK_SECONDS * (1 if self.quick else 2) * bool(batches)
-        return compiling / workers + math.ceil(batches / workers) * each
+        return float(compiling / workers + math.ceil(batches / workers) * each)
 
     def size(self, number: int) -> int:
         return int(np.count_nonzero(self.places[number] >= 0))

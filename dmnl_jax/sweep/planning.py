@@ -68,8 +68,9 @@ def correction_of(spec: Spec, plan: Plan) -> Correction | None:
         return None
     agent, environment = _first_pair(spec, plan)
     problem = evolve(environment.problem, horizon=plan.experiment.horizon)
-    intercept = bool(own_code(agent)) and plan.preflight.intercept
-    return correction_since(plan.revision, agent, problem, intercept)
+    has_own_code = bool(own_code((agent, environment, spec.metrics)))
+    intercept = has_own_code and plan.preflight.intercept
+    return correction_since(plan.revision, agent, problem, intercept, has_own_code)
 
 
 def warn_of_bounds(spec: Spec) -> None:

@@ -1,4 +1,5 @@
 import pickle
+import re
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +9,9 @@ import pytest
 
 import dmnl_jax as dj
 from dmnl_jax.estimators.scale import Scale
+from dmnl_jax.simulation import plans
 from tests import reference
+from tests.simulation.test_forms import job_of
 
 N, K, D, V0, KEY = 6, 3, 2, 1.5, jax.random.key(0)
 G = reference.exponential(0.5, K)
@@ -113,3 +116,27 @@ def test_live_it_goes_on_from_a_file_or_a_copy_with_the_same_numbers(rng, tmp_pa
 def test_bad_settings_are_refused(settings, message):
     with pytest.raises(dj.InputError, match=message):
         dj.simulate(dj.Synthetic(**SMALL), dj.NeuralDMNL(**settings), 1, 1)
+
+
+def test_its_products_ask_for_full_precision_unless_another_is_set():
+    env = dj.Synthetic(num_items=3, assortment_size=2, dim=48)
+
+    def precisions(agent):
+        traced = jax.jit(lambda seeds: dj.simulate(env, agent, 2, seeds).regret).trace(np.arange(2))
+        module = traced.lower(lowering_platforms=("cuda",)).as_text()
+        products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
+        return {re.search(r"precision = \[(\w+)|$", line)[1] for line in products}
+
+    assert precisions(dj.NeuralDMNL()) == precisions(dj.OFUDMNL()) == {"HIGHEST"}
+    with jax.default_matmul_precision("tensorfloat32"):
+        assert precisions(dj.OFUDMNL()) == {"HIGH"}
+
+
+def test_the_guess_at_memory_covers_a_users_network():
+    def apply(weights, x):  # Few parameters, and many activations.
+        return (jnp.sin(x[:, :1] * jnp.arange(20_000.0)) * weights[0]) @ jnp.ones(20_000)
+
+    agent = dj.NeuralDMNL(network=(lambda key, dim: jnp.zeros(1), apply), history=10)
+    job = job_of(dj.Synthetic(num_items=3, assortment_size=2, dim=2), agent)
+    held = job.playing(jax.devices()[0]).call.memory_analysis()
+    assert 5e6 < held.temp_size_in_bytes < plans.batch_bytes(job.preflight, 4, "cpu")

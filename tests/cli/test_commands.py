@@ -2,12 +2,16 @@ import signal
 import subprocess
 import sys
 import warnings
+from types import SimpleNamespace
 
 import pandas as pd
 import pytest
 
 import dmnl_jax as dj
 from dmnl_jax.cli.main import main
+from dmnl_jax.sweep import timing
+from dmnl_jax.sweep.run import Runner
+from dmnl_jax.sweep.spec import resolve
 from tests.data import samples
 from tests.sweep.common import spec, written
 
@@ -139,3 +143,21 @@ def test_a_missing_extra_names_the_install_command(dmnl, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     status, _, errors = dmnl("run --scheduler tcp://127.0.0.1:8786")
     assert status == 2 and 'pip install ".[cluster]"' in errors
+
+
+def test_the_time_left_follows_the_pace_and_leaves_out_the_wait_for_the_first_rounds(monkeypatch):
+    pace, clock = timing.Pace(), iter([0, 100, 101, 110, 111])
+    monkeypatch.setattr(timing, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    found = [pace.left(*step) for step in [(0, 999), (1, 999), (2, 999), (11, 999), (12, 50)]]
+    assert found == ["", "", "", "about 16 min left", ""]
+
+
+def test_a_dry_runs_time_grows_with_the_work(tmp_path):
+    def guess(**changes):
+        forecast = Runner().forecast(resolve(spec(**changes), tmp_path), tmp_path)
+        return forecast["Time"].partition(",")[0].split()[-1]
+
+    assert guess() == "s" and guess(environment={"dim": 384}, horizon=10**6, seeds=256) in (
+        "h",
+        "days",
+    )

@@ -2,6 +2,8 @@
 
 import dataclasses
 import re
+import warnings
+from types import SimpleNamespace
 
 import jax
 import jax.extend
@@ -17,7 +19,7 @@ from dmnl_jax.assortment.ranking import ranked
 from dmnl_jax.checks import device_check
 from dmnl_jax.simulation import loop, plans
 from dmnl_jax.simulation.jobs import Job
-from dmnl_jax.simulation.resources import Resources
+from dmnl_jax.simulation.resources import Resources, local_resources
 from dmnl_jax.simulation.simulate import experiment_of
 from dmnl_jax.stored import kinds
 from tests import plugins, reference, test_axes, test_linalg, test_users
@@ -161,6 +163,18 @@ def test_uneven_stops_and_a_true_failure_come_out_as_on_the_cpu():
     assert 0 < found.finite.sum() < 32
 
 
+@pytest.mark.parametrize("late", [{}, {"feedback_delay": 3}, {"feedback_batch": 4}])
+@pytest.mark.parametrize("agent", [dj.AdaptiveDMNL(), dj.NeuralDMNL(history=8, width=2, replays=2)])
+def test_idle_rounds_leave_tables_as_they_were(agent, late):
+    env = dataclasses.replace(TINY, item_spread=1.0, num_ids=9, **late)
+    expected = dj.simulate(env, agent, 47, 4, points=13)
+    with backends.in_form(Form.ACCELERATOR):
+        found = dj.simulate(env, agent, 47, 4, points=13, compile="thorough")
+    np.testing.assert_allclose(
+        found.diversity_weight_estimate, expected.diversity_weight_estimate, atol=1e-4
+    )
+
+
 def decisions(program):
     """The loops of unknown length and the branches in a traced program, off a CPU."""
     found = []
@@ -181,6 +195,8 @@ def decisions(program):
         ("ofu-dmnl", {"diversity_weight": -0.5, "feedback_delay": 2, "feedback_batch": 2}),
         ("ofu-dmnl", {"users": dj.NestedLogit(), "category_cap": 1, "switch_every": 9}),
         ("ofu-dmnl", {"users": dj.MixedLogit(), "position_decay": 1.0, "availability": 0.5}),
+        ("ofu-dmnl", {"dim": 48}),
+        ("adaptive-dmnl", {"dim": 48}),
         ("ofu-dmnl", {"loyalty": 2.0, "feedback_delay": 2}),
         (
             "adaptive-dmnl",
@@ -190,7 +206,7 @@ def decisions(program):
 )
 def test_no_round_waits_for_the_host(gpu_form, kind, world):
     agent = kinds.KINDS["agent"][kind]()
-    job = job_of(device_check.world_for(agent, **SIZES, **world), agent)
+    job = job_of(device_check.world_for(agent, **SIZES | world), agent)
     leaves, structure = jax.tree.flatten(job.batch)
 
     def rounds(*leaves):
@@ -202,8 +218,7 @@ def test_no_round_waits_for_the_host(gpu_form, kind, world):
     assert not decisions(traced.jaxpr.jaxpr)
     module = traced.lower(lowering_platforms=("cuda",)).as_text()
     assert not re.search(r"custom_call|stablehlo\.(in|out)feed|[<x]f64>", module)
-    # So TF32 cannot lower the precision of any product but a network's.
-    assert ("stablehlo.dot" in module) == (kind == "neural-dmnl")
+    assert ("stablehlo.dot" in module) == (kind == "neural-dmnl" or "dim" in world)
 
 
 def test_under_jit_a_cpu_compiles_the_gpus_form_for_cuda_and_its_own_for_itself():
@@ -230,6 +245,28 @@ def test_a_round_is_one_kernel_unless_xla_cannot_make_it_one(monkeypatch):
     assert outcome(lambda x, y: jnp.sort(x)) == (False, [1, 2, 3])
     monkeypatch.setattr(compiler, "_NO_LIBRARIES", {"an_option_that_has_gone": True})
     assert outcome(jnp.add) == (False, [6, 2, 4])
+
+
+@pytest.mark.parametrize("way", compiler.WAYS)
+def test_xla_takes_every_option_that_we_give_and_one_that_it_refuses_is_told(way, monkeypatch):
+    def negated():
+        program = compiler.Target(jax.devices()[0], Form.CPU, way).compile(jnp.negative, np.ones(2))
+        return program([np.ones(2)]).tolist()
+
+    with warnings.catch_warnings(action="error"):
+        assert negated() == [-1, -1]
+    monkeypatch.setitem(compiler.WAYS, way, {"an_option_that_has_gone": True})
+    with pytest.warns(RuntimeWarning, match="an_option_that_has_gone"):
+        assert negated() == [-1, -1]
+
+
+def test_a_batchs_budget_comes_from_an_accelerator_unless_it_is_given(monkeypatch):
+    card = SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": 60 * 10**9})
+    assert local_resources().memory == 2e9
+    with pytest.raises(dj.InputError, match=r"the memory budget is 0\.0 MB"):
+        dj.simulate(TINY, dj.Random(), 5, 1, memory=100)
+    monkeypatch.setattr("dmnl_jax.configuration.jax_settings.default_devices", lambda: [card])
+    assert (local_resources().memory, local_resources(2_000_000_000).memory) == (30e9, 2e9)
 
 
 @pytest.mark.parametrize("agent", [AGENT, dj.UCBMNL(), dj.OFUDMNLFull()], ids=test_simulate.name_of)
