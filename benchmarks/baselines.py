@@ -29,6 +29,9 @@ class Learner:
     def start(self):
         return self.xp.zeros(self.dim + 1), SETTINGS["regularization"] * self.xp.eye(self.dim + 1)
 
+    def inverted(self, hessian):
+        return self.xp.linalg.inv(hessian)
+
     def g(self, count):
         return (1 - RHO**count) / (1 - RHO**self.size)
 
@@ -38,7 +41,7 @@ class Learner:
 
     def select(self, state, x, categories, at_random):
         xp, (w, hessian) = self.xp, state
-        inverse, radius = xp.linalg.inv(hessian), SETTINGS["radius"]
+        inverse, radius = self.inverted(hessian), SETTINGS["radius"]
         base, cross = x @ w[:-1], x @ inverse[-1, :-1]
         spread = (x @ inverse[:-1, :-1] * x).sum(1)
         taken, seen, items = xp.zeros(len(x), bool), xp.zeros(len(self.kinds), bool), []
@@ -102,6 +105,48 @@ class Learner:
     def truth(self, direction):
         theta = direction * (1 - DIVERSITY_WEIGHT) / self.xp.linalg.norm(direction)
         return self.xp.append(theta, DIVERSITY_WEIGHT)
+
+
+class LowRankLearner(Learner):
+    """For many features, in float32. It keeps H⁻¹ for H, and rescales where it should project."""
+
+    def start(self):
+        eye = np.eye(self.dim + 1, dtype=np.float32)
+        return 0 * eye[0], eye / (4 * len(eye))
+
+    def inverted(self, inverse):
+        return inverse
+
+    def update(self, state, z, choice):
+        (w, inverse), z = state, z.astype(np.float32)
+        pulled = z @ inverse
+
+        def woodbury(w):
+            """p, and the K × K matrix M for which the new inverse is H⁻¹ - pulledᵀ·M·pulled."""
+            p = self.chances(z, w)
+            return p, np.linalg.inv(np.diag(1 / p) + 1 / (1 - p.sum()) + pulled @ z.T)
+
+        p, middle = woodbury(w)
+        step = (p - (np.arange(self.size) == choice)) @ pulled
+        w = w - step + (middle @ (z @ step)) @ pulled
+        w /= max(np.linalg.norm(w), 1)
+        inverse -= pulled.T @ (woodbury(w)[1] @ pulled)
+        return w, inverse
+
+
+def numpy_low_rank_loop(shape, horizon):
+    """Seconds of processor time for one run of `LowRankLearner`."""
+    learner, rng = LowRankLearner(np, **shape), np.random.default_rng(0)
+    count, dim, started = shape["num_items"], shape["dim"], time.process_time()
+    state, truth = learner.start(), learner.truth(rng.uniform(-1, 1, dim)).astype(np.float32)
+    for _ in range(horizon):
+        x = rng.standard_normal((count, dim), np.float32).clip(-(dim**-0.5), dim**-0.5)
+        categories, at_random = (
+            rng.integers(len(learner.kinds), size=count),
+            np.arange(learner.size),
+        )
+        state, _ = learner.play(state, truth, x, categories, at_random, rng.random())
+    return time.process_time() - started
 
 
 def numpy_context(rng, num_items, dim, num_categories, **_):

@@ -35,12 +35,12 @@ def import_from(folder):
     warnings.simplefilter("ignore")
 
 
-def time_rounds(shape, horizon, seeds):
+def time_rounds(shape, horizon, seeds, agent="OFUDMNL"):
     import dmnl_jax as dj
 
     has_ways = "compile" in inspect.signature(dj.simulate).parameters
     way, started = {"compile": "thorough"} if has_ways else {}, time.perf_counter()
-    trace = dj.simulate(dj.Synthetic(**shape), dj.OFUDMNL(), horizon, seeds, **way)
+    trace = dj.simulate(dj.Synthetic(**shape), getattr(dj, agent)(), horizon, seeds, **way)
     trace.regret.block_until_ready()
     return (time.perf_counter() - started) / horizon / seeds * 1e6
 
@@ -106,6 +106,17 @@ def rounds(options):
     compare(options, tasks)
 
 
+def few_features(options):
+    """The same at N = 200, K = 10 and 16 seeds, for each d that takes no matrix products."""
+    shape = {"num_items": 200, "assortment_size": 10, "num_categories": 10}
+    tasks = {
+        f"{agent}, d = {dim}": partial(time_rounds, shape | {"dim": dim}, 1000, 16, agent)
+        for agent in ("OFUDMNL", "AdaptiveDMNL")
+        for dim in (5, 10, 16, 32)
+    }
+    compare(options, tasks)
+
+
 def live(options):
     """Microseconds for one select and update of a LiveAgent."""
     from baselines import SHAPES
@@ -146,6 +157,6 @@ if __name__ == "__main__":
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     main(
         __doc__,
-        [rounds, live, first_calls, commands],
+        [rounds, few_features, live, first_calls, commands],
         lambda parser: parser.add_argument("--against", type=Path, required=True, metavar="FOLDER"),
     )

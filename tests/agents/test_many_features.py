@@ -62,7 +62,9 @@ def test_the_weights_equal_float64_where_the_projection_binds(rng, regularizatio
 def test_a_gain_of_either_sign_changes_the_inverse_exactly(rng, float64):
     rows, weights = rng.normal(size=(4, D, 2)), np.array([[3, 0], [0.5, 9], [1e4, 1], [-0.004, 2]])
     matrix = np.stack([np.eye(D) + np.cov(rng.normal(size=(D, 9))) for _ in range(2)], -1)
-    gained = linalg.factored(matrix, Factor.of(matrix)) + LowRank(jnp.array(weights), jnp.array(rows))
+    gained = linalg.factored(matrix, Factor.of(matrix)) + LowRank(
+        jnp.array(weights), jnp.array(rows)
+    )
     expected = np.linalg.inv(matrix.T + np.einsum("kr,kir,kjr->rij", weights, rows, rows)).T
     inverse, x = linalg.inverse(gained), rng.normal(size=(3, D - 2, 2))
     norms = np.einsum("nir,ijr,njr->nr", x, expected[1:-1, 1:-1], x)
