@@ -95,7 +95,8 @@ def _resumed(player: Player, leaves: list[Array]) -> Carry:
         return list(map(_reshaped, jax.tree.leaves(carry), leaves))
 
     leaves = lax.cond(leaves[0] == 0, start, lambda given: given, leaves)
-    shapes, structure = jax.tree.flatten(traced[0])
+    # With `jit` off, only the branch that is taken runs.
+    shapes, structure = jax.tree.flatten(traced[0] if traced else shapes_of(player.start()))
     carry: Carry = jax.tree.unflatten(structure, map(_reshaped, leaves, shapes))
     return carry
 
