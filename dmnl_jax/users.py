@@ -9,7 +9,7 @@ from jaxtyping import Array, Float
 
 from dmnl_jax import choice
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import across_runs, batched, largest, total
+from dmnl_jax.arrays.axes import across_runs, batched, call_method, largest, total
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, Real
 from dmnl_jax.errors import InputError
@@ -67,7 +67,7 @@ def drawn(users: Users | DrawnUsers | None, key: Array, dim: int) -> Users | Non
 
 def probabilities(users: Users, utilities: Array, offer: Context) -> Float[Array, "K *runs"]:
     """`users.probabilities`, for one run or a batch. NaN where they are not probabilities."""
-    chances = across_runs(type(users).probabilities, users, runs_in(offer))(users, utilities, offer)
+    chances: Array = call_method("probabilities", runs_in(offer), users, utilities, offer)
     if is_built_in(users):
         return chances
     if chances.shape != utilities.shape:

@@ -14,6 +14,7 @@ import pytest
 
 import dmnl_jax as dj
 from dmnl_jax.checks.device_check import world_for
+from dmnl_jax.simulation import loop
 from dmnl_jax.stored.kinds import KINDS
 from tests import plugins
 
@@ -174,3 +175,14 @@ def test_with_jit_off_a_users_agent_sees_plain_arrays_and_plays_the_same():
         trace = dj.simulate(ENV, Watched(), 5, [1])
     assert history.choice.tolist() == SEEN
     np.testing.assert_allclose(trace.regret[0], history.regret.cumsum(), atol=1e-6)
+
+
+def test_with_jit_off_a_run_goes_on_from_chunk_to_chunk(monkeypatch):
+    calls, resumed = [], loop._resumed
+    monkeypatch.setattr(loop, "_resumed", lambda *given: calls.append(1) or resumed(*given))
+    agent, horizon = plugins.FirstItems(), 40
+    with jax.disable_jit():
+        trace = dj.simulate(ENV, agent, horizon, [1])
+    assert len(calls) > 1
+    expected = dj.rollout(ENV, agent, horizon, 1).regret.cumsum()
+    np.testing.assert_allclose(trace.regret[0], expected, atol=1e-5)

@@ -46,10 +46,8 @@ class CertifiedDMNL(ConfidenceSequence):
         """Sₜ, `[K]`, best item first."""
         problem, w = state.problem, state.weights
         check_context(problem, context)
-        x, radius = (
-            with_constant(context.features, self.intercept),
-            radius_of(state) * self.optimism,
-        )
+        x = with_constant(context.features, self.intercept)
+        radius = radius_of(state) * self.optimism
         bonus = Bonus.of(x, state.inverse, radius)
         objective = Objective(linear(x, w[:-1]), w[-1], problem.outside_weight, bonus)
 

@@ -90,10 +90,8 @@ class LSBGreedy:
     def select(self, key: Array, state: RidgeState, context: Context) -> Assortment:
         """Sₜ, `[K]`: each next item has the largest Δ·ŵ + α·‖Δ‖ in the M⁻¹ norm."""
         observing.check_context(state.problem, context)
-        x, covariance = (
-            observing.with_constant(context.features, self.intercept),
-            linalg.inverse(state.factored),
-        )
+        x = observing.with_constant(context.features, self.intercept)
+        covariance = linalg.inverse(state.factored)
         w, bonus = linalg.times(covariance, state.clicks), Bonus.of(x, covariance, self.radius)
         gains = marginal_diversity(context, state.problem)
         scores = _OptimisticClicks(linalg.inner(x, w[:-1]), w[-1], bonus, context.revenues, gains)
@@ -117,5 +115,5 @@ class LSBGreedy:
         (of_gram, of_clicks), outer = state.rounding, linalg.scatter(None, delta)
         gram, of_gram = linalg.accumulated(state.gram, of_gram, outer, self.regularization)
         clicks, of_clicks = add_exactly(state.clicks, of_clicks, dot(clicked.astype(float), delta))
-        factor = linalg.next_factor(state.factored + outer, gram)
+        factor = linalg.next_factor(state.factored, outer, gram)
         return RidgeState(state.problem, gram, clicks, (of_gram, of_clicks), factor)

@@ -201,10 +201,8 @@ class NeuralDMNL:
 
     def _working_memory(self, problem: Problem, context: Context) -> int:
         """All that the network computes, kept for the backward pass, and its gradients."""
-        network, rows = (
-            self._network(),
-            self.replays * problem.assortment_size + len(context.features),
-        )
+        network = self._network()
+        rows = self.replays * problem.assortment_size + len(context.features)
         key = jax.eval_shape(draws.seed_key, np.uint32(0))
         parameters = jax.eval_shape(lambda key: network.init(key, problem.dim), key)
         x = jax.ShapeDtypeStruct((rows, problem.dim), jnp.result_type(float))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import across_runs, runs_axes
+from dmnl_jax.arrays.axes import across_runs, call_method, runs_axes
 from dmnl_jax.errors import InputError
 from dmnl_jax.estimators.traits import Estimate, traits_of
 from dmnl_jax.problem import Assortment, Context, Problem, runs_in
@@ -130,10 +130,10 @@ def decide(agent: Any, key: Array, state: Any, context: Context) -> tuple[Assort
     runs = runs_in(context)
     if is_built_in(agent) and isinstance(agent, Decides):
         return agent._decide(key, state, context)
-    assortment = across_runs(type(agent).select, agent, runs)(agent, key, state, context)
+    assortment = call_method("select", runs, agent, key, state, context)
     explored = jnp.bool_(False)
     if isinstance(agent, Explores) and tells_exploration(agent):
-        explored = across_runs(type(agent).explores, agent, runs)(agent, state, context)
+        explored = call_method("explores", runs, agent, state, context)
     return jnp.asarray(assortment), jnp.broadcast_to(explored, runs)
 
 

@@ -157,6 +157,11 @@ def across_runs(function: F, owner: object, runs: tuple[int, ...]) -> F:
     return cast(F, mapped)
 
 
+def call_method(name: str, runs: tuple[int, ...], owner: Any, *args: Any) -> Any:
+    """`owner.name(*args)` in each run."""
+    return across_runs(getattr(type(owner), name), owner, runs)(owner, *args)
+
+
 def _in_turn(function: Any, leaves: list[Any], axes: list[int | None], count: int) -> Any:
     """`vmap` as a loop, so that whoever debugs `function` sees plain arrays."""
     pairs = list(zip(leaves, axes, strict=True))

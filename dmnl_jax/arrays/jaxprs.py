@@ -34,18 +34,19 @@ class Fingerprint(NamedTuple):
 
 def fingerprint(program: core.ClosedJaxpr, *settings: Any) -> Fingerprint:
     """That of `program`, with any `settings` that it does not show."""
-    digest, callbacks = hashlib.sha256(), frozenset(_callbacks(program))
+    names = {equation.primitive.name for equation in equations(program)}
+    digest, callbacks = hashlib.sha256(), frozenset(name for name in names if "callback" in name)
     for part in _parts([program, *settings]):
         digest.update(part if isinstance(part, bytes) else f"{part};".encode())
     return Fingerprint(digest.hexdigest()[:24], callbacks, uuid.uuid4() if callbacks else None)
 
 
-def _callbacks(program: Any) -> Iterator[str]:
+def equations(program: Any) -> Iterator[Any]:
+    """Every operation of `program`, those inside its loops and calls too."""
     for equation in program.eqns:
-        if "callback" in equation.primitive.name:
-            yield equation.primitive.name
+        yield equation
         for inner in _inner(equation):
-            yield from _callbacks(inner)
+            yield from equations(inner)
 
 
 def work(program: Any) -> float:

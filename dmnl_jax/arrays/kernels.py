@@ -3,14 +3,15 @@
 This is experimental, so it is asked only of the version of JAX tried. JAX 0.12 does it unasked.
 """
 
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 from jax import lax
 from jax.extend import core
+
+from dmnl_jax.arrays import jaxprs
 
 IS_ASKED = jax.__version_info__ < (0, 11)
 
@@ -47,7 +48,9 @@ def with_loops_as_kernels(part: Any) -> Any:
 def _rewritten(equation: Any) -> Any:
     if not any(core.jaxprs_in_params(equation.params)):
         return equation
-    if equation.primitive.name != "scan" or not all(map(_fits_a_kernel, _within(equation))):
+    is_loop = equation.primitive.name == "scan"
+    within = [equation, *jaxprs.equations(equation.params["jaxpr"])] if is_loop else []
+    if not is_loop or not all(map(_fits_a_kernel, within)):
         params = {name: with_loops_as_kernels(x) for name, x in equation.params.items()}
         return equation.replace(params=params)
 
@@ -56,12 +59,6 @@ def _rewritten(equation: Any) -> Any:
 
     (call,) = jax.make_jaxpr(jax.jit(as_one(loop)))(*(var.aval for var in equation.invars)).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
-
-
-def _within(equation: Any) -> Iterator[Any]:
-    yield equation
-    for inner in core.jaxprs_in_params(equation.params):
-        yield from itertools.chain.from_iterable(map(_within, inner.eqns))
 
 
 def _fits_a_kernel(equation: Any) -> bool:

@@ -40,9 +40,9 @@ def factored(matrix: Float[Array, "D D *runs"], factor: Factor | None) -> Matrix
     return matrix if factor is None else Factored(matrix, factor)
 
 
-def next_factor(gained: Matrix, matrix: Float[Array, "D D *runs"]) -> Factor | None:
-    """The factor to keep with `matrix`, which is near `gained`: the last one and a round's gain."""
-    return gained.factor_for(matrix) if isinstance(gained, Factored) else None
+def next_factor(before: Matrix, gain: Matrix, after: Float[Array, "D D *runs"]) -> Factor | None:
+    """The factor to keep with `after`, which is near `before` + `gain`."""
+    return (before + gain).factor_for(after) if isinstance(before, Factored) else None
 
 
 def dense(matrix: Matrix) -> Float[Array, "D D *runs"]:

@@ -1,5 +1,6 @@
 """An agent on a small problem, a call at a time, so that a check can look between the calls."""
 
+import functools
 import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from dmnl_jax.agents.protocol import first_state
 from dmnl_jax.arrays import programs
-from dmnl_jax.arrays.axes import across_runs
+from dmnl_jax.arrays.axes import call_method
 from dmnl_jax.arrays.backends import Form, form_for
 from dmnl_jax.arrays.compiler import Target
 from dmnl_jax.configuration.jax_settings import default_devices
@@ -19,6 +20,7 @@ from dmnl_jax.problem import NO_CHOICE, Context, Problem
 from dmnl_jax.pytrees import evolve, strongly_typed
 from dmnl_jax.simulation.steps import EnvironmentState, reset, step
 
+_select, _update = (functools.partial(call_method, name, ()) for name in ("select", "update"))
 ROUNDS = 8
 _HORIZON = 64  # More than any check plays.
 
@@ -85,11 +87,3 @@ class Trial:
         """The state once a user has answered `offer`. The answers take turns."""
         answers = [*np.flatnonzero(offer >= 0).tolist(), NO_CHOICE]
         return self.update(state, visit, offer, answers[round % len(answers)])
-
-
-def _select(agent: Any, *given: Any) -> Any:
-    return across_runs(type(agent).select, agent, ())(agent, *given)
-
-
-def _update(agent: Any, *given: Any) -> Any:
-    return across_runs(type(agent).update, agent, ())(agent, *given)

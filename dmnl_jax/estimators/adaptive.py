@@ -172,7 +172,7 @@ def _moved(state: AdaptiveState, weights: Array, gain: Matrix, kept: Real) -> Ad
     change = linalg.dense(gain) - state.hessian * (1 - kept)
     hessian, rounding = linalg.summed(state.hessian, state.rounding, change)
     after = evolve(state, hessian=hessian, rounding=rounding)
-    factor = linalg.next_factor(state.factored + gain, units.precision(after))
+    factor = state.factor and linalg.next_factor(state.factored, gain, units.precision(after))
     moved = {"weights": weights[1:], "base_utility": weights[0], "factor": factor}
     return evolve(after, round=state.round + 1, **moved)
 

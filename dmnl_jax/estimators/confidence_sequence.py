@@ -100,7 +100,7 @@ class FactoredState(Ellipsoid):
         return self.factor.dense()
 
     def with_metric(self, metric: Array, gain: linalg.Matrix) -> "Ellipsoid":
-        return evolve(self, metric=metric, factor=linalg.next_factor(self.factored + gain, metric))
+        return evolve(self, metric=metric, factor=linalg.next_factor(self.factored, gain, metric))
 
 
 @batched

@@ -49,11 +49,8 @@ class Watch:
         high, low = (largest(jnp.where(mask, side, -jnp.inf)) for side in (x, -x))
         high = jnp.where(self.is_open, jnp.maximum(high, self.high), high)
         low = jnp.where(self.is_open, jnp.minimum(-low, self.low), -low)
-        age, widest = (
-            self.age + ((high > low) & self.is_young),
-            jnp.maximum(self.widest, high - low),
-        )
-        return Watch(age, low, high, widest, high >= low)
+        age = self.age + ((high > low) & self.is_young)
+        return Watch(age, low, high, jnp.maximum(self.widest, high - low), high >= low)
 
     def suspects(self, variance: Array, rounds: Array) -> Bool[Array, "d *runs"]:
         """The features whose window ends, and whose `variance` over all `rounds` is suspect."""

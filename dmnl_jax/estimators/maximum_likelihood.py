@@ -206,9 +206,8 @@ def _refit_slope(primals: Any, tangents: Any) -> Any:
     fitted = weights, _, hessian = _refit(*primals)
 
     def change(d_weights: Array) -> Any:
-        with backends.in_form(
-            backends.Form.OPEN_LOOPS
-        ):  # A loop of unknown length has no transpose.
+        # A loop of unknown length has no transpose.
+        with backends.in_form(backends.Form.OPEN_LOOPS):
             return jax.jvp(_penalised, (state, weights, ridge), (d_state, d_weights, d_ridge))[1]
 
     d_weights = -(linalg.inverse(hessian) * change(jnp.zeros_like(weights))[0]).sum(1)

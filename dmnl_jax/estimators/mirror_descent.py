@@ -116,7 +116,7 @@ class MirrorDescent:
         _, curvature = derivatives(weights, seen, problem.outside_weight)
         sums = (state.hessian, state.rounding, curvature, self._ridge(problem))
         hessian, rounding = linalg.accumulated(*sums)
-        factor = linalg.next_factor(state.factored + curvature, hessian)
+        factor = linalg.next_factor(state.factored, curvature, hessian)
         moved = {"weights": weights, "hessian": hessian, "rounding": rounding, "factor": factor}
         return evolve(state, round=state.round + 1, **moved)
 

@@ -16,7 +16,7 @@ from dmnl_jax.arrays.axes import only_run
 from dmnl_jax.arrays.backends import Form, materialize
 from dmnl_jax.configuration.settings import is_traced
 from dmnl_jax.environments.protocol import Turn
-from dmnl_jax.pytrees import is_built_in, shapes_of
+from dmnl_jax.pytrees import is_built_in
 from dmnl_jax.simulation.player import Batch, Carry, Player
 
 
@@ -88,15 +88,13 @@ def play_chunk(
 
 def _resumed(player: Player, leaves: list[Array]) -> Carry:
     """The carry that has these `leaves`; or the start, if their first, the round, is 0."""
-    traced = []
+    first = jax.jit(player.start, inline=True)  # So it is traced once for both uses.
+    shapes, structure = jax.tree.flatten(first.eval_shape())
 
-    def start(_: Any) -> list[Array]:
-        traced.append(shapes_of(carry := player.start()))
-        return list(map(_reshaped, jax.tree.leaves(carry), leaves))
+    def start(given: list[Array]) -> list[Array]:
+        return list(map(_reshaped, jax.tree.leaves(first()), given))
 
     leaves = lax.cond(leaves[0] == 0, start, lambda given: given, leaves)
-    # With `jit` off, only the branch that is taken runs.
-    shapes, structure = jax.tree.flatten(traced[0] if traced else shapes_of(player.start()))
     carry: Carry = jax.tree.unflatten(structure, map(_reshaped, leaves, shapes))
     return carry
 

@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dmnl_jax.arrays.axes import across_runs, add_exactly
+from dmnl_jax.arrays.axes import across_runs, add_exactly, call_method
 from dmnl_jax.environments.protocol import Turn as Turn
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import Problem
@@ -82,16 +82,14 @@ class OwnMetrics:
 
     def init(self, problem: Problem, runs: tuple[int, ...]) -> dict[str, Any]:
         return {
-            name: across_runs(type(metric).init, metric, runs)(metric, problem)
+            name: call_method("init", runs, metric, problem)
             for name, metric in self.by_name.items()
         }
 
     def update(self, tallies: dict[str, Any], turn: Turn, runs: tuple[int, ...]) -> dict[str, Any]:
         after = {}
         for name, metric in self.by_name.items():
-            after[name] = across_runs(type(metric).update, metric, runs)(
-                metric, tallies[name], turn
-            )
+            after[name] = call_method("update", runs, metric, tallies[name], turn)
             check_same_form(f"The tally of {name!r}", tallies[name], after[name])
         return after
 

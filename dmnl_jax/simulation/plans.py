@@ -176,9 +176,8 @@ def _widest(preflight: Preflight, resources: Resources) -> int:
 
 def is_quick(compile: str, preflight: Preflight, runs: int, horizon: int) -> bool:
     """Whether to compile the quick way. The call alone decides, so its bits never vary."""
-    batches = max(
-        -(-runs // (width := backends.quick_width("cpu", preflight.dim))), 2
-    )  # One leaves a core idle.
+    width = backends.quick_width("cpu", preflight.dim)
+    batches = max(-(-runs // width), 2)  # One leaves a core idle.
     seconds = batches * (_BATCH_SECONDS + width * horizon * preflight.round_seconds(True))
     most = _HEAVY_QUICK_SECONDS if preflight.is_heavy else _QUICK_SECONDS
     return seconds <= most if compile == "auto" else compile == "quick"

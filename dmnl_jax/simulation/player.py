@@ -8,7 +8,7 @@ from jax import Array
 
 from dmnl_jax.agents.protocol import Covers, decide, estimate_of, first_state, is_sound
 from dmnl_jax.arrays import draws, linalg
-from dmnl_jax.arrays.axes import across_runs, add_exactly, stacked, total
+from dmnl_jax.arrays.axes import add_exactly, call_method, stacked, total
 from dmnl_jax.environments.protocol import Turn, items_react, truth_at
 from dmnl_jax.problem import Context
 from dmnl_jax.pytrees import evolve, is_built_in, pytree
@@ -127,7 +127,9 @@ class Player:
             weights = theta if diversity is None else jnp.concatenate([theta, weight[None]])
             error = linalg.norm(weights - true_weights[: len(weights)])
         if isinstance(self.agent, Covers):
-            within = self._call("covers", carry.state, true_weights).astype(float)
+            within = call_method("covers", self.runs, self.agent, carry.state, true_weights).astype(
+                float
+            )
         regret, reward, g, explored = carry.sums
         record = Record(regret, reward, g, explored, weight, error, within)
         if self.metrics is None or carry.tallies is None:
@@ -142,12 +144,8 @@ class Player:
     def _truth(self, carry: Carry) -> Any:
         return carry.truth if self.world.reacts else self.first_truth
 
-    def _call(self, method: str, *args: Any) -> Any:
-        agent = self.agent
-        return across_runs(getattr(type(agent), method), agent, self.runs)(agent, *args)
-
     def _learn(self, carry: Carry, turn: Turn) -> tuple[Any, feedback.Backlog | None]:
-        update = functools.partial(self._call, "update")
+        update = functools.partial(call_method, "update", self.runs, self.agent)
         if carry.backlog is None:
             return update(carry.state, turn.context, turn.assortment, turn.choice), None
 

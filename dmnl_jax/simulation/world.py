@@ -8,7 +8,7 @@ from jax import Array
 
 from dmnl_jax import choice
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import across_runs, positions, take
+from dmnl_jax.arrays.axes import across_runs, call_method, positions, take
 from dmnl_jax.arrays.backends import materialize
 from dmnl_jax.assortment.demand import Demand
 from dmnl_jax.assortment.exact import is_settled
@@ -146,8 +146,7 @@ class World:
         return copies
 
     def _call(self, method: str, *args: Any) -> Any:
-        owner = self.environment
-        return across_runs(getattr(type(owner), method), owner, self.runs)(owner, *args)
+        return call_method(method, self.runs, self.environment, *args)
 
     def _check_form(self, assortment: Assortment) -> None:
         size, shape = self.problem.assortment_size, assortment.shape

@@ -71,7 +71,7 @@ def test_a_gain_of_either_sign_changes_the_inverse_exactly(rng, float64):
     np.testing.assert_allclose(linalg.squared_norms(x, inverse[1:-1, 1:-1]), norms)
     np.testing.assert_allclose(inverse[-1, :-1], expected[-1, :-1], atol=1e-12)
     np.testing.assert_allclose(linalg.variances(inverse), np.einsum("iir->ir", expected))
-    after = linalg.next_factor(gained, linalg.dense(gained))
+    after = gained.factor_for(linalg.dense(gained))
     np.testing.assert_allclose(after.dense(), expected, atol=1e-10)
 
 
@@ -79,9 +79,8 @@ def test_a_factor_that_has_gone_wrong_mends_itself(rng, float64):
     matrix, nothing = 0.01 * np.eye(D) + np.cov(embeddings(rng, 99, D).T), np.zeros((1, D))
 
     def next_round(_, factor):
-        return linalg.next_factor(
-            linalg.factored(matrix, factor) + LowRank(jnp.ones(1), nothing), matrix
-        )
+        before = linalg.factored(matrix, factor)
+        return linalg.next_factor(before, LowRank(jnp.ones(1), nothing), matrix)
 
     factor = jax.lax.fori_loop(0, 30 * D, next_round, Factor.of_diagonal(jnp.diag(matrix)))
     np.testing.assert_allclose(factor.dense() @ matrix, np.eye(D), atol=1e-6)
