@@ -1,5 +1,6 @@
 from .agents.adaptive import AdaptiveDMNL as AdaptiveDMNL
 from .agents.certified import CertifiedDMNL as CertifiedDMNL
+from .agents.crossed import Crossed as Crossed
 from .agents.epochs import EpochTS as EpochTS
 from .agents.epochs import EpochUCB as EpochUCB
 from .agents.likelihood import TSMNL as TSMNL

@@ -95,14 +95,19 @@ def sample(key: Array, chances: Float[Array, "K *runs"]) -> Int[Array, "*runs"]:
 
 @pytree
 class Observation:
-    """One round's data: the offered z, which places were filled, and the place chosen."""
+    """One round's data: the offered z, which places were filled, and the place chosen.
+
+    Any `offsets` are the part of each utility that the weights being fitted do not give.
+    """
 
     features: Float[Array, "K D *runs"]
     filled: Bool[Array, "K *runs"]
     choice: Int[Array, "*runs"]
+    offsets: Float[Array, "K *runs"] | None = None
 
     def utilities(self, weights: Array) -> Float[Array, "K *runs"]:
-        return jnp.where(self.filled, linear(self.features, weights), -jnp.inf)
+        own = linear(self.features, weights)
+        return jnp.where(self.filled, own if self.offsets is None else own + self.offsets, -jnp.inf)
 
     @property
     def chosen(self) -> Bool[Array, "K *runs"]:

@@ -16,7 +16,7 @@ from dmnl_jax.configuration.grids import grid_shape
 from dmnl_jax.configuration.settings import POSITIVE, is_traced
 from dmnl_jax.environments.protocol import Environment, as_truth, reacts
 from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Context
+from dmnl_jax.problem import GUEST, Context
 from dmnl_jax.pytrees import pytree
 from dmnl_jax.simulation import faults, loop
 from dmnl_jax.simulation.arguments import check_seed, without_gradient
@@ -69,8 +69,8 @@ class History:
         """A row for each item offered, which `fit_log` reads. The features are x0, x1, ….
 
         The item is its id, or without ids its row of the round. Each generation of an id has a
-        number of its own. Where users mind position, there is that column too: name it in
-        `read_log`. A fit's λ is on the scale of unnormalised g.
+        number of its own. Where the world has them, there are the columns position, user, and
+        user_v0, user_v1, …: name them in `read_log`. A fit's λ is on the scale of unnormalised g.
         """
         import pandas as pd
 
@@ -78,12 +78,18 @@ class History:
             raise InputError("to_log takes the history of one run. Pick one with jax.tree.map.")
         visit, place = np.nonzero((assortment := np.asarray(self.assortment)) >= 0)
         item = assortment[visit, place]
-        log = {"visit": visit + 1, "item": self._item_numbers()[visit, item]}
+        log: dict[str, Any] = {"visit": visit + 1, "item": self._item_numbers()[visit, item]}
         if self.context.categories is not None:
             log["category"] = np.asarray(self.context.categories)[visit, item]
         if as_truth(self.truth).position_decay is not None:
             log["position"] = (assortment >= 0).cumsum(1)[visit, place]
         log["chosen"] = (np.asarray(self.choice)[visit] == place).astype(int)
+        if self.context.user_id is not None:
+            users = np.asarray(self.context.user_id)[visit]
+            log["user"] = pd.arrays.IntegerArray(users, users == GUEST)
+        if self.context.user_features is not None:
+            of_users = np.asarray(self.context.user_features, float)[visit]
+            log |= {f"user_v{n}": column for n, column in enumerate(of_users.T)}
         features = np.asarray(self.context.features)[visit, item].astype(float)
         return pd.DataFrame(log | {f"x{n}": column for n, column in enumerate(features.T)})
 

@@ -2,7 +2,7 @@
 
 import numbers
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY
 from typing import Any, NamedTuple, TypeAlias
 
@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dmnl_jax.arrays.axes import positions, take
+from dmnl_jax.arrays.axes import positions, running_total, take
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.jax_settings import lenient
 from dmnl_jax.configuration.settings import NON_NEGATIVE, POSITIVE, WHOLE, Real
@@ -22,10 +22,13 @@ NO_CHOICE = -1
 """The choice of a user who takes the outside option."""
 
 Assortment: TypeAlias = Int[Array, "K *runs"]
+GUEST = -1
 WHOLE_COLUMNS = ("ids", "generations")
+USER_FIELDS = ("user_features", "user_id", "user_generation")
 # The kinds of array that need no conversion.
 _READY = {"categories": "biu", "available": "b", **dict.fromkeys(WHOLE_COLUMNS, "iu")}
 _LISTS = (list, tuple, range, np.ndarray, jax.Array)
+_NO_COLUMNS = {*USER_FIELDS, "_labels"}
 _MOST_COMPARED = 64  # items, beyond which sorting beats comparing all pairs
 
 
@@ -88,19 +91,58 @@ def _column(name: str, value: Any) -> Any:
     return array != 0 if name == "available" and kind != "b" else array
 
 
+def _user_features(value: Any) -> Any:
+    """Numbers, with NaN for each that is missing. They may be a dict, or a row of pandas."""
+    if isinstance(value, jax.Array | jax.ShapeDtypeStruct):
+        return value
+    cells = np.asarray(list(value.values()) if isinstance(value, Mapping) else value)
+    cells = cells[0] if hasattr(value, "columns") and len(cells) == 1 else cells
+    if cells.dtype.kind in "US":  # NumPy has turned the numbers beside it into text too.
+        cells = np.array(list(value.values()) if isinstance(value, Mapping) else value, object)
+    if cells.dtype.kind == "O":
+        known = [np.nan if _is_missing(cell) else cell for cell in cells.ravel().tolist()]
+        cells = np.array(known, object).reshape(cells.shape)
+    if np.isinf(cells := _column("user_features", cells).astype(float)).any():
+        raise InputError("user_features must be finite, or NaN where one is not known.")
+    return cells
+
+
+def _user_id(value: Any) -> Any:
+    """A whole number, a name, or None for a guest."""
+    if (isinstance(value, _LISTS) and np.ndim(value)) or isinstance(value, jax.Array):
+        if (
+            array := value if isinstance(value, jax.Array) else np.asarray(value)
+        ).dtype.kind in "iu":
+            return array
+        raise InputError(f"user_id must be one whole number or name, not {value!r:.60}.")
+    value = value.item() if isinstance(value, np.ndarray | np.generic) else value
+    if _is_missing(value) or value == "":
+        return None
+    is_whole = type(value) in (int, float) and value % 1 == 0
+    return (
+        np.int32(value)
+        if is_whole and abs(value) < 2**31
+        else str(int(value) if is_whole else value)
+    )
+
+
 class Labels(NamedTuple):
     """The names that a `Context` was given and turned into numbers. They do not pass `jit`."""
 
     features: list[str] | None = None
     categories: Any = None
+    user_features: list[str] | None = None
 
 
-def _labels_in(features: Any, categories: Any) -> Labels:
-    headers = np.asarray(getattr(features, "columns", ()), object).tolist()
-    return Labels(
-        [*map(str, headers)] if any(isinstance(header, str) for header in headers) else None,
-        categories if _are_names(categories) else None,
-    )
+def _labels_in(features: Any, categories: Any, user_features: Any) -> Labels:
+    of_user = user_features.keys() if hasattr(user_features, "keys") else ()
+    names = categories if _are_names(categories) else None
+    return Labels(_headers(getattr(features, "columns", ())), names, _headers(of_user))
+
+
+def _headers(given: Any) -> list[str] | None:
+    headers = list(given)
+    return [*map(str, headers)] if any(isinstance(header, str) for header in headers) else None
 
 
 def _are_names(categories: Any) -> bool:
@@ -127,13 +169,15 @@ def labels_of(context: "Context") -> Labels:
 
 
 def columns_of(context: "Context") -> dict[str, Any]:
-    """The fields that are given."""
-    return {name: x for name, x in vars(context).items() if x is not None and name != "_labels"}
+    """The fields that are given, and have a row for each item."""
+    return {
+        name: x for name, x in vars(context).items() if x is not None and name not in _NO_COLUMNS
+    }
 
 
 @pytree
 class Context:
-    """The N items of one round.
+    """The N items of one round, and the user who is visiting.
 
     Attributes:
         features: x, `[N, d]`.
@@ -147,6 +191,12 @@ class Context:
             `LiveAgent` they may be any names.
         generations: where ids are reused, how many items had each id before, `[N]`. An item of a
             later generation is a new item.
+        places: in a logged offer, where each item was shown, `[N]`: from 0, or -1 if that is not
+            known. Without it, the order of the assortment says so.
+        user_features: v, `[user_dim]`. NaN marks one that is not known, and None all.
+        user_id: a whole number below `Problem.num_users`; or for a guest, None or -1. For a
+            `LiveAgent` it may be any name.
+        user_generation: as `generations`, for the user's id.
     """
 
     features: Float[Array, "N d *runs"]
@@ -158,35 +208,50 @@ class Context:
     embeddings: Float[Array, "N E *runs"] | None = None
     ids: Int[Array, "N *runs"] | None = None
     generations: Int[Array, "N *runs"] | None = None
+    places: Int[Array, "N *runs"] | None = None
+    user_features: Float[Array, "U *runs"] | None = None
+    user_id: Int[Array, "*runs"] | None = None
+    user_generation: Int[Array, "*runs"] | None = None
 
     def _check(self) -> None:
         given = columns_of(self)
         for name, value in given.items():
             object.__setattr__(self, name, _column(name, value))
-        labels = _labels_in(given.get("features"), self.categories)
+        labels = _labels_in(given.get("features"), self.categories, self.user_features)
         if labels.categories is not None:
             object.__setattr__(self, "categories", _numbered(labels.categories))
         if any(label is not None for label in labels):
             object.__setattr__(self, "_labels", labels)
         if np.ndim(self.features) < 2:
             raise InputError(f"features must have shape [N, d], not {np.shape(self.features)}.")
-        for name in ("categories", "revenues", "available", "levels", "embeddings", *WHOLE_COLUMNS):
-            value = getattr(self, name)
-            rank = self.features.ndim - (name not in ("levels", "embeddings"))
-            if value is not None and (np.ndim(value) != rank or len(value) != len(self.features)):
+        for name, value in columns_of(self).items():
+            rank = self.features.ndim - (name not in ("features", "levels", "embeddings"))
+            if np.ndim(value) != rank or len(value) != len(self.features):
                 raise InputError(
                     f"{name} has shape {np.shape(value)}, which does not give a row to each item "
                     f"of features, of shape {self.features.shape}."
                 )
         if self.revenues is not None:
             NON_NEGATIVE.check("Each of the revenues", self.revenues)
-        for name in WHOLE_COLUMNS:
+        for name in (*WHOLE_COLUMNS, "places"):
             if (value := getattr(self, name)) is not None and value.dtype.kind in "bfc":
                 raise InputError(f"{name} must be whole numbers, not {value.dtype}.")
         if self.generations is not None:
             if self.ids is None:
                 raise InputError("generations count the items that had an id, so they need ids.")
             WHOLE.check("Each of the generations", self.generations)
+        self._check_user()
+
+    def _check_user(self) -> None:
+        for name, read in zip(USER_FIELDS, (_user_features, _user_id, _user_id), strict=True):
+            if (value := getattr(self, name)) is not None:
+                object.__setattr__(self, name, value := read(value))
+                if np.ndim(value) != len(runs_in(self)) + (is_row := name == "user_features"):
+                    wanted = "have shape [user_dim]" if is_row else "be one value"
+                    raise InputError(
+                        f"A visit has one user, so {name} must {wanted}. Its shape is "
+                        f"{np.shape(value)}."
+                    )
 
     @property
     def mask(self) -> Bool[Array, "N *runs"]:
@@ -198,7 +263,8 @@ class Context:
     @lenient
     def take(self, assortment: Assortment) -> "Context":
         """The offer: a context of the K places of `assortment`, with padded places unavailable."""
-        offer: Context = jax.tree.map(lambda column: take(column, assortment), self)
+        columns = {name: take(column, assortment) for name, column in columns_of(self).items()}
+        offer = evolve(self, **columns, _labels=Labels())
         filled = jnp.expand_dims(assortment >= 0, range(assortment.ndim, offer.mask.ndim))
         return evolve(offer, available=offer.mask & filled)
 
@@ -222,6 +288,8 @@ class Problem:
         feedback_delay: how many more rounds a simulation plays before it reports a choice.
         feedback_batch: a simulation reports choices only after every so many rounds.
         num_ids: how many values `Context.ids` can take. None if items have no identity.
+        user_dim: the number of `Context.user_features`.
+        num_users: how many values `Context.user_id` can take. None if users have no identity.
     """
 
     _: KW_ONLY
@@ -235,6 +303,8 @@ class Problem:
     feedback_delay: int = settings.size(0, least=0)
     feedback_batch: int = settings.size(1)
     num_ids: int | None = settings.size(None)
+    user_dim: int = settings.size(0, least=0)
+    num_users: int | None = settings.size(None)
 
     def _check(self) -> None:
         check_diversity_function("diversity", self.diversity)
@@ -265,6 +335,54 @@ def generations_of(context: Context) -> Int[Array, "N *runs"]:
     if context.generations is None:
         return jnp.zeros_like(ids_of(context))
     return jnp.asarray(context.generations).astype(jnp.int32)
+
+
+def places_of(offer: Context) -> Int[Array, "K *runs"]:
+    """Where each item was shown, from 0. An empty place leaves no gap."""
+    return running_total(offer.mask.astype(jnp.int32)) - 1 if offer.places is None else offer.places
+
+
+def user_id_of(context: Context) -> Int[Array, "*runs"]:
+    given = GUEST if context.user_id is None else context.user_id
+    return jnp.broadcast_to(given, runs_in(context)).astype(jnp.int32)
+
+
+def user_features_of(context: Context, user_dim: int) -> Float[Array, "U *runs"]:
+    given = jnp.nan if context.user_features is None else context.user_features
+    return jnp.broadcast_to(given, (user_dim, *runs_in(context))).astype(float)
+
+
+def check_user_features(problem: Problem, context: Context) -> None:
+    if context.user_features is not None and len(context.user_features) != problem.user_dim:
+        raise InputError(
+            f"user_features has {len(context.user_features)} values, but the Problem has "
+            f"user_dim = {problem.user_dim}."
+        )
+
+
+def check_user(problem: Problem, context: Context) -> None:
+    """Raise unless any user is one that `problem` allows. A traced id passes."""
+    check_user_features(problem, context)
+    if (user := context.user_id) is None:
+        return
+    if problem.num_users is None:
+        raise InputError("The user has an id, so the Problem needs num_users.")
+    if isinstance(user, str) or not (
+        settings.is_traced(user) or _is_user(np.asarray(user), problem).all()
+    ):
+        raise InputError(
+            f"user_id must be a whole number below num_users = {problem.num_users}, or -1 for a "
+            f"guest; not {user!s:.60}. Only a LiveAgent takes names."
+        )
+
+
+def has_proper_user(context: Context, problem: Problem) -> Any:
+    """`check_user` for a traced id."""
+    return _is_user(user_id_of(context), problem)
+
+
+def _is_user(user: Any, problem: Problem) -> Any:
+    return (user >= GUEST) & (user < problem.num_users)
 
 
 def check_ids(problem: Problem, context: Context) -> None:

@@ -63,12 +63,13 @@ def _register(cls: type[Any]) -> None:
         return
     _registered.add(cls)
     fields = dataclasses.fields(cls)
+    always_static = {field.name for field in fields if _is_static(field)}
 
     def flatten(self: Any) -> tuple[list[tuple[Any, Any]], tuple[tuple[str, Any], ...]]:
         children, static = [], []
         for field in fields:
             value = getattr(self, field.name)
-            if field.type in _STATIC_TYPES or isinstance(value, str) or _is_function(value):
+            if field.name in always_static or isinstance(value, str) or _is_function(value):
                 static.append((field.name, value))
             else:
                 children.append((jax.tree_util.GetAttrKey(field.name), value))
@@ -82,6 +83,10 @@ def _register(cls: type[Any]) -> None:
         return self
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+def _is_static(field: dataclasses.Field[Any]) -> bool:
+    return field.type in _STATIC_TYPES or field.metadata.get("static", False)
 
 
 def _is_function(value: Any) -> bool:

@@ -12,7 +12,8 @@ from dmnl_jax.assortment.lists import list_for
 from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, Real
-from dmnl_jax.estimators.adaptive import AdaptiveEstimator, AdaptiveState, Belief
+from dmnl_jax.estimators.adaptive import AdaptiveEstimator, AdaptiveState
+from dmnl_jax.estimators.belief import Belief
 from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context
 from dmnl_jax.pytrees import pytree
@@ -56,9 +57,9 @@ class AdaptiveDMNL(AdaptiveEstimator):
         """Sₜ, `[K]`, best item first."""
         problem, belief = state.problem, self._belief(state, context)
         usual = belief.usual_diversity
-        doubt = self.diversity_radius * jnp.sqrt(belief.covariance[-1, -1])
+        doubt = self.diversity_radius * jnp.sqrt(belief.diversity_variance)
         utilities = self._hoped_for(key, belief) - _LEAN * doubt * usual
-        weight = belief.state.weights[-1] + _LEAN * doubt
+        weight = belief.diversity_weight + _LEAN * doubt
         ones = jnp.ones_like(utilities)
         distance = Bonus(doubt, ones * usual**2, -ones * usual, ones[0])
         objective = Objective(utilities, weight, problem.outside_weight, distance)
@@ -74,4 +75,4 @@ class AdaptiveDMNL(AdaptiveEstimator):
             return belief.upper_bounds(self.radius)
         own = _OWN * self.radius
         utilities, weight = belief.draw(key, self.radius, own, own)
-        return utilities + (weight - belief.state.weights[-1]) * belief.usual_diversity
+        return utilities + (weight - belief.diversity_weight) * belief.usual_diversity

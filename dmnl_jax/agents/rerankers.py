@@ -47,7 +47,7 @@ class EpsilonGreedy(AdaptiveEstimator):
 
     def _decide(self, key: Array, state: AdaptiveState, context: Context) -> tuple[Array, Array]:
         problem, utilities = state.problem, self.upper_bounds(state, context, 0.0)
-        best = best_list(utilities, state.weights[-1], context, problem)
+        best = best_list(utilities, self.user_weights(state, context)[-1], context, problem)
         explores = draws.uniform(key, 1) < self.exploration * state.round.astype(float) ** (-1 / 3)
         at_random = Random().select(key, problem, context)
         return jnp.where(explores, at_random, best), explores

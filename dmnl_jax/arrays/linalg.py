@@ -221,7 +221,7 @@ def deviation(precision: Matrix, covariance: Matrix, noise: Array, scale: Real) 
 def variances(covariance: Matrix) -> Float[Array, "D *runs"]:
     """The diagonal of an inverse."""
     if isinstance(covariance, Inverse):
-        return (covariance.as_root() ** 2).sum(1)[covariance.start : covariance.stop]
+        return covariance.variances()
     return diagonal(covariance)
 
 

@@ -173,6 +173,11 @@ class Inverse:
         whitened = self._after_root(self.root[row : row + 1] * self.scale[row])
         return (whitened[0] ** 2).sum(0) if rows == columns else self.coloured(whitened)[0, columns]
 
+    def variances(self) -> Float[Array, "D *runs"]:
+        """Its diagonal."""
+        own = slice(self.start, self.stop)
+        return (self._after_root(self.root[own] * self.scale[own, None]) ** 2).sum(1)
+
     def whitened(self, rows: Float[Array, "N D *runs"]) -> Float[Array, "N D *runs"]:
         """xᵀS for each row x."""
         padding = [(0, 0)] * rows.ndim

@@ -11,6 +11,8 @@ from dmnl_jax.errors import InputError, unknown
 if TYPE_CHECKING:
     import xarray as xr
 
+_WITHOUT_A_CATALOG = {"item_quality": "item_spread", "real_users": "num_users and relevance_spread"}
+
 
 def if_given(context: typer.Context, param: typer.CallbackParam, value: Any) -> Any:
     """None for a flag that was left at its default."""
@@ -58,7 +60,7 @@ def overridden(
     rho: str | None,
     catalog: Path | None,
     agents: str | None,
-    item_quality: bool = False,
+    switches: Mapping[str, bool],
 ) -> dict[str, Any]:
     """The spec with the flags that were given in place of its own values."""
     table = _table(content.get("environment", {})) | _numbers(environment)
@@ -66,12 +68,13 @@ def overridden(
         table["diversity"] = _table(table.get("diversity", {})) | _numbers({"rho": rho})
     if catalog is not None:
         table |= {"kind": "catalog", "path": str(catalog.resolve())}
-    if item_quality:
+    for name in (name for name, is_on in switches.items() if is_on):
         if table.get("kind") != "catalog":
             raise InputError(
-                "--item-quality needs a catalog. For synthetic items, set item_spread in a spec."
+                f"--{name.replace('_', '-')} needs a catalog. In a synthetic world, set "
+                f"{_WITHOUT_A_CATALOG[name]} in a spec."
             )
-        table["item_quality"] = True
+        table[name] = True
     content = content | _numbers(top) | {"environment": table}
     if (wanted := names(agents)) is not None:
         tables = map(_table, content.get("agents", []))

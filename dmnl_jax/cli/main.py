@@ -112,6 +112,9 @@ def run(
         typer.Option("--item-quality", help="Give a catalog's items the quality in their labels."),
     ] = False,
     compile: Compile = "auto",
+    real_users: Annotated[
+        bool, typer.Option("--real-users", help="Make a catalog's raters the visitors.")
+    ] = False,
 ) -> None:
     """Run a sweep, or without a spec a built-in comparison.
 
@@ -133,11 +136,11 @@ def run(
         rho=rho,
         catalog=catalog,
         agents=agents,
-        item_quality=item_quality,
+        switches={"item_quality": item_quality, "real_users": real_users},
     )
     resolved = resolve(content, folder)
     fitted = what_if.fit_behind(resolved)
-    if (fitted is not None or item_quality) and "agents" not in content:
+    if (fitted is not None or item_quality or real_users) and "agents" not in content:
         resolved = resolve(content := content | {"agents": ["adaptive-dmnl", *COMPARISON]}, folder)
     is_what_if = fitted is not None and catalog is not None and "optimum" not in content
     if is_what_if and what_if.wants_quick_optimum(resolved, out):
@@ -360,6 +363,7 @@ def catalog(
     features: Features = None,
     revenue: Annotated[str | None, _column("What the item earns when chosen.")] = None,
     dim: Annotated[int | None, _option("Features to make from the text. Default: 10.", "D")] = None,
+    user: Annotated[str | None, _column("Who gave the label, for --real-users.")] = None,
 ) -> None:
     """Build a catalog for `dmnl run --catalog` from CSV, TSV, Excel or Parquet.
 
@@ -373,7 +377,13 @@ def catalog(
     columns = {"id": id, "text": text, "label": label, "category": category, "revenue": revenue}
     with terminal.progress() as report:
         built = build_catalog(
-            table, items=items, features=flags.names(features), dim=dim, progress=report, **columns
+            table,
+            items=items,
+            features=flags.names(features),
+            dim=dim,
+            user=user,
+            progress=report,
+            **columns,
         )
     save_catalog(built, out)
     terminal.say(f"{built.attrs['report']}\nWrote {out}. Next: dmnl run --catalog {out}")

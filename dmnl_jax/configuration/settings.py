@@ -97,5 +97,5 @@ def option(*options: Any) -> Any:
     """A setting with few possible values, static under `jit`. The first is the default."""
     return dataclasses.field(
         default=options[0],
-        metadata={"check": lambda name, value: check_option(name, value, options)},
+        metadata={"check": lambda name, value: check_option(name, value, options), "static": True},
     )

@@ -115,7 +115,8 @@ def load_catalog(source: str | os.PathLike[str] | xr.Dataset, **settings: Any) -
 
     `settings` are those of `Catalog`. A fit brings its own users, K and norm bound. With
     `item_quality=True`, items have ids, and users also mind what labels say beyond the features.
-    That is the default for a fit with shrunk item effects.
+    That is the default for a fit with shrunk item effects. With `real_users=True`, the visitors
+    are the people who gave the labels, each with an id and their own θ.
     """
     catalog = source if isinstance(source, xr.Dataset) else read_catalog(source)
     arrays: dict[str, Any] = {str(name): variable.to_numpy() for name, variable in catalog.items()}
@@ -133,6 +134,8 @@ def load_catalog(source: str | os.PathLike[str] | xr.Dataset, **settings: Any) -
         defaults["qualities"] = _qualities(catalog)[
             ... if versions is None else np.asarray(versions)[:, 0]
         ]
+    if check_option("real_users", settings.pop("real_users", False), (False, True)):
+        defaults["tastes"] = _tastes(catalog)
     settings = defaults | settings
     has_levels = any(
         isinstance(settings.get(g), ReadsLevels) for g in ("diversity", "true_diversity")
@@ -153,6 +156,15 @@ def _qualities(catalog: xr.Dataset) -> NDArray[Any]:
             "several labels, and dmnl fit where --item-effects are shrunk."
         )
     return catalog["quality"].to_numpy()
+
+
+def _tastes(catalog: xr.Dataset) -> NDArray[Any]:
+    if "taste" not in catalog:
+        raise InputError(
+            "This catalog holds no tastes of users. Build it again with dmnl catalog, from a table "
+            "in which raters have several labels each, and name their column with --user."
+        )
+    return catalog["taste"].to_numpy()
 
 
 def fitted_settings(catalog: xr.Dataset) -> dict[str, Any]:

@@ -23,7 +23,7 @@ from dmnl_jax.pytrees import evolve, pytree
 class Catalog(SharedSettings):
     """Each round shows N distinct items, drawn uniformly from a table.
 
-    It takes the settings of `Synthetic` from `num_items` to `loyalty_memory`.
+    It takes the settings of `Synthetic` from `num_items` to `activity_skew`.
 
     Attributes:
         items: the whole table, as a `Context` with a row per item.
@@ -36,6 +36,8 @@ class Catalog(SharedSettings):
             then draws N distinct items, and one of the rows listed for each.
         qualities: what each item's utility has beyond x·θ*, `[items]`. `rescale` scales it as it
             does θ*. Items then have ids: their rows of `items`, or of any `versions`.
+        tastes: what each user's θ has beyond θ*, `[users, d]`, with the most active user first.
+            `rescale` scales it as it does θ*. It sets `num_users`.
     """
 
     items: Context
@@ -45,13 +47,17 @@ class Catalog(SharedSettings):
     visitors: Float[Array, "visitors visitor_dim *runs"] | None = None
     versions: Int[Array, "items versions *runs"] | None = None
     qualities: Float[Array, "items *runs"] | None = None
+    tastes: Float[Array, "users d *runs"] | None = None
 
     def _check(self) -> None:
         if not isinstance(self.items, Context):
             raise InputError("items must be a Context(features, categories) of the whole table.")
         if self.items.ids is not None:
             raise InputError("A catalog numbers its items itself, if it is given their qualities.")
+        if self.items.user_id is not None or self.items.user_features is not None:
+            raise InputError("A catalog draws its own users: set user_dim, num_users or tastes.")
         size, dim = self.items.features.shape[:2]
+        self._check_tastes(dim)
         self._check_shared(dim)
         if self.relevance_norm is not None and not self.rescale:
             raise InputError("relevance_norm scales θ*, so it needs rescale=True.")
@@ -77,6 +83,18 @@ class Catalog(SharedSettings):
             raise InputError(
                 f"norm_bound must be at least ‖w*‖ = {length.max():.4g}, not {self.norm_bound}."
             )
+
+    def _check_tastes(self, dim: int) -> None:
+        if self.tastes is None:
+            return
+        if not settings.is_traced(self.tastes):
+            object.__setattr__(self, "tastes", np.asarray(self.tastes))
+        FINITE.check("tastes", self.tastes)
+        if (shape := self.tastes.shape)[1:] != (dim,) or self.num_users not in (None, shape[0]):
+            raise InputError(
+                f"tastes must have shape [{self.num_users or 'users'}, {dim}], not {shape}."
+            )
+        object.__setattr__(self, "num_users", shape[0])
 
     def _check_tables(self, size: int) -> None:
         for name in ("visitors", "versions", "qualities"):
@@ -117,10 +135,10 @@ class Catalog(SharedSettings):
         theta = jnp.broadcast_to(self.relevance_weights, shape)
         stretch = self._stretch(theta) if self.rescale else 1.0
         hidden = None if self.qualities is None else ItemQuality(self.qualities, stretch)
-        return self._truth(key, theta * stretch, hidden=hidden)
+        truth = self._truth(key, theta * stretch, hidden=hidden)
+        return self._with_users(key, truth, self.tastes, stretch)
 
-    def observe(self, key: Array, truth: Truth, round: Array) -> Context:
-        """One round's N items."""
+    def _candidates(self, key: Array, truth: Truth, round: Array) -> Context:
         ids = draws.distinct(key, 0, self.num_items, self._count)
         rows = ids if self.versions is None else self._some_version(key, ids, self.versions)
         columns = {name: take(column, rows) for name, column in columns_of(self.items).items()}

@@ -4,8 +4,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dmnl_jax.arrays.axes import add_exactly
+from dmnl_jax.arrays.tables import Table
 from dmnl_jax.configuration.settings import Real
-from dmnl_jax.pytrees import pytree
+from dmnl_jax.problem import Context, user_id_of
+from dmnl_jax.pytrees import evolve, pytree
 
 
 @pytree
@@ -33,3 +35,39 @@ class Loyalty:
         """ḡ + (g - ḡ)/m, for an offer whose g is this share of the largest."""
         change = (1 - diversity - self.shortfall) / memory
         return Loyalty(*add_exactly(self.shortfall, self.rounding, change))
+
+
+@pytree
+class UserLoyalty:
+    """A `Loyalty` for each user, which moves at their own visits. A guest's stays full.
+
+    Attributes:
+        table: each user's shortfall and its rounding, and their number of visits.
+        weight: κ.
+    """
+
+    table: Table
+    weight: Real
+
+    @classmethod
+    def full(cls, num_users: int, weight: Real, runs: tuple[int, ...]) -> "UserLoyalty":
+        return cls(Table.zeros(num_users, 2, 1, runs), weight)
+
+    @property
+    def recent_diversity(self) -> Float[Array, "*runs num_users"]:
+        """Each user's ḡ."""
+        return 1 - self.table.reals[..., :-1, 0]
+
+    def utility_lost(self, context: Context) -> Float[Array, "*runs"]:
+        """κ·(1 - ḡ)."""
+        return self._row(context)[0].shortfall * self.weight
+
+    def after(self, context: Context, diversity: Array, memory: Real) -> "UserLoyalty":
+        own, visits = self._row(context)
+        own, user = own.after(diversity, memory), user_id_of(context)
+        reals = jnp.stack([own.shortfall, own.rounding])
+        return evolve(self, table=self.table.written(user[None], reals[None], visits + 1))
+
+    def _row(self, context: Context) -> tuple[Loyalty, Array]:
+        reals, visits = self.table.read((user := user_id_of(context))[None])
+        return Loyalty(*jnp.where(user >= 0, reals[0], 0)), visits

@@ -18,7 +18,7 @@ from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.jax_settings import lenient
 from dmnl_jax.configuration.settings import FINITE, NON_NEGATIVE, Real, is_traced
 from dmnl_jax.environments.change import Change
-from dmnl_jax.environments.loyalty import Loyalty
+from dmnl_jax.environments.loyalty import Loyalty, UserLoyalty
 from dmnl_jax.errors import InputError, ResultWarning
 from dmnl_jax.problem import (
     Assortment,
@@ -32,6 +32,7 @@ from dmnl_jax.problem import (
 from dmnl_jax.pytrees import evolve, is_built_in, is_ours, pytree
 from dmnl_jax.users import Users, check_users
 
+_FUNCTIONS = {"hidden_relevance": ", such as ItemQuality(qualities)", "user_weights": ""}
 _MISTAKEN_FOR_REACT = (
     *("update", "step", "transition", "advance", "next_state", "update_state", "feedback"),
     *("on_choice", "reacts", "reaction", "respond"),
@@ -53,6 +54,8 @@ class Truth:
         hidden_relevance: a function from a round's `Context` to what each item's utility gains,
             `[N]`, such as `ItemQuality`. If it holds arrays that a run draws, it must be a pytree.
         loyalty: in a built-in world with loyalty, its `recent_diversity` is the users' ḡ.
+        user_weights: a function from a round's `Context` to what its user adds to [b, θ*, λ*],
+            `[d + 2]`. Like `hidden_relevance`, it must be a pytree if it holds a run's arrays.
     """
 
     weights: Float[Array, "d+1 *runs"]
@@ -64,20 +67,17 @@ class Truth:
     diversity: Any = None
     change: Change | None = None
     hidden_relevance: Any = None
-    loyalty: Loyalty | None = None
+    loyalty: Loyalty | UserLoyalty | None = None
+    user_weights: Any = None
 
     def _check(self) -> None:
         if isinstance(self.weights, list | tuple):
             object.__setattr__(self, "weights", jnp.asarray(self.weights, float))
         check_users(self.users, Users)
         check_diversity_function("diversity", self.diversity)
-        if (hidden := self.hidden_relevance) is not None and (
-            not callable(hidden) or isinstance(hidden, type)
-        ):
-            raise InputError(
-                "hidden_relevance must be a function of a Context, such as ItemQuality(qualities), "
-                f"not {hidden!r:.60}."
-            )
+        for name, example in _FUNCTIONS.items():
+            if (f := getattr(self, name)) is not None and (not callable(f) or isinstance(f, type)):
+                raise InputError(f"{name} must be a function of a Context{example}, not {f!r:.60}.")
 
     @lenient
     def at(self, round: Array) -> "Truth":
@@ -87,6 +87,23 @@ class Truth:
         lifted = across_runs(type(self.change).at, self.change, self.weights.shape[1:])
         theta = lifted(self.change, self.weights[:-1], round)
         return evolve(self, weights=jnp.concatenate([theta, self.weights[-1:]]), change=None)
+
+    @lenient
+    def for_user(self, context: Context) -> "Truth":
+        """The truth of `context`'s user alone, with their own weights and base utility."""
+        truth, base = self, 0.0 if self.base_utility is None else self.base_utility
+        if isinstance(self.loyalty, UserLoyalty):
+            base = base - self.loyalty.utility_lost(context)
+            truth = evolve(truth, base_utility=base, loyalty=None)
+        if self.user_weights is None:
+            return truth
+        own = call(self.user_weights, context, runs := runs_in(context))
+        if own.shape != (expected := (len(self.weights) + 1, *runs)):
+            raise InputError(
+                f"user_weights must return b, θ and λ, of shape {expected[:1]}; not {own.shape}."
+            )
+        moved = {"weights": self.weights + own[1:], "base_utility": base + own[0]}
+        return evolve(truth, **moved, user_weights=None)
 
 
 @pytree
@@ -101,7 +118,7 @@ class Turn:
         probabilities: of each place, `[K]`.
         reward: R(Sₜ), the expected reward.
         regret: R(S*) - R(Sₜ). In a reactive world it is myopic: S* serves this round alone.
-        true_weights: this round's w* = [θ*, λ*], `[d + 1]`.
+        true_weights: this round's w* = [θ*, λ*], `[d + 1]`, which is its user's own.
         state: the agent's, as it made the offer. It is None for all but a metric.
         diversity: the true g(Sₜ).
         allowed: whether the offer kept the rules. If not, the user was shown nothing.
@@ -175,18 +192,20 @@ def warn_of_uncalled_methods(environment: Any) -> None:
 
 def check_truth(drawn: Any) -> None:
     """A plain function is static, so the draws that it captured could not be mapped over runs."""
-    function = as_truth(drawn).hidden_relevance
+    for name in _FUNCTIONS:
+        if is_traced(_captured_by(getattr(as_truth(drawn), name))):
+            raise InputError(
+                f"{name} captures arrays of its run. Keep them in a @dmnl_jax.pytree class "
+                "with a __call__, or pass them as in jax.tree_util.Partial(function, array)."
+            )
+
+
+def _captured_by(function: Any) -> list[Any]:
     if isinstance(function, functools.partial) and jax.tree_util.all_leaves([function]):
-        captured: list[Any] = [function.args, function.keywords]
-    elif inspect.isfunction(function):
-        captured = [inspect.getclosurevars(function).nonlocals, function.__defaults__]
-    else:
-        return
-    if is_traced(captured):
-        raise InputError(
-            "hidden_relevance captures arrays of its run. Keep them in a @dmnl_jax.pytree class "
-            "with a __call__, or pass them as in jax.tree_util.Partial(function, array)."
-        )
+        return [function.args, function.keywords]
+    if inspect.isfunction(function):
+        return [inspect.getclosurevars(function).nonlocals, function.__defaults__]
+    return []
 
 
 def as_truth(drawn: Any) -> Truth:
@@ -208,6 +227,7 @@ def demand_in(problem: Problem, truth: Truth, context: Context, monotone: bool =
             f"Items have {dim} features, so Truth needs {dim + 1} weights: θ*, and then λ*, which "
             f"may be 0. Its weights have shape {jnp.shape(truth.weights)}."
         )
+    truth = truth.for_user(context)
     relevance = choice.linear(context.features, truth.weights[:-1])
     if truth.hidden_relevance is not None:
         hidden = call(truth.hidden_relevance, context, runs_in(context))

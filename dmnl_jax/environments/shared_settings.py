@@ -9,24 +9,38 @@ import numpy as np
 from jax import Array
 
 from dmnl_jax import users
-from dmnl_jax.arrays import draws, linalg
+from dmnl_jax.arrays import draws, linalg, loops
+from dmnl_jax.arrays.axes import positions
 from dmnl_jax.configuration import settings
-from dmnl_jax.configuration.settings import FINITE, NON_NEGATIVE, POSITIVE, ROUNDS, Real, is_traced
+from dmnl_jax.configuration.settings import (
+    FINITE,
+    NON_NEGATIVE,
+    POSITIVE,
+    ROUNDS,
+    UNIT_INTERVAL,
+    Real,
+    is_traced,
+)
 from dmnl_jax.diversity import (
     ExponentialDecay,
     ReadsLevels,
     is_monotone,
     knows_largest_score,
     largest_score,
+    score,
 )
+from dmnl_jax.environments import tastes
 from dmnl_jax.environments.change import Change
-from dmnl_jax.environments.loyalty import Loyalty
+from dmnl_jax.environments.loyalty import Loyalty, UserLoyalty
 from dmnl_jax.environments.protocol import Truth, Turn
 from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Problem, check_diversity_function
+from dmnl_jax.problem import Context, Problem, check_diversity_function
 from dmnl_jax.pytrees import evolve, is_built_in, pytree
 
 _LOYALTY_MEMORY = settings.Range("a number of rounds, 1 or more", lambda x: x >= 1)
+_SKEW = settings.Range("a number from 0 to 5", lambda x: (x >= 0) & (x <= 5))
+_SPREADS = ("base_spread", "relevance_spread", "diversity_spread")
+_SAMPLED_OFFERS = 256  # They give the usual g to a sixteenth of its standard deviation.
 
 
 @pytree
@@ -51,13 +65,24 @@ class SharedSettings:
     feedback_batch: int = settings.size(1)
     loyalty: Real | None = settings.real(None, NON_NEGATIVE, also=(None,))
     loyalty_memory: Real = settings.real(20.0, _LOYALTY_MEMORY)
+    user_dim: int = settings.size(0, least=0)
+    num_users: int | None = settings.size(None)
+    base_spread: Real | None = settings.real(None, NON_NEGATIVE, also=(None,))
+    relevance_spread: Real | None = settings.real(None, NON_NEGATIVE, also=(None,))
+    diversity_spread: Real | None = settings.real(None, NON_NEGATIVE, also=(None,))
+    feature_share: Real = settings.real(0.5, UNIT_INTERVAL)
+    activity_skew: Real = settings.real(0.7, _SKEW)
 
     def react(self, key: Array, truth: Truth, turn: Turn) -> Truth:
         """The next round's truth. With `loyalty`, its base utility is b - κ·(1 - ḡ)."""
         if self.loyalty is None or truth.loyalty is None:
             return truth
-        largest = largest_score(self._true_diversity, turn.offer)
-        after = truth.loyalty.after(jnp.asarray(turn.diversity) / largest, self.loyalty_memory)
+        share = jnp.asarray(turn.diversity) / largest_score(self._true_diversity, turn.offer)
+        if isinstance(truth.loyalty, UserLoyalty):
+            return evolve(
+                truth, loyalty=truth.loyalty.after(turn.context, share, self.loyalty_memory)
+            )
+        after = truth.loyalty.after(share, self.loyalty_memory)
         lost = after.shortfall * self.loyalty
         return evolve(truth, loyalty=after, base_utility=self.base_utility - lost)
 
@@ -78,9 +103,14 @@ class SharedSettings:
             raise InputError("drift_period turns θ*, which needs two features or more.")
         # More rules are exact without position, and which one applies is settled before tracing.
         # Likewise, a world that does not react is faster.
-        for name in ("position_decay", "loyalty"):
+        for name in ("position_decay", "loyalty", *_SPREADS):
             if isinstance(value := getattr(self, name), float) and value == 0:
                 object.__setattr__(self, name, None)
+        for name in _SPREADS if not self._has_visitors else ():
+            if getattr(self, name) is not None:
+                raise InputError(
+                    f"{name} says how users differ, so it needs user_dim or num_users."
+                )
         users.check_users(self.users, users.Users, users.DrawnUsers)
         check_diversity_function("true_diversity", self.true_diversity)
         self._problem(dim)
@@ -94,6 +124,10 @@ class SharedSettings:
     def _true_diversity(self) -> Any:
         return self.diversity if self.true_diversity is None else self.true_diversity
 
+    @property
+    def _has_visitors(self) -> bool:
+        return bool(self.user_dim or self.num_users)
+
     def _problem(self, dim: int, num_ids: int | None = None) -> Problem:
         return Problem(
             dim=dim,
@@ -105,6 +139,8 @@ class SharedSettings:
             feedback_delay=self.feedback_delay,
             feedback_batch=self.feedback_batch,
             num_ids=num_ids,
+            user_dim=self.user_dim,
+            num_users=self.num_users,
         )
 
     def _stretch(self, direction: Array) -> Real:
@@ -129,8 +165,74 @@ class SharedSettings:
             diversity=self.true_diversity,
             change=Change(keys[1], self.drift_period, self.switch_every) if changes else None,
             hidden_relevance=hidden,
-            loyalty=None if self.loyalty is None else Loyalty.full(draws.runs_of(key)),
+            loyalty=self._first_loyalty(draws.runs_of(key)),
         )
+
+    def _first_loyalty(self, runs: tuple[int, ...]) -> Loyalty | UserLoyalty | None:
+        if self.loyalty is None or self.num_users is None:
+            return None if self.loyalty is None else Loyalty.full(runs)
+        return UserLoyalty.full(self.num_users, self.loyalty, runs)
+
+    def _candidates(self, key: Array, truth: Truth, round: Array) -> Context:
+        """One round's items, with no user."""
+        raise NotImplementedError
+
+    def observe(self, key: Array, truth: Truth, round: Array) -> Context:
+        """One round's N items, and its user."""
+        context = self._candidates(key, truth, round)
+        if not self._has_visitors:
+            return context
+        key, user = spare_keys(key, 1)[0], None
+        if self.num_users is not None:
+            user = tastes.next_visitor(key, self.num_users, self.activity_skew)
+            context = evolve(context, user_id=user)
+        if not self.user_dim:
+            return context
+        if user is None:
+            return evolve(context, user_features=draws.normal(key, 0, (self.user_dim,)))
+        features = tastes.drawn_for(truth.extra["users"], user, self.user_dim)
+        return evolve(context, user_features=features)
+
+    def _with_users(self, key: Array, truth: Truth, table: Any = None, scale: Real = 1.0) -> Truth:
+        """`truth`, with how users differ. Real ones have a row of `table`, times `scale`."""
+        if not self._has_visitors:
+            return truth
+        *_, of_features, of_effects, of_users, of_offers = spare_keys(key, 10)
+        truth = evolve(truth, extra=(truth.extra or {}) | {"users": of_features})
+        given, effects, spreads = [getattr(self, name) for name in _SPREADS], None, None
+        if any(spread is not None for spread in given):
+            b, theta, weight = (0.0 if spread is None else spread for spread in given)
+            rows = positions(size := len(truth.weights) + 1, draws.runs_of(key))
+            whole = jnp.where(rows == 0, b, jnp.where(rows == size - 1, weight, theta))
+            share = (
+                self.feature_share
+                if self.user_dim and self.num_users
+                else 1.0 * bool(self.user_dim)
+            )
+            if self.user_dim:
+                effects = tastes.feature_effects(of_effects, self.user_dim, whole * share**0.5)
+            spreads = whole * (1 - share) ** 0.5 if self.num_users else None
+        elif table is None:
+            return truth
+        usual = 0.0 if self.diversity_spread is None else self._usual_diversity(of_offers, truth)
+        own = tastes.Tastes(
+            of_users, effects, spreads, table, jnp.asarray(scale), jnp.asarray(usual)
+        )
+        return evolve(truth, user_weights=own)
+
+    def _usual_diversity(self, key: Array, truth: Truth) -> Array:
+        """The mean g of K candidates taken at random."""
+
+        def one(number: Array) -> Array:
+            of_items, of_offer = draws.round_keys(key, number, 2)
+            offer = draws.distinct(of_offer, 0, self.assortment_size, self.num_items)
+            items = self._candidates(of_items, truth, jnp.int32(1))
+            return score(self._true_diversity, items.take(offer))
+
+        def add(summed: Array, number: Array) -> tuple[Array, None]:
+            return summed + one(number) / _SAMPLED_OFFERS, None
+
+        return loops.scan(add, jnp.zeros(draws.runs_of(key)), jnp.arange(_SAMPLED_OFFERS))[0]
 
     def _with_visitor(self, features: Array, visitor: Array) -> Array:
         """`features` `[N, d]`, with the last `visitor_dim` of them from the end of `visitor`."""
@@ -161,7 +263,8 @@ def known_monotone(environment: Any) -> bool:
     if not is_built_in(environment) or not isinstance(environment, SharedSettings):
         return is_built_in(environment)
     g, weight = environment._true_diversity, environment.diversity_weight
-    return is_monotone(g, weight, environment.assortment_size)
+    has_one_weight = environment.diversity_spread is None
+    return has_one_weight and is_monotone(g, weight, environment.assortment_size)
 
 
 def true_norms(environment: SharedSettings) -> tuple[Real, Real, Real]:

@@ -50,6 +50,15 @@ class Synthetic(SharedSettings):
         loyalty: κ ≥ 0, for a world that reacts. A round's base utility is b - κ·(1 - ḡ), where ḡ
             is the recent average of the offers' true g over its largest value. It starts at 1.
         loyalty_memory: m ≥ 1. Each round moves ḡ by 1/m of the way to its own value.
+        user_dim: the number of user features, each from N(0, 1).
+        num_users: how many users there are. Each has an id, and keeps their features and weights.
+            With `loyalty`, each has their own ḡ. Without it, no visitor comes again.
+        base_spread: the standard deviation of b among users.
+        relevance_spread: that of each entry of θ*.
+        diversity_spread: that of λ*. A user's own part of it is taken about a random offer's g.
+        feature_share: where users have both features and ids, the share of each variance that is
+            linear in their features. The rest is drawn once for each user.
+        activity_skew: s. The user of id r - 1 visits about in proportion to 1/rˢ.
         dim: d.
         num_categories: M. Each item's category is uniform. Under a diversity function with
             `num_levels`, an item has a uniform level above 0 in its category's attribute, and in
@@ -143,10 +152,10 @@ class Synthetic(SharedSettings):
         if self.curvature is not None:
             curve = Curve.drawn(of_curve, self.dim, self.curvature, self.curve)
             hidden = curve if hidden is None else Both(hidden, curve)
-        return self._truth(key, direction * self._stretch(direction), extra, hidden)
+        truth = self._truth(key, direction * self._stretch(direction), extra, hidden)
+        return self._with_users(key, truth)
 
-    def observe(self, key: Array, truth: Truth, round: Array) -> Context:
-        """One round's N items."""
+    def _candidates(self, key: Array, truth: Truth, round: Array) -> Context:
         count, ids = self.num_items, self._ids(key)
         if ids is not None and self._draws_by_id:
             items = self._items_with(ids, truth, round)

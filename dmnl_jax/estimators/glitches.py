@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.arrays.axes import largest
-from dmnl_jax.problem import Context
 from dmnl_jax.pytrees import evolve, pytree
 
 _FIRST_END, _LAST_END = 16, 4096  # After that, clipping is enough.
@@ -43,9 +42,8 @@ class Watch:
     def is_young(self) -> Bool[Array, "d *runs"]:
         return self.age <= _LAST_END
 
-    def after(self, context: Context) -> "Watch":
-        """The watch with a round's candidates."""
-        x, mask = context.features.astype(float), context.mask[:, None]
+    def after(self, x: Float[Array, "N d *runs"], mask: Array) -> "Watch":
+        """The watch with the values of a round that `mask` marks."""
         high, low = (largest(jnp.where(mask, side, -jnp.inf)) for side in (x, -x))
         high = jnp.where(self.is_open, jnp.maximum(high, self.high), high)
         low = jnp.where(self.is_open, jnp.minimum(-low, self.low), -low)
@@ -56,6 +54,11 @@ class Watch:
         """The features whose window ends, and whose `variance` over all `rounds` is suspect."""
         is_from_few = self.widest**2 > variance * (rounds / _FEW_ROUNDS)
         return self._ends & is_from_few & (variance > (self.high - self.low) ** 2)
+
+    def rescaled(self, suspects: Array, centre: Array, variance: Array) -> tuple[Array, Array]:
+        """`centre` and `variance`, with those of the `suspects` from their window's range."""
+        middle, spread = (self.low + self.high) / 2, (self.high - self.low) / 4
+        return jnp.where(suspects, middle, centre), jnp.where(suspects, spread**2, variance)
 
     def next_window(self, suspects: Array) -> "Watch":
         """With a new window for each feature whose window has ended."""

@@ -20,14 +20,10 @@ from dmnl_jax.arrays.linalg import Matrix
 from dmnl_jax.arrays.tables import Table
 from dmnl_jax.choice import Observation, damping, linear, probabilities
 from dmnl_jax.configuration.settings import Real
+from dmnl_jax.estimators import spreads
 from dmnl_jax.problem import Context, generations_of, ids_of
 from dmnl_jax.pytrees import pytree
 
-# τ starts as if a quarter of an item had shown it to be ½.
-_FIRST_SPREAD, _FIRST_ITEMS = 0.5, 0.25
-# Standard errors added to τ², since an agent that takes it for 0 would never find out otherwise.
-_BENEFIT_OF_THE_DOUBT = 0.4
-_LEAST_SPREAD, _MOST_SPREAD = 0.05, 4.0
 _LEAST_EVIDENCE, _LEAST_LEVEL = 1e-20, 1e-6  # Each divides.
 _SCALARS = 4  # The first fields of `Records`.
 
@@ -41,7 +37,7 @@ class Records(NamedTuple):
         level: z̄ is this times [1, `point` - the centre], which holds wherever the centre moves.
         held: s/τ², as the Hessian of w has it.
         tally: its terms of `ItemState.tally`.
-        point: its usual [x, g], in their own units.
+        point: its usual [x, g] in their own units, and then the regressors of its usual place.
         round: when it was last written.
         generation: of the item that has the id.
     """
@@ -62,7 +58,7 @@ class ItemState:
 
     Attributes:
         table: the `Records` of each id.
-        tally: each item gives an estimate of τ². This is their weighted sum, and the weights' sum.
+        tally: of τ, as in `spreads`. Each item gives one estimate.
         since: the round before which records are void.
     """
 
@@ -71,8 +67,8 @@ class ItemState:
     since: Int[Array, "*runs"]
 
     @classmethod
-    def empty(cls, num_ids: int, dim: int, runs: tuple[int, ...]) -> "ItemState":
-        table = Table.zeros(num_ids, _SCALARS + 2 + dim + 1, 2, runs)
+    def empty(cls, num_ids: int, point_length: int, runs: tuple[int, ...]) -> "ItemState":
+        table = Table.zeros(num_ids, _SCALARS + 2 + point_length, 2, runs)
         return cls(table, jnp.zeros((2, *runs)), jnp.zeros(runs, jnp.int32))
 
     def emptied(self, condition: Array, round: Array) -> "ItemState":
@@ -93,19 +89,25 @@ class ItemState:
     @property
     def spread(self) -> Float[Array, "*runs"]:
         """τ, by Fisher scoring on the restricted likelihood."""
-        weight = jnp.maximum(self.tally[1], 0) + _FIRST_ITEMS / _FIRST_SPREAD**4
-        estimate = (self.tally[0] + _FIRST_ITEMS / _FIRST_SPREAD**2) / weight
-        variance = jnp.maximum(estimate, 0) + _BENEFIT_OF_THE_DOUBT * jnp.sqrt(2 / weight)
-        return jnp.clip(jnp.sqrt(variance), _LEAST_SPREAD, _MOST_SPREAD)
+        return spreads.for_the_prior(self.tally)
 
 
 class Frame(NamedTuple):
-    """The shared belief's mean w = [b, θ, λ] and centre; the round; and what a round keeps."""
+    """The shared belief's mean w and centre; the round; and what a round keeps.
+
+    The weights of user features come last and have no centre here: an item is taken to have been
+    offered to users of all kinds.
+    """
 
     weights: Float[Array, "D *runs"]
     centre: Float[Array, "D-1 *runs"]
     round: Array
     kept: Real
+
+    def usual(self, level: Array, offsets: Array) -> Float[Array, "N D *runs"]:
+        """z̄, from its first entry and those that have a centre."""
+        rest = jnp.zeros((len(level), len(self.weights) - 1 - len(self.centre), *level.shape[2:]))
+        return jnp.concatenate([level, offsets, rest], axis=1)
 
 
 class Effects:
@@ -122,7 +124,7 @@ class Effects:
         self.variance = 1 / (self.evidence + 1 / self.prior)
         self.share = self.evidence * self.variance
         level, point = jnp.where(is_same, records.level, 0)[:, None], records.point - frame.centre
-        self.usual = jnp.concatenate([level, level * point], axis=1)
+        self.usual = frame.usual(level, level * point)
         self.residual = records.measurement - linear(self.usual, frame.weights)
         self.mean = self.share * self.residual
 
@@ -148,8 +150,8 @@ class _Expansion(NamedTuple):
 
 def step(
     effects: Effects, seen: Observation, outside_weight: Real, precision: Matrix, pull: Array
-) -> tuple[Float[Array, "D *runs"], Matrix, ItemState]:
-    """One Newton step on w and the effects together: the new w, what H gains, and the items.
+) -> tuple[Float[Array, "D *runs"], Matrix, Matrix, ItemState]:
+    """One Newton step on w and the effects: the new w, its covariance, what H gains, and the items.
 
     `seen` has a place for each item of `effects`. One that is not filled only has its record
     brought up to date. `pull` is the gradient of w's belief before the round.
@@ -157,8 +159,7 @@ def step(
     z, v, slopes = seen.features, effects.variance, effects.slopes(seen.features)
 
     def expansion(weights: Array, own: Array) -> _Expansion:
-        utilities = jnp.where(seen.filled, linear(z, weights) + own, -jnp.inf)
-        p = probabilities(utilities, outside_weight)
+        p = probabilities(seen.utilities(weights) + own, outside_weight)
         mean = dot(p, slopes)
         contrasts, left = slopes - mean, 1 / (1 + p * v)
         curvature = linalg.scatter(left * p, contrasts) + linalg.outer(1 - total(p), mean)
@@ -183,7 +184,7 @@ def step(
 
     after = expansion(weights, own)
     records = _with_offer(effects, after.chances, z - after.mean, weights, own, covariance)
-    return weights, renewal + after.curvature, _written(effects, records)
+    return weights, covariance, renewal + after.curvature, _written(effects, records)
 
 
 def _with_offer(
@@ -200,6 +201,8 @@ def _with_offer(
     usual = effects.usual + (chances / evidence)[:, None] * (features - effects.usual)
     held = evidence / (1 + evidence * prior)
     share, level = held * prior, jnp.maximum(usual[:, 0], _LEAST_LEVEL)
+    offsets = usual[:, 1 : 1 + len(frame.centre)]
+    usual = frame.usual(level[:, None], offsets)  # As it will be read.
     # A squared residual has the mean τ² + 1/c, less what fitting w took out. Its weight is held².
     fitted = held**2 * linalg.squared_norms(usual, covariance)
     excess = (own / prior) ** 2 - held * (1 - share) + fitted
@@ -209,7 +212,7 @@ def _with_offer(
         level=level,
         held=held,
         tally=jnp.stack([excess, held**2], axis=1),
-        point=usual[:, 1:] / level[:, None] + frame.centre,
+        point=offsets / level[:, None] + frame.centre,
         round=jnp.broadcast_to(frame.round, evidence.shape),
         generation=generations_of(effects.context),
     )

@@ -10,12 +10,21 @@ from dmnl_jax.pytrees import pytree
 
 _RECENCY = 8  # Round t weighs about this over t, so that an early wild value fades as t⁻⁸.
 _FARTHEST_COUNTED, _FARTHEST_INPUT = 30.0, 5.0  # standard deviations
+# A feature is clipped at this many standard deviations, so that one outlier cannot set its scale.
+FARTHEST = 100.0
+LONGEST_MEMORY = 1e6  # rounds. It keeps H invertible in float32, however long the run.
 _LARGEST = 1e15  # Its square is still finite.
 
 
 def recent_share(count: Array) -> Array:
     """The weight of the newest of `count` values, in a mean that leans to the last quarter."""
     return _RECENCY / (count + (_RECENCY - 1.0))
+
+
+def squared_units(variance: Float[Array, "d *runs"]) -> Float[Array, "d *runs"]:
+    """The prior precisions at which x·θ has variance 1. A feature that never varied takes 1."""
+    varies = variance > 0
+    return jnp.where(varies, variance * total(varies.astype(float)), 1)
 
 
 def first_candidate(context: Context) -> Float[Array, "d *runs"]:

@@ -14,10 +14,12 @@ from numpy.typing import ArrayLike, NDArray
 from dmnl_jax.agents.protocol import Agent, is_sound
 from dmnl_jax.arrays.named import named_leaves, with_leaves
 from dmnl_jax.configuration.settings import POSITIVE, check_size
-from dmnl_jax.data.log import ChoiceLog, read_log
+from dmnl_jax.data.log import ChoiceLog
 from dmnl_jax.data.log.journal import Entry
+from dmnl_jax.data.log.reading import read_for_agent
 from dmnl_jax.data.tables.reader import Source
 from dmnl_jax.errors import InputError, ResultWarning
+from dmnl_jax.estimators.adaptive import for_serving
 from dmnl_jax.estimators.traits import traits_of
 from dmnl_jax.live import saving, visits
 from dmnl_jax.live.intake import Intake
@@ -44,12 +46,12 @@ class LiveAgent:
     """Serves real visits, from any number of threads. Each input is checked before it counts.
 
     Candidates are padded to a power of two, so their number can change with few compilations.
-    Their ids may be names. Features that have names are matched by them.
+    Their ids and the user's may be names. Features that have names are matched by them.
 
     Args:
         agent: the settings, such as `AdaptiveDMNL()`.
-        problem: d, K, g and any cap; `num_ids`, the most items to remember; and the norm bound, for
-            the paper's agents.
+        problem: d, K, g and any cap; `num_ids` and `num_users`, the most items and users to
+            remember; `user_dim`; and the norm bound, for the paper's agents.
         seed: for the agent's random draws, which depend on it and on the number of offers made.
         journal: a file to which each closed offer is added, for `read_log` and `load`.
         wait: the seconds after which an offer with no report counts as no choice.
@@ -69,10 +71,14 @@ class LiveAgent:
         check_protocol("agent", agent)
         POSITIVE.check("wait", wait)
         self._agent, self._problem, self._seed = agent, problem, int(check_seeds([seed])[0])
-        self._learner, self._intake = Learner(agent, problem, self._seed), Intake(problem)
+        self._learner, self._intake = (
+            Learner(for_serving(agent), problem, self._seed),
+            Intake(problem),
+        )
         self._queue = Queue(float(wait), check_size("max_open", max_open))
         self._journal = None if journal is None else Journal(journal)
         self._offers = self._updates = 0
+        self._learns_places = True  # If its agent leaves that open.
         self._at_random = 0  # A bit for each recent offer.
         self._unchecked: list[tuple[str, Any]] = []  # Tickets, and whether their updates held.
         self._warned: set[str] = set()
@@ -140,8 +146,11 @@ class LiveAgent:
         """Update on each visit of `log`, in order of time. Later visits must have its features.
 
         `log` is what `read_log` returned, or a journal, or a table with the default columns.
+        Without positions, any position bias in it passes for the effect of features.
         """
-        log = log if isinstance(log, ChoiceLog) else read_log(log)
+        if not isinstance(log, ChoiceLog):
+            dim = self._problem.dim + self._problem.user_dim
+            log = read_for_agent(log, dim, self._problem.num_users is not None)
         with self._lock:
             intake, offers, choices = self._intake.with_log(log)
             self._check_room(len(choices))
@@ -152,12 +161,16 @@ class LiveAgent:
                 raise InputError(_OVERFLOWED)
             self._intake, self._updates = intake, self._updates + len(choices)
 
-    def learned(self) -> Learned:
-        """The weights by name and the items by quality, each with its standard error."""
+    def learned(self, user: Any = None, user_features: Any = None) -> Learned:
+        """The weights by name, the items, the places and how users differ, with standard errors.
+
+        The weights are the typical user's; or given a `user`'s id or `user_features`, that user's.
+        """
         check_not_forked()
         with self._lock:
-            names = self._intake.feature_names or [f"x{n}" for n in range(self._problem.dim)]
-            return learned_by(self._agent, self.state, names, self._intake.roster)
+            is_typical = user is None and user_features is None
+            asked = None if is_typical else self._intake.user(user, user_features)
+            return learned_by(self._agent, self.state, self._intake, asked)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings, the state and the open offers to one `.npz` file, atomically."""
@@ -168,11 +181,11 @@ class LiveAgent:
                 "offers": self._offers,
                 "updates": self._updates,
                 "at_random": self._at_random,
-                "feature_names": self._intake.feature_names,
+                "learns_places": self._learns_places,
                 "journal": self._journal and self._journal.bookmark(Path(path).parent),
             }
             for words, more in (
-                saving.of_roster(self._intake.roster),
+                saving.of_intake(self._intake),
                 saving.of_queue(self._queue),
             ):
                 header, arrays = header | words, arrays | more
@@ -203,6 +216,9 @@ class LiveAgent:
             wait=header.get("wait", _WAIT) if wait is None else wait,
             max_open=header.get("max_open", _MAX_OPEN),
         )
+        if not header.get("learns_places"):  # Up to release 0.3.0, no state had room for them.
+            live._learner = Learner(live._agent, live._problem, live._seed)
+            live._learns_places = False
         live._learner.state = with_leaves(live._learner.state, arrays, str(path))
         if not is_sound(live._learner.state, ()):
             message = (
@@ -211,9 +227,7 @@ class LiveAgent:
             warnings.warn(message, ResultWarning, stacklevel=2)
         live._offers, live._updates = header["offers"], header["updates"]
         live._at_random = header.get("at_random", 0)
-        live._intake.feature_names = header.get("feature_names")
-        if live._intake.roster is not None:
-            saving.fill_roster(live._intake.roster, header, arrays)
+        saving.fill_intake(live._intake, header, arrays)
         saving.fill_queue(live._queue, header, arrays)
         if live._journal is not None:
             live._recover(live._journal.since(header.get("journal")))

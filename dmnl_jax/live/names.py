@@ -1,4 +1,4 @@
-"""The names that a site has for its features and items, and the numbers that agents get."""
+"""The names that a site has for its features, items and users, and the numbers that agents get."""
 
 import collections
 import itertools
@@ -13,7 +13,7 @@ from dmnl_jax.data.tables.table import cell_text, plain_name
 from dmnl_jax.errors import InputError
 
 
-def column_order(known: Sequence[str], given: Sequence[str]) -> list[int]:
+def column_order(known: Sequence[str], given: Sequence[str], what: str) -> list[int]:
     """Where each of the `known` features is among the `given` ones."""
     spell = plain_name if len({*map(plain_name, known)}) == len(known) else str
     wanted, places = [*map(spell, known)], [*map(spell, given)]
@@ -24,7 +24,7 @@ def column_order(known: Sequence[str], given: Sequence[str]) -> list[int]:
     }
     if any(faults.values()):
         found = "; ".join(f"{fault}: {listed(names)}" for fault, names in faults.items() if names)
-        raise InputError(f"This agent's features are {listed(known)}. Here some are {found}.")
+        raise InputError(f"This agent's {what} are {listed(known)}. Here some are {found}.")
     return [places.index(name) for name in wanted]
 
 
@@ -59,6 +59,14 @@ class Roster:
             ids[names[place]] = found[place] = id = self._vacancy(names[place])
             generations[id] += 1
         return found, self.generations[found]
+
+    def admit_one(self, name: str) -> tuple[int, int]:
+        """`admit`, without the cost of arrays."""
+        if (id := self.ids.get(name)) is None:
+            self.ids[name] = id = self._vacancy(name)
+            self.generations[id] += 1
+        self.ids.move_to_end(name)
+        return id, int(self.generations[id])
 
     def _vacancy(self, name: str) -> int:
         if len(self.ids) == (size := len(self.generations)):

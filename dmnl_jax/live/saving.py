@@ -7,8 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from dmnl_jax.agents.crossed import Crossed
 from dmnl_jax.data.log.journal import Entry
 from dmnl_jax.errors import InputError, ResultWarning
+from dmnl_jax.live.intake import Intake
 from dmnl_jax.live.names import Roster
 from dmnl_jax.live.offers import Queue, Waiting
 from dmnl_jax.problem import Problem
@@ -16,6 +18,7 @@ from dmnl_jax.stored import kinds
 from dmnl_jax.stored.descriptions import alike, describe
 
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
+_FEATURE_NAMES = ("feature_names", "user_feature_names")
 
 Parts = tuple[dict[str, Any], dict[str, Any]]  # for the header, and arrays
 
@@ -46,16 +49,29 @@ def journal_in(path: Any, header: dict[str, Any]) -> Path | None:
     return None
 
 
-def of_roster(roster: Roster | None) -> Parts:
-    if roster is None:
-        return {}, {}
-    ids = np.array(list(roster.ids.values()), np.int32)
-    return {"item_names": list(roster.ids)}, {"ids": ids, "generations": roster.generations.copy()}
+def of_intake(intake: Intake) -> Parts:
+    header: dict[str, Any] = {name: getattr(intake, name) for name in _FEATURE_NAMES}
+    arrays = {}
+    for roster, (names, ids, generations) in _rosters(intake):
+        header[names], arrays[generations] = list(roster.ids), roster.generations.copy()
+        arrays[ids] = np.array(list(roster.ids.values()), np.int32)
+    return header, arrays
 
 
-def fill_roster(roster: Roster, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    roster.ids.update(zip(header["item_names"], arrays["ids"].tolist(), strict=True))
-    roster.generations[:] = arrays["generations"]
+def fill_intake(intake: Intake, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    vars(intake).update({name: header.get(name) for name in _FEATURE_NAMES})
+    for roster, (names, ids, generations) in _rosters(intake):
+        roster.ids.update(zip(header[names], arrays[ids].tolist(), strict=True))
+        roster.generations[:] = arrays[generations]
+
+
+def _rosters(intake: Intake) -> list[tuple[Roster, tuple[str, str, str]]]:
+    """Each, with the keys of its names, ids and generations."""
+    found = [
+        (intake.roster, ("item_names", "ids", "generations")),
+        (intake.users, ("user_names", "user_ids", "user_generations")),
+    ]
+    return [(roster, keys) for roster, keys in found if roster is not None]
 
 
 def of_queue(queue: Queue) -> Parts:
@@ -97,7 +113,12 @@ def _check_same(path: Any, role: str, header: dict[str, Any], given: Any) -> Non
 def _rebuild(described: Any, role: str) -> Any:
     if not isinstance(described, dict):
         return described
-    classes = {"Problem": Problem, **kinds.KINDS["agent"], **kinds.KINDS["diversity"]}
+    classes = {
+        "Problem": Problem,
+        "Crossed": Crossed,
+        **kinds.KINDS["agent"],
+        **kinds.KINDS["diversity"],
+    }
     settings = {name: _rebuild(value, role) for name, value in described.items() if name != "kind"}
     try:
         return classes[described["kind"]](**settings)

@@ -10,7 +10,14 @@ from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
 from dmnl_jax.errors import InputError
-from dmnl_jax.problem import WHOLE_COLUMNS, Context, Problem, check_choice, columns_of
+from dmnl_jax.problem import (
+    WHOLE_COLUMNS,
+    Context,
+    Problem,
+    check_choice,
+    check_user_features,
+    columns_of,
+)
 
 Record = NDArray[np.void]
 
@@ -27,9 +34,13 @@ class Visit(NamedTuple):
 
 
 @functools.lru_cache(maxsize=256)
-def _layout(rows: int, size: int, real: Any, columns: tuple[Any, ...]) -> np.dtype[np.void]:
+def _layout(
+    rows: int, size: int, real: Any, columns: tuple[Any, ...], user_dim: int, has_users: bool
+) -> np.dtype[np.void]:
     whole = ("categories", "available", *WHOLE_COLUMNS)
     fields = [(name, np.int32 if name in whole else real, (rows, *rest)) for name, rest in columns]
+    fields += [("user_features", real, (user_dim,))] * bool(user_dim)
+    fields += [("user_id", np.int32, ()), ("user_generation", np.int32, ())] * has_users
     return np.dtype([*fields, ("counters", np.uint32, (2,)), ("answer", np.int32, (size + 1,))])
 
 
@@ -44,7 +55,14 @@ def record_of(context: Context, problem: Problem) -> Record:
     columns.setdefault("available", np.array(True))
     rows = 1 << (max(shape[0], size, _FEWEST_ROWS) - 1).bit_length()
     shapes = tuple((name, column.shape[1:]) for name, column in columns.items())
-    record = np.zeros(1, _layout(rows, size, jax.dtypes.canonicalize_dtype(float), shapes))
+    real, has_users = jax.dtypes.canonicalize_dtype(float), problem.num_users is not None
+    record = np.zeros(1, _layout(rows, size, real, shapes, problem.user_dim, has_users))
+    check_user_features(problem, context)
+    if problem.user_dim:
+        features = np.nan if context.user_features is None else np.asarray(context.user_features)
+        if (np.abs(features) >= _LARGEST).any():
+            raise InputError(f"user_features must be below {_LARGEST:g} in size.")
+        record["user_features"] = features
     for name, column in columns.items():
         if name == "categories":
             if column.dtype.kind not in "iu":  # Only equality matters.

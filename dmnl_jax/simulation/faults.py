@@ -19,6 +19,7 @@ class Cause(enum.IntEnum):
     BEATEN = 5
     STATE = 6
     IDS = 7
+    USER = 8
 
 
 DESCRIPTIONS = {
@@ -30,6 +31,7 @@ DESCRIPTIONS = {
     Cause.BEATEN: "the offer earned more than the optimum, so the rule for it does not hold here",
     Cause.STATE: "the agent's state turned non-finite, or its fit did not converge",
     Cause.IDS: "the environment gave an id twice, or one outside 0 to num_ids - 1",
+    Cause.USER: "the environment gave a user_id outside -1 to num_users - 1",
 }
 
 

@@ -14,9 +14,17 @@ from dmnl_jax.assortment.demand import Demand
 from dmnl_jax.assortment.exact import is_settled
 from dmnl_jax.assortment.ranking import keeps_cap
 from dmnl_jax.environments import protocol
-from dmnl_jax.environments.protocol import KnowsOptimum, Turn, demand_in, truth_at
+from dmnl_jax.environments.protocol import KnowsOptimum, Turn, as_truth, demand_in, truth_at
 from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Assortment, Context, check_ids, has_proper_ids, is_assortment
+from dmnl_jax.problem import (
+    Assortment,
+    Context,
+    check_ids,
+    check_user,
+    has_proper_ids,
+    has_proper_user,
+    is_assortment,
+)
 from dmnl_jax.pytrees import check_same_form, evolve, is_built_in, strongly_typed
 from dmnl_jax.simulation.faults import Cause
 
@@ -78,6 +86,7 @@ class World:
         if not isinstance(context, Context):
             raise InputError(f"observe must return a Context, not {type(context).__name__}.")
         check_ids(self.problem, context)
+        check_user(self.problem, context)
         return materialize(context)
 
     def demand(self, truth: Any, round: Array, context: Context) -> Demand:
@@ -116,8 +125,9 @@ class World:
         An offer that is not allowed is not shown. A `trusted` one is not checked.
         """
         self._check_form(assortment)
-        demand = evolve(self.demand(truth, round, scene.context), utilities=scene.utilities)
-        given = (demand, scene.best_reward, scene.keys[1], truth_at(truth, round).weights)
+        own = as_truth(truth_at(truth, round)).for_user(scene.context)
+        demand = evolve(self.demand(own, round, scene.context), utilities=scene.utilities)
+        given = (demand, scene.best_reward, scene.keys[1], own.weights)
         demand, best, key, weights = self.copied(given)
 
         allowed = jnp.ones(best.shape, bool) if trusted else _is_allowed(assortment, demand)
@@ -162,6 +172,8 @@ class World:
         if not is_built_in(self.environment):
             if self.problem.num_ids is not None:
                 found[Cause.IDS] = ~has_proper_ids(demand.context, self.problem.num_ids)
+            if self.problem.num_users is not None:
+                found[Cause.USER] = ~has_proper_user(demand.context, self.problem)
             found[Cause.ENVIRONMENT] = (demand.context.mask & ~(demand.utilities < jnp.inf)).any(0)
         if not trusted:
             found[Cause.OFFER] = ~jnp.asarray(turn.allowed)

@@ -18,7 +18,7 @@ import xarray as xr
 from dmnl_jax.errors import InputError
 
 # Any other kind of file is at version 1. docs/architecture.md says what each version adds.
-_VERSIONS = {"catalog": 3, "agent state": 2}
+_VERSIONS = {"catalog": 3, "agent state": 3}
 PARTIAL_SUFFIX = ".partial"
 _COUNT_FROM_END = -12  # where a zip file says how many members it has
 

@@ -11,6 +11,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from dmnl_jax.agents.crossed import Crossed
+from dmnl_jax.configuration.settings import check_option
 from dmnl_jax.data.items import fitted_diversity, load_catalog, read_catalog
 from dmnl_jax.environments.catalog import Catalog
 from dmnl_jax.environments.shared_settings import SharedSettings
@@ -24,8 +26,8 @@ _DEFAULT_KINDS = {"environment": "synthetic", "diversity": "exponential"}
 # An environment's settings that are tables themselves, and the role of each.
 _NESTED = {"diversity": "diversity", "true_diversity": "diversity", "users": "users"}
 # What a catalog's file holds, and the settings that say how it is read.
-_TABLES = ("items", "relevance_weights", "visitors", "versions", "qualities")
-_OF_THE_FILE = ("path", "item_quality")
+_TABLES = ("items", "relevance_weights", "visitors", "versions", "qualities", "tastes")
+_OF_THE_FILE = ("path", "item_quality", "real_users")
 
 Address = tuple[str, ...]
 
@@ -44,6 +46,8 @@ class SettingsTable:
         listed = self.values["kind"]
         found = [self._find(kind) for kind in (listed if isinstance(listed, list) else [listed])]
         allowed = dict.fromkeys(["kind", *(key for kind in found for key in self._keys(kind))])
+        self._may_cross = role == "agent" and "crossed" not in allowed
+        allowed |= {"crossed": None} if self._may_cross else {}
         reals = set().union(*map(real_fields, found))
         self.axes: dict[Address, list[Any]] = {}
         for key, value in self.values.items():
@@ -121,6 +125,8 @@ class SettingsTable:
             inspect.signature(kind).bind(**settings)
         except TypeError as error:
             raise InputError(f"{kinds.name_of(kind)}: {error}.") from None
+        if self._may_cross and check_option("crossed", values.get("crossed", False), (False, True)):
+            return Crossed(kind(**settings))
         return kind(**settings)
 
     def written(self) -> dict[str, Any]:
@@ -129,7 +135,8 @@ class SettingsTable:
         if ("kind",) not in self.axes and ("path",) not in self.axes:
             kind = self._find(values["kind"])
             if isinstance(kind, type) and dataclasses.is_dataclass(kind):
-                first = kinds.settings_of(self.build(next(self.points())))
+                built = self.build(next(self.points()))
+                first = kinds.settings_of(built if isinstance(built, kind) else built.agent)
                 values |= {key: value for key, value in first.items() if key not in values}
                 if "path" in values:
                     values = {key: value for key, value in values.items() if key not in _TABLES}

@@ -10,6 +10,7 @@ from dmnl_jax.configuration.settings import check_size
 from dmnl_jax.data.catalog import columns
 from dmnl_jax.data.catalog.quality import fit_qualities
 from dmnl_jax.data.catalog.relevance import fit_relevance, is_binary, text_features
+from dmnl_jax.data.catalog.tastes import fit_tastes
 from dmnl_jax.data.items import into_unit_ball, is_constant, item_dataset
 from dmnl_jax.data.tables.names import (
     CATEGORY_NAMES,
@@ -46,11 +47,13 @@ def build_catalog(
     features: Sequence[str] | None = None,
     revenue: str | None = None,
     dim: int | None = None,
+    user: str | None = None,
     progress: Callable[[str], None] = lambda step: None,
 ) -> xr.Dataset:
     """Items with features x `[items, d]` in the unit ball, categories, and θ* `[d]`.
 
     Where items have several labels, `quality` `[items]` is what those say beyond the features.
+    Where raters have, `taste` `[users, d]` is what each one's θ has beyond θ*.
     `attrs["report"]` says which rows were used and how well θ* predicts held-out items.
 
     Args:
@@ -66,6 +69,7 @@ def build_catalog(
             or without any, the categories. A column of names gives a feature for each name.
         revenue: the column of revenues r ≥ 0. Without it every item earns 1.
         dim: d, for text. The default is 10.
+        user: the column of raters. By default, one with a name such as userId or critic.
         progress: called with a few words as each step starts.
     """
     given = {"id": id, "text": text, "label": label, "category": category}
@@ -80,7 +84,7 @@ def build_catalog(
     )
     label = main.require("label", label, _USUAL["label"])
     category = listing.find(category, _USUAL["category"])
-    revenue = listing.find(revenue)
+    revenue, rater = listing.find(revenue), main.find(user)
     if text or items is not None:
         usual = columns.id_names(main, listing)
         main_id, listing_id = (t.require("id", id, usual) for t in (main, listing))
@@ -101,7 +105,7 @@ def build_catalog(
     else:
         if dim is not None:
             raise InputError("dim applies to text. For reviews, name their column with --text.")
-        roles = [main_id, listing_id, label, revenue]
+        roles = [main_id, listing_id, label, revenue, rater]
         numeric, note = columns.numeric(keyed, features, roles, category)
         if numeric.empty:
             raise InputError(f"{main.name} has no numeric features. For reviews, use --text.")
@@ -119,7 +123,10 @@ def build_catalog(
         )
 
     # Sorted, so that the catalog does not depend on the order of the rows.
-    content = pd.concat([keys, targets, texts if text else numeric], axis=1, ignore_index=True)
+    raters = columns.raters(main, rater, [main_id, label, text, category])
+    content = pd.concat(
+        [keys, targets, texts if text else numeric, raters], axis=1, ignore_index=True
+    )
     used = content.loc[main.cells.index].sort_values(list(content.columns)).index
     item_of, item_keys = pd.factorize(keys[used], sort=True)
     if len(item_keys) < 2:
@@ -162,6 +169,17 @@ def build_catalog(
         notes.append(
             f"Items differ by {relevance.std():.2g} in what their features explain, and by "
             f"{qualities.spread:.2g} in a quality of their own, which --item-quality uses"
+        )
+    utilities = relevance + (0 if qualities is None else qualities.values)
+    rater_of, names = pd.factorize(raters[used].mask(raters[used] == ""), sort=True)
+    if tastes := fit_tastes(x, utilities, labels, item_of, rater_of, is_binary(labels)):
+        dataset = dataset.assign_coords(user=np.array(names, object)[tastes.raters]).assign(
+            taste=(("user", "feature"), tastes.values), label_count=("user", tastes.counts)
+        )
+        notes.append(
+            f"The {len(names):,} raters in {raters.name!r} differ by {tastes.spread:.2g} in what "
+            f"features are worth to them, or {tastes.kept:.2g} after shrinking, which --real-users "
+            "uses. That they would click as they rated is assumed, as is their liking for diversity"
         )
     return dataset.assign_attrs({"report": "\n".join(notes), f"held_out_{score_name}": score})
 

@@ -97,6 +97,18 @@ def _indicators(table: Table, column: str, labels: int) -> pd.DataFrame:
     return pd.DataFrame(has, table.cells.index, [f"{column}={name}" for name in names])
 
 
+def raters(table: Table, given: str | None, taken: Sequence[str | None]) -> "pd.Series[str]":
+    """Who gave each label, or "". A column that was only guessed is never a reason to refuse."""
+    guessed = [column for column in _id_columns(table, taken) if _is_person(column)]
+    if column := given or (guessed[0] if len(guessed) == 1 else None):
+        try:
+            return table.ids(column).mask(table.names(column) == "", "").rename(column)
+        except InputError:
+            if given:
+                raise
+    return pd.Series("", table.cells.index, "string[pyarrow]")
+
+
 def _is_person(column: str) -> bool:
     return bool(re.match(PERSON, plain_name(column)))
 

@@ -33,7 +33,11 @@ class ChoiceLog:
         has_items: whether `items` are from the log, and not just the numbers of its rows.
         has_categories: whether a column of categories was found.
         row_numbers: the row of the file that each came from, `[rows]`.
-        user_names: the id that each of the numbers in `users` stands for.
+        user_names: the id that each of the numbers in `users` stands for. Each guest's visit has a
+            number of its own, and the id "".
+        user_features: of each visit's user, `[visits, user_dim]`, with NaN where one is missing.
+        user_feature_names: their columns.
+        hints: for "position" and "user", any column that looks like one and was not named.
     """
 
     features: NDArray[np.float64]
@@ -54,6 +58,9 @@ class ChoiceLog:
     has_categories: bool = True
     row_numbers: NDArray[Any] | None = None
     user_names: Any = None
+    user_features: NDArray[np.float64] | None = None
+    user_feature_names: tuple[str, ...] = ()
+    hints: dict[str, str] = dataclasses.field(default_factory=dict)
 
 
 def starts_of(sizes: NDArray[np.intp]) -> NDArray[np.intp]:
@@ -82,7 +89,9 @@ def weights_of(log: ChoiceLog) -> NDArray[np.float64]:
 
 
 def only_visits(log: ChoiceLog, keep: NDArray[np.bool_]) -> ChoiceLog:
-    masks = dict.fromkeys(("sizes", "choices", "weights", "users"), keep) | dict.fromkeys(
+    masks = dict.fromkeys(
+        ("sizes", "choices", "weights", "users", "user_features"), keep
+    ) | dict.fromkeys(
         ("features", "categories", "items", "positions", "row_numbers"), keep.repeat(log.sizes)
     )
     kept = {n: x[mask] for n, mask in masks.items() if (x := getattr(log, n)) is not None}

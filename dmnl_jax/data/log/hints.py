@@ -47,6 +47,15 @@ def _are_dates(name: str, distinct: Values, log: ChoiceLog, values: Values) -> b
     return is_same_within(values, log.sizes) and bool(is_recent or re.search(_DATE, name))
 
 
+def likely_roles(columns: list[str]) -> dict[str, str]:
+    """The column that is named like a position, and the one like a user, where only one is."""
+    found = {
+        role: [name for name in columns if re.fullmatch(pattern, plain_name(name))]
+        for role, pattern in {"position": _POSITION, "user": _USER}.items()
+    }
+    return {role: names[0] for role, names in found.items() if len(names) == 1}
+
+
 def doubts(log: ChoiceLog, roles: Roles, unasked: list[str], unused: list[str]) -> Iterator[str]:
     """About the features that were taken `unasked`, and the columns that are `unused`."""
     for name in (name for name in unasked if name in log.feature_names):

@@ -9,7 +9,17 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import pandas as pd
 
-from dmnl_jax.data.log.roles import ALTERNATIVE, CATEGORY, CHOSEN, PLACE, TIME, VISIT, Long, Roles
+from dmnl_jax.data.log.roles import (
+    ALTERNATIVE,
+    CATEGORY,
+    CHOSEN,
+    PLACE,
+    TIME,
+    USER,
+    VISIT,
+    Long,
+    Roles,
+)
 from dmnl_jax.data.tables.decoding import decode
 from dmnl_jax.data.tables.reader import Source
 from dmnl_jax.data.tables.table import Table
@@ -17,7 +27,7 @@ from dmnl_jax.data.tables.unpacking import read_bytes
 from dmnl_jax.errors import InputError
 from dmnl_jax.stored.storage import check_version
 
-VERSION = 1
+VERSION = 2
 MARK = "dmnl_jax_journal"  # The first key of each line. Its value is the format's version.
 _encode = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
@@ -34,9 +44,16 @@ class Entry(NamedTuple):
     others: dict[str, Any]  # any revenues, levels and embeddings
     choice: int | None = None
     expired: bool = False
+    user: str | None = None
+    user_feature_names: list[str] | None = None
+    user_features: list[float | None] | None = None
 
     def line(self) -> bytes:
-        return f"{_encode({MARK: VERSION} | self._asdict())}\n".encode()
+        given = {name: x for name, x in self._asdict().items() if x is not None or name in _ALWAYS}
+        return f"{_encode({MARK: VERSION} | given)}\n".encode()
+
+
+_ALWAYS = Entry._fields[: Entry._fields.index("user")]
 
 
 def is_journal(text: str) -> bool:
@@ -69,14 +86,15 @@ def entries_in(name: str, lines: Iterable[str]) -> tuple[dict[int, Entry], int]:
 
 
 def as_long(name: str, text: str, roles: Roles) -> Long:
-    """Any `position` that is asked for is the order shown."""
+    """Each item's position is its place in the order shown."""
     entries, torn = entries_in(name, text.split("\n"))
     first_lines = {entry.visit: number for number, entry in reversed(entries.items())}
     # Features that had no names yet have those that they were given later.
     named = next((entry.feature_names for entry in entries.values() if entry.feature_names), None)
+    of_users = next((e.user_feature_names for e in entries.values() if e.user_feature_names), None)
     rows, numbers = [], []
     for number in sorted(first_lines.values()):
-        for row in _rows(entries[number], named):
+        for row in _rows(entries[number], named, of_users):
             rows.append(row)
             numbers.append(number)
     if not rows:
@@ -89,17 +107,32 @@ def as_long(name: str, text: str, roles: Roles) -> Long:
     }
     lines.left_out += skipped
     table = lines.reshaped(pd.DataFrame(rows, numbers))
-    item, category = (part if part in table.columns else None for part in (ALTERNATIVE, CATEGORY))
-    position = roles.position and PLACE
+    item, category, user = (
+        x if x in table.columns else None for x in (ALTERNATIVE, CATEGORY, USER)
+    )
     parts = Roles(
-        (VISIT,), item, roles.category or category, CHOSEN, position, None, roles.weight, roles.user
+        (VISIT,),
+        item,
+        roles.category or category,
+        CHOSEN,
+        PLACE,
+        None,
+        roles.weight,
+        user=user or roles.user,
+        user_features=tuple(c for c in table.columns if c.startswith(USER) and c != USER),
     )
     inner = torn - entries_in(name, [text.rpartition("\n")[2]])[1]
     doubt = f"{name} has torn or damaged lines before its end, which are left out: {inner:,}."
     return Long(table, parts, "a live agent's journal", (doubt,) * bool(inner))
 
 
-def _rows(entry: Entry, named: list[str] | None) -> Iterable[dict[str, Any]]:
+def _rows(
+    entry: Entry, named: list[str] | None, of_users: list[str] | None
+) -> Iterable[dict[str, Any]]:
+    user: dict[str, Any] = {} if entry.user is None else {USER: entry.user}
+    for column, value in enumerate(entry.user_features or ()):
+        names = entry.user_feature_names or of_users
+        user[USER + (names[column] if names else f"v{column}")] = np.nan if value is None else value
     for place, values in enumerate(entry.features):
         names = entry.feature_names or named or [f"x{column}" for column in range(len(values))]
         row = {VISIT: entry.visit, TIME: entry.time, PLACE: place + 1}
@@ -108,4 +141,4 @@ def _rows(entry: Entry, named: list[str] | None) -> Iterable[dict[str, Any]]:
             row[ALTERNATIVE] = entry.items[place]
         if entry.categories is not None:  # A name is whole, and no list.
             row[CATEGORY] = re.sub("[,;|]", " ", entry.categories[place])
-        yield row | dict(zip(names, values, strict=False))
+        yield row | user | dict(zip(names, values, strict=False))

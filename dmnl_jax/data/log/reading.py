@@ -15,7 +15,7 @@ from dmnl_jax.data.log import answers, attributes, chronology, hints, journal, l
 from dmnl_jax.data.log.answers import in_visit
 from dmnl_jax.data.log.choice_log import ChoiceLog
 from dmnl_jax.data.log.indicators import indicators
-from dmnl_jax.data.log.roles import ADDED, BLANK, USUAL, Long, Roles
+from dmnl_jax.data.log.roles import ADDED, BLANK, USER, USUAL, Long, Roles
 from dmnl_jax.data.tables.names import CATEGORY_NAMES, ID_NAMES, in_order
 from dmnl_jax.data.tables.reader import Source, read_table
 from dmnl_jax.data.tables.table import Table
@@ -42,6 +42,7 @@ def read_log(
     several: str | None = None,
     alternatives: Sequence[str] | None = None,
     choices_only: bool = False,
+    user_features: Sequence[str] | None = None,
 ) -> ChoiceLog:
     """Read a log from a path or a DataFrame. A visit with a missing value is left out whole.
 
@@ -62,15 +63,53 @@ def read_log(
         available: the column that is 0 for items that were not on offer.
         weight: the column of each visit's weight in the sample.
         user: the column of users. A fit then compares each with themself, and clusters its errors.
+            A visit with no user is a guest's.
         outside: the item, or the value of `chosen`, that stands for choosing nothing.
         several: for a visit with several choices, keep the "first", or "drop" the visit.
         alternatives: those of a wide file, such as ["tea", "ale"], or ["1=tea", "2=ale"].
         choices_only: leave out the visits with no choice, if only some of those were logged.
+        user_features: the numeric columns that describe the user, for a `LiveAgent`'s warm start.
+            Values may be missing.
     """
     check_option("several", several, (None, "first", "drop"))
     visits = None if visit == "visit" else (visit,) if isinstance(visit, str) else tuple(visit)
     marks = None if chosen == "chosen" else chosen
-    roles = Roles(visits, item, category, marks, position, available, weight, user)
+    of_users = (user_features,) if isinstance(user_features, str) else tuple(user_features or ())
+    roles = Roles(visits, item, category, marks, position, available, weight, user, None, of_users)
+    log = _read(source, roles, features, items, outside, several, alternatives, choices_only)
+    return _with_warnings(log)
+
+
+def read_for_agent(source: Source, dim: int, has_users: bool) -> ChoiceLog:
+    """`read_log` with the default columns, and with those named like a position or a user.
+
+    Such a column stays a feature where the agent has a feature for it, among `dim` in all.
+    """
+    roles = Roles()
+    log = _read(source, roles)
+    is_free = {
+        c: c not in log.feature_names or len(log.feature_names) > dim for c in log.hints.values()
+    }
+    found: Any = {r: c for r, c in log.hints.items() if is_free[c] and (has_users or r != "user")}
+    return _with_warnings(_read(source, dataclasses.replace(roles, **found)) if found else log)
+
+
+def _with_warnings(log: ChoiceLog) -> ChoiceLog:
+    for doubt in log.doubts:
+        warnings.warn(doubt, ResultWarning, stacklevel=3)
+    return log
+
+
+def _read(
+    source: Source,
+    roles: Roles,
+    features: Sequence[str] | None = None,
+    items: Source | None = None,
+    outside: str | None = None,
+    several: str | None = None,
+    alternatives: Sequence[str] | None = None,
+    choices_only: bool = False,
+) -> ChoiceLog:
     named = [part for name in roles.given for part in name.split(",")]
     if (text := journal.text_of(source)) is not None:
         long = functools.partial(journal.as_long, str(source), text, roles)
@@ -84,10 +123,7 @@ def read_log(
     patterns = [features] if isinstance(features, str) else features
     reading = _Reading(long())
     reading.read_answers(outside, several, choices_only)
-    log = reading.log(listing, patterns)
-    for doubt in log.doubts:
-        warnings.warn(doubt, ResultWarning, stacklevel=2)
-    return log
+    return reading.log(listing, patterns)
 
 
 def _as_long(table: Table, roles: Roles, alternatives: Sequence[str] | None) -> Long:
@@ -103,6 +139,15 @@ def _as_long(table: Table, roles: Roles, alternatives: Sequence[str] | None) -> 
     return long or Long(table, roles, "long, a row for each offered item")
 
 
+def _numbered(users: Any) -> tuple[Any, Any]:
+    """A number for each visit's user, and each number's id. No two guests are known to be one."""
+    spelled = pd.Series(users, dtype="string[pyarrow]")
+    ranks, is_guest = in_order(spelled), (spelled == "").to_numpy()
+    apart = np.where(is_guest, len(ranks) + is_guest.cumsum(), ranks)
+    _, first, numbers = np.unique(apart, return_index=True, return_inverse=True)
+    return numbers, spelled.array[first]
+
+
 class _Reading:
     """The steps from a long table to a log. Each may leave rows out of the table."""
 
@@ -114,6 +159,7 @@ class _Reading:
         self.position, self.weight, self.user = map(
             table.find, (roles.position, roles.weight, roles.user)
         )
+        self.of_users = [table.require("user_features", name, ()) for name in roles.user_features]
         self.ids = table.ids(self.item) if self.item else None
         self.available: str | None = None
         names = [table.ids(column) for column in self.visit_columns]
@@ -157,7 +203,7 @@ class _Reading:
     def log(self, listing: Table | None, patterns: Sequence[str] | None) -> ChoiceLog:
         table, roles = self.table, self.roles
         parts = [self.item, self.chosen, self.position, self.weight, self.user, self.available]
-        taken = [*self.visit_columns, *parts, *ADDED]
+        taken = [*self.visit_columns, *parts, *self.of_users, *ADDED]
         found = attributes.read(table, listing, self.item, roles.category, patterns, taken)
         self.words += found.words
         extras = self._extras()
@@ -165,7 +211,8 @@ class _Reading:
         if listing is not None:
             gaps[f"an item that {listing.name} lacks"] = found.is_unlisted
         gaps[f"no category in {found.category_column!r}"] = found.categories == ""
-        for column, values in (*found.features.items(), *extras.items()):
+        needed = {c: x for c, x in extras.items() if c not in (self.user, *self.of_users)}
+        for column, values in (*found.features.items(), *needed.items()):
             is_text = isinstance(values, pd.Series) and values.dtype.kind != "f"
             missing = values == "" if is_text else pd.DataFrame(values).isna().any(axis=1)
             gaps[f"a missing value in {column!r}"] = missing
@@ -177,7 +224,10 @@ class _Reading:
         )
         lines = [table.account(), *self.words, *(f"Warning: {doubt}" for doubt in self.doubts)]
         return dataclasses.replace(
-            log, report="\n".join(filter(None, lines)), doubts=tuple(self.doubts)
+            log,
+            report="\n".join(filter(None, lines)),
+            doubts=tuple(self.doubts),
+            hints=hints.likely_roles([*found.features, *found.unused]),
         )
 
     def _drop_unavailable(self) -> None:
@@ -213,7 +263,7 @@ class _Reading:
         self.words.append(words)
 
     def _extras(self) -> dict[str, Any]:
-        """The positions, weights and users, by their columns."""
+        """The positions, weights, users and their features, by their columns."""
         table, visit, found = self.table, self.visit, dict[str, Any]()
         if self.position:
             found[self.position] = table.numbers(self.position)
@@ -222,7 +272,8 @@ class _Reading:
             table.refuse(weights < 0, self.weight, "is negative. A weight must be 0 or more.")
         if self.user:
             found[self.user] = table.ids(self.user).mask(table.names(self.user) == "")
-        for column in filter(None, (self.weight, self.user)):
+        found |= {column: table.numbers(column) for column in self.of_users}
+        for column in filter(None, (self.weight, self.user, *self.of_users)):
             first = found[column].groupby(visit).transform("first")
             differs = ((found[column] != first) & found[column].notna()).fillna(False)
             table.refuse(
@@ -263,10 +314,8 @@ class _Reading:
             extras[column].loc[order].to_numpy() if column else None
             for column in (self.position, self.weight, self.user)
         )
-        user_names = None
-        if users is not None:
-            users = in_order(spelled := pd.Series(users[starts], dtype="string[pyarrow]"))
-            user_names = spelled.array[np.unique(users, return_index=True)[1]]
+        users, user_names = (None, None) if users is None else _numbered(users[starts])
+        of_users = [extras[column].loc[order[starts]].to_numpy(float) for column in self.of_users]
         firsts = np.minimum.reduceat(order.to_numpy(), starts)
         visit_names = self._visits["name"].loc[firsts]
         in_time, doubt = chronology.in_time(self.table, firsts, visit_names, found.features)
@@ -288,6 +337,8 @@ class _Reading:
             has_categories=found.category_column is not None,
             row_numbers=np.asarray(self.table.row_number(order)),
             user_names=user_names,
+            user_features=np.stack(of_users, 1) if of_users else None,
+            user_feature_names=tuple(column.removeprefix(USER) for column in self.of_users),
         )
 
     def _feature_blocks(

@@ -12,8 +12,17 @@ USUAL = {
 }
 NOTHING = ("none", "nothing", "outside", "no choice", "no click", "no purchase", "opt out")
 # Columns that reshaping adds. No header is likely to clash with them.
-ADDED = ("(visit)", "(alternative)", "(chosen)", "(place)", "(blank)", "(time)", "(category)")
-VISIT, ALTERNATIVE, CHOSEN, PLACE, BLANK, TIME, CATEGORY = ADDED
+ADDED = (
+    "(visit)",
+    "(alternative)",
+    "(chosen)",
+    "(place)",
+    "(blank)",
+    "(time)",
+    "(category)",
+    "(user)",
+)
+VISIT, ALTERNATIVE, CHOSEN, PLACE, BLANK, TIME, CATEGORY, USER = ADDED
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,20 +32,21 @@ class Roles:
     `named` is the column whose values `chosen` names, where a layout has settled that.
     """
 
-    visit: tuple[str, ...] | None
-    item: str | None
-    category: str | None
-    chosen: str | None
-    position: str | None
-    available: str | None
-    weight: str | None
-    user: str | None
+    visit: tuple[str, ...] | None = None
+    item: str | None = None
+    category: str | None = None
+    chosen: str | None = None
+    position: str | None = None
+    available: str | None = None
+    weight: str | None = None
+    user: str | None = None
     named: str | None = None
+    user_features: tuple[str, ...] = ()
 
     @property
     def given(self) -> list[str]:
-        _, *single = vars(self).values()
-        return [*(self.visit or ()), *filter(None, single)]
+        visit, *single, user_features = vars(self).values()
+        return [*(visit or ()), *filter(None, single), *user_features]
 
     def visit_in(self, table: Table) -> tuple[str, ...]:
         """The columns that name a visit. There are none if none was named and "visit" is absent."""
