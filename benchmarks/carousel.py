@@ -1,7 +1,7 @@
-"""A LiveAgent in front of real people's tastes: `carousel.py --data FOLDER`, with MovieLens's files.
+"""A LiveAgent among real people's tastes: `carousel.py --data FOLDER`, with MovieLens's files.
 
-The raters choose among its 400 most rated films by a rank-8 factorisation of their ratings. The agent
-sees 60 candidates, and as features the factors of another factorisation, of 40% of the ratings.
+The raters choose among its 400 most rated films by a rank-8 factorisation of their ratings. The
+agent sees 60 candidates, and as features the factors of another one, of 40% of the ratings.
 """
 
 from pathlib import Path
@@ -9,12 +9,14 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from harness import main
+from scipy import special
 
 import dmnl_jax as dj
 
 FILMS, RANK, CANDIDATES, SIZE, VISITS = 400, 8, 60, 5, 40_000
-BASE, UTILITY_OF_A_STAR, PLACES = -3.5, 1.2, -0.5 * np.log(np.arange(1, SIZE + 1))
-RIDGE, SWEEPS = 3.0, 30
+# These give click rates near 0.20 to the best ranking for all, and 0.28 to the best for each.
+BASE, SPREAD, COMMON_TASTE_REMOVED = -2.96, 0.37, 0.5
+PLACES = -0.5 * np.log(np.arange(1, SIZE + 1))
 KNOWLEDGE = {
     "film ids alone": (False, False),
     "and user ids": (True, False),
@@ -23,21 +25,14 @@ KNOWLEDGE = {
 }
 
 
-def factorised(ratings, rng):
-    """Each film's mean, and the users' and films' factors, by alternating least squares."""
-    is_rated, centred = ~np.isnan(ratings), ratings - np.nanmean(ratings)
-    means = np.nansum(centred, 0) / (is_rated.sum(0) + RIDGE)
-    levels = np.nansum(centred - means, 1, keepdims=True) / (is_rated.sum(1, keepdims=True) + RIDGE)
-    residuals, films = np.nan_to_num(centred - means - levels), rng.normal(size=(FILMS, RANK))
+def factorised(ratings):
+    """The users' and the films' factors, by truncated SVD. A missing rating counts as 0.
 
-    def solved(rated, values, others):
-        grams = np.einsum("ui,ik,il->ukl", rated, others, others, optimize=True)
-        return np.linalg.solve(grams + RIDGE * np.eye(RANK), (values @ others)[..., None])[..., 0]
-
-    for _ in range(SWEEPS):
-        users = solved(is_rated, residuals, films)
-        films = solved(is_rated.T, residuals.T, users)
-    return means, users, films
+    Users' factors have length 1, or those who rated little would have no tastes at all.
+    """
+    left, values, right = np.linalg.svd(np.nan_to_num(ratings), False)
+    users = left[:, :RANK] * values[:RANK]
+    return users / np.linalg.norm(users, axis=1, keepdims=True).clip(1e-9), right[:RANK].T
 
 
 def chances(utilities):
@@ -52,11 +47,10 @@ def click_rates(options):
     ratings = table.pivot_table("rating", "userId", "movieId")
     genres = pd.read_csv(options.data / "movies.csv", index_col="movieId")["genres"]
     genres = genres[ratings.columns].str.split("|").str[0].to_numpy(object)
-    means, users, films = factorised(ratings.to_numpy(), rng)
-    utilities = BASE + UTILITY_OF_A_STAR * (means + users @ films.T)
-    _, of_users, of_films = factorised(
-        np.where(rng.random(ratings.shape) < 0.4, ratings, np.nan), rng
-    )
+    users, films = factorised(ratings.to_numpy())
+    liking = (users - COMMON_TASTE_REMOVED * users.mean(0)) @ films.T
+    utilities = BASE + SPREAD * (liking - liking.mean(1, keepdims=True)) / liking.std()
+    of_users, of_films = factorised(np.where(rng.random(ratings.shape) < 0.4, ratings, np.nan))
 
     visitors, draws = rng.integers(len(users), size=VISITS), rng.random(VISITS)
     candidates = rng.random((VISITS, FILMS)).argsort(1)[:, :CANDIDATES]
@@ -66,7 +60,7 @@ def click_rates(options):
         best = np.take_along_axis(own, (-scores).argsort(1)[:, :SIZE], 1)
         return chances(best)[VISITS // 2 :].sum(1).mean()
 
-    for_all, for_each = rate_by(np.exp(utilities).mean(0)[candidates]), rate_by(own)
+    for_all, for_each = rate_by(special.expit(utilities).mean(0)[candidates]), rate_by(own)
     print(f"  the best ranking for all {for_all:.3f}, and for each {for_each:.3f}")
     for name, (has_ids, has_features) in KNOWLEDGE.items():
         sizes = {"num_users": len(users) if has_ids else None, "user_dim": RANK * has_features}

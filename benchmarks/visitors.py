@@ -1,6 +1,17 @@
 """Users with tastes of their own, and position bias. Regret is over the random agent's."""
 
-from items import SIZES
+import dataclasses
+import time
+import warnings
+from functools import partial
+
+import jax.numpy as jnp
+from harness import in_turn, main
+from items import SIZES, halves, show
+from jax.tree_util import Partial
+
+import dmnl_jax as dj
+from dmnl_jax.suite import worlds as suite
 
 USUAL = dict(zip(SIZES, (12, 3, 4, 4), strict=True)) | {
     "base_utility": -2.8,

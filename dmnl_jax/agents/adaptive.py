@@ -22,6 +22,8 @@ from dmnl_jax.pytrees import pytree
 _LEAN = 0.45
 # An item's own effect gets this share of the radius as noise, and as much again as optimism.
 _OWN = 0.65
+# Users who differ vary the offers by themselves, and a draw's noise grows with their weights.
+_AMONG_USERS = 0.35
 
 
 @built_in("adaptive-dmnl", "AdaptiveDMNL")
@@ -33,12 +35,13 @@ class AdaptiveDMNL(AdaptiveEstimator):
     item first, for optimistic utilities. A set that is more diverse than usual, or less, gets the
     benefit of the doubt about λ. The offer is exact under category diversity, and otherwise greedy.
 
+    Where users have features or ids, all those weights are each visitor's own.
     Where items have ids, it learns each one's quality too. Its utilities are then a hopeful draw
     from its belief, new in every round, so it spreads its trials even while feedback is late.
 
     Attributes:
         memory: the number of rounds over which evidence fades by 1/e, for tastes that change.
-        item_effects: False ignores any ids.
+        item_effects: as in `AdaptiveEstimator`, like `user_effects` and `position_effects`.
         radius: how many standard errors are added to each x·θ. With ids, the scale of the draw.
         diversity_radius: by how many standard errors λ is moved in a set's favour.
     """
@@ -73,6 +76,6 @@ class AdaptiveDMNL(AdaptiveEstimator):
         """A bound would leave an unlucky item behind for ever, so with ids it is a draw."""
         if belief.effects is None:
             return belief.upper_bounds(self.radius)
-        own = _OWN * self.radius
-        utilities, weight = belief.draw(key, self.radius, own, own)
+        radius = self.radius * (_AMONG_USERS if belief.state.is_personal else 1)
+        utilities, weight = belief.draw(key, radius, _OWN * radius, _OWN * self.radius)
         return utilities + (weight - belief.diversity_weight) * belief.usual_diversity

@@ -52,6 +52,8 @@ class Crossed:
 
     def init(self, problem: Problem) -> CrossedState:
         """The agent's own start, for (d + 1)·(user_dim + 1) - 1 features."""
+        if not problem.user_dim:
+            raise InputError("Crossed features need user features: give the Problem user_dim.")
         dim = (problem.dim + 1) * (problem.user_dim + 1) - 1
         return CrossedState(problem, self.agent.init(evolve(problem, dim=dim)))
 

@@ -240,8 +240,9 @@ def user_belief(estimator: Any, state: AdaptiveState, user: Context) -> tuple[Ar
     Features that are not given are those that the user usually had.
     """
     kept, eye = getattr(estimator, "_kept", 1.0), jnp.eye(len(state.weights) + 1)
-    if (effect := Visitor(state, user, kept).effect) is not None and user.user_features is None:
-        user = evolve(user, user_features=effect.shared.scale.uncentred(effect.features))
+    effect, scale = Visitor(state, user, kept).effect, getattr(state.terms, "scale", None)
+    if effect is not None and scale is not None and user.user_features is None:
+        user = evolve(user, user_features=effect.features + scale.centre)
     visitor = Visitor(state, user, kept)
     own = 0 * visitor.weights if visitor.effect is None else visitor.effect.variances_of(eye)
     return visitor.weights, visitor.gradients(eye), own

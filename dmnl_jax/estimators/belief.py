@@ -11,7 +11,6 @@ from dmnl_jax.estimators import confidence, observing, units
 from dmnl_jax.estimators.item_effects import Effects, Frame
 from dmnl_jax.estimators.units import AdaptiveState
 from dmnl_jax.estimators.user_effects import Effect, Shared
-from dmnl_jax.estimators.user_scale import UserScale
 from dmnl_jax.problem import Context, runs_in, user_features_of
 from dmnl_jax.pytrees import evolve
 
@@ -19,10 +18,8 @@ _SHARED_NOISE, _ITEM_NOISE, _USER_NOISE = 2, 3, 4  # streams
 
 
 def frame_of(state: AdaptiveState, kept: Real) -> Frame:
-    centre = state.centre
-    if state.terms is not None:
-        centre = jnp.concatenate([centre, jnp.zeros((state.terms.steps, *centre.shape[1:]))])
-    return Frame(units.all_weights(state), centre, state.round, kept)
+    shared = units.all_weights(state), state.centre, state.round
+    return Frame(*shared, kept, state.terms, state.is_personal)
 
 
 class Visitor:
@@ -36,16 +33,18 @@ class Visitor:
 
     def __init__(self, state: AdaptiveState, context: Context, kept: Real) -> None:
         self.terms, size, runs = state.terms, len(state.weights) + 1, runs_in(context)
-        effects, scale = jnp.zeros((0, size, *runs)), UserScale.empty(0, runs)
-        self.features, self.effect = scale.centre, None
-        if (terms := state.terms) is not None and terms.user_dim:
-            effects, scale = terms.by_user_feature(terms.weights, size), terms.scale
-            self.features = scale.centred(user_features_of(context, terms.user_dim))
-        own = units.all_weights(state)[:size]
-        if state.users is None and not len(effects):
-            self.weights = own
+        self.weights, self.effect = units.all_weights(state)[:size], None
+        self.features = travel = jnp.zeros((0, *runs))
+        if not state.is_personal:
             return
-        shared = Shared(own, state.centre, effects, scale, units.squared(state), state.round, kept)
+        effects = jnp.zeros((0, size, *runs))
+        if (terms := state.terms) is not None and terms.scale is not None:
+            effects, travel = terms.by_user_feature(terms.weights, size), terms.scale.travel
+            self.features = terms.scale.centred(user_features_of(context, terms.user_dim))
+        squared_units = units.squared(state)
+        shared = Shared(
+            self.weights, state.centre, effects, travel, squared_units, state.round, kept
+        )
         self.weights = shared.for_features(self.features)
         if state.users is not None:
             self.effect = Effect(state.users, context, shared)
@@ -67,11 +66,12 @@ class Belief:
 
     def __init__(self, state: AdaptiveState, context: Context, kept: Real) -> None:
         observing.check_context(state.problem, context)
-        self.state = units.rescaled(units.joint(evolve(state, items=None, users=None)), context)
+        without_tables = units.joint(evolve(state, items=None, users=None))
+        self.state = evolve(units.rescaled(without_tables, context), users=state.users)
         self.precision = self.state.factored
         self.covariance = linalg.inverse(self.precision)
         self.features = units.centred(self.state, context.features)
-        self.visitor = Visitor(evolve(self.state, users=state.users), context, kept)
+        self.visitor = Visitor(self.state, context, kept)
         self.mask, self.effects = context.mask, None
         if state.items is not None:
             self.effects = Effects(state.items, context, frame_of(self.state, kept))
@@ -89,7 +89,7 @@ class Belief:
     @property
     def diversity_variance(self) -> Array:
         """That of the user's λ."""
-        if not self._is_personal:
+        if not self.state.is_personal:
             return jnp.asarray(self.covariance[self._size - 1, self._size - 1])
         return self.variances(self._unit_diversity)[0]
 
@@ -110,7 +110,7 @@ class Belief:
             variances = self._with_own_variance(variances, self._contrasts(self._z))
             variances = jnp.maximum(variances + self.effects.variance, self.effects.variance)
             return self.utilities + jnp.sqrt(variances) * radius
-        if self._is_personal:
+        if self.state.is_personal:
             x = jnp.pad(self.features, [(0, 0), (1, 1), *[(0, 0)] * (self.features.ndim - 2)])
             return self.utilities + jnp.sqrt(jnp.maximum(self.variances(x), 0)) * radius
         own = slice(1, self._size - 1)
@@ -124,7 +124,7 @@ class Belief:
         noise = draws.normal(key, _SHARED_NOISE, (len(self.covariance),))
         shared = linalg.deviation(self.precision, self.covariance, noise, radius)
         utilities, change = self.utilities + linear(self._gradients, shared), shared[self._size - 1]
-        if self._is_personal:
+        if self.state.is_personal:
             change = linear(self.visitor.gradients(self._unit_diversity), shared)[0]
         if self.visitor.effect is not None:
             own = self.visitor.effect.deviation(
@@ -139,10 +139,6 @@ class Belief:
     @property
     def _size(self) -> int:
         return len(self.visitor.weights)
-
-    @property
-    def _is_personal(self) -> bool:
-        return self.visitor.effect is not None or bool(len(self.visitor.features))
 
     @property
     def _level(self) -> Array:

@@ -16,11 +16,13 @@ from jaxtyping import Array, Float, Int
 
 from dmnl_jax.arrays import linalg
 from dmnl_jax.arrays.axes import dot, total
+from dmnl_jax.arrays.backends import materialize
 from dmnl_jax.arrays.linalg import Matrix
 from dmnl_jax.arrays.tables import Table
 from dmnl_jax.choice import Observation, damping, linear, probabilities
 from dmnl_jax.configuration.settings import Real
 from dmnl_jax.estimators import spreads
+from dmnl_jax.estimators.terms import Terms
 from dmnl_jax.problem import Context, generations_of, ids_of
 from dmnl_jax.pytrees import pytree
 
@@ -35,6 +37,7 @@ class Records(NamedTuple):
         evidence: c, the sum of its chances of being chosen.
         measurement: of z̄·w + aᵢ.
         level: z̄ is this times [1, `point` - the centre], which holds wherever the centre moves.
+            For users who differ, see `Frame`.
         held: s/τ², as the Hessian of w has it.
         tally: its terms of `ItemState.tally`.
         point: its usual [x, g] in their own units, and then the regressors of its usual place.
@@ -93,21 +96,61 @@ class ItemState:
 
 
 class Frame(NamedTuple):
-    """The shared belief's mean w and centre; the round; and what a round keeps.
+    """The shared belief, as the records need it.
 
-    The weights of user features come last and have no centre here: an item is taken to have been
-    offered to users of all kinds.
+    Attributes:
+        weights: its mean w.
+        centre: [x̄, ḡ].
+        round: the present one.
+        kept: the share of the evidence that outlasts a round.
+        terms: any weights beyond [b, θ, λ].
+        is_personal: whether users differ. Then z̄'s first entry can be 0, so z̄ is stored as it
+            is, beside the centres that it refers to.
     """
 
     weights: Float[Array, "D *runs"]
-    centre: Float[Array, "D-1 *runs"]
+    centre: Float[Array, "d+1 *runs"]
     round: Array
     kept: Real
+    terms: Terms | None
+    is_personal: bool
 
-    def usual(self, level: Array, offsets: Array) -> Float[Array, "N D *runs"]:
-        """z̄, from its first entry and those that have a centre."""
-        rest = jnp.zeros((len(level), len(self.weights) - 1 - len(self.centre), *level.shape[2:]))
-        return jnp.concatenate([level, offsets, rest], axis=1)
+    @staticmethod
+    def point_length(dim: int, steps: int, user_dim: int, has_users: bool) -> int:
+        centres = dim + 1 + user_dim if user_dim or has_users else 0
+        return dim + 1 + steps + user_dim * (dim + 2) + centres
+
+    def stored(self, usual: Float[Array, "N D *runs"]) -> tuple[Array, Array]:
+        """The `level` and `point` of each z̄."""
+        if self.is_personal:
+            centres = jnp.broadcast_to(self._centres, (len(usual), *self._centres.shape))
+            return usual[:, 0], jnp.concatenate([usual[:, 1:], centres], axis=1)
+        level = jnp.maximum(usual[:, 0], _LEAST_LEVEL)
+        return level, usual[:, 1:] / level[:, None] + self._centres
+
+    def usual(self, records: Records, is_same: Array) -> Float[Array, "N D *runs"]:
+        """Each z̄ about the present centres, or 0 where the record is another item's."""
+        level = jnp.where(is_same, records.level, 0)[:, None]
+        if not self.is_personal:
+            return jnp.concatenate([level, level * (records.point - self._centres)], axis=1)
+        rest, centres = jnp.split(records.point, [len(self.weights) - 1], axis=1)
+        usual = jnp.concatenate([level, jnp.where(is_same[:, None], rest, 0)], axis=1).swapaxes(
+            0, 1
+        )
+        shift, of_users = jnp.split((self._centres - centres).swapaxes(0, 1), [len(self.centre)])
+        shift = jnp.concatenate([0 * shift[:1], shift])
+        lost = shift * usual[0] if self.terms is None else self.terms.fall(usual, shift, of_users)
+        return materialize((usual - lost).swapaxes(0, 1))
+
+    @property
+    def _centres(self) -> Array:
+        """`centre`, and then the user features' or the places'."""
+        if (terms := self.terms) is None or (self.is_personal and terms.scale is None):
+            return self.centre
+        of_places = jnp.zeros((terms.steps, *self.centre.shape[1:]))
+        return jnp.concatenate(
+            [self.centre, of_places if terms.scale is None else terms.scale.travel]
+        )
 
 
 class Effects:
@@ -123,8 +166,7 @@ class Effects:
         self.evidence = self.fade * records.evidence
         self.variance = 1 / (self.evidence + 1 / self.prior)
         self.share = self.evidence * self.variance
-        level, point = jnp.where(is_same, records.level, 0)[:, None], records.point - frame.centre
-        self.usual = frame.usual(level, level * point)
+        self.usual = frame.usual(records, is_same)
         self.residual = records.measurement - linear(self.usual, frame.weights)
         self.mean = self.share * self.residual
 
@@ -200,9 +242,7 @@ def _with_offer(
     evidence = jnp.maximum(effects.evidence + chances, _LEAST_EVIDENCE)
     usual = effects.usual + (chances / evidence)[:, None] * (features - effects.usual)
     held = evidence / (1 + evidence * prior)
-    share, level = held * prior, jnp.maximum(usual[:, 0], _LEAST_LEVEL)
-    offsets = usual[:, 1 : 1 + len(frame.centre)]
-    usual = frame.usual(level[:, None], offsets)  # As it will be read.
+    share, (level, point) = held * prior, frame.stored(usual)
     # A squared residual has the mean τ² + 1/c, less what fitting w took out. Its weight is held².
     fitted = held**2 * linalg.squared_norms(usual, covariance)
     excess = (own / prior) ** 2 - held * (1 - share) + fitted
@@ -212,7 +252,7 @@ def _with_offer(
         level=level,
         held=held,
         tally=jnp.stack([excess, held**2], axis=1),
-        point=offsets / level[:, None] + frame.centre,
+        point=point,
         round=jnp.broadcast_to(frame.round, evidence.shape),
         generation=generations_of(effects.context),
     )

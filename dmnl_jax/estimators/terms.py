@@ -30,7 +30,7 @@ class Terms:
         rounding: what those have lost to rounding.
         held: the prior precisions that `weights` were fitted under.
         variances: τ² of what user features do to b, θ and λ, and then of the places.
-        scale: of the user features.
+        scale: of the user features, or None.
         steps: K - 1, or 0 where places are not learned.
     """
 
@@ -39,7 +39,7 @@ class Terms:
     rounding: Float[Array, "E d+2+E *runs"] | None
     held: Float[Array, "E *runs"]
     variances: Float[Array, "4 *runs"]
-    scale: UserScale
+    scale: UserScale | None
     steps: int
 
     @classmethod
@@ -53,13 +53,13 @@ class Terms:
             zeros,
             zeros[:, 0],
             variances,
-            UserScale.empty(user_dim, runs),
+            UserScale.empty(user_dim, runs) if user_dim else None,
             steps,
         )
 
     @property
     def user_dim(self) -> int:
-        return len(self.scale.centre)
+        return 0 if self.scale is None else len(self.scale.centre)
 
     def by_user_feature(self, values: Float[Array, "E ..."], size: int) -> Float[Array, "U D ..."]:
         return values[self.steps :].reshape(self.user_dim, size, *values.shape[1:])
@@ -67,9 +67,11 @@ class Terms:
     def prior(self, units: Float[Array, "D *runs"]) -> Float[Array, "E *runs"]:
         """The precisions. Places follow a random walk in log k."""
         lengths = for_each_run(np.diff(np.log(1.0 + np.arange(self.steps + 1))), units.shape[1:])
+        of_places = 1 / (lengths * self.variances[-1])
+        if self.scale is None:
+            return of_places
         each = units / for_each_weight(self.variances[:-1], len(units))
-        of_users = _flat(self.scale.squared_units[:, None] * each)
-        return jnp.concatenate([1 / (lengths * self.variances[-1]), of_users])
+        return jnp.concatenate([of_places, _flat(self.scale.squared_units[:, None] * each)])
 
     def of_places(self, places: Int[Array, "K *runs"]) -> Float[Array, "K steps *runs"]:
         """The regressors of `places`, about the average place. An unknown one, -1, is average."""
@@ -121,29 +123,27 @@ class Terms:
             moved = jnp.concatenate([weights[:1] + dot(whole, weights), weights[1:]])
             return moved, *linalg.sheared(hessian, rounding, whole)
 
-        def blocks(rows: Array) -> Array:
-            return jnp.concatenate([rows[None, :size], self.by_user_feature(rows[size:], size)])
-
-        def joined(blocks: Array, places: Array) -> Array:
-            return jnp.concatenate([blocks[0], places, _flat(blocks[1:])])
-
-        def fall(rows: Array) -> Array:
-            """What each regressor loses, for regressors that are the columns of `rows`."""
-            each = blocks(rows)
-            lost = shift[:, None] * each[:, :1]
-            if user_shift is not None:
-                more = user_shift[:, None, None] * (each[0] - lost[0])
-                lost = jnp.concatenate([lost[:1], lost[1:] + more])
-            return joined(lost, jnp.zeros_like(rows[size : size + self.steps]))
-
-        each = blocks(weights)
+        each = self._blocks(weights, size)
         each = jnp.concatenate([each[:, :1] + linalg.inner(each, shift)[:, None], each[:, 1:]], 1)
         if user_shift is not None:
             each = jnp.concatenate([each[:1] + dot(user_shift, each[1:]), each[1:]])
-        once = fall(hessian)
-        half = once - fall(once.swapaxes(0, 1)) / 2
+        shifts = shift[:, None], None if user_shift is None else user_shift[:, None]
+        once = self.fall(hessian, *shifts)
+        half = once - self.fall(once.swapaxes(0, 1), *shifts) / 2
         after = add_exactly(hessian, rounding, -(half + half.swapaxes(0, 1)))
-        return joined(each, weights[size : size + self.steps]), *after
+        return _joined(each, weights[size : size + self.steps]), *after
+
+    def fall(self, regressors: Array, shift: Array, user_shift: Array | None) -> Array:
+        """What the `regressors` on axis 0 lose as z falls by `shift` and v by `user_shift`."""
+        each = self._blocks(regressors, size := len(shift))
+        lost = shift * each[:, :1]
+        if user_shift is not None:
+            lost = jnp.concatenate([lost[:1], lost[1:] + user_shift[:, None] * (each[0] - lost[0])])
+        return _joined(lost, jnp.zeros_like(regressors[size : size + self.steps]))
+
+    def _blocks(self, rows: Array, size: int) -> Float[Array, "1+U D ..."]:
+        """The `rows` of [b, θ, λ], and those of each user feature."""
+        return jnp.concatenate([rows[None, :size], self.by_user_feature(rows[size:], size)])
 
     def involving(self, weights: Bool[Array, "D *runs"], features: Bool[Array, "U *runs"]) -> Array:
         """Which terms have one of these `weights` of [b, θ, λ], or these user `features`."""
@@ -153,3 +153,7 @@ class Terms:
 
 def _flat(blocks: Array) -> Array:
     return blocks.reshape(blocks.shape[0] * blocks.shape[1], *blocks.shape[2:])
+
+
+def _joined(blocks: Array, of_places: Array) -> Array:
+    return jnp.concatenate([blocks[0], of_places, _flat(blocks[1:])])

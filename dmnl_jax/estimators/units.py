@@ -14,7 +14,7 @@ from dmnl_jax.arrays.axes import dot, largest, positions, total
 from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.choice import BASE_RATE_PRECISION, Observation
 from dmnl_jax.estimators.glitches import Watch
-from dmnl_jax.estimators.item_effects import ItemState
+from dmnl_jax.estimators.item_effects import Frame, ItemState
 from dmnl_jax.estimators.scale import (
     FARTHEST,
     LONGEST_MEMORY,
@@ -77,6 +77,11 @@ class AdaptiveState:
         return Traits(precision=_marginal_precision)
 
     @property
+    def is_personal(self) -> bool:
+        """Whether it learns how users differ."""
+        return self.users is not None or (self.terms is not None and self.terms.scale is not None)
+
+    @property
     def factored(self) -> linalg.Matrix:
         """The `precision`, for `linalg` to invert."""
         return linalg.factored(precision(self), self.factor)
@@ -87,6 +92,8 @@ def first_state(problem: Problem, items: bool, users: bool, places: bool) -> Ada
     runs, dim, num_ids = jnp.shape(problem.norm_bound), problem.dim, problem.num_ids
     zeros, hessian = jnp.zeros((dim + 1, *runs)), jnp.zeros((dim + 2, dim + 2, *runs))
     steps, user_dim = (problem.assortment_size - 1) * places, problem.user_dim * users
+    has_users = users and problem.num_users is not None
+    point_length = Frame.point_length(dim, steps, user_dim, has_users)
     state = AdaptiveState(
         problem,
         round=jnp.int32(1),
@@ -99,9 +106,9 @@ def first_state(problem: Problem, items: bool, users: bool, places: bool) -> Ada
         count=zeros[0],
         rounding=hessian,
         watch=Watch.empty(dim, runs),
-        items=ItemState.empty(num_ids, dim + 1 + steps, runs) if items and num_ids else None,
+        items=ItemState.empty(num_ids, point_length, runs) if items and num_ids else None,
         terms=Terms.empty(dim + 2, steps, user_dim, runs) if steps or user_dim else None,
-        users=UserState.empty(problem, runs) if users and problem.num_users else None,
+        users=UserState.empty(problem, runs) if has_users else None,
     )
     return evolve(state, factor=linalg.first_factor(prior(state), problem.assortment_size))
 
@@ -246,15 +253,15 @@ def _with_diversity(state: AdaptiveState, g: Array, user_shift: Array | None) ->
     return evolve(state, weights=weights, base_utility=base, largest_diversity=unit)
 
 
-def _with_visit(state: AdaptiveState, g: Array, context: Context) -> AdaptiveState:
-    """`state` once the offer's g and the user's features have joined their centres."""
-    if (terms := state.terms) is None or not terms.user_dim:
-        return _with_diversity(state, g, None)
-    scale, suspects = terms.scale.after(user_features_of(context, terms.user_dim))
-    shift = jnp.where(terms.scale.count > 0, scale.centre - terms.scale.centre, 0)
+def _with_visit(state: AdaptiveState, g: Array, context: Context) -> tuple[AdaptiveState, Array]:
+    """`state` once g and the user have joined their centres; and whether a scale began afresh."""
+    if (terms := state.terms) is None or terms.scale is None:
+        return _with_diversity(state, g, None), jnp.zeros(g.shape, bool)
+    scale, shift, suspects = terms.scale.after(user_features_of(context, terms.user_dim))
     state = _with_diversity(evolve(state, terms=evolve(terms, scale=scale)), g, shift)
     nothing = jnp.zeros((len(state.weights) + 1, *g.shape), bool)
-    return backends.if_any(suspects, partial(_without_evidence, state, nothing, suspects), state)
+    forgetting = partial(_without_evidence, state, nothing, suspects)
+    return backends.if_any(suspects, forgetting, state), suspects.any(0)
 
 
 def centred_on(
@@ -267,7 +274,7 @@ def centred_on(
     suspects = watch.suspects(state.variance, state.count)
     after = rescaled(joint(evolve(state, items=None, users=None)), context)
     after = backends.if_any(suspects, partial(_forgetting, after, suspects, watch), after)
-    after = _with_visit(evolve(after, watch=watch.next_window(suspects)), g, context)
+    after, is_void = _with_visit(evolve(after, watch=watch.next_window(suspects)), g, context)
     z = regressors(centred(after, seen.features[:, :-1]), g - after.centre[-1])
     # While little is known of a weight, one wild value would outweigh all that follows.
     is_wild = watch.is_young & (jnp.abs(seen.features[:, :-1] - state.centre[:-1]) > _limit(state))
@@ -275,7 +282,7 @@ def centred_on(
     filled, choice = seen.filled & counts, jnp.where(counts, seen.choice, NO_CHOICE)
     seen = Observation(jnp.where(filled[:, None], z, 0), filled, choice)
     items, users = (
-        x and x.emptied(suspects.any(0), state.round) for x in (state.items, state.users)
+        x and x.emptied(is_void | suspects.any(0), state.round) for x in (state.items, state.users)
     )
     return evolve(after, items=items, users=users), seen
 
@@ -297,7 +304,7 @@ def _without_evidence(
 ) -> AdaptiveState:
     """`state` knowing nothing of these weights and user features, or of terms that have them."""
     if (terms := state.terms) is not None:
-        none = jnp.zeros(terms.scale.centre.shape, bool)
+        none = jnp.zeros((terms.user_dim, *lost.shape[1:]), bool)
         involved = terms.involving(lost, none if user_features is None else user_features)
         state = evolve(state, terms=evolve(terms, weights=jnp.where(involved, 0, terms.weights)))
         lost = jnp.concatenate([lost, involved])

@@ -20,7 +20,6 @@ from dmnl_jax.arrays.tables import Table
 from dmnl_jax.choice import Observation, linear
 from dmnl_jax.configuration.settings import Real
 from dmnl_jax.estimators import spreads
-from dmnl_jax.estimators.user_scale import UserScale
 from dmnl_jax.problem import Context, Problem, user_id_of
 from dmnl_jax.pytrees import pytree
 
@@ -54,7 +53,7 @@ class Record(NamedTuple):
         residual: C·(measurement - `shared`).
         shared: A·w as it then was.
         centre: the [x̄, ḡ] that its base utility refers to.
-        features: the user's usual features, in their own units.
+        features: the user's usual v - v̄, plus the `travel` so far.
     """
 
     evidence: Array
@@ -103,7 +102,7 @@ class Shared(NamedTuple):
         weights: [b, θ, λ].
         centre: [x̄, ḡ].
         feature_effects: what each user feature adds to the weights, `[U, D]`.
-        scale: of the user features.
+        travel: that of their `UserScale`.
         units: the square of each weight's unit, as from `units.squared`.
         round: the present one.
         kept: the share of the evidence that outlasts a round.
@@ -112,7 +111,7 @@ class Shared(NamedTuple):
     weights: Array
     centre: Array
     feature_effects: Array
-    scale: UserScale
+    travel: Array
     units: Array
     round: Array
     kept: Real
@@ -140,7 +139,7 @@ class Effect:
         fade = jnp.where(is_same, fade, 0)
         self.is_full = size <= MOST_CORRELATED
         self.evidence = fade * record.evidence.reshape(-1, size, *runs)
-        self.features = jnp.where(is_same, shared.scale.centred(record.features), 0)
+        self.features = jnp.where(is_same, record.features - shared.travel, 0)
 
         moved = shared.for_features(self.features) - record.shared
         recentred = dot(shared.centre - record.centre, record.shared[1:])
@@ -203,7 +202,7 @@ class Effect:
             residual=self.residual + self._times(curvature, self.mean) - gradient,
             shared=self.shared.for_features(usual),
             centre=self.shared.centre,
-            features=self.shared.scale.uncentred(usual),
+            features=usual + self.shared.travel,
         )
         tally = self.shared.kept * self.users.tally + self._tally(z, chances, gradient)
         reals = jnp.concatenate(record)

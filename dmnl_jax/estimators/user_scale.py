@@ -10,33 +10,41 @@ from dmnl_jax.pytrees import pytree
 
 @pytree
 class UserScale:
-    """Over the `count` visits that had each feature. The `watch` shows up an early outlier."""
+    """Each feature's moments, over the visits that had it.
 
+    Attributes:
+        visits: the number of all visits.
+        count: of those that had the feature.
+        centre: v̄.
+        variance: about that.
+        travel: how far past regressors have fallen as v̄ moved. A missing value stays at v̄, so this
+            is v̄'s own move times the share of visits that had the feature.
+        watch: shows up an early outlier.
+    """
+
+    visits: Float[Array, "*runs"]
     count: Float[Array, "U *runs"]
     centre: Float[Array, "U *runs"]
     variance: Float[Array, "U *runs"]
+    travel: Float[Array, "U *runs"]
     watch: Watch
 
     @classmethod
     def empty(cls, user_dim: int, runs: tuple[int, ...]) -> "UserScale":
         zeros = jnp.zeros((user_dim, *runs))
-        return cls(zeros, zeros, zeros, Watch.empty(user_dim, runs))
+        return cls(zeros[0], zeros, zeros, zeros, zeros, Watch.empty(user_dim, runs))
 
     @property
     def squared_units(self) -> Float[Array, "U *runs"]:
-        return squared_units(self.variance) if len(self.variance) else self.variance
+        return squared_units(self.variance)
 
     def centred(self, features: Float[Array, "U *runs"]) -> Float[Array, "U *runs"]:
         """v - v̄. A missing value or an outlier counts as v̄, as does one that has never varied."""
         centred = features - self.centre
         return jnp.where(centred**2 <= FARTHEST**2 * self.variance, centred, 0)
 
-    def uncentred(self, centred: Float[Array, "U *runs"]) -> Float[Array, "U *runs"]:
-        """In their own units, which are not known before a feature's first value."""
-        return jnp.where(self.count > 0, centred + self.centre, jnp.nan)
-
-    def after(self, features: Array) -> tuple["UserScale", Bool[Array, "U *runs"]]:
-        """With a visit's `features`; and which start afresh, as an outlier had set their scale."""
+    def after(self, features: Array) -> tuple["UserScale", Array, Bool[Array, "U *runs"]]:
+        """With a visit's `features`; the step in `travel`; and which an outlier had spoiled."""
         is_known = ~jnp.isnan(features)
         count, watch = self.count + is_known, self.watch.after(features[None], is_known[None])
         start = jnp.where(is_known & (self.count == 0), features, self.centre)
@@ -46,4 +54,7 @@ class UserScale:
         centre, variance = start + share * step, (1 - share) * (self.variance + share * step**2)
         suspects = watch.suspects(self.variance, self.count)
         centre, variance = watch.rescaled(suspects, centre, variance)
-        return UserScale(count, centre, variance, watch.next_window(suspects)), suspects
+        shift = (centre - self.centre) * self.count / jnp.maximum(self.visits, 1)
+        travel = jnp.where(suspects, 0, self.travel + shift)
+        moments = self.visits + 1, count, centre, variance, travel
+        return UserScale(*moments, watch.next_window(suspects)), shift, suspects

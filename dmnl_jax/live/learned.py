@@ -59,9 +59,7 @@ def learned_by(agent: Any, state: Any, intake: Intake, user: Context | None) -> 
     """With the weights of any `user`, in place of the typical user's."""
     features = intake.feature_names or [f"x{n}" for n in range(intake.problem.dim)]
     is_adaptive = isinstance(state, AdaptiveState)
-    if user is not None and not (
-        is_adaptive and (state.users or (state.terms and state.terms.user_dim))
-    ):
+    if user is not None and not (is_adaptive and state.is_personal):
         raise InputError(
             "This agent has the same weights for every user. For their own, use an agent on "
             "AdaptiveEstimator, and give the Problem user_dim or num_users."

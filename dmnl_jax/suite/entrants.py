@@ -10,6 +10,7 @@ from dmnl_jax.agents import registry
 
 REFERENCE = "random"
 MOST_CANDIDATES = 12
+CROSSED = "ofu-dmnl (crossed)"
 QUICK_AGENTS = ("adaptive-dmnl", "ofu-dmnl", "mmr")
 
 _FORGETFUL = {"memory": [500.0, 2000.0, 1e6]}
@@ -94,7 +95,10 @@ _CURVED: dict[str, dict[str, Any]] = {
     "certified-dmnl": {"delta": 0.005, "optimism": 0.1},
     "neural-dmnl": {"learning_rate": 0.007, "regularization": 1.0, "exploration": 1.5},
 }
+# Only agents that can tell users apart were tuned again.
+_PERSONAL: dict[str, dict[str, Any]] = {}
 CHOSEN = {1: _WITH_IDS | _WITHOUT_IDS, 2: _WITH_IDS, 3: _WITH_IDS | _CURVED}
+CHOSEN[4] = CHOSEN[1] | _PERSONAL
 _UNTUNED: dict[str, dict[str, Any]] = {
     **{f"{kind} (defaults)": {"kind": kind} for kind in ("adaptive-dmnl", "ofu-dmnl")},
     "epsilon-greedy (no exploring)": {"kind": "epsilon-greedy", "exploration": 0.0},
@@ -106,13 +110,16 @@ def tables(
 ) -> list[Any]:
     """A table for each agent. `own` are a spec's, which `names` may pick from."""
     listed = {str(table.get("name", table.get("kind"))): table for table in own}
-    everyone = QUICK_AGENTS if quick else [*CANDIDATES, *registry.entries(), *_UNTUNED]
+    everyone = QUICK_AGENTS if quick else [*CANDIDATES, *registry.entries(), CROSSED, *_UNTUNED]
 
     def table_of(name: str) -> Any:
         if name in listed:
             return listed[name]
         if name in _UNTUNED:
             return _UNTUNED[name] | {"name": name}
+        if name == CROSSED:
+            fixed = {"kind": "ofu-dmnl", "name": name, "crossed": True}
+            return fixed | CANDIDATES["ofu-dmnl"] | ({} if tune else _PERSONAL[name])
         chosen = {} if tune else CHOSEN[part].get(name, {})
         return {"kind": name, **CANDIDATES.get(name, {}), **chosen}
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from dmnl_jax.data.items import read_catalog
 
-VERSION = 3
+VERSION = 4
 
 
 class Size(NamedTuple):
@@ -39,10 +39,25 @@ _PAPER = {
 _ORDINARY = _PAPER | {"base_utility": -2.0, "relevance_norm": 1.5, "norm_bound": 3.0}
 # Those users, but with rarer clicks, and with items that differ more than their features show.
 _OWN_QUALITY = _ORDINARY | {"base_utility": -3.5, "relevance_norm": 1.0, "item_spread": 0.8}
+# Visitors who come with two features and an id.
+_VISITORS = _ORDINARY | {"base_utility": -3.0, "norm_bound": 5.0, "user_dim": 2, "num_users": 150}
+_REAL_USERS = {
+    "real_users": True,
+    "num_items": 16,
+    "assortment_size": 4,
+    "base_utility": -4.0,
+    "relevance_norm": 20.0,
+    "norm_bound": 21.0,
+    "activity_skew": 1.0,
+}
 
 
 def _with_ids(question: str, environment: dict[str, Any], length: int = 4) -> World:
     return World(question, environment, part=2, length=length)
+
+
+def _personal(question: str, environment: dict[str, Any]) -> World:
+    return World(question, environment, part=4, length=4)
 
 
 WORLDS = {
@@ -103,11 +118,23 @@ WORLDS = {
         part=3,
         length=4,
     ),
+    "tastes-by-features": _personal(
+        "Does it learn what a user's features say of their tastes?",
+        _VISITORS | {"relevance_spread": 1.2, "feature_share": 1.0},
+    ),
+    "tastes-by-user": _personal(
+        "Does it get to know each user?",
+        _VISITORS | {"relevance_spread": 1.2, "feature_share": 0.0},
+    ),
+    "diversity-by-user": _personal(
+        "Does it learn who wants variety?",
+        _VISITORS | {"diversity_spread": 2.5, "feature_share": 0.0},
+    ),
 }
 
 
 def with_catalog(path: Path | None) -> dict[str, World]:
-    """`WORLDS`; one more for a catalog or a fit; and another if its items have qualities."""
+    """`WORLDS`; one more for a catalog or a fit; and others for its qualities and its tastes."""
     if path is None:
         return WORLDS
     items = {"kind": "catalog", "path": str(path.resolve())}
@@ -118,6 +145,8 @@ def with_catalog(path: Path | None) -> dict[str, World]:
     if "quality" in catalog:
         users = users | {"num_items": 16, "assortment_size": 4, "item_quality": True}
         found["film-quality"] = _with_ids("Does it learn real items' quality?", items | users)
+    if "taste" in catalog:
+        found["real-users"] = _personal("Does it learn real people's tastes?", items | _REAL_USERS)
     return found
 
 
