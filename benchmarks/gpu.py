@@ -64,6 +64,12 @@ WITH_IDS = {
     "100 ids": SHAPES["small"] | {"item_spread": 0.8, "num_ids": 100},
     "20,000 ids": SHAPES["small"] | {"item_spread": 0.8, "num_ids": 20_000},
 }
+_PERSONAL = SHAPES["small"] | {"relevance_spread": 1.0, "diversity_spread": 2.0, "user_dim": 2}
+WITH_USERS = {
+    "100 users": _PERSONAL | {"num_users": 100},
+    "100,000 users": _PERSONAL | {"num_users": 100_000},
+    "loyal users": _PERSONAL | {"num_users": 100_000, "loyalty": 3.0},
+}
 
 
 class Case(NamedTuple):
@@ -82,6 +88,7 @@ BUDGETS = {
     Case("ofu-dmnl-full"): (200, 0.1),
     Case("adaptive-dmnl", "revenues"): (300, 0.1),
     Case("adaptive-dmnl", "20,000 ids"): (110, 0.1),
+    Case("adaptive-dmnl", "100,000 users"): (250, 0.1),
     Case("certified-dmnl"): (120, 0.1),
     Case("ucb-mnl", horizon=16_384): (120, 0.1),
     Case("ofu-dmnl", "wide"): (200, 0.1),
@@ -91,6 +98,7 @@ BUDGETS = {
 MOST_GROWTH = 1.5
 SMALLER = {
     Case("adaptive-dmnl", "20,000 ids"): Case("adaptive-dmnl", "100 ids"),
+    Case("adaptive-dmnl", "100,000 users"): Case("adaptive-dmnl", "100 users"),
     Case("neural-dmnl"): Case("neural-dmnl", settings=(("history", 100),)),
 }
 
@@ -107,7 +115,9 @@ def a100():
 def measure(case, device):
     """Launches, waits and bytes moved in a round; the compiler's bytes of memory, and our guess."""
     agent = kinds.KINDS["agent"][case.agent](**dict(case.settings))
-    job = job_of(world_for(agent, **(WORLDS | WITH_IDS)[case.world]), agent, case.horizon, RUNS)
+    job = job_of(
+        world_for(agent, **(WORLDS | WITH_IDS | WITH_USERS)[case.world]), agent, case.horizon, RUNS
+    )
     program = job.playing(device)
     # The host also waits for the end of each call.
     each = (counts(program.call.as_text()) + np.array([0, 1, 0])) / (program.stops * program.reach)
@@ -165,5 +175,10 @@ def items(options):
     )
 
 
+def visitors(options):
+    """AdaptiveDMNL among users with features and ids."""
+    report([Case("adaptive-dmnl", world) for world in WITH_USERS])
+
+
 if __name__ == "__main__":
-    main(__doc__, [budgets, agents, users, items])
+    main(__doc__, [budgets, agents, users, items, visitors])

@@ -59,6 +59,28 @@ def time_visits(num_items, assortment_size, dim, num_categories):
     return (time.perf_counter() - started) / visits * 1e6
 
 
+def time_offers(has_users):
+    """With 100 candidates, d = 10 and 100,000 named items; and as many named users, if it can."""
+    import dmnl_jax as dj
+
+    rng, visits, count = np.random.default_rng(0), 3000, 100_000
+    has_users &= "num_users" in inspect.signature(dj.Problem).parameters
+    sizes = {"num_ids": count} | ({"num_users": count} if has_users else {})
+    problem = dj.Problem(dim=10, assortment_size=5, diversity=dj.ExponentialDecay(), **sizes)
+    seconds = []
+    with tempfile.TemporaryDirectory() as folder:
+        agent = dj.LiveAgent(dj.AdaptiveDMNL(), problem, journal=Path(folder, "visits.jsonl"))
+        for number in range(visits):
+            rows, features = rng.choice(count, 100, False), rng.normal(size=(100, 10))
+            ids, categories = [f"sku-{n}" for n in rows], [f"aisle-{n % 12}" for n in rows]
+            user = {"user_id": f"user-{rng.integers(count)}"} if has_users else {}
+            started = time.perf_counter()
+            offer = agent.offer(dj.Context(features, categories, ids=ids, **user))
+            agent.report(offer.ticket, offer.ids[0] if number % 5 == 0 else None)
+            seconds.append(time.perf_counter() - started)
+    return np.mean(seconds[10:]) * 1e6
+
+
 def time_first_calls():
     import dmnl_jax as dj
 
@@ -124,6 +146,12 @@ def live(options):
     compare(options, {name: partial(time_visits, **shape) for name, shape in SHAPES.items()})
 
 
+def offers(options):
+    """Microseconds for one offer and report of AdaptiveDMNL, with a journal."""
+    cases = {"no users": False, "100,000 users": True}
+    compare(options, {name: partial(time_offers, has) for name, has in cases.items()})
+
+
 def first_calls(options):
     """Seconds that calls of `simulate` take in a new process, compiling included."""
 
@@ -157,6 +185,6 @@ if __name__ == "__main__":
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     main(
         __doc__,
-        [rounds, few_features, live, first_calls, commands],
+        [rounds, few_features, live, offers, first_calls, commands],
         lambda parser: parser.add_argument("--against", type=Path, required=True, metavar="FOLDER"),
     )

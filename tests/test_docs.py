@@ -45,7 +45,9 @@ def test_the_snippets_run(page, tmp_path, monkeypatch, rng, request):
 def test_the_specs_load(tmp_path):
     shipped = [read_source(path)[0] for path in ROOT.glob("specs/*.toml")]
     printed = [tomllib.loads(block) for page in PAGES for block in blocks(page, "toml")]
-    films = dj.build_catalog(samples.reviews(), items=samples.films(), dim=3)
+    films = dj.build_catalog(
+        samples.reviews().eval("critic = index % 5"), items=samples.films(), dim=3
+    )
     dj.save_catalog(films, tmp_path / "films.nc")
     assert shipped and printed
     assert all(resolve(content, tmp_path).agents for content in shipped + printed)

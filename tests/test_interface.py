@@ -161,7 +161,7 @@ def test_a_stored_agent_of_version_2_has_its_names_offers_and_journal(tmp_path):
     shutil.copytree(STORED / "live-2", tmp_path, dirs_exist_ok=True)
     assert dj.read_log(tmp_path / "visits.jsonl").sizes.tolist() == [2] * 21
     agent = dj.LiveAgent.load(tmp_path / "agent.npz")  # Its one unreported offer has expired.
-    weights, items, _ = vars(agent.learned()).values()
+    weights, items, *_ = vars(agent.learned()).values()
     expected = json.loads((STORED / "live-2" / "learned.json").read_text())
     assert weights["estimate"].to_dict() == pytest.approx(expected["weights"], abs=1e-3)
     assert items["quality"].to_dict() == pytest.approx(expected["items"], abs=1e-3)

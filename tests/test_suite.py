@@ -24,23 +24,26 @@ def test_a_change_to_the_worlds_or_settings_needs_a_new_version():
     def without(tables, *later):
         return {kind: table for kind, table in tables.items() if not kind.startswith(later)}
 
-    parts, third = worlds.by_part(worlds.WORLDS), ("certified", "neural")
+    parts, later = worlds.by_part(worlds.WORLDS), ("certified", "neural")
     tables = entrants.CANDIDATES, entrants.CHOSEN[1], entrants.CHOSEN[2]
     first = {name: world[:3] for name, world in parts[1].items()}
-    settings = [without(each, "epoch", *third) for each in tables[:2]]
+    settings = [without(each, "epoch", *later) for each in tables[:2]]
     assert key_of([first, worlds.FULL, worlds.QUICK, *settings]) == "1e8f80b9ca21a5ea20e67fdb"
-    candidates, *chosen = (without(each, *third) for each in tables)
+    candidates, *chosen = (without(each, *later) for each in tables)
     second = [parts[1] | parts[2], candidates, dict(enumerate(chosen, 1))]
     assert key_of(second) == "d79e3444dbbd4bb51e849af6"
+    chosen = {part: entrants.CHOSEN[part] for part in (1, 2, 3)}
+    third = [parts[1] | parts[2] | parts[3], entrants.CANDIDATES, chosen]
+    assert key_of(third) == "ac15ed1868ad1b86c829f947"
     content = [worlds.WORLDS, entrants.CANDIDATES, entrants.CHOSEN]
-    assert {worlds.VERSION: key_of(content)} == {3: "ac15ed1868ad1b86c829f947"}
+    assert {worlds.VERSION: key_of(content)} == {4: "e848040c9ac9bec301f08266"}
 
 
 def test_every_tuned_agent_has_twelve_candidates_and_one_of_them_is_chosen(tmp_path):
     suite = Suite(Runner(), worlds.WORLDS, worlds.FULL, tmp_path, tmp_path)
     everyone = entrants.tables(None, [], False, False, 1)
     assert {table["kind"] for table in everyone} == set(kinds.KINDS["agent"])
-    for kind, part in itertools.product(entrants.CANDIDATES, entrants.CHOSEN):
+    for kind, part in itertools.product([*entrants.CANDIDATES, entrants.CROSSED], entrants.CHOSEN):
         candidates, (chosen,) = (
             suite.variants(entrants.tables([kind], [], False, tune, part)[:1])
             for tune in (True, False)

@@ -34,6 +34,11 @@ class Table(RunsFirst):
         rows = (*runs, num_ids + 1)
         return cls(jnp.zeros((*rows, reals)), jnp.zeros((*rows, wholes), jnp.int32))
 
+    @property
+    def length(self) -> int:
+        """The number of ids."""
+        return int(self.reals.shape[-2]) - 1
+
     def read(
         self, ids: Int[Array, "N *runs"]
     ) -> tuple[Float[Array, "N R *runs"], Int[Array, "N W *runs"]]:

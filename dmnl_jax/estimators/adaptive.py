@@ -251,11 +251,16 @@ def user_belief(estimator: Any, state: AdaptiveState, user: Context) -> tuple[Ar
 def for_serving(agent: Any) -> Any:
     """`agent`, with every estimator in it learning places unless it was told not to."""
 
-    def is_estimator(part: Any) -> bool:
-        return isinstance(part, AdaptiveEstimator)
-
     def serving(part: Any) -> Any:
-        is_open = is_estimator(part) and part.position_effects == "auto"
-        return evolve(part, position_effects=True) if is_open else part
+        return evolve(part, position_effects=True) if _leaves_places_open(part) else part
 
-    return jax.tree.map(serving, agent, is_leaf=is_estimator)
+    return jax.tree.map(serving, agent, is_leaf=_leaves_places_open)
+
+
+def is_for_serving(agent: Any) -> bool:
+    """Whether `for_serving` would leave `agent` as it is."""
+    return not any(map(_leaves_places_open, jax.tree.leaves(agent, is_leaf=_leaves_places_open)))
+
+
+def _leaves_places_open(part: Any) -> bool:
+    return isinstance(part, AdaptiveEstimator) and part.position_effects == "auto"

@@ -19,6 +19,7 @@ from dmnl_jax.problem import (
     check_assortment,
     check_choice,
     check_ids,
+    check_user,
     runs_in,
 )
 
@@ -41,6 +42,8 @@ def jit_update(update: F) -> F:
             check_choice(np.asarray(assortment).tolist(), choice)
             if context.ids is not None and state.problem.num_ids is not None:
                 check_ids(state.problem, context)
+            if context.user_id is not None and state.problem.num_users is not None:
+                check_user(state.problem, context)
         return compiled(self, state, context, assortment, choice)
 
     return cast(F, checked)

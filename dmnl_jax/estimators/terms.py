@@ -76,7 +76,8 @@ class Terms:
     def of_places(self, places: Int[Array, "K *runs"]) -> Float[Array, "K steps *runs"]:
         """The regressors of `places`, about the average place. An unknown one, -1, is average."""
         steps, places = positions(self.steps, places.shape[1:]), places[:, None]
-        return jnp.where(places >= 0, (places > steps) - (self.steps - steps) / (self.steps + 1), 0)
+        average = (self.steps - steps).astype(float) / (self.steps + 1)
+        return jnp.where(places >= 0, (places > steps) - average, 0)
 
     def regressors(
         self, z: Float[Array, "N D *runs"], features: Array, places: Array | None = None

@@ -20,7 +20,7 @@ from dmnl_jax.arrays.tables import Table
 from dmnl_jax.choice import Observation, linear
 from dmnl_jax.configuration.settings import Real
 from dmnl_jax.estimators import spreads
-from dmnl_jax.problem import Context, Problem, user_id_of
+from dmnl_jax.problem import GUEST, Context, Problem, user_id_of
 from dmnl_jax.pytrees import pytree
 
 PARTS = ("base", "relevance", "diversity")
@@ -125,7 +125,8 @@ class Effect:
     """The belief about the effect of a context's user, given w. A guest's is 0 for certain."""
 
     def __init__(self, users: UserState, context: Context, shared: Shared) -> None:
-        self.users, self.shared, self.id = users, shared, user_id_of(context)
+        self.users, self.shared, id = users, shared, user_id_of(context)
+        self.id = jnp.where(id < users.table.length, id, GUEST)
         size, runs = len(shared.weights), self.id.shape
         given = 0 if context.user_generation is None else context.user_generation
         self.generation = jnp.broadcast_to(given, runs).astype(jnp.int32)

@@ -19,7 +19,7 @@ from dmnl_jax.data.log.journal import Entry
 from dmnl_jax.data.log.reading import read_for_agent
 from dmnl_jax.data.tables.reader import Source
 from dmnl_jax.errors import InputError, ResultWarning
-from dmnl_jax.estimators.adaptive import for_serving
+from dmnl_jax.estimators.adaptive import for_serving, is_for_serving
 from dmnl_jax.estimators.traits import traits_of
 from dmnl_jax.live import saving, visits
 from dmnl_jax.live.intake import Intake
@@ -78,7 +78,6 @@ class LiveAgent:
         self._queue = Queue(float(wait), check_size("max_open", max_open))
         self._journal = None if journal is None else Journal(journal)
         self._offers = self._updates = 0
-        self._learns_places = True  # If its agent leaves that open.
         self._at_random = 0  # A bit for each recent offer.
         self._unchecked: list[tuple[str, Any]] = []  # Tickets, and whether their updates held.
         self._warned: set[str] = set()
@@ -181,7 +180,7 @@ class LiveAgent:
                 "offers": self._offers,
                 "updates": self._updates,
                 "at_random": self._at_random,
-                "learns_places": self._learns_places,
+                "learns_places": is_for_serving(self._learner.agent),
                 "journal": self._journal and self._journal.bookmark(Path(path).parent),
             }
             for words, more in (
@@ -218,7 +217,6 @@ class LiveAgent:
         )
         if not header.get("learns_places"):  # Up to release 0.3.0, no state had room for them.
             live._learner = Learner(live._agent, live._problem, live._seed)
-            live._learns_places = False
         live._learner.state = with_leaves(live._learner.state, arrays, str(path))
         if not is_sound(live._learner.state, ()):
             message = (

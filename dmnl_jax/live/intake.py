@@ -31,10 +31,12 @@ _OTHERS = ("revenues", "levels", "embeddings")
 class Intake:
     """Keeps the names of the features, once it has met some, and those of the items and users."""
 
+    feature_names: list[str] | None = None
+    user_feature_names: list[str] | None = None
+    users: Roster | None = None
+
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self.feature_names: list[str] | None = None
-        self.user_feature_names: list[str] | None = None
         self.roster = None if problem.num_ids is None else Roster(problem.num_ids)
         self.users = None if problem.num_users is None else Roster(problem.num_users)
 

@@ -96,7 +96,13 @@ _CURVED: dict[str, dict[str, Any]] = {
     "neural-dmnl": {"learning_rate": 0.007, "regularization": 1.0, "exploration": 1.5},
 }
 # Only agents that can tell users apart were tuned again.
-_PERSONAL: dict[str, dict[str, Any]] = {}
+_PERSONAL: dict[str, dict[str, Any]] = {
+    "adaptive-dmnl": {"memory": 1e6, "radius": 0.3},
+    "epsilon-greedy": {"memory": 1e6, "exploration": 0.0},
+    "mmr": {"memory": 1e6, "relevance": 0.75},
+    "dpp": {"memory": 1e6, "relevance": 0.5},
+    CROSSED: {"regularization": 2.0, "radius": 0.3, "exploration": "off"},
+}
 CHOSEN = {1: _WITH_IDS | _WITHOUT_IDS, 2: _WITH_IDS, 3: _WITH_IDS | _CURVED}
 CHOSEN[4] = CHOSEN[1] | _PERSONAL
 _UNTUNED: dict[str, dict[str, Any]] = {
