@@ -168,6 +168,22 @@ def test_a_stored_agent_of_version_2_has_its_names_offers_and_journal(tmp_path):
     assert agent.state.round == 23 and len(dj.read_log(tmp_path / "visits.jsonl").sizes) == 22
 
 
+def test_a_stored_agent_of_version_3_has_its_users_and_places(tmp_path):
+    shutil.copytree(STORED / "live-3", tmp_path, dirs_exist_ok=True)
+    log = dj.read_log(tmp_path / "visits.jsonl")
+    assert len(log.sizes) == 20 and log.user_feature_names == ("age", "new")
+    learned = dj.LiveAgent.load(tmp_path / "agent.npz").learned("ann")
+    expected = json.loads((STORED / "live-3" / "learned.json").read_text())
+    tables = (learned.weights, learned.places, learned.user_features)
+    for table, values in zip(tables, expected.values(), strict=True):
+        np.testing.assert_allclose(table["estimate"], values, atol=1e-3)
+
+
+def test_an_agent_from_before_places_goes_on_without_them_after_another_save(tmp_path):
+    dj.LiveAgent.load(STORED / "adaptive-dmnl.npz").save(tmp_path / "agent.npz")
+    assert dj.LiveAgent.load(tmp_path / "agent.npz").learned().places.empty
+
+
 def test_stored_runs_from_before_a_correction_are_kept_and_marked(tmp_path):
     """Release 0.2.0 finished `finished` on 2 seeds, and was stopped half-way through `stopped`."""
     shutil.copytree(STORED / "adaptive", tmp_path, dirs_exist_ok=True)

@@ -4,10 +4,12 @@ A small one is an array, inverted by elementwise sweeps. A large one takes matri
 state keeps its `Factor`, the same functions take and return the stand-ins of `low_rank`.
 """
 
+import math
 from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
@@ -81,6 +83,19 @@ def with_fewer_terms(matrices: Matrix) -> Float[Array, "terms D D *runs"]:
     if not isinstance(matrices, LowRank):
         return jnp.asarray(matrices)
     return dense(jax.tree.map(lambda part: lax.collapse(part, 0, 2), matrices))[None]
+
+
+def packed(matrix: Float[Array, "D D *runs"]) -> Float[Array, "entries *runs"]:
+    """Its upper triangle, row by row."""
+    return backends.materialize(matrix[np.triu_indices(len(matrix))])
+
+
+def unpacked(entries: Float[Array, "entries *runs"]) -> Float[Array, "D D *runs"]:
+    """The inverse of `packed`."""
+    size = math.isqrt(2 * len(entries))
+    places = np.zeros((size, size), np.int32)
+    places[np.triu_indices(size)] = np.arange(len(entries))
+    return backends.materialize(entries[np.maximum(places, places.T)])
 
 
 def plus_diagonal(matrix: Float[Array, "D D *runs"], added: Float[Array, "D *runs"]) -> Array:

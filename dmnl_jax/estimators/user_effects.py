@@ -49,7 +49,7 @@ class Record(NamedTuple):
     """What is kept of a user, as of their last visit.
 
     Attributes:
-        evidence: C, flat.
+        evidence: C's upper triangle, or its diagonal.
         residual: C·(measurement - `shared`).
         shared: A·w as it then was.
         centre: the [x̄, ḡ] that its base utility refers to.
@@ -64,7 +64,13 @@ class Record(NamedTuple):
 
 
 def _lengths(size: int, user_dim: int) -> list[int]:
-    return [size**2 if size <= MOST_CORRELATED else size, size, size, size - 1, user_dim]
+    return [
+        size * (size + 1) // 2 if size <= MOST_CORRELATED else size,
+        size,
+        size,
+        size - 1,
+        user_dim,
+    ]
 
 
 @pytree
@@ -139,7 +145,9 @@ class Effect:
         fade = jnp.exp((shared.round - written).astype(float) * jnp.log1p(shared.kept - 1))
         fade = jnp.where(is_same, fade, 0)
         self.is_full = size <= MOST_CORRELATED
-        self.evidence = fade * record.evidence.reshape(-1, size, *runs)
+        self.evidence = fade * (
+            linalg.unpacked(record.evidence) if self.is_full else record.evidence[None]
+        )
         self.features = jnp.where(is_same, record.features - shared.travel, 0)
 
         moved = shared.for_features(self.features) - record.shared
@@ -199,7 +207,7 @@ class Effect:
         share = curvature[0, 0] / jnp.maximum(evidence[0, 0], jnp.finfo(z.dtype).tiny)
         usual = self.features + share * (features - self.features)
         record = Record(
-            evidence=evidence.reshape(-1, *evidence.shape[2:]),
+            evidence=linalg.packed(evidence) if self.is_full else evidence[0],
             residual=self.residual + self._times(curvature, self.mean) - gradient,
             shared=self.shared.for_features(usual),
             centre=self.shared.centre,

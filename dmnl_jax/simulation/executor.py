@@ -28,7 +28,7 @@ Name = TypeVar("Name")
 
 SLICE_SECONDS = 0.5
 _LONGEST_WAIT = 2.0  # seconds, after which `capacity` may find that a cluster has grown or gone
-_BYTES_PER_SECOND = 4e7  # Each call copies the carry, so a large one needs a longer slice.
+_BYTES_PER_SECOND = 4e7  # Each slice copies the carry, so a large one needs a longer slice.
 
 _thread = threading.local()
 _device_turns = itertools.count()
@@ -99,7 +99,10 @@ class _Playing:
             carry = jax.tree.map(_blank, shapes)
         elif isinstance(carry, dict):
             carry = with_leaves(shapes, carry, "A checkpoint")
-        self.batch, self.carry = jax.device_put([*map(jax.tree.leaves, (job.batch, carry))], device)
+        self.batch = jax.device_put(jax.tree.leaves(job.batch), device)
+        # Whoever has the progress so far may still be saving it.
+        may_alias = False if self.program.in_place else None
+        self.carry = jax.device_put(jax.tree.leaves(carry), device, may_alias=may_alias)
         self.records = [] if progress.records is None else [progress.records]
         self.failures = (
             np.zeros((2, 1), np.int32) if progress.failures is None else progress.failures

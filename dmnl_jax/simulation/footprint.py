@@ -2,6 +2,9 @@
 
 from typing import Any, NamedTuple
 
+import jax
+
+from dmnl_jax.arrays.axes import runs_axes
 from dmnl_jax.assortment import exact
 from dmnl_jax.assortment.demand import Demand
 from dmnl_jax.assortment.exhaustive import BLOCK, Family, set_bytes
@@ -22,6 +25,7 @@ class Footprint(NamedTuple):
     scene: int  # to draw one context and find its optimum
     run: int  # all that it holds, one scene included
     search: int = 0  # for all the agent's sets at once, which an accelerator takes if there is room
+    tables: int = 0  # of items and users, which an accelerator keeps more copies of
 
 
 def guess(demand: Demand, optimum: str, told: Problem, agent: Any, held: Any) -> Footprint:
@@ -41,6 +45,9 @@ def guess(demand: Demand, optimum: str, told: Problem, agent: Any, held: Any) ->
     if traits.working_memory is not None:
         turn += check_size("working_memory", traits.working_memory(told, demand.context), least=0)
     hot = context + 2 * word * (dim + 1) ** 2
-    run = scene + 8 * hot + _RECORDS * word + turn + 6 * size_in_bytes(held)
+    pairs_held = zip(jax.tree.leaves(held), runs_axes(held), strict=True)
+    tables = size_in_bytes([leaf for leaf, axis in pairs_held if not axis])
+    run = scene + 8 * hot + _RECORDS * word + turn + 6 * (size_in_bytes(held) - tables)
+    run += tables * 5 // 2  # A CPU has the one in play, and the last that it reported.
     sets = Family.of(demand.context, told).count * traits.enumerates
-    return Footprint(context, hot, scene, run, sets * a_set)
+    return Footprint(context, hot, scene, run, sets * a_set, tables)

@@ -27,16 +27,21 @@ from dmnl_jax.simulation.resources import Resources
 
 _MANY_STOPS, _FEW_STOPS = 64, 16  # of a call; few where it plays few rounds, or pays for idle ones
 _FEWEST_ROUNDS = 32  # between stops on an accelerator, where its blocks are shorter than that
+_LARGE_CARRY = 2**24  # bytes, from which a copy for each call would show
 
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """A compiled `call`, the shapes of what it `carries`, and the most rounds that it takes on."""
+    """A compiled `call`, the shapes of what it `carries`, and the most rounds that it takes on.
+
+    One that works `in_place` writes over the carry that it is given.
+    """
 
     call: Callable[..., Any]
     carries: Any
     reach: int | None
     stops: int = 0
+    in_place: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,8 +110,16 @@ def _playing(target: Target, batch: Batch, fixed: FixedLoop | None, is_staged: b
     shapes = (batch, jax.tree.leaves(carry), stops, _staged(target, batch) if is_staged else None)
     is_alone = target.way == "products" and fixed is None and batch.copies * len(batch.seeds) == 1
     play = loop.play_alone if is_alone else functools.partial(loop.play_chunk, fixed=fixed)
+    # An accelerator may have to play a chunk again, from the same carry.
+    if in_place := fixed is None and size_in_bytes(carry) > _LARGE_CARRY:
+        target, play = (
+            dataclasses.replace(target, donated=1),
+            functools.partial(play, in_place=True),
+        )
     call = target.compile(play, *shapes, is_own=bool(own_code(batch)))
-    return Program(call, carry, None if fixed is None else fixed.block * fixed.blocks, count)
+    return Program(
+        call, carry, None if fixed is None else fixed.block * fixed.blocks, count, in_place
+    )
 
 
 def _staging(target: Target, batch: Batch) -> Program:

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from dmnl_jax.arrays import tables
+from dmnl_jax.arrays import backends, tables
 from dmnl_jax.arrays.axes import only_run
 from dmnl_jax.arrays.backends import Form, materialize
 from dmnl_jax.configuration.settings import is_traced
@@ -54,6 +54,7 @@ def play_chunk(
     staged: Any = None,
     fixed: FixedLoop | None = None,
     keep_turns: bool = False,
+    in_place: bool = False,
 ) -> Chunk:
     """Play `batch` on to each round in `stops`. One that is already past plays nothing.
 
@@ -64,9 +65,10 @@ def play_chunk(
         staged: what `stage` drew for the rounds after the carry's, if anything.
         fixed: the loop to the next stop. By default it ends as soon as it gets there.
         keep_turns: return every turn too. It needs a `fixed` loop with blocks of one round.
+        in_place: take care that a large carry is never copied.
     """
     player = Player(batch)
-    start = player.start() if carry is None else _resumed(player, carry)
+    start = player.start() if carry is None else _resumed(player, carry, in_place)
 
     def one_round(carry: Carry) -> Carry:
         played = carry.round - start.round
@@ -86,7 +88,7 @@ def play_chunk(
     return Chunk(left, jnp.stack(records), player.failures(last), turns)
 
 
-def _resumed(player: Player, leaves: list[Array]) -> Carry:
+def _resumed(player: Player, leaves: list[Array], in_place: bool) -> Carry:
     """The carry that has these `leaves`; or the start, if their first, the round, is 0."""
     first = jax.jit(player.start, inline=True)  # So it is traced once for both uses.
     shapes, structure = jax.tree.flatten(first.eval_shape())
@@ -94,7 +96,10 @@ def _resumed(player: Player, leaves: list[Array]) -> Carry:
     def start(given: list[Array]) -> list[Array]:
         return list(map(_reshaped, jax.tree.leaves(first()), given))
 
-    leaves = lax.cond(leaves[0] == 0, start, lambda given: given, leaves)
+    if in_place:
+        leaves = backends.when(leaves[0] == 0, start, leaves)
+    else:
+        leaves = lax.cond(leaves[0] == 0, start, lambda given: given, leaves)
     carry: Carry = jax.tree.unflatten(structure, map(_reshaped, leaves, shapes))
     return carry
 
@@ -104,9 +109,13 @@ def _reshaped(leaf: Any, like: Any) -> Any:
     return leaf if jnp.shape(leaf) == like.shape else jnp.reshape(leaf, like.shape)
 
 
-def play_alone(batch: Batch, carry: list[Array], stops: Array, staged: Any) -> Chunk:
+def play_alone(
+    batch: Batch, carry: list[Array], stops: Array, staged: Any, in_place: bool = False
+) -> Chunk:
     """`play_chunk` for a batch of one run, less its axis of runs, which slows large matrices."""
-    after, records, failures, _ = play_chunk(only_run(batch), carry, stops, only_run(staged))
+    after, records, failures, _ = play_chunk(
+        only_run(batch), carry, stops, only_run(staged), in_place=in_place
+    )
     return Chunk(list(map(_reshaped, after, carry)), records[..., None], failures[..., None])
 
 

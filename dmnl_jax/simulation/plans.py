@@ -158,7 +158,8 @@ def make_plans(
 def batch_bytes(preflight: Preflight, runs: int, backend: str) -> int:
     """A guess at the memory of a batch, which is meant never to fall short."""
     each = preflight.footprint
-    return runs * each.run + backends.extra_bytes(backend, runs * each.scene, runs * each.search)
+    run = each.run + 4 * each.tables * backends.form_for(backend).is_wide
+    return runs * run + backends.extra_bytes(backend, runs * each.scene, runs * each.search)
 
 
 def _widest(preflight: Preflight, resources: Resources) -> int:

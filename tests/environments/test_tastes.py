@@ -8,6 +8,7 @@ import pytest
 from scipy import stats
 
 import dmnl_jax as dj
+from dmnl_jax.simulation import executor
 from tests import reference
 
 SIZES = {"num_items": 6, "assortment_size": 3, "dim": 2, "num_categories": 3}
@@ -153,3 +154,13 @@ def test_a_context_takes_a_user_in_any_usual_form():
             context(**user)
     with pytest.raises(dj.InputError, match="needs user_dim or num_users"):
         dataclasses.replace(dj.Synthetic(), relevance_spread=1.0)
+
+
+@pytest.mark.parametrize("seconds", [0.0, 100.0], ids=["in slices", "at once"])
+def test_a_large_table_is_played_in_place_to_the_same_result(seconds, monkeypatch):
+    env = dj.Synthetic(**WORLD | SPREADS | {"num_users": 200_000, "activity_skew": 2.0})
+    monkeypatch.setattr(executor, "_BYTES_PER_SECOND", np.inf)
+    monkeypatch.setattr(executor.play_locally, "__defaults__", (seconds,))
+    trace = dj.simulate(env, dj.AdaptiveDMNL(), 30, 1)
+    expected = dj.rollout(env, dj.AdaptiveDMNL(), 30, 0).regret.cumsum()
+    np.testing.assert_allclose(trace.regret[0], expected, atol=1e-4)
