@@ -298,11 +298,11 @@ def suite(
     device: Device = None,
     compile: Compile = "auto",
 ) -> None:
-    """Score agents in seventeen fixed worlds, by their regret over the random agent's.
+    """Score agents in twenty fixed worlds, by their regret over the random agent's.
 
-    Each agent has one setting for the worlds where items have ids, one for the curved world, and
-    one for the others. Lists in the spec, of up to 12 candidates an agent, are tuned on other
-    seeds. The same command again resumes.
+    Each agent has one setting for the worlds where items have ids, one for the curved world, one
+    where visitors differ, and one for the others. Lists in the spec, of up to 12 candidates an
+    agent, are tuned on other seeds. The same command again resumes.
     """
     from dmnl_jax.suite import outputs
     from dmnl_jax.suite.run import run_suite

@@ -1,6 +1,6 @@
 """Algorithm 1's step, made free of units: no ball, and a prior that follows the features' spread.
 
-`units` keeps the centres and the prior, and `terms` adds places and user features to the weights.
+`units` has the state and its prior, `centres` follows the data, and `terms` adds more weights.
 Where items have ids, `item_effects` takes the step. `user_effects` learns each user beside it.
 """
 
@@ -17,7 +17,7 @@ from dmnl_jax.arrays.linalg import Matrix
 from dmnl_jax.choice import Observation, damping, derivatives, linear, probabilities
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import Auto, Real
-from dmnl_jax.estimators import item_effects, observing, units
+from dmnl_jax.estimators import centres, item_effects, observing, units
 from dmnl_jax.estimators.belief import Belief, Visitor, frame_of
 from dmnl_jax.estimators.item_effects import Effects, Frame
 from dmnl_jax.estimators.observing import jit_update
@@ -81,10 +81,9 @@ class AdaptiveEstimator:
         self._check_ids(state, context)
         offer = observing.offer_in(state.problem, context, assortment)
         seen = observing.observation(state.problem, offer, choice, with_diversity=True)
-        state, seen = units.centred_on(state, context, seen)
-        return units.split(
-            _learned(state, context, jnp.asarray(assortment), offer, seen, self._kept)
-        )
+        state, seen = centres.centred_on(state, context, seen)
+        state = _learned(state, context, jnp.asarray(assortment), offer, seen, self._kept)
+        return units.split(state)
 
     @jit_step
     def upper_bounds(self, state: AdaptiveState, context: Context, radius: Real) -> Array:
@@ -219,33 +218,6 @@ def _moved(
         after = evolve(after, terms=after.terms.with_spreads(*fitted))
     factor = state.factor and linalg.next_factor(state.factored, gain, units.precision(after))
     return evolve(after, round=state.round + 1, factor=factor)
-
-
-@jit_step
-def qualities(estimator: Any, state: AdaptiveState, generations: Array) -> tuple[Array, ...]:
-    """Each id's effect, its standard error, and its evidence."""
-    assert state.items is not None
-    ids, kept = jnp.arange(len(generations)), getattr(estimator, "_kept", 1.0)
-    everything = Context(jnp.zeros((len(ids), 0)), ids=ids, generations=generations)
-    effects = Effects(state.items, everything, frame_of(state, kept))
-    covariance = linalg.inverse(units.precision(state))
-    shared = effects.share**2 * linalg.squared_norms(effects.usual, covariance)
-    return effects.mean, jnp.sqrt(effects.variance + shared), effects.evidence
-
-
-@jit_step
-def user_belief(estimator: Any, state: AdaptiveState, user: Context) -> tuple[Array, Array, Array]:
-    """A user's [b, θ, λ], their gradients in w, and their variances given w.
-
-    Features that are not given are those that the user usually had.
-    """
-    kept, eye = getattr(estimator, "_kept", 1.0), jnp.eye(len(state.weights) + 1)
-    effect, scale = Visitor(state, user, kept).effect, getattr(state.terms, "scale", None)
-    if effect is not None and scale is not None and user.user_features is None:
-        user = evolve(user, user_features=effect.features + scale.centre)
-    visitor = Visitor(state, user, kept)
-    own = 0 * visitor.weights if visitor.effect is None else visitor.effect.variances_of(eye)
-    return visitor.weights, visitor.gradients(eye), own
 
 
 def for_serving(agent: Any) -> Any:

@@ -1,13 +1,15 @@
 """What an `AdaptiveEstimator` believes of one round: its user's weights, and its items' effects."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dmnl_jax.arrays import draws, linalg
-from dmnl_jax.arrays.axes import positions, total
+from dmnl_jax.arrays.axes import jit_step, positions, total
 from dmnl_jax.choice import linear
 from dmnl_jax.configuration.settings import Real
-from dmnl_jax.estimators import confidence, observing, units
+from dmnl_jax.estimators import centres, confidence, observing, units
 from dmnl_jax.estimators.item_effects import Effects, Frame
 from dmnl_jax.estimators.units import AdaptiveState
 from dmnl_jax.estimators.user_effects import Effect, Shared
@@ -41,10 +43,8 @@ class Visitor:
         if (terms := state.terms) is not None and terms.scale is not None:
             effects, travel = terms.by_user_feature(terms.weights, size), terms.scale.travel
             self.features = terms.scale.centred(user_features_of(context, terms.user_dim))
-        squared_units = units.squared(state)
-        shared = Shared(
-            self.weights, state.centre, effects, travel, squared_units, state.round, kept
-        )
+        scales = travel, units.squared(state)
+        shared = Shared(self.weights, state.centre, effects, *scales, state.round, kept)
         self.weights = shared.for_features(self.features)
         if state.users is not None:
             self.effect = Effect(state.users, context, shared)
@@ -67,10 +67,10 @@ class Belief:
     def __init__(self, state: AdaptiveState, context: Context, kept: Real) -> None:
         observing.check_context(state.problem, context)
         without_tables = units.joint(evolve(state, items=None, users=None))
-        self.state = evolve(units.rescaled(without_tables, context), users=state.users)
+        self.state = evolve(centres.rescaled(without_tables, context), users=state.users)
         self.precision = self.state.factored
         self.covariance = linalg.inverse(self.precision)
-        self.features = units.centred(self.state, context.features)
+        self.features = centres.centred(self.state, context.features)
         self.visitor = Visitor(self.state, context, kept)
         self.mask, self.effects = context.mask, None
         if state.items is not None:
@@ -127,9 +127,8 @@ class Belief:
         if self.state.is_personal:
             change = linear(self.visitor.gradients(self._unit_diversity), shared)[0]
         if self.visitor.effect is not None:
-            own = self.visitor.effect.deviation(
-                draws.normal(key, _USER_NOISE, (self._size,)), radius
-            )
+            noise = draws.normal(key, _USER_NOISE, (self._size,))
+            own = self.visitor.effect.deviation(noise, radius)
             utilities, change = utilities + linear(self._z, own), change + own[-1]
         if self.effects is not None:
             noise = draws.normal(key, _ITEM_NOISE, (len(utilities),))
@@ -147,7 +146,7 @@ class Belief:
     @property
     def _z(self) -> Float[Array, "N D *runs"]:
         """The candidates' regressors where g is 0."""
-        return units.regressors(self.features, -self.state.centre[-1])
+        return centres.regressors(self.features, -self.state.centre[-1])
 
     @property
     def _unit_diversity(self) -> Float[Array, "1 D *runs"]:
@@ -168,3 +167,30 @@ class Belief:
     def _with_own_variance(self, variances: Array, z: Array) -> Array:
         effect = self.visitor.effect
         return variances if effect is None else variances + effect.variances_of(z)
+
+
+@jit_step
+def qualities(estimator: Any, state: AdaptiveState, generations: Array) -> tuple[Array, ...]:
+    """Each id's effect, its standard error, and its evidence."""
+    assert state.items is not None
+    ids, kept = jnp.arange(len(generations)), getattr(estimator, "_kept", 1.0)
+    everything = Context(jnp.zeros((len(ids), 0)), ids=ids, generations=generations)
+    effects = Effects(state.items, everything, frame_of(state, kept))
+    covariance = linalg.inverse(units.precision(state))
+    shared = effects.share**2 * linalg.squared_norms(effects.usual, covariance)
+    return effects.mean, jnp.sqrt(effects.variance + shared), effects.evidence
+
+
+@jit_step
+def user_belief(estimator: Any, state: AdaptiveState, user: Context) -> tuple[Array, Array, Array]:
+    """A user's [b, θ, λ], their gradients in w, and their variances given w.
+
+    Features that are not given are those that the user usually had.
+    """
+    kept, eye = getattr(estimator, "_kept", 1.0), jnp.eye(len(state.weights) + 1)
+    effect, scale = Visitor(state, user, kept).effect, getattr(state.terms, "scale", None)
+    if effect is not None and scale is not None and user.user_features is None:
+        user = evolve(user, user_features=effect.features + scale.centre)
+    visitor = Visitor(state, user, kept)
+    own = 0 * visitor.weights if visitor.effect is None else visitor.effect.variances_of(eye)
+    return visitor.weights, visitor.gradients(eye), own

@@ -47,15 +47,8 @@ class Terms:
         """For `size` weights [b, θ, λ]."""
         zeros = jnp.zeros((count := steps + user_dim * size, size + count, *runs))
         variances = jnp.full((len(PARTS) + 1, *runs), spreads.FIRST_SPREAD**2, float)
-        return cls(
-            zeros[:, 0],
-            zeros,
-            zeros,
-            zeros[:, 0],
-            variances,
-            UserScale.empty(user_dim, runs) if user_dim else None,
-            steps,
-        )
+        scale = UserScale.empty(user_dim, runs) if user_dim else None
+        return cls(zeros[:, 0], zeros, zeros, zeros[:, 0], variances, scale, steps)
 
     @property
     def user_dim(self) -> int:
@@ -84,20 +77,16 @@ class Terms:
     ) -> Array:
         """`z` with these terms' regressors, for centred user `features`: `[N, D + E, *runs]`."""
         count, size, *runs = z.shape
-        of_places = (
-            jnp.zeros((count, self.steps, *runs)) if places is None else self.of_places(places)
-        )
+        of_places = self.of_places(jnp.full((count, *runs), -1) if places is None else places)
         crossed = (z[:, None] * features[:, None]).reshape(count, self.user_dim * size, *runs)
         return jnp.concatenate([z, of_places, crossed], axis=1)
 
     def with_spreads(self, held: Array, variances: Array) -> "Terms":
         """With τ² by MacKay's fixed point, for weights of these prior precisions and variances."""
         squares, known = self.weights**2 * held, jnp.clip(1 - held * variances, 0, 1)
-        fitted = (
-            spreads.FIRST_SPREAD**2 * spreads.FIRST_EFFECTS
-            + self._by_group(squares) * self.variances
-        )
-        found = fitted / (spreads.FIRST_EFFECTS + self._by_group(known))
+        first, count = spreads.FIRST_SPREAD**2, spreads.FIRST_EFFECTS
+        fitted = first * count + self._by_group(squares) * self.variances
+        found = fitted / (count + self._by_group(known))
         found = jnp.clip(found, spreads.LEAST_SPREAD**2, spreads.MOST_SPREAD**2)
         return evolve(self, held=held, variances=found)
 

@@ -24,14 +24,12 @@ from dmnl_jax.problem import GUEST, Context, Problem, user_id_of
 from dmnl_jax.pytrees import pytree
 
 PARTS = ("base", "relevance", "diversity")
-MOST_CORRELATED = 24
-"""Beyond so many weights, a record keeps only the diagonal of C."""
-
+_MOST_CORRELATED = 24  # weights, beyond which a record keeps only the diagonal of C
 _RELATIVE_RIDGE = 1e-4  # It keeps C + Σ⁻¹ invertible in float32 when features are collinear.
 _LONGEST_STEP = 4.0  # in utility, so that one outlier cannot throw a user's weights far off
 
 
-def parts_of(size: int, runs: tuple[int, ...]) -> Int[Array, "D *runs"]:
+def _parts_of(size: int, runs: tuple[int, ...]) -> Int[Array, "D *runs"]:
     """Which of `PARTS` each of [b, θ, λ] belongs to."""
     rows = positions(size, runs)
     return jnp.where(rows == size - 1, 2, jnp.minimum(rows, 1))
@@ -64,13 +62,8 @@ class Record(NamedTuple):
 
 
 def _lengths(size: int, user_dim: int) -> list[int]:
-    return [
-        size * (size + 1) // 2 if size <= MOST_CORRELATED else size,
-        size,
-        size,
-        size - 1,
-        user_dim,
-    ]
+    evidence = size * (size + 1) // 2 if size <= _MOST_CORRELATED else size
+    return [evidence, size, size, size - 1, user_dim]
 
 
 @pytree
@@ -90,9 +83,8 @@ class UserState:
     @classmethod
     def empty(cls, problem: Problem, runs: tuple[int, ...]) -> "UserState":
         assert problem.num_users is not None
-        table = Table.zeros(
-            problem.num_users, sum(_lengths(problem.dim + 2, problem.user_dim)), 2, runs
-        )
+        width = sum(_lengths(problem.dim + 2, problem.user_dim))
+        table = Table.zeros(problem.num_users, width, 2, runs)
         return cls(table, jnp.zeros((2, len(PARTS), *runs)), jnp.zeros(runs, jnp.int32))
 
     def emptied(self, condition: Array, round: Array) -> "UserState":
@@ -137,17 +129,14 @@ class Effect:
         given = 0 if context.user_generation is None else context.user_generation
         self.generation = jnp.broadcast_to(given, runs).astype(jnp.int32)
         (reals,), ((written, self.stored_generation),) = users.table.read(self.id[None])
-        is_same = (
-            (self.id >= 0) & (self.stored_generation == self.generation) & (written >= users.since)
-        )
-        lengths = _lengths(size, len(shared.feature_effects))
-        record = Record(*lax.split(reals, lengths))
+        is_same = (self.stored_generation == self.generation) & (written >= users.since)
+        is_same &= self.id >= 0
+        record = Record(*lax.split(reals, _lengths(size, len(shared.feature_effects))))
         fade = jnp.exp((shared.round - written).astype(float) * jnp.log1p(shared.kept - 1))
         fade = jnp.where(is_same, fade, 0)
-        self.is_full = size <= MOST_CORRELATED
-        self.evidence = fade * (
-            linalg.unpacked(record.evidence) if self.is_full else record.evidence[None]
-        )
+        self.is_full = size <= _MOST_CORRELATED
+        stored = linalg.unpacked(record.evidence) if self.is_full else record.evidence[None]
+        self.evidence = fade * stored
         self.features = jnp.where(is_same, record.features - shared.travel, 0)
 
         moved = shared.for_features(self.features) - record.shared
@@ -217,12 +206,9 @@ class Effect:
         reals = jnp.concatenate(record)
         wholes = jnp.stack([jnp.broadcast_to(self.shared.round, self.id.shape), self.generation])
         # Late news of a user who has been forgotten is none of the one in their place.
-        is_current = (self.generation >= self.stored_generation) & jnp.isfinite(
-            total(record.residual)
-        )
-        table = self.users.table.written(
-            jnp.where(is_current, self.id, -1)[None], reals[None], wholes[None]
-        )
+        is_current = self.generation >= self.stored_generation
+        id = jnp.where(is_current & jnp.isfinite(total(record.residual)), self.id, GUEST)
+        table = self.users.table.written(id[None], reals[None], wholes[None])
         return UserState(table, tally, self.users.since)
 
     def _tally(self, z: Array, chances: Array, gradient: Array) -> Float[Array, "2 3 *runs"]:
@@ -231,7 +217,7 @@ class Effect:
         The marginal likelihood, by Laplace's method, is badly biased where users have few clicks.
         """
         runs = self.id.shape
-        is_part = parts_of(len(self.mean), runs) == positions(len(PARTS), runs)[:, None]
+        is_part = _parts_of(len(self.mean), runs) == positions(len(PARTS), runs)[:, None]
         pulls = jnp.where(is_part, self.prior * self.mean, 0) / self.variances[:, None]
         moves = self._in_covariance(pulls).swapaxes(0, 1)  # of e, for a rise in each τ²
         changes = dot(z.swapaxes(0, 1)[:, :, None], moves[:, None])

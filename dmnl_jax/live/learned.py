@@ -11,7 +11,7 @@ import pandas as pd
 from dmnl_jax.agents.protocol import estimate_of
 from dmnl_jax.configuration.jax_settings import lenient
 from dmnl_jax.errors import InputError
-from dmnl_jax.estimators import adaptive, spreads, units
+from dmnl_jax.estimators import belief, spreads, units
 from dmnl_jax.estimators.traits import traits_of
 from dmnl_jax.estimators.units import AdaptiveState
 from dmnl_jax.estimators.user_effects import for_each_weight
@@ -76,7 +76,7 @@ def learned_by(agent: Any, state: Any, intake: Intake, user: Context | None) -> 
         "user_spreads": _user_spreads(shared, state, names),
     }
     if user is not None:
-        weights, gradients, own = map(_floats, adaptive.user_belief(agent, state, user))
+        weights, gradients, own = map(_floats, belief.user_belief(agent, state, user))
         tables["weights"] = _table(weights, shared.variances(gradients) + own, names).iloc[1:]
     return dataclasses.replace(found, **tables)
 
@@ -93,7 +93,7 @@ def _items(agent: Any, state: Any, roster: Roster | None) -> tuple[pd.DataFrame,
     columns = ["quality", "standard_error", "evidence"]
     if roster is None or not isinstance(state, AdaptiveState) or state.items is None:
         return pd.DataFrame(columns=columns, dtype=float), None
-    each = _floats(adaptive.qualities(agent, state, jnp.maximum(roster.generations, 0)))
+    each = _floats(belief.qualities(agent, state, jnp.maximum(roster.generations, 0)))
     items = pd.DataFrame(each.T[list(roster.ids.values())], list(roster.ids), columns)
     return items.sort_values("quality", ascending=False), float(state.items.spread)
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg
 
 import dmnl_jax as dj
-from dmnl_jax.estimators import adaptive, spreads, units
+from dmnl_jax.estimators import belief, spreads, units
 from dmnl_jax.pytrees import evolve
 from tests import reference
 
@@ -98,7 +98,7 @@ def against_the_full_posterior(env, horizon, seed=0):
     distances, ratios = [], []
     for user, visit in zip(*np.unique(users, return_index=True), strict=True):
         context = jax.tree.map(lambda x: x[visit], history.context)  # noqa: B023
-        weights, gradients, own = adaptive.user_belief(dj.AdaptiveDMNL(), state, context)
+        weights, gradients, own = belief.user_belief(dj.AdaptiveDMNL(), state, context)
         parts = [[1], context.user_features - state.terms.scale.centre, np.eye(env.num_users)[user]]
         rows = [np.kron(part, np.eye(size)) for part in parts]
         rows.insert(1, np.zeros((size, K - 1)))
@@ -218,7 +218,7 @@ def test_a_draw_and_the_bounds_have_the_spread_of_a_users_weights():
     last = jax.tree.map(lambda x: x[-1], context)
     keys = jax.random.split(jax.random.key(0), 20_000)
     utilities, weight = jax.vmap(estimator.draw, (0, None, None))(keys, state, last)
-    _, gradients, own = map(np.asarray, adaptive.user_belief(estimator, state, last))
+    _, gradients, own = map(np.asarray, belief.user_belief(estimator, state, last))
     covariance = gradients @ linalg.inv(units.precision(state)) @ gradients.T
     assert weight.std() == pytest.approx((covariance[-1, -1] + own[-1]) ** 0.5, rel=0.03)
     assert weight.mean() == pytest.approx(float(estimator.user_weights(state, last)[-1]), abs=0.03)
