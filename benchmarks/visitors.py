@@ -5,6 +5,7 @@ import time
 import warnings
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 from harness import in_turn, main
 from items import SIZES, halves, show
@@ -91,6 +92,48 @@ def places(options):
         print(f"  {name}: {learning.mean() / without.mean():.2f} ± {error:.2f}", flush=True)
 
 
+@dj.pytree
+class ByPlace:
+    """Users who add `effects` to the places' utilities."""
+
+    effects: jax.Array
+
+    def probabilities(self, utilities, offer):
+        return dj.choice_probabilities(utilities + self.effects)
+
+
+@dj.pytree
+class Promotions:
+    """A quality that is worth 0.3, and a promotion on a quarter of the items that is worth 0."""
+
+    places: jax.Array
+
+    @property
+    def problem(self):
+        return dj.Problem(dim=2, assortment_size=len(self.places), diversity=dj.ExponentialDecay())
+
+    def init(self, key):
+        return dj.Truth([0.3, 0.0, 0.0], base_utility=-3.2, users=ByPlace(self.places))
+
+    def observe(self, key, truth, round):
+        quality, promotion, category = jax.random.split(key, 3)
+        x = jnp.c_[jax.random.normal(quality, 16), jax.random.bernoulli(promotion, 0.25, 16)]
+        return dj.Context(x, jax.random.randint(category, 16, 0, 5))
+
+
+def bias(options):
+    """The two weights of `Promotions` after 10,000 visits: mean ± standard deviation of 64 runs."""
+    for effects in (-0.8 * jnp.log(jnp.arange(1, 6)), jnp.array([0, -0.7, -0.9, -1.3])):
+        print(f" places {', '.join(f'{x:.1f}' for x in effects)}")
+        for on in (False, True):
+            play = partial(dj.rollout, Promotions(effects), dj.AdaptiveDMNL(position_effects=on))
+            weights = jax.vmap(
+                lambda seed, play=play: play(10_000, seed, optimum="greedy").state.weights
+            )(jnp.arange(64))
+            found = ", ".join(f"{w.mean():.2f} ± {w.std():.2f}" for w in weights.T[:2])
+            print(f"  position_effects={on}: {found}", flush=True)
+
+
 def cost(options):
     """A round's time over one without users, with 32 seeds. With ids, θ and λ differ by user."""
 
@@ -114,4 +157,4 @@ def cost(options):
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", dj.ResultWarning)
-    main(__doc__, [worlds, shapes, places, cost])
+    main(__doc__, [worlds, shapes, places, bias, cost])

@@ -171,7 +171,7 @@ def test_a_stored_agent_of_version_2_has_its_names_offers_and_journal(tmp_path):
 def test_a_stored_agent_of_version_3_has_its_users_and_places(tmp_path):
     shutil.copytree(STORED / "live-3", tmp_path, dirs_exist_ok=True)
     log = dj.read_log(tmp_path / "visits.jsonl")
-    assert len(log.sizes) == 20 and log.user_feature_names == ("age", "new")
+    assert len(log.sizes) == 20 and log.user_feature_names == ("new", "age")
     learned = dj.LiveAgent.load(tmp_path / "agent.npz").learned("ann")
     expected = json.loads((STORED / "live-3" / "learned.json").read_text())
     tables = (learned.weights, learned.places, learned.user_features)

@@ -64,20 +64,20 @@ def test_the_live_service_learns_and_survives_a_kill_and_a_stop(tmp_path):
         return {"ticket": offer["ticket"], "choice": choice}
 
     with live_service(tmp_path) as (process, call), ThreadPoolExecutor(4) as pool:
-        assert set(pool.map(lambda seed: call("/report", visit(seed))[0], range(400))) == {200}
-        assert call("/report", last := visit(400))[0] == 200
+        assert set(pool.map(lambda seed: call("/report", visit(seed))[0], range(1200))) == {200}
+        assert call("/report", last := visit(1200))[0] == 200
         assert call("/offer", {"items": [{"id": "x", "category": "a", "stars": 1}]})[0] == 400
         assert call("/report", last | {"ticket": "f00"})[0] == 404
     with live_service(tmp_path) as (process, call):
         assert call("/report", last)[0] == 409
-        waiting, learned = visit(401), call("/learned")[1]
+        waiting, learned = visit(1201), call("/learned")[1]
         process.terminate()
         assert process.wait() == 0
     assert learned["weights"]["stars"]["estimate"] == pytest.approx(1, abs=0.3)
     assert max(learned["best"], key=lambda id: learned["best"][id]["quality"]) == "sku-4"
     agent = dj.LiveAgent.load(tmp_path / "agent.npz")
     agent.report(**waiting)
-    assert agent.state.round == 403 and len(dj.read_log(tmp_path / "visits.jsonl").sizes) == 402
+    assert agent.state.round == 1203 and len(dj.read_log(tmp_path / "visits.jsonl").sizes) == 1202
 
 
 def test_the_neural_agent_learns():

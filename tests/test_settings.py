@@ -69,6 +69,6 @@ def test_bad_input_is_refused_by_name(build, message):
 
 def test_real_settings_are_leaves_and_sizes_are_static():
     env = dj.Synthetic(diversity=dj.ExponentialDecay(0.3), diversity_weight=0.2, norm_bound=2)
-    assert jax.tree.leaves(env) == [0.3, 0.2, 1.0, 2.0, 0.0, 20.0]
+    assert jax.tree.leaves(env) == [0.3, 0.2, 1.0, 2.0, 0.0, 20.0, 0.5, 0.7]
     assert jax.tree.structure(env) == jax.tree.structure(dj.Synthetic())
     assert jax.tree.structure(env) != jax.tree.structure(dj.Synthetic(dim=3))

@@ -5,7 +5,6 @@ Where items have ids, `item_effects` takes the step. `user_effects` learns each 
 """
 
 from dataclasses import KW_ONLY
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -218,21 +217,3 @@ def _moved(
         after = evolve(after, terms=after.terms.with_spreads(*fitted))
     factor = state.factor and linalg.next_factor(state.factored, gain, units.precision(after))
     return evolve(after, round=state.round + 1, factor=factor)
-
-
-def for_serving(agent: Any) -> Any:
-    """`agent`, with every estimator in it learning places unless it was told not to."""
-
-    def serving(part: Any) -> Any:
-        return evolve(part, position_effects=True) if _leaves_places_open(part) else part
-
-    return jax.tree.map(serving, agent, is_leaf=_leaves_places_open)
-
-
-def is_for_serving(agent: Any) -> bool:
-    """Whether `for_serving` would leave `agent` as it is."""
-    return not any(map(_leaves_places_open, jax.tree.leaves(agent, is_leaf=_leaves_places_open)))
-
-
-def _leaves_places_open(part: Any) -> bool:
-    return isinstance(part, AdaptiveEstimator) and part.position_effects == "auto"

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from dmnl_jax.agents.protocol import Agent, is_sound
+from dmnl_jax.agents.serving import for_serving, is_for_serving
 from dmnl_jax.arrays.named import named_leaves, with_leaves
 from dmnl_jax.configuration.settings import POSITIVE, check_size
 from dmnl_jax.data.log import ChoiceLog
@@ -19,7 +20,6 @@ from dmnl_jax.data.log.journal import Entry
 from dmnl_jax.data.log.reading import read_for_agent
 from dmnl_jax.data.tables.reader import Source
 from dmnl_jax.errors import InputError, ResultWarning
-from dmnl_jax.estimators.adaptive import for_serving, is_for_serving
 from dmnl_jax.estimators.traits import traits_of
 from dmnl_jax.live import saving, visits
 from dmnl_jax.live.intake import Intake

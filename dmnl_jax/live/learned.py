@@ -12,6 +12,8 @@ from dmnl_jax.agents.protocol import estimate_of
 from dmnl_jax.configuration.jax_settings import lenient
 from dmnl_jax.errors import InputError
 from dmnl_jax.estimators import belief, spreads, units
+from dmnl_jax.estimators.item_effects import ItemState
+from dmnl_jax.estimators.terms import Terms
 from dmnl_jax.estimators.traits import traits_of
 from dmnl_jax.estimators.units import AdaptiveState
 from dmnl_jax.estimators.user_effects import for_each_weight
@@ -58,14 +60,14 @@ class Learned:
 def learned_by(agent: Any, state: Any, intake: Intake, user: Context | None) -> Learned:
     """With the weights of any `user`, in place of the typical user's."""
     features = intake.feature_names or [f"x{n}" for n in range(intake.problem.dim)]
-    is_adaptive = isinstance(state, AdaptiveState)
-    if user is not None and not (is_adaptive and state.is_personal):
+    is_personal = getattr(state, "is_personal", None) is True
+    if user is not None and not is_personal:
         raise InputError(
             "This agent has the same weights for every user. For their own, use an agent on "
             "AdaptiveEstimator, and give the Problem user_dim or num_users."
         )
     found = Learned(_weights(agent, state, features), *_items(agent, state, intake.roster))
-    if not is_adaptive or (state.terms is None and state.users is None):
+    if not (is_personal or isinstance(getattr(state, "terms", None), Terms)):
         return found
     names = ["base", *features, "diversity"]
     of_users = intake.user_feature_names or [f"v{n}" for n in range(intake.problem.user_dim)]
@@ -91,7 +93,7 @@ def _table(estimates: Any, variances: Any, index: Any) -> pd.DataFrame:
 
 def _items(agent: Any, state: Any, roster: Roster | None) -> tuple[pd.DataFrame, float | None]:
     columns = ["quality", "standard_error", "evidence"]
-    if roster is None or not isinstance(state, AdaptiveState) or state.items is None:
+    if roster is None or not isinstance(getattr(state, "items", None), ItemState):
         return pd.DataFrame(columns=columns, dtype=float), None
     each = _floats(belief.qualities(agent, state, jnp.maximum(roster.generations, 0)))
     items = pd.DataFrame(each.T[list(roster.ids.values())], list(roster.ids), columns)

@@ -81,7 +81,7 @@ def test_nor_does_it_spoil_its_item(rng):
     price = rng.uniform(10, 90, (1500, 3))
     log = log_of(rng, 1 - 0.05 * price + [1, 0, -1], price=price)
     log.loc[0, "price"] = 999_999
-    weights, items, _ = vars(started_from(log, num_ids=3).learned()).values()
+    weights, items, *_ = vars(started_from(log, num_ids=3).learned()).values()
     assert weights.loc["price", "estimate"] == pytest.approx(-0.05, rel=0.15)
     np.testing.assert_allclose(items["quality"][[*"wxy"]].diff()[1:], -1, atol=0.3)
 

@@ -179,7 +179,7 @@ def test_a_journal_is_fitted_and_warm_starts_with_no_flags(rng, dmnl, tmp_path):
     assert status == 0 and "used 2,000 of 2,001 rows\n  1 left out: a torn line" in out
     fresh = dj.LiveAgent(dj.AdaptiveDMNL(), SHOP, journal=journal)
     fresh.warm_start(journal)
-    for weights, items, spread in (vars(each.learned()).values() for each in (agent, fresh)):
+    for weights, items, spread, *_ in (vars(each.learned()).values() for each in (agent, fresh)):
         assert list(weights.index) == ["stars", "price", "diversity"] and set(items.index) == {
             *QUALITY
         }
@@ -197,8 +197,8 @@ def test_a_journal_never_joins_another_kind_of_file_and_a_newer_one_is_refused(t
     (path := tmp_path / "log.csv").write_text("visit,item\n")
     with pytest.raises(dj.InputError, match="is not a journal"):
         counting(journal=path)
-    path.write_text(json.dumps({"dmnl_jax_journal": 2}))
-    with pytest.raises(dj.InputError, match=r"version 2.*Upgrade"):
+    path.write_text(json.dumps({"dmnl_jax_journal": 3}))
+    with pytest.raises(dj.InputError, match=r"version 3.*Upgrade"):
         dj.read_log(path)
 
 
