@@ -88,7 +88,7 @@ BUDGETS = {
     Case("ofu-dmnl-full"): (200, 0.1),
     Case("adaptive-dmnl", "revenues"): (300, 0.1),
     Case("adaptive-dmnl", "20,000 ids"): (110, 0.1),
-    Case("adaptive-dmnl", "100,000 users"): (250, 0.1),
+    Case("adaptive-dmnl", "100,000 users"): (180, 0.1),
     Case("certified-dmnl"): (120, 0.1),
     Case("ucb-mnl", horizon=16_384): (120, 0.1),
     Case("ofu-dmnl", "wide"): (200, 0.1),
