@@ -79,9 +79,8 @@ class SharedSettings:
             return truth
         share = jnp.asarray(turn.diversity) / largest_score(self._true_diversity, turn.offer)
         if isinstance(truth.loyalty, UserLoyalty):
-            return evolve(
-                truth, loyalty=truth.loyalty.after(turn.context, share, self.loyalty_memory)
-            )
+            each = truth.loyalty.after(turn.context, share, self.loyalty_memory)
+            return evolve(truth, loyalty=each)
         after = truth.loyalty.after(share, self.loyalty_memory)
         lost = after.shortfall * self.loyalty
         return evolve(truth, loyalty=after, base_utility=self.base_utility - lost)
@@ -204,11 +203,7 @@ class SharedSettings:
             b, theta, weight = (0.0 if spread is None else spread for spread in given)
             rows = positions(size := len(truth.weights) + 1, draws.runs_of(key))
             whole = jnp.where(rows == 0, b, jnp.where(rows == size - 1, weight, theta))
-            share = (
-                self.feature_share
-                if self.user_dim and self.num_users
-                else 1.0 * bool(self.user_dim)
-            )
+            share = (self.feature_share if self.num_users else 1.0) if self.user_dim else 0.0
             if self.user_dim:
                 effects = tastes.feature_effects(of_effects, self.user_dim, whole * share**0.5)
             spreads = whole * (1 - share) ** 0.5 if self.num_users else None

@@ -71,10 +71,8 @@ class LiveAgent:
         check_protocol("agent", agent)
         POSITIVE.check("wait", wait)
         self._agent, self._problem, self._seed = agent, problem, int(check_seeds([seed])[0])
-        self._learner, self._intake = (
-            Learner(for_serving(agent), problem, self._seed),
-            Intake(problem),
-        )
+        self._learner = Learner(for_serving(agent), problem, self._seed)
+        self._intake = Intake(problem)
         self._queue = Queue(float(wait), check_size("max_open", max_open))
         self._journal = None if journal is None else Journal(journal)
         self._offers = self._updates = 0
