@@ -144,3 +144,12 @@ def test_a_journal_and_a_saved_agent_keep_users_and_guests(tmp_path):
         )
         np.testing.assert_allclose(found.places, expected.places, atol=1e-3)
         assert set(found.user_features.index) == set(expected.user_features.index)
+
+
+def test_a_logs_guests_are_kept_and_counted(rng):
+    log = promoted_first(rng, 10).eval("who = visit % 5").astype({"who": object})
+    log.loc[log["who"] == 0, "who"] = None
+    read = dj.read_log(log, position="slot", user="who")
+    assert "2 of 10 visits have no user" in read.report and len(set(read.users)) == 4 + 2
+    with pytest.warns(dj.ResultWarning, match="10 of 10 visits have no user"):
+        dj.read_log(log.assign(who=""), position="slot", user="who")

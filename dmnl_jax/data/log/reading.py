@@ -219,6 +219,11 @@ class _Reading:
         self._drop_gaps(gaps)
 
         log = self._assembled(found, extras)
+        if guests := 0 if log.users is None else int((log.user_names == "").sum()):
+            said = self.doubts if guests == len(log.sizes) else self.words
+            said.append(
+                f"{guests:,} of {len(log.sizes):,} visits have no user, and count as guests'"
+            )
         self.doubts += hints.doubts(
             log, roles, [] if patterns else list(found.features), found.unused
         )
