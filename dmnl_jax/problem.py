@@ -28,6 +28,7 @@ USER_FIELDS = ("user_features", "user_id", "user_generation")
 # The kinds of array that need no conversion.
 _READY = {"categories": "biu", "available": "b", **dict.fromkeys(WHOLE_COLUMNS, "iu")}
 _LISTS = (list, tuple, range, np.ndarray, jax.Array)
+_ONE_PER_ITEM = ("categories", "revenues", "available", "places", *WHOLE_COLUMNS)
 _NO_COLUMNS = {*USER_FIELDS, "_labels"}
 _MOST_COMPARED = 64  # items, beyond which sorting beats comparing all pairs
 
@@ -224,9 +225,9 @@ class Context:
             object.__setattr__(self, "_labels", labels)
         if np.ndim(self.features) < 2:
             raise InputError(f"features must have shape [N, d], not {np.shape(self.features)}.")
-        for name, value in columns_of(self).items():
-            rank = self.features.ndim - (name not in ("features", "levels", "embeddings"))
-            if np.ndim(value) != rank or len(value) != len(self.features):
+        for name in (*_ONE_PER_ITEM, "levels", "embeddings"):
+            value, rank = getattr(self, name), self.features.ndim - (name in _ONE_PER_ITEM)
+            if value is not None and (np.ndim(value) != rank or len(value) != len(self.features)):
                 raise InputError(
                     f"{name} has shape {np.shape(value)}, which does not give a row to each item "
                     f"of features, of shape {self.features.shape}."
@@ -263,10 +264,11 @@ class Context:
     @lenient
     def take(self, assortment: Assortment) -> "Context":
         """The offer: a context of the K places of `assortment`, with padded places unavailable."""
-        columns = {name: take(column, assortment) for name, column in columns_of(self).items()}
-        offer = evolve(self, **columns, _labels=Labels())
+        user = {name: getattr(self, name) for name in USER_FIELDS}
+        items = evolve(self, **dict.fromkeys(user))
+        offer: Context = jax.tree.map(lambda column: take(column, assortment), items)
         filled = jnp.expand_dims(assortment >= 0, range(assortment.ndim, offer.mask.ndim))
-        return evolve(offer, available=offer.mask & filled)
+        return evolve(offer, available=offer.mask & filled, **user)
 
 
 Diversity: TypeAlias = Callable[[Context], Array]

@@ -83,3 +83,15 @@ def test_categories_that_a_float_may_have_rounded_get_a_warning():
     with pytest.warns(dj.ResultWarning, match="float32 has rounded"):
         dj.Context(np.zeros((2, 1)), np.array([2**24 + 1, 2**24], np.float32))
     assert dj.Context(np.zeros((2, 1)), [7.0, 2.5]).categories.tolist() == [7, 2.5]
+
+
+def test_a_subclass_of_context_keeps_its_own_fields_in_an_offer():
+    @dj.pytree
+    class Page(dj.Context):
+        tags: object = None
+        title: str = ""
+
+    page = Page(np.eye(3), tags=np.arange(6.0).reshape(3, 2), title="home", user_features=[7.0])
+    offer = page.take(np.array([2, 0]))
+    assert offer.tags.tolist() == [[4, 5], [0, 1]] and offer.title == "home"
+    assert offer.user_features.tolist() == [7]
