@@ -61,6 +61,7 @@ from .estimators.traits import Traits as Traits
 from .history import History as History
 from .history import rollout as rollout
 from .live import LiveAgent as LiveAgent
+from .live.health import Health as Health
 from .live.learned import Learned as Learned
 from .live.offers import Offer as Offer
 from .live.offers import ReportError as ReportError
@@ -68,6 +69,7 @@ from .problem import NO_CHOICE as NO_CHOICE
 from .problem import Context as Context
 from .problem import Problem as Problem
 from .pytrees import pytree as pytree
+from .report.arms import compare_arms as compare_arms
 from .report.plots import plot as plot
 from .report.statistics import paired_difference as paired_difference
 from .report.tables import summarize as summarize

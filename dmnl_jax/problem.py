@@ -1,10 +1,8 @@
 """What an agent is told: the problem once, and a context each round."""
 
-import numbers
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import KW_ONLY
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.arrays.axes import positions, running_total, take
-from dmnl_jax.configuration import settings
+from dmnl_jax.configuration import fields, settings
+from dmnl_jax.configuration.fields import WHOLE_COLUMNS, Labels
 from dmnl_jax.configuration.jax_settings import lenient
 from dmnl_jax.configuration.settings import NON_NEGATIVE, POSITIVE, WHOLE, Real
-from dmnl_jax.errors import InputError, ResultWarning
+from dmnl_jax.errors import InputError
 from dmnl_jax.pytrees import evolve, pytree
 
 NO_CHOICE = -1
@@ -23,146 +22,10 @@ NO_CHOICE = -1
 
 Assortment: TypeAlias = Int[Array, "K *runs"]
 GUEST = -1
-WHOLE_COLUMNS = ("ids", "generations")
 USER_FIELDS = ("user_features", "user_id", "user_generation")
-# The kinds of array that need no conversion.
-_READY = {"categories": "biu", "available": "b", **dict.fromkeys(WHOLE_COLUMNS, "iu")}
-_LISTS = (list, tuple, range, np.ndarray, jax.Array)
 _ONE_PER_ITEM = ("categories", "revenues", "available", "places", *WHOLE_COLUMNS)
 _NO_COLUMNS = {*USER_FIELDS, "_labels"}
 _MOST_COMPARED = 64  # items, beyond which sorting beats comparing all pairs
-
-
-def _is_missing(cell: Any) -> bool:
-    """None, NaN, or pandas' NA, which is not even unequal to itself."""
-    return cell is None or not isinstance(same := cell == cell, bool | np.bool_) or not same
-
-
-def _first_missing(value: Any, array: Any) -> int | None:
-    if array.dtype.kind == "f":
-        return next(iter(np.flatnonzero(np.isnan(array)).tolist()), None)
-    # Beside text, NumPy would turn NaN into the name "nan".
-    cells = np.asarray(value, object).ravel().tolist()
-    if {*map(type, cells)} <= {str, int}:
-        return None
-    return next((item for item, cell in enumerate(cells) if _is_missing(cell)), None)
-
-
-def _numbered(names: Any) -> Any:
-    """Each name's rank. Beside text, numbers count as text."""
-    cells = names.ravel().tolist()
-    if len({isinstance(cell, str) for cell in set(cells)}) > 1:
-        cells = [*map(str, cells)]
-    ranks = {name: rank for rank, name in enumerate(sorted(set(cells)))}
-    return np.array([ranks[cell] for cell in cells], np.int64).reshape(names.shape)
-
-
-def _column(name: str, value: Any) -> Any:
-    """A field of `Context` as an array of numbers or names, from a list, an array or pandas."""
-    if type(value) is np.ndarray and value.dtype.kind in _READY.get(name, "biuf"):
-        return value
-    if isinstance(value, jax.Array) and settings.is_traced(value):
-        is_number = name == "available" and value.dtype != bool
-        return (value != 0) & ~jnp.isnan(value) if is_number else value
-    if not isinstance(value, _LISTS) and not hasattr(value, "to_numpy"):
-        return value  # Such as a shape that stands for an array.
-    if isinstance(value, list) and name in ("categories", "ids") and {*map(type, value)} == {str}:
-        return np.array(value, object)  # A live visit's names, which keep their hashes this way.
-    array: Any = value.to_numpy() if hasattr(value, "to_numpy") else value
-    array = array if isinstance(array, jax.Array) else np.asarray(array)
-    kind = array.dtype.kind
-    may_have_gaps = name in ("categories", "available", "ids") and kind in "fOUS"
-    if may_have_gaps and (item := _first_missing(value, array)) is not None:
-        raise InputError(f"{name} has no value for item {item}.")
-    if name in WHOLE_COLUMNS:
-        if kind in "iu" or (name == "ids" and kind in "OUS"):
-            return array
-        WHOLE.check(f"Each of the {name}", array)
-        return array.astype(np.int32)
-    if name == "categories":
-        return array
-    if kind in "OUS":
-        words = [
-            cell for cell in array.ravel().tolist() if not isinstance(cell, numbers.Real | np.bool_)
-        ]
-        if words:
-            allowed = "true or false" if name == "available" else "numbers"
-            raise InputError(f"{name} must be {allowed}, not {words[0]!r}.")
-        array = array.astype(float)
-    return array != 0 if name == "available" and kind != "b" else array
-
-
-def _user_features(value: Any) -> Any:
-    """Numbers, with NaN for each that is missing. They may be a dict, or a row of pandas."""
-    if isinstance(value, jax.Array | jax.ShapeDtypeStruct):
-        return value
-    cells = np.asarray(list(value.values()) if isinstance(value, Mapping) else value)
-    cells = cells[0] if hasattr(value, "columns") and len(cells) == 1 else cells
-    if cells.dtype.kind in "US":  # NumPy has turned the numbers beside it into text too.
-        cells = np.array(list(value.values()) if isinstance(value, Mapping) else value, object)
-    if cells.dtype.kind == "O":
-        known = [np.nan if _is_missing(cell) else cell for cell in cells.ravel().tolist()]
-        cells = np.array(known, object).reshape(cells.shape)
-    if np.isinf(cells := _column("user_features", cells).astype(float)).any():
-        raise InputError("user_features must be finite, or NaN where one is not known.")
-    return cells
-
-
-def _user_id(value: Any) -> Any:
-    """A whole number, a name, or None for a guest."""
-    if (isinstance(value, _LISTS) and np.ndim(value)) or isinstance(value, jax.Array):
-        if (
-            array := value if isinstance(value, jax.Array) else np.asarray(value)
-        ).dtype.kind in "iu":
-            return array
-        raise InputError(f"user_id must be one whole number or name, not {value!r:.60}.")
-    value = value.item() if isinstance(value, np.ndarray | np.generic) else value
-    if _is_missing(value) or value == "":
-        return None
-    is_whole = type(value) in (int, float) and value % 1 == 0
-    return (
-        np.int32(value)
-        if is_whole and abs(value) < 2**31
-        else str(int(value) if is_whole else value)
-    )
-
-
-class Labels(NamedTuple):
-    """The names that a `Context` was given and turned into numbers. They do not pass `jit`."""
-
-    features: list[str] | None = None
-    categories: Any = None
-    user_features: list[str] | None = None
-
-
-def _labels_in(features: Any, categories: Any, user_features: Any) -> Labels:
-    of_user = user_features.keys() if hasattr(user_features, "keys") else ()
-    names = categories if _are_names(categories) else None
-    return Labels(_headers(getattr(features, "columns", ())), names, _headers(of_user))
-
-
-def _headers(given: Any) -> list[str] | None:
-    headers = list(given)
-    return [*map(str, headers)] if any(isinstance(header, str) for header in headers) else None
-
-
-def _are_names(categories: Any) -> bool:
-    """Whether they are text, or numbers that JAX's 32 bits could not tell apart."""
-    if not isinstance(categories, np.ndarray | jax.Array) or settings.is_traced(categories):
-        return False
-    if (kind := categories.dtype.kind) in "OUS" or not categories.size:
-        return kind in "OUS"
-    if kind != "f":
-        is_wide = categories.dtype.itemsize > 4
-        return bool(is_wide and (categories != categories.astype(np.int32)).any())
-    if (largest := np.abs(values := np.unique(categories)).max()) >= 2 / np.finfo(values.dtype).eps:
-        warnings.warn(
-            f"categories go up to {largest:.0f}, where {values.dtype} has rounded neighbours into "
-            "one. Give them as whole numbers or as text.",
-            ResultWarning,
-            stacklevel=5,
-        )
-    return bool(largest >= 2**24 or len(np.unique(values.astype(np.float32))) < len(values))
 
 
 def labels_of(context: "Context") -> Labels:
@@ -181,7 +44,7 @@ class Context:
     """The N items of one round, and the user who is visiting.
 
     Attributes:
-        features: x, `[N, d]`.
+        features: x, `[N, d]`. For a `LiveAgent`, a DataFrame may have the text columns of its log.
         categories: a whole number or a name per item, `[N]`. Needed by category diversity. Names,
             and numbers too long for 32 bits, are replaced by their ranks.
         revenues: r ≥ 0, `[N]`. Without them every item earns 1.
@@ -217,10 +80,10 @@ class Context:
     def _check(self) -> None:
         given = columns_of(self)
         for name, value in given.items():
-            object.__setattr__(self, name, _column(name, value))
-        labels = _labels_in(given.get("features"), self.categories, self.user_features)
+            object.__setattr__(self, name, fields.column(name, value))
+        labels = fields.labels_in(given.get("features"), self.categories, self.user_features)
         if labels.categories is not None:
-            object.__setattr__(self, "categories", _numbered(labels.categories))
+            object.__setattr__(self, "categories", fields.numbered(labels.categories))
         if any(label is not None for label in labels):
             object.__setattr__(self, "_labels", labels)
         if np.ndim(self.features) < 2:
@@ -244,7 +107,8 @@ class Context:
         self._check_user()
 
     def _check_user(self) -> None:
-        for name, read in zip(USER_FIELDS, (_user_features, _user_id, _user_id), strict=True):
+        readers = fields.user_features, fields.user_id, fields.user_id
+        for name, read in zip(USER_FIELDS, readers, strict=True):
             if (value := getattr(self, name)) is not None:
                 object.__setattr__(self, name, value := read(value))
                 if np.ndim(value) != len(runs_in(self)) + (is_row := name == "user_features"):

@@ -19,12 +19,26 @@ X = np.zeros((3, 2))
         ({"categories": pd.Series([1, None, 2])}, "categories has no value for item 1"),
         ({"categories": pd.Series([None, "a", "b"], dtype="category")}, "no value for item 0"),
         ({"revenues": ["1", "2", "3"]}, "revenues must be numbers"),
-        ({"features": pd.DataFrame({"x": [1, 2, 3], "name": list("abc")})}, "numbers, not 'a'"),
+        ({"features": [[1, "a"], [2, "b"], [3, "c"]]}, "features must be numbers"),
+        ({"categories": [["tea", "hot"], ["tea"], []]}, "one shape for all items"),
+        ({"ids": pd.Series([{}, "b", "c"])}, "one name or number an item"),
     ],
 )
 def test_a_context_refuses_what_it_cannot_read(columns, message):
     with pytest.raises(dj.InputError, match=message):
         dj.Context(**{"features": X} | columns)
+
+
+def test_only_a_live_agent_takes_text_features():
+    context = dj.Context(pd.DataFrame({"x": [1, 2, 3], "name": list("abc")}), [0, 1, 2])
+    agent, problem = dj.OFUMNLPlus(), dj.Problem(dim=2, assortment_size=2)
+    for use in (
+        lambda: agent.select(jax.random.key(0), agent.init(problem), context),
+        lambda: dj.Catalog(context, [1.0, 1.0], num_items=3, assortment_size=2),
+        lambda: context.take(np.arange(2)),
+    ):
+        with pytest.raises(dj.InputError, match="numbers, not 'a'"):
+            use()
 
 
 def test_a_context_takes_the_columns_of_a_dataframe():

@@ -68,6 +68,20 @@ def test_the_live_service_learns_and_survives_a_kill_and_a_stop(tmp_path):
         assert call("/report", last := visit(1200))[0] == 200
         assert call("/offer", {"items": [{"id": "x", "category": "a", "stars": 1}]})[0] == 400
         assert call("/report", last | {"ticket": "f00"})[0] == 404
+        items = [{"id": id, "category": "a", "stars": 1, "price": 9} for id in "xyz"]
+        for wrong in (
+            {"items": items, "pined": ["x"]},
+            {"items": [items[0] | {"category": ["a", "b"]}, items[1] | {"category": ["a"]}]},
+            {"items": [items[0] | {"stars": "many"}]},
+            {"items": [items[0] | {"stars": {}}]},
+            {"items": []},
+            *({"items": items, name: {"a": [1]}} for name in ("user_id", "revenues", "size")),
+            *({"items": items, name: 1.5} for name in ("user_features", "revenues", "shown")),
+        ):
+            assert call("/offer", wrong)[0] == 400, wrong
+        health = call("/health")[1]
+        assert (health["visits_learned"], health["offers_open"]) == (1201, 0)
+        assert 0.5 < health["recent_click_rate"] < 1 and health["last_save"] > 0
     with live_service(tmp_path) as (process, call):
         assert call("/report", last)[0] == 409
         waiting, learned = visit(1201), call("/learned")[1]
@@ -75,9 +89,25 @@ def test_the_live_service_learns_and_survives_a_kill_and_a_stop(tmp_path):
         assert process.wait() == 0
     assert learned["weights"]["stars"]["estimate"] == pytest.approx(1, abs=0.3)
     assert max(learned["best"], key=lambda id: learned["best"][id]["quality"]) == "sku-4"
+    assert list(learned["weights"]) == ["stars", "price", "diversity"]
+    assert next(iter(learned["best"])) == "sku-4"
+    line = [sys.executable, SCRIPTS / "live_agent.py", tmp_path, "--port", "0", "--dim", "3"]
+    refused = subprocess.run(line, capture_output=True, encoding="utf-8", timeout=120)
+    assert refused.returncode == 2 and "dim was 2 and is now 3" in refused.stderr
     agent = dj.LiveAgent.load(tmp_path / "agent.npz")
     agent.report(**waiting)
     assert agent.state.round == 1203 and len(dj.read_log(tmp_path / "visits.jsonl").sizes) == 1202
+
+
+def test_the_story_of_going_live_ends_with_a_lift(tmp_path):
+    line = [sys.executable, SCRIPTS / "going_live.py", tmp_path, "--visits", "1000"]
+    printed = subprocess.run(line, check=True, capture_output=True, encoding="utf-8").stdout
+    arms, log = (
+        dj.compare_arms(tmp_path / "visits.jsonl", "old"),
+        dj.read_log(tmp_path / "visits.jsonl"),
+    )
+    assert arms.loc["new", "difference_ci_low"] > 0 and (tmp_path / "arms.png").exists()
+    assert "'visits_learned': 3000" in printed and set(log.sizes[log.order][1000:]) == {4}
 
 
 def test_the_neural_agent_learns():

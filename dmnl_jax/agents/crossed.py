@@ -48,7 +48,7 @@ class Crossed:
     @property
     def traits(self) -> Traits:
         """What it says of itself. Its estimate is that for a user whose features are 0."""
-        return replace(traits_of(self.agent), estimate=self._estimate)
+        return replace(traits_of(self.agent), estimate=self._estimate, utilities=_utilities)
 
     def init(self, problem: Problem) -> CrossedState:
         """The agent's own start, for (d + 1)·(user_dim + 1) - 1 features."""
@@ -81,6 +81,10 @@ class Crossed:
     @property
     def _reads_horizon(self) -> bool:
         return reads_horizon(self.agent)
+
+
+def _utilities(state: CrossedState, offer: Context) -> Array:
+    return observing.linear_utilities(state.inner, _crossed(state.problem, offer))
 
 
 def _crossed(problem: Problem, context: Context) -> Context:

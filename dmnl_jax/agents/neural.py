@@ -119,7 +119,10 @@ class NeuralDMNL:
     def traits(self) -> Traits:
         """What it says of itself."""
         return Traits(
-            uses_best_list=True, working_memory=self._working_memory, ignores_norm_bound=True
+            uses_best_list=True,
+            working_memory=self._working_memory,
+            ignores_norm_bound=True,
+            utilities=self._of_offer,
         )
 
     def init(self, problem: Problem, key: Array) -> NeuralState:
@@ -176,6 +179,10 @@ class NeuralDMNL:
         is_finite &= jnp.isfinite(state.diversity_weight)
         weight = jnp.where(is_finite, training.average.taste / _unit(state), jnp.nan)
         return evolve(state, round=state.round + 1, training=training, diversity_weight=weight)
+
+    def _of_offer(self, state: NeuralState, offer: Context) -> Array:
+        g = score(state.problem.diversity, offer)
+        return self.utilities(state, offer) + state.diversity_weight * g
 
     def _remembering(self, state: NeuralState, offer: Context, choice: Array) -> NeuralState:
         runs, usual = runs_in(offer), state.usual_diversity

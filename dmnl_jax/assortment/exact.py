@@ -10,6 +10,7 @@ from dmnl_jax.arrays import backends
 from dmnl_jax.arrays.axes import argmax, dot, largest, pick, take, total
 from dmnl_jax.assortment import leaders, recursion
 from dmnl_jax.assortment.ranking import best_first, ranked
+from dmnl_jax.assortment.requests import Request
 from dmnl_jax.configuration.settings import Real
 from dmnl_jax.diversity import CategoryDiversity, count_categories, count_scores, counts_categories
 from dmnl_jax.problem import Assortment, Context, Diversity, Problem, runs_in
@@ -54,11 +55,12 @@ def by_leaders(
 def _by_leaders(
     utilities: Array, context: Context, problem: Problem, gains: Array, position_decay: Real | None
 ) -> Assortment:
-    size, cap, diverse = (
-        problem.assortment_size,
-        problem.category_cap,
-        problem.diversity is not None,
-    )
+    size, cap = problem.assortment_size, problem.category_cap
+    diverse = problem.diversity is not None
+    if isinstance(problem, Request):
+        if not diverse and cap is None:
+            context = evolve(context, categories=jnp.zeros(utilities.shape, jnp.int32))
+        return by_recursion(utilities, context, problem, gains)
     utilities = jnp.where(context.mask, utilities, -jnp.inf)
     if (revenues := context.revenues) is None:
         if not diverse:
@@ -90,13 +92,12 @@ def by_recursion(
 
     Nested logit's μ needs equal revenues.
     """
-    size, cap = problem.assortment_size, problem.category_cap
     utilities = jnp.where(context.mask, utilities, -jnp.inf)
     if (revenues := context.revenues) is None:
-        return recursion.most_chosen(utilities, context, gains, cap, dissimilarity)
+        return recursion.most_chosen(utilities, context, problem, gains, dissimilarity)
 
     def propose(odds: Array, margins: Array, outside: Array, aim: Array) -> tuple[Array, Array]:
-        lineup, cost = recursion.Lineup(margins, context, size, cap), aim * outside
+        lineup, cost = recursion.Lineup(margins, context, problem), aim * outside
         proposal = lineup.best(lineup.scores, lambda sums: sums - jnp.where(aim > 0, cost, 0))
         offer = context.take(proposal := best_first(proposal, utilities))
         held = jnp.where(offer.mask, take(odds, proposal), 0)

@@ -12,6 +12,7 @@ from dmnl_jax.arrays.axes import argmax, dot, largest, pick, positions, struck_o
 from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.assortment.outcomes import Outcomes, outcomes_of, with_each_item
 from dmnl_jax.assortment.ranking import at_cap
+from dmnl_jax.assortment.requests import Request
 from dmnl_jax.problem import Assortment, Context, Problem, runs_in
 from dmnl_jax.pytrees import evolve, pytree
 
@@ -40,9 +41,13 @@ def construct(
         slot: Array, partial: tuple[Assortment, Array, Array, Extensions]
     ) -> tuple[Assortment, Array, Array, Extensions]:
         assortment, value, barred, extensions = partial
-        item, best = argmax(extensions.values(assortment, slot) + barred)
+        item, best = argmax(values := extensions.values(assortment, slot) + barred)
         if stop_early:
             item = jnp.where(best > value, item, -1)
+        if isinstance(problem, Request):
+            pin = problem.pinned[slot]
+            item = jnp.where(pin >= 0, pin, jnp.where(slot < problem.size, item, -1))
+            best = jnp.where(pin >= 0, pick(values, pin), best)
         assortment = assortment + jnp.where(slots == slot, item + 1, 0)
         used_up = (items == item) | (item < 0)
         if cap is not None:

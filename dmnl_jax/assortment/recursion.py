@@ -13,9 +13,10 @@ from jaxtyping import Array, Bool, Float
 
 from dmnl_jax.arrays import backends
 from dmnl_jax.arrays.axes import argmax, largest, pick, positions, take, total
-from dmnl_jax.assortment.ranking import best_first, by_category
+from dmnl_jax.assortment.ranking import best_first, by_category, holds
+from dmnl_jax.assortment.requests import Request
 from dmnl_jax.configuration.settings import Real
-from dmnl_jax.problem import Assortment, Context, categories_of
+from dmnl_jax.problem import Assortment, Context, Problem, categories_of
 
 
 def _shifted(values: Array, fill: float, steps: int) -> Array:
@@ -27,9 +28,13 @@ def _shifted(values: Array, fill: float, steps: int) -> Array:
 class Lineup:
     """The items with each category's together, best first. A score of -inf is unavailable."""
 
-    def __init__(self, scores: Array, context: Context, size: int, cap: int | None) -> None:
-        self.size = size
-        self.order = by_category(scores, categories_of(context))
+    def __init__(self, scores: Array, context: Context, problem: Problem) -> None:
+        self.size, self.request = problem.assortment_size, None
+        ranking, cap = scores, problem.category_cap
+        if isinstance(problem, Request):  # A pinned item leads its category.
+            self.request = problem
+            ranking = jnp.where(holds(problem.pinned, len(scores)), jnp.inf, scores)
+        self.order = by_category(ranking, categories_of(context))
         self.categories = take(categories_of(context), self.order)
         self.scores = take(scores, self.order)
         if cap is not None:
@@ -66,8 +71,12 @@ class Lineup:
         """
         additions = jnp.where(self.scores > -jnp.inf, additions, -jnp.inf)
         follows = self._follows(1).astype(jnp.int32)
-        sums, last_items = _best_sums(additions, follows, self.size)
+        request = self.request
+        pins = None if request is None else take(holds(request.pinned, len(follows)), self.order)
+        sums, last_items = _best_sums(additions, follows, pins, self.size)
         sums = sums.reshape(self.size, self.size, *sums.shape[1:])
+        if request is not None:
+            sums = jnp.where(positions(self.size, sums.shape[1:]) < request.size, sums, -jnp.inf)
         # Reversed, so that a tie goes to the fuller set.
         values = jnp.where(sums > -jnp.inf, worth(sums), -jnp.inf)[::-1, ::-1]
         end, _ = argmax(values.reshape(-1, *sums.shape[2:]))
@@ -76,25 +85,31 @@ class Lineup:
         return jnp.where(places >= 0, take(self.order, places), -1)
 
 
-def _best_sums(additions: Array, follows: Array, size: int) -> tuple[Array, Array]:
+def _best_sums(
+    additions: Array, follows: Array, pins: Array | None, size: int
+) -> tuple[Array, Array]:
     """The largest sum in each state, `[K²]`; and after each item, those sets' last items.
 
     States are numbered row by row, so that even a lone run has a long axis to vectorise. A shift
-    that runs over a row's end brings only -inf, since no set has more categories than items.
+    that runs over a row's end brings only -inf, since no set has more categories than items. An
+    item that `pins` marks ends every set that is without it, the empty one included.
     """
     is_start = positions(size**2, additions.shape[1:]) == 0
 
     # `including` holds this item and all the better ones of its category.
-    def next_item(carry: tuple[Array, ...], item: tuple[Array, ...]) -> tuple[Any, Array]:
-        (best, including, last), (place, addition, follows) = carry, item
-        as_leader = jnp.where(is_start, 0, _shifted(best, -jnp.inf, min(size + 1, size**2)))
+    def next_item(carry: tuple[Array, ...], item: tuple[Any, ...]) -> tuple[Any, Array]:
+        (best, including, last), (place, addition, follows, is_pinned, empty) = carry, item
+        shifted = _shifted(best, -jnp.inf, min(size + 1, size**2))
+        as_leader = jnp.where(is_start, 0 if empty is None else empty, shifted)
         as_follower = _shifted(including, -jnp.inf, size)
         including = backends.materialize(addition + jnp.where(follows > 0, as_follower, as_leader))
+        best = best if is_pinned is None else jnp.where(is_pinned, -jnp.inf, best)
         last = jnp.maximum(last, jnp.where(including > best, place, 0))  # Places rise.
         return (jnp.maximum(including, best), including, last), last
 
+    empty = None if pins is None else jnp.where(pins.cumsum(0) > pins, -jnp.inf, 0.0)
     none = jnp.full((size**2, *additions.shape[1:]), -jnp.inf, additions.dtype)
-    items = (jnp.arange(len(additions), dtype=jnp.int32), additions, follows)
+    items = (jnp.arange(len(additions), dtype=jnp.int32), additions, follows, pins, empty)
     (best, *_), last_items = backends.scan(
         next_item, (none, none, jnp.zeros_like(none, jnp.int32)), items
     )
@@ -120,10 +135,10 @@ def _trace_back(last_items: Array, follows: Array, state: Array, size: int) -> A
 def most_chosen(
     utilities: Float[Array, "N *runs"],
     context: Context,
+    problem: Problem,
     gains: Float[Array, "K *runs"],
-    cap: int | None,
     dissimilarity: Real | None,
 ) -> Assortment:
     """The set most likely to be chosen from, where m categories add `gains[m - 1]` to utilities."""
-    lineup = Lineup(utilities, context, len(gains), cap)
+    lineup = Lineup(utilities, context, problem)
     return lineup.best(lineup.odds(dissimilarity), lambda sums: jnp.log(sums) + gains)

@@ -479,6 +479,24 @@ def fit(
         terminal.say(f"To see what each agent would earn: dmnl run --catalog {out}")
 
 
+@app.command()
+def compare(
+    journal: Annotated[
+        Path, typer.Argument(help="A live agent's journal, whose offers have arms.")
+    ],
+    baseline: Annotated[str | None, _option("Default: the first in the journal.", "ARM")] = None,
+    out: Out = Path("comparison"),
+) -> None:
+    """Compare the arms of an experiment, with intervals clustered by user."""
+    from dmnl_jax.data.tables.writer import write_csv
+    from dmnl_jax.report.arms import compare_arms
+
+    arms = compare_arms(journal, baseline, plot=out / "arms.png")
+    write_csv(out / "arms.csv", arms)
+    terminal.show_arms(arms)
+    terminal.say(f"Wrote {out / 'arms.csv'}, beside arms.png.")
+
+
 def main() -> None:
     process.collect_seldom()
     sys.exit(process.guarded(app))

@@ -154,6 +154,31 @@ def show_summary(summary: "pd.DataFrame") -> None:
         )
 
 
+def show_arms(arms: "pd.DataFrame") -> None:
+    """The table of `dmnl compare`, with a column for each arm."""
+    import pandas as pd
+
+    from dmnl_jax.report.arms import DIFFERENCES
+
+    def interval(name: str, style: str) -> list[str]:
+        pairs = zip(arms[name], arms[f"{name}_ci_high"] - arms[name], strict=True)
+        return [f"{mean:{style}} ± {margin:{style.lstrip('+')}}" for mean, margin in pairs]
+
+    rows = {name: arms[name].map("{:,}".format).tolist() for name in ("visits", "users")}
+    for measure, difference in DIFFERENCES.items():
+        title, style = measure.replace("_", " "), ".2%" if measure == "click_rate" else ".3f"
+        rows[title] = interval(measure, style)
+        rows[f"{title}, difference"] = ["baseline", *interval(difference, f"+{style}")[1:]]
+        if measure == "click_rate":
+            rows[f"{title}, predicted"] = arms["predicted_click_rate"].map("{:.2%}".format).tolist()
+    known = [[title, *row] for title, row in rows.items() if "nan" not in row[-1][:4]]
+    show_table(pd.DataFrame(known, columns=["arm", *arms["arm"]]))
+    say(
+        "Means of a visit with 95% intervals, clustered by user. They hold for one look at a "
+        "planned time: stopping as soon as one excludes 0 finds far more false differences."
+    )
+
+
 def show_findings(device: Any, findings: "list[Finding]") -> None:
     """The table of `dmnl check`."""
     import pandas as pd
@@ -200,4 +225,5 @@ def show_gains(fit: Any, spec: Any, results: Any) -> None:
     cells["logged offers"] = gains["logged"].map("{:,.1f}".format)
     say("Clicks gained over the logged offers, in a run and with learning included:")
     show_table(cells.head(_MAX_ROWS))
+    say(what_if.candidates(fit, spec))
     say("\n".join(f"- {line}" for line in what_if.assumptions(fit, spec)) + "\n")

@@ -1,8 +1,6 @@
 """A catalog's file: items with features, categories and θ*, as a labelled dataset."""
 
 import os
-import re
-import unicodedata
 import warnings
 from collections.abc import Mapping
 from pathlib import Path
@@ -14,6 +12,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dmnl_jax.configuration.settings import check_option, check_size
+from dmnl_jax.data.tables.names import however_typed
 from dmnl_jax.diversity import ExponentialDecay, ReadsLevels
 from dmnl_jax.environments.catalog import Catalog
 from dmnl_jax.errors import InputError, ResultWarning
@@ -48,15 +47,13 @@ def into_unit_ball(features: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], 
     return standard / longest, centre, spread * longest
 
 
-def name_codes(names: "pd.Series[str]") -> tuple[NDArray[np.intp], list[str]]:
+def name_codes(
+    names: "pd.Series[str]", verbatim: bool = False
+) -> tuple[NDArray[np.intp], list[str]]:
     """A number for each name, however typed, and each number's name, in alphabetical order."""
-
-    def plain(name: str) -> str:
-        words = " ".join(unicodedata.normalize("NFKC", name).casefold().split())
-        return re.sub(r"(?<=[^\W\d])\.$", "", words)
-
     codes, spellings = pd.factorize(names)
-    _, first, merged = np.unique([*map(plain, spellings)], return_index=True, return_inverse=True)
+    keys = np.array([f"{however_typed(name)}\n{name * verbatim}" for name in spellings], object)
+    _, first, merged = np.unique(keys, return_index=True, return_inverse=True)
     return merged[codes], [spellings[index] for index in first]
 
 
@@ -67,11 +64,12 @@ def item_dataset(
     categories: "pd.Series[str] | None",
     revenues: Any = None,
     attrs: Mapping[str, Any] | None = None,
+    verbatim: bool = False,
 ) -> xr.Dataset:
     """`categories` has a row for each category of each item, indexed by the item's position."""
     columns: dict[str, Any] = {}
     if categories is not None:
-        (codes, names), owners = name_codes(categories), categories.index.to_numpy()
+        (codes, names), owners = name_codes(categories, verbatim), categories.index.to_numpy()
         columns = {
             "category": ("item", codes[np.unique(owners, return_index=True)[1]].astype(np.int32)),
             "listed_item": ("listing", owners.astype(np.int32)),
@@ -125,9 +123,13 @@ def load_catalog(source: str | os.PathLike[str] | xr.Dataset, **settings: Any) -
         defaults["diversity"] = LogDeterminant()
     if "diversity_weight" in catalog.attrs:
         defaults |= fitted_settings(catalog)
+        usual = max(
+            int(catalog.attrs.get("candidates", Catalog.num_items)), defaults["assortment_size"]
+        )
+        defaults["num_items"] = min(usual, catalog.sizes["item"])
         _check_has_base_rate(catalog, settings)
         _warn_if_other_scale(defaults, settings)
-        defaults |= _fitted_tables(arrays, defaults | {"num_items": None} | settings)
+        defaults |= _fitted_tables(arrays, defaults | {"num_items": None} | settings, usual)
     is_fitted = "diversity_weight" in catalog.attrs and "quality" in catalog
     if check_option("item_quality", settings.pop("item_quality", is_fitted), (False, True)):
         versions = (defaults | settings).get("versions")
@@ -178,8 +180,13 @@ def fitted_settings(catalog: xr.Dataset) -> dict[str, Any]:
     return found | {"diversity": fitted_diversity(catalog), "rescale": False}
 
 
-def _fitted_tables(arrays: Mapping[str, Any], settings: Mapping[str, Any]) -> dict[str, Any]:
-    """A fit's visitors and its items' versions, where they suit the `settings`."""
+def _fitted_tables(
+    arrays: Mapping[str, Any], settings: Mapping[str, Any], usual: int
+) -> dict[str, Any]:
+    """A fit's visitors and its items' versions, where they suit the `settings`.
+
+    A round has the `usual` number of candidates, if there are so many items.
+    """
     found: dict[str, Any] = {}
     if "visitors" in arrays and settings["visitor_dim"] == arrays["visitors"].shape[1]:
         found["visitors"] = arrays["visitors"]
@@ -191,7 +198,7 @@ def _fitted_tables(arrays: Mapping[str, Any], settings: Mapping[str, Any]) -> di
         if check_size("num_items", wanted) <= count:
             return found | {
                 "versions": arrays["versions"],
-                "num_items": min(Catalog.num_items, count),
+                "num_items": min(usual, count),
             }
         warnings.warn(
             f"The log has {count} items, so {wanted} candidates must repeat some, and agents can "

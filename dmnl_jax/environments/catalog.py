@@ -9,12 +9,13 @@ from jaxtyping import Array, Float, Int
 from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import batched, take
 from dmnl_jax.configuration import settings
+from dmnl_jax.configuration.fields import Labels
 from dmnl_jax.configuration.settings import FINITE
 from dmnl_jax.environments.hidden import ItemQuality
 from dmnl_jax.environments.protocol import Truth
 from dmnl_jax.environments.shared_settings import SharedSettings
 from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Context, Labels, Problem, columns_of
+from dmnl_jax.problem import Context, Problem, columns_of
 from dmnl_jax.pytrees import evolve, pytree
 
 

@@ -16,6 +16,7 @@ from dmnl_jax.arrays.linalg import Matrix
 from dmnl_jax.choice import Observation, damping, derivatives, linear, probabilities
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import Auto, Real
+from dmnl_jax.diversity import score
 from dmnl_jax.estimators import centres, item_effects, observing, units
 from dmnl_jax.estimators.belief import Belief, Visitor, frame_of
 from dmnl_jax.estimators.item_effects import Effects, Frame
@@ -65,7 +66,7 @@ class AdaptiveEstimator:
     @property
     def traits(self) -> Traits:
         """What it says of itself."""
-        return Traits(ignores_norm_bound=True)
+        return Traits(ignores_norm_bound=True, utilities=self._utilities)
 
     def init(self, problem: Problem) -> AdaptiveState:
         """The prior: no relevance, and a mild taste for diversity."""
@@ -113,6 +114,13 @@ class AdaptiveEstimator:
         """The share of the evidence that outlasts a round."""
         memory = LONGEST_MEMORY if self.memory is None else self.memory
         return 1 - 1 / jnp.minimum(LONGEST_MEMORY, memory)
+
+    def _utilities(self, state: AdaptiveState, offer: Context) -> Array:
+        belief = self._belief(state, offer)
+        found = belief.utilities + belief.diversity_weight * score(state.problem.diversity, offer)
+        if (terms := state.terms) is None or not terms.steps:
+            return found
+        return found + linear(terms.of_places(places_of(offer)), terms.weights[: terms.steps])
 
     def _belief(self, state: AdaptiveState, context: Context) -> Belief:
         self._check_ids(state, context)

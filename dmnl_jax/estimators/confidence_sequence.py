@@ -63,6 +63,7 @@ class Ellipsoid(abc.ABC):
         return Traits(
             intercept=len(self.weights) > self.problem.dim + 1,
             precision=lambda state: 2 * state.metric,
+            utilities=observing.linear_utilities,
             is_refuted=lambda state: state.is_empty,
         )
 

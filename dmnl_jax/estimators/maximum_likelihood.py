@@ -55,6 +55,7 @@ class LikelihoodState:
             intercept=len(self.weights) > self.problem.dim,
             learns_diversity=False,
             precision=lambda state: state.hessian,
+            utilities=observing.linear_utilities,
         )
 
 

@@ -53,6 +53,7 @@ class MirrorDescentState:
             intercept=self.intercept,
             learns_diversity=len(self.weights) > self.problem.dim + self.intercept,
             precision=lambda state: state.hessian,
+            utilities=observing.linear_utilities,
         )
 
 

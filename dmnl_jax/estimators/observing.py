@@ -13,6 +13,7 @@ from dmnl_jax.configuration.settings import Real, is_traced
 from dmnl_jax.diversity import score
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import (
+    NO_CHOICE,
     Assortment,
     Context,
     Problem,
@@ -69,6 +70,12 @@ def observation(
         z = jnp.concatenate([z, g], axis=1)
     z = jnp.where(offer.mask[:, None], z, 0)
     return Observation(z, offer.mask, jnp.asarray(choice))
+
+
+def linear_utilities(state: Any, offer: Context) -> Array:
+    """z·w for each place, for a state whose traits say what its `weights` hold."""
+    form = state.traits.learns_diversity, state.traits.intercept
+    return observation(state.problem, offer, jnp.int32(NO_CHOICE), *form).utilities(state.weights)
 
 
 def with_constant(features: Array, intercept: bool) -> Array:

@@ -34,6 +34,8 @@ class Traits:
         estimate: a function from the state to an `Estimate`, in place of `state.weights`.
         precision: a function from the state to the inverse covariance of `state.weights`, from
             which `LiveAgent.learned` takes its standard errors.
+        utilities: a function from the state and an offer to the estimate of each place's whole
+            utility, `[K]`, from which `LiveAgent.predict` takes its chances.
         working_memory: a function from the problem and the shapes of a context to the bytes that a
             round of one run needs, beyond its state. Batches are sized to make room for that.
         uses_best_list: it calls `best_list`, whose memory then needs no `working_memory`.
@@ -50,6 +52,7 @@ class Traits:
     learns_diversity: bool = True
     estimate: Callable[[Any], Estimate] | None = None
     precision: Callable[[Any], Array] | None = None
+    utilities: Callable[[Any, Context], Array] | None = None
     working_memory: Callable[[Problem, Context], int] | None = None
     uses_best_list: bool = False
     enumerates: bool = False

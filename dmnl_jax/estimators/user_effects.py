@@ -61,7 +61,7 @@ class Record(NamedTuple):
     features: Array
 
 
-def _lengths(size: int, user_dim: int) -> list[int]:
+def lengths(size: int, user_dim: int) -> list[int]:
     evidence = size * (size + 1) // 2 if size <= _MOST_CORRELATED else size
     return [evidence, size, size, size - 1, user_dim]
 
@@ -83,7 +83,7 @@ class UserState:
     @classmethod
     def empty(cls, problem: Problem, runs: tuple[int, ...]) -> "UserState":
         assert problem.num_users is not None
-        width = sum(_lengths(problem.dim + 2, problem.user_dim))
+        width = sum(lengths(problem.dim + 2, problem.user_dim))
         table = Table.zeros(problem.num_users, width, 2, runs)
         return cls(table, jnp.zeros((2, len(PARTS), *runs)), jnp.zeros(runs, jnp.int32))
 
@@ -131,7 +131,7 @@ class Effect:
         (reals,), ((written, self.stored_generation),) = users.table.read(self.id[None])
         is_same = (self.stored_generation == self.generation) & (written >= users.since)
         is_same &= self.id >= 0
-        record = Record(*lax.split(reals, _lengths(size, len(shared.feature_effects))))
+        record = Record(*lax.split(reals, lengths(size, len(shared.feature_effects))))
         fade = jnp.exp((shared.round - written).astype(float) * jnp.log1p(shared.kept - 1))
         fade = jnp.where(is_same, fade, 0)
         self.is_full = size <= _MOST_CORRELATED

@@ -1,10 +1,13 @@
 """`LiveAgent`: offers with tickets, reports in any order, and a state that survives a restart."""
 
+import contextlib
 import copy
+import dataclasses
 import os
 import threading
-import uuid
+import time
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -17,29 +20,22 @@ from dmnl_jax.arrays.named import named_leaves, with_leaves
 from dmnl_jax.configuration.settings import POSITIVE, check_size
 from dmnl_jax.data.log import ChoiceLog
 from dmnl_jax.data.log.journal import Entry
-from dmnl_jax.data.log.reading import read_for_agent
 from dmnl_jax.data.tables.reader import Source
 from dmnl_jax.errors import InputError, ResultWarning
 from dmnl_jax.estimators.traits import traits_of
-from dmnl_jax.live import saving, visits
+from dmnl_jax.live import changes, recovery, requests, saving, visits, warm_start
+from dmnl_jax.live.health import Alerts, Health, Monitor
 from dmnl_jax.live.intake import Intake
 from dmnl_jax.live.journal import Journal
 from dmnl_jax.live.learned import Learned, learned_by
 from dmnl_jax.live.learner import Learner, check_not_forked
-from dmnl_jax.live.offers import Offer, Queue, Waiting
+from dmnl_jax.live.offers import Offer, Queue, Tickets, Waiting
 from dmnl_jax.problem import NO_CHOICE, Context, Problem
 from dmnl_jax.simulation.arguments import check_protocol, check_seeds
-from dmnl_jax.simulation.result_warnings import CERTIFIED_TERMS, RANDOM_OFFERS_ADVICE
 from dmnl_jax.stored import storage
 
-_RECENT = 500  # visits
 _WAIT, _MAX_OPEN = 600.0, 100_000
-_LARGE_FEATURE = 100.0
 _OVERFLOWED = "The update overflowed, and was not applied. Scale the features down."
-_EMPTY = (
-    "has an empty confidence set, so its model is wrong. It goes on with its estimate, and with no "
-    f"guarantee. {CERTIFIED_TERMS}"
-)
 
 
 class LiveAgent:
@@ -74,12 +70,17 @@ class LiveAgent:
         self._learner = Learner(for_serving(agent), problem, self._seed)
         self._intake = Intake(problem)
         self._queue = Queue(float(wait), check_size("max_open", max_open))
-        self._journal = None if journal is None else Journal(journal)
+        self._tickets, self._logs = Tickets(), list[warm_start.Digests]()
+        self._journal = None if journal is None else Journal(journal, self._tickets.agent)
         self._offers = self._updates = 0
-        self._at_random = 0  # A bit for each recent offer.
         self._unchecked: list[tuple[str, Any]] = []  # Tickets, and whether their updates held.
-        self._warned: set[str] = set()
+        self._monitor, self._alerts = Monitor(), Alerts(agent)
         self._lock, self._traits = threading.RLock(), traits_of(agent)
+
+    @property
+    def problem(self) -> Problem:
+        """What it was made or loaded with. `load` takes a changed one."""
+        return self._problem
 
     @property
     def state(self) -> Any:
@@ -89,18 +90,39 @@ class LiveAgent:
             self._check_updates()
             return self._learner.state
 
-    def offer(self, context: Context) -> Offer:
-        """The items to show from `context`'s candidates, and a ticket for the `report`."""
+    def offer(
+        self,
+        context: Context,
+        *,
+        size: int | None = None,
+        pinned: Sequence[Any] | None = None,
+        shown: Sequence[Any] | None = None,
+        arm: str | None = None,
+    ) -> Offer:
+        """The items to show from `context`'s candidates, and a ticket for the `report`.
+
+        Args:
+            context: the candidates and the user. Below, items are named by their ids, if they have
+                any, and otherwise by their rows.
+            size: the most items to offer, up to K.
+            pinned: items that lead the list, in this order. The rest are chosen to go with them.
+            shown: another ranker's list, to record and learn from in place of the agent's own.
+            arm: the name of this visit's arm in an experiment, for `compare_arms`.
+        """
         with self._lock:
             self._settle(room=1)
             self._check_room(len(self._queue.waiting) + 1)
-            record = self._record(context := self._intake.in_order(context))
+            context, arm = self._intake.in_order(context), requests.arm_of(arm)
+            request = requests.Request(context, self._problem, size, pinned, shown)
+            record = self._record(context)
             self._learner.prepare_update(record)  # What cannot be learned from is refused now.
-            assortment = self._select(record)
-            rows = assortment[assortment >= 0]
-            visits.write_answer(record, rows, NO_CHOICE)
-            entry = self._intake.entry(uuid.uuid4().hex, self._queue.now(), context, rows)
+            assortment = self._select(record, request) if shown is None else request.shown
+            visits.write_answer(record, rows := assortment[assortment >= 0], NO_CHOICE)
+            entry = self._entry(context, rows, record, arm)
+            if self._journal is not None:
+                self._journal.add(entry)
             self._queue.add(entry, record)
+            self._tickets.count += 1
         ids = None if context.ids is None else np.asarray(context.ids)[rows].tolist()
         return Offer(entry.visit, assortment, ids)
 
@@ -114,7 +136,8 @@ class LiveAgent:
             self._settle()
             waiting = self._queue.find(ticket)
             self._close(waiting, waiting.place_of(choice), expired=False)
-            self._settle()
+            with contextlib.suppress(OSError):  # This report has counted. The next call raises.
+                self._settle()
 
     def select(self, context: Context) -> NDArray[np.int32]:
         """The items to offer from `context`'s N candidates: `[K]` indices, padded with -1."""
@@ -123,40 +146,66 @@ class LiveAgent:
             return self._select(self._record(self._intake.in_order(context)))
 
     def update(self, context: Context, assortment: ArrayLike, choice: int) -> None:
-        """Learn now that the user took place `choice` of `assortment` `[≤ K]`, or `NO_CHOICE`."""
+        """Learn now that the user took place `choice` of `assortment` `[≤ K]`, or `NO_CHOICE`.
+
+        If it raises, nothing was learned, and nothing is in the journal.
+        """
         with self._lock:
             self._check_room(len(self._queue.waiting) + 1)
             record = self._record(context := self._intake.in_order(context), (assortment, choice))
-            if not self._learner.update(record):
-                raise InputError(_OVERFLOWED)
-            self._updates += 1
+            writing: Any = contextlib.nullcontext()
             if self._journal is not None:
                 filled = (items := np.asarray(assortment)) >= 0
-                entry = self._intake.entry(
-                    uuid.uuid4().hex, self._queue.now(), context, items[filled]
-                )
-                self._queue.latest = entry.time
                 place = None if choice == NO_CHOICE else int(filled[:choice].sum())
-                self._journal.append(entry._replace(choice=place))
+                writing = self._journal.writing(self._entry(context, items[filled], record), place)
+            with writing:
+                if not self._learner.update(record):
+                    raise InputError(_OVERFLOWED)
+            self._tickets.count += self._journal is not None
+            self._count(choice)
+
+    def predict(self, context: Context, assortment: ArrayLike) -> NDArray[np.float64]:
+        """The estimate of each place's chance of a click, if `assortment` were shown.
+
+        `assortment` holds rows of `context`, as an offer's does, or ids that are text. Padding has
+        a chance of 0. Nothing is learned, and no name is taken in.
+        """
+        with self._lock:
+            self._settle()
+            context, size = self._intake.in_order(context), self._problem.assortment_size
+            if any(isinstance(item, str) for item in np.asarray(assortment, object).ravel()):
+                assortment = requests.rows_of("assortment", assortment, context, size)
+            record = self._intake.record(context, (assortment, NO_CHOICE), admits=False)
+            chances = self._learner.predict(record, self._problem)[0]
+        if np.isnan(chances).all():
+            raise InputError(
+                f"{type(self._agent).__name__} has no estimate of utilities. An agent of your own "
+                "can give one in its traits."
+            )
+        return chances[: np.size(assortment)]
 
     def warm_start(self, log: ChoiceLog | Source) -> None:
         """Update on each visit of `log`, in order of time. Later visits must have its features.
 
         `log` is what `read_log` returned, or a journal, or a table with the default columns.
-        Without positions, any position bias in it passes for the effect of features.
+        Without positions, any position bias in it passes for the effect of features. Visits that
+        the agent has learned already are left out, with a warning.
         """
-        if not isinstance(log, ChoiceLog):
-            dim = self._problem.dim + self._problem.user_dim
-            log = read_for_agent(log, dim, self._problem.num_users is not None)
+        log = warm_start.log_for(self._problem, log)
         with self._lock:
-            intake, offers, choices = self._intake.with_log(log)
-            self._check_room(len(choices))
-            if log.order_doubt:
-                warnings.warn(log.order_doubt, ResultWarning, stacklevel=2)
-            self._note_features(log.features)
-            if not self._learner.replay(offers, choices):
-                raise InputError(_OVERFLOWED)
-            self._intake, self._updates = intake, self._updates + len(choices)
+            log, digests = warm_start.new_visits(log, self._logs, self._tickets)
+            if len(log.sizes):
+                intake, offers, choices = warm_start.taken_in(self._intake, log)
+                self._check_room(len(choices))
+                if log.order_doubt:
+                    warnings.warn(log.order_doubt, ResultWarning, stacklevel=2)
+                self._note_features(log.features)
+                if not self._learner.replay(offers, choices):
+                    raise InputError(_OVERFLOWED)
+                self._intake, self._updates = intake, self._updates + len(choices)
+                self._logs.append(digests)
+            if self._journal is not None and self._journal.path == log.layout.journal:
+                self._journal.caught_up()
 
     def learned(self, user: Any = None, user_features: Any = None) -> Learned:
         """The weights by name, the items, the places and how users differ, with standard errors.
@@ -169,24 +218,38 @@ class LiveAgent:
             asked = None if is_typical else self._intake.user(user, user_features)
             return learned_by(self._agent, self.state, self._intake, asked)
 
+    def health(self) -> Health:
+        """The visits learned, the offers open, the last save and the recent click rate."""
+        with self._lock:
+            self._settle()
+            self._check_updates()
+            waiting = sum(not offer.is_closed for offer in self._queue.waiting.values())
+            return Health(self._updates, waiting, self._monitor.last_save, self._monitor.click_rate)
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the settings, the state and the open offers to one `.npz` file, atomically."""
         with self._lock:
             arrays = named_leaves(self.state)
-            header = saving.of_settings(self._agent, self._problem) | {
-                "seed": self._seed,
-                "offers": self._offers,
-                "updates": self._updates,
-                "at_random": self._at_random,
-                "learns_places": is_for_serving(self._learner.agent),
-                "journal": self._journal and self._journal.bookmark(Path(path).parent),
-            }
+            monitor = dataclasses.replace(self._monitor, last_save=time.time())
+            header = (
+                saving.of_settings(self._agent, self._problem)
+                | vars(monitor)
+                | {
+                    "seed": self._seed,
+                    "offers": self._offers,
+                    "updates": self._updates,
+                    "learns_places": is_for_serving(self._learner.agent),
+                    "journal": self._journal and self._journal.bookmark(Path(path).parent),
+                }
+            )
             for words, more in (
                 saving.of_intake(self._intake),
                 saving.of_queue(self._queue),
+                saving.of_tickets(self._tickets, self._logs),
             ):
                 header, arrays = header | words, arrays | more
             storage.write_arrays(Path(path), "agent state", header, arrays)
+            self._monitor = monitor
 
     @classmethod
     def load(
@@ -200,33 +263,51 @@ class LiveAgent:
     ) -> "LiveAgent":
         """The agent that `save` wrote, with what its journal has gained since.
 
-        A file holds no code. Pass `agent` or `problem` if it has a class or function of your own.
-        `journal` and `wait` are by default those that it was saved with.
+        Args:
+            path: the file. It holds no code, so pass any class or function of your own below.
+            agent: its settings from now on, such as another `memory`.
+            problem: likewise, with another K, or a larger `num_ids` or `num_users`. What was
+                learned is kept, and a change that it would not survive is refused.
+            journal: by default, the one that it was saved with.
+            wait: likewise.
         """
         header, arrays = storage.read_arrays(Path(path), "agent state")
-        if journal == "same":
-            journal = saving.journal_in(path, header)
+        saved_agent = saving.settings_in(path, header, "agent", agent)
+        saved_problem = saving.settings_in(path, header, "problem", problem)
         live = cls(
-            **saving.settings_in(path, header, agent=agent, problem=problem),
+            agent := saved_agent if agent is None else agent,
+            problem := saved_problem if problem is None else problem,
             seed=header["seed"],
-            journal=journal,
             wait=header.get("wait", _WAIT) if wait is None else wait,
             max_open=header.get("max_open", _MAX_OPEN),
         )
-        if not header.get("learns_places"):  # Up to release 0.3.0, no state had room for them.
-            live._learner = Learner(live._agent, live._problem, live._seed)
-        live._learner.state = with_leaves(live._learner.state, arrays, str(path))
-        if not is_sound(live._learner.state, ()):
+        # Up to release 0.3.0, no state had room for the places.
+        served = for_serving if header.get("learns_places") else lambda agent: agent
+        change = changes.Change(
+            served(saved_agent), saved_problem, served(agent), problem, live._seed
+        )
+        state = with_leaves(change.saved_form(), arrays, str(path))
+        if not is_sound(state, ()):
             message = (
                 f"The state in {path} is not finite. Start a new agent, from a log if you can."
             )
             warnings.warn(message, ResultWarning, stacklevel=2)
+        live._learner.hold(served(agent), change.applied(state))
         live._offers, live._updates = header["offers"], header["updates"]
-        live._at_random = header.get("at_random", 0)
+        live._monitor = Monitor(
+            **{name: header[name] for name in vars(live._monitor) if name in header}
+        )
+        live._tickets, live._logs = saving.tickets_in(header, arrays)
         saving.fill_intake(live._intake, header, arrays)
-        saving.fill_queue(live._queue, header, arrays)
-        if live._journal is not None:
-            live._recover(live._journal.since(header.get("journal")))
+        saving.fill_queue(live._queue, problem.assortment_size, header, arrays)
+        for waiting in live._queue.waiting.values():
+            waiting.entry = live._tickets.numbered(waiting.entry)
+        if (
+            journal := saving.journal_in(path, header) if journal == "same" else journal
+        ) is not None:
+            live._journal = Journal(journal, live._tickets.agent)
+            parts = live._queue, live._intake, live._tickets
+            live._offers += recovery.recover(live._journal, Path(path), header, *parts)
         return live
 
     def __getstate__(self) -> dict[str, Any]:
@@ -238,7 +319,9 @@ class LiveAgent:
             return copy.deepcopy(vars(self) | {"_lock": None, "_journal": None, "_traits": None})
 
     def __setstate__(self, held: dict[str, Any]) -> None:
-        vars(self).update(held, _lock=threading.RLock(), _traits=traits_of(held["_agent"]))
+        agent, monitor = held["_agent"], Monitor(held.get("_at_random", 0))
+        added = {"_tickets": Tickets(), "_logs": [], "_monitor": monitor, "_alerts": Alerts(agent)}
+        vars(self).update(added | held, _lock=threading.RLock(), _traits=traits_of(agent))
 
     def _record(
         self, context: Context, answer: tuple[ArrayLike, int] | None = None
@@ -247,28 +330,38 @@ class LiveAgent:
         self._note_features(context.features)
         return record
 
-    def _select(self, record: visits.Record) -> NDArray[np.int32]:
+    def _select(
+        self, record: visits.Record, request: requests.Request | None = None
+    ) -> NDArray[np.int32]:
         record["counters"] = self._seed, self._offers % 2**32
-        assortment, at_random, is_empty = self._learner.select(record)
+        if is_request := request is not None and not request.is_plain:
+            record["answer"] = request.words
+        assortment, at_random, is_refuted = self._learner.select(record, is_request)
         self._check_updates()
-        if is_empty:
-            self._warn_once("empty", _EMPTY)
         self._offers += 1
-        at_random &= not self._traits.explores_by_schedule
-        self._at_random = (2 * self._at_random + at_random) % 2**_RECENT
-        if (count := self._at_random.bit_count()) > _RECENT / 2 and self._offers >= _RECENT:
-            self._warn_once(
-                "random",
-                f"offered at random in {count} of its last {_RECENT} visits, waiting for a clearly "
-                f"positive estimate of λ. {RANDOM_OFFERS_ADVICE}",
-            )
-        return assortment
+        self._monitor.note_offer(at_random and not self._traits.explores_by_schedule)
+        self._alerts.of_offer(self._monitor, self._offers, is_refuted)
+        return request.met_by(assortment) if request and is_request else assortment
+
+    def _entry(
+        self, context: Context, rows: Any, record: visits.Record, arm: str | None = None
+    ) -> Entry:
+        entry = self._intake.entry(self._tickets, context, rows)
+        if arm is None:
+            return entry
+        chances, g = self._learner.predict(record, self._problem)
+        return entry._replace(
+            arm=arm,
+            predicted=round(float(chances.sum()), 6) if np.isfinite(chances).all() else None,
+            diversity=round(g, 6)
+            if np.isfinite(g) and self._problem.diversity is not None
+            else None,
+        )
 
     def _close(self, waiting: Waiting, choice: int, expired: bool) -> None:
         """The journal comes first, so that an offer stays open if it cannot be written."""
         if self._journal is not None:
-            place = None if choice == NO_CHOICE else choice
-            self._journal.append(waiting.entry._replace(choice=place, expired=expired))
+            self._journal.close(waiting.entry, None if choice == NO_CHOICE else choice, expired)
         self._queue.close(waiting, choice, expired)
 
     def _settle(self, room: int = 0) -> None:
@@ -276,14 +369,15 @@ class LiveAgent:
         for waiting in self._queue.due(room):
             if not waiting.is_closed:
                 if not self._queue.has_expired(waiting):
-                    self._warn_once(
-                        "full",
-                        f"has {self._queue.limit:,} open offers, so the oldest count as no choice "
-                        "before their time, and late clicks are lost. Raise max_open.",
-                    )
+                    self._alerts.of_full_queue(self._queue.limit)
                 self._close(waiting, NO_CHOICE, expired=True)
-            self._unchecked.append((waiting.entry.visit, self._learner.update(waiting.record)))
-            self._updates += 1
+            if waiting.choice < self._problem.assortment_size:
+                self._unchecked.append((waiting.entry.visit, self._learner.update(waiting.record)))
+                self._count(waiting.choice)
+
+    def _count(self, choice: int) -> None:
+        self._updates += 1
+        self._monitor.note_visit(bool(choice != NO_CHOICE))
 
     def _check_updates(self) -> None:
         """Once the device has been waited for anyway, so that a report need not wait."""
@@ -293,33 +387,11 @@ class LiveAgent:
             message = f"The offer {ticket} is left out. {_OVERFLOWED}"
             warnings.warn(message, ResultWarning, stacklevel=4)
 
-    def _recover(self, entries: list[Entry]) -> None:
-        """Take in the visits that were closed after the agent was saved."""
-        saved_at = self._queue.latest
-        for entry in sorted(entries, key=lambda entry: entry.time):
-            waiting = self._queue.waiting.get(entry.visit)
-            if waiting is None and entry.time > saved_at and entry.features:
-                waiting = self._queue.add(entry, self._intake.record_again(entry))
-                self._offers += 1
-            if waiting is not None and not waiting.is_closed:
-                choice = NO_CHOICE if entry.choice is None else entry.choice
-                self._queue.close(waiting, choice, entry.expired)
-
     def _check_room(self, count: int) -> None:
         horizon = self._problem.horizon or 0
         if self._traits.keeps_history and self._updates + count > horizon:
             raise InputError(f"This agent's history is full: its horizon is {horizon:,} visits.")
 
     def _note_features(self, features: Any) -> None:
-        needs_scaling = self._traits.needs_scaled_features
-        if needs_scaling and (largest := np.abs(features).max()) > _LARGE_FEATURE:
-            self._warn_once(
-                "large",
-                f"needs features of about 1 or less, and has met {largest:g}. One such value can "
-                "freeze a weight for good. Scale the features, or use AdaptiveDMNL.",
-            )
-
-    def _warn_once(self, topic: str, words: str) -> None:
-        if topic not in self._warned:
-            self._warned.add(topic)
-            warnings.warn(f"{type(self._agent).__name__} {words}", ResultWarning, stacklevel=4)
+        if self._traits.needs_scaled_features:
+            self._alerts.of_unscaled(features)

@@ -1,19 +1,25 @@
 """From a site's own terms to an agent's: a visit's candidates as a record, and a log as offers."""
 
-import copy
-import dataclasses
-import itertools
 import math
-from collections.abc import Sequence
+import time
+import warnings
+from collections.abc import Mapping, Sequence
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from dmnl_jax.data.log.choice_log import ChoiceLog, is_same_within, padded_rows, starts_of
+from dmnl_jax.configuration.fields import Labels, TextFeatures, name_of, numbered
+from dmnl_jax.data.log.indicators import Levels, is_term_of, terms_of
 from dmnl_jax.data.log.journal import Entry
-from dmnl_jax.errors import InputError
+from dmnl_jax.data.tables.features import numbers
+from dmnl_jax.data.tables.names import first_of_each, listed
+from dmnl_jax.data.tables.table import Table, plain_name
+from dmnl_jax.errors import InputError, ResultWarning
 from dmnl_jax.live import visits
-from dmnl_jax.live.names import Roster, column_order, name_of
+from dmnl_jax.live.names import Roster, column_order
+from dmnl_jax.live.offers import Tickets
 from dmnl_jax.problem import (
     GUEST,
     NO_CHOICE,
@@ -34,6 +40,7 @@ class Intake:
     feature_names: list[str] | None = None
     user_feature_names: list[str] | None = None
     users: Roster | None = None
+    levels: Mapping[str, Levels] = MappingProxyType({})  # of a warm start's columns of text
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -41,15 +48,44 @@ class Intake:
         self.users = None if problem.num_users is None else Roster(problem.num_users)
 
     def in_order(self, context: Context) -> Context:
-        """`context`, with its features and its user's in the agent's order."""
+        """`context` in numbers, with its features and its user's in the agent's order."""
         if not isinstance(context, Context):
             raise InputError(f"The candidates must be a Context, not {type(context).__name__}.")
-        labels = labels_of(context)
-        if order := _order(self.feature_names, labels.features):
+        if isinstance(given := context.features, TextFeatures):
+            frame = self._in_numbers(given.frame)
+            labels = labels_of(context)._replace(features=list(frame.columns))
+            context = evolve(context, features=frame.to_numpy(float), _labels=labels)
+        if (labels := labels_of(context)).categories is not None:
+            context = _with_main_categories(context, labels)
+        if order := order_of(self.feature_names, labels.features):
             context = evolve(context, features=context.features[:, order])
-        if order := _order(self.user_feature_names, labels.user_features, "user features"):
+        if order := order_of(self.user_feature_names, labels.user_features, "user features"):
             context = evolve(context, user_features=np.asarray(context.user_features)[order])
         return context
+
+    def _in_numbers(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Each column as a log's was read: as numbers, labels or lists, or else as indicators."""
+        table, known, parts = (
+            Table("The features", frame.reset_index(drop=True), None),
+            self.feature_names or (),
+            [],
+        )
+        levels = {plain_name(column): each for column, each in self.levels.items()}
+        for column in table.columns:
+            if not (names := [name for name in known if is_term_of(column, name)]):
+                parts.append(numbers(table, column))
+                continue
+            values, own = table.names(column), levels.get(plain_name(column))
+            table.refuse(values == "", column, "is missing.")
+            terms = terms_of(column, values.tolist(), names, own)
+            if own and (new := sorted({*values[[term is None for term in terms]]})):
+                message = (
+                    f"The log's {column!r} had no {listed(new)}, so that counts as "
+                    f"{next(iter(own))!r}, which the others are measured against."
+                )
+                warnings.warn(message, ResultWarning, stacklevel=4)
+            parts.append(pd.DataFrame(np.equal.outer(np.array(terms), names), values.index, names))
+        return pd.concat(parts, axis=1).reindex(range(len(frame)))
 
     def user(self, name: Any, features: Any) -> Context:
         """A context with no items, for a user who is only asked about and so is not taken in."""
@@ -60,12 +96,13 @@ class Intake:
             return evolve(context, user_id=None)
         if self.users is None:
             raise InputError("To remember users by their ids, the Problem needs num_users.")
-        id = self.users.ids.get(name)
-        generation = -1 if id is None else self.users.generations[id]  # No record has -1.
-        return evolve(context, user_id=np.int32(id or 0), user_generation=np.int32(generation))
+        (id,), (generation,) = self.users.look_up([name])
+        return evolve(context, user_id=id, user_generation=generation)
 
-    def record(self, context: Context, answer: tuple[Any, int] | None = None) -> visits.Record:
-        """Of a context that is `in_order`. New names are taken in once all else is checked."""
+    def record(
+        self, context: Context, answer: tuple[Any, int] | None = None, admits: bool = True
+    ) -> visits.Record:
+        """Of a context that is `in_order`. If it `admits` new names, all else is checked first."""
         if context.generations is not None or context.user_generation is not None:
             raise InputError("A LiveAgent counts generations itself. Give a newcomer a new name.")
         if context.places is not None:
@@ -82,17 +119,26 @@ class Intake:
             if len(set(names)) < len(names):
                 raise InputError(f"The id {max(names, key=names.count)!r} is there twice.")
             if self.roster is not None:
-                record["ids"][0, rows], record["generations"][0, rows] = self.roster.admit(names)
+                found = self.roster.admit(names) if admits else self.roster.look_up(names)
+                record["ids"][0, rows], record["generations"][0, rows] = found
         if self.users is not None:
-            record["user_id"], record["user_generation"] = _admitted_user(
-                self.users, _user_name(context)
+            record["user_id"], record["user_generation"] = self.user_named(
+                _user_name(context), admits
             )
+        if not admits:
+            return record
         labels = labels_of(context)
         self.feature_names = self.feature_names or labels.features
         self.user_feature_names = self.user_feature_names or labels.user_features
         return record
 
-    def entry(self, ticket: str, time: float, context: Context, rows: Any) -> Entry:
+    def user_named(self, name: str | None, admits: bool = True) -> tuple[Any, Any]:
+        """Their id and its generation."""
+        if self.users is None or not name or name == str(GUEST):
+            return GUEST, 0
+        return self.users.admit_one(name) if admits else self.users.look_up([name])
+
+    def entry(self, tickets: Tickets, context: Context, rows: Any) -> Entry:
         """What a journal keeps of the offered `rows` of a context that is `in_order`."""
         given, labels = columns_of(context), labels_of(context)
         if labels.categories is not None:
@@ -104,14 +150,19 @@ class Intake:
         )
         others = {name: offered[name] for name in _OTHERS if name in offered}
         entry = Entry(
-            ticket,
-            time,
+            tickets.next(),
+            round(time.time(), 6),
             items,
             categories,
             self.feature_names,
             offered["features"],
             others,
             user=_user_name(context),
+            agent=tickets.agent,
+            number=tickets.count,
+            candidates=len(context.features)
+            if context.available is None
+            else int(np.sum(context.available)),
         )
         if context.user_features is None:
             return entry
@@ -120,7 +171,7 @@ class Intake:
 
     def record_again(self, entry: Entry) -> visits.Record:
         """Of a journal's visit, whose only known candidates are those offered."""
-        order = _order(self.feature_names, entry.feature_names)
+        order = order_of(self.feature_names, entry.feature_names)
         features = np.array(entry.features)[:, order or slice(None)]
         given: dict[str, Any] = {
             "features": features,
@@ -129,56 +180,16 @@ class Intake:
             "user_id": entry.user,
         }
         if entry.user_features is not None:
-            order = _order(self.user_feature_names, entry.user_feature_names, "user features")
+            order = order_of(self.user_feature_names, entry.user_feature_names, "user features")
             given["user_features"] = np.array(entry.user_features, float)[order or slice(None)]
-        record = self.record(
-            Context(**given, **entry.others), (np.arange(len(features)), NO_CHOICE)
-        )
+        first = np.arange(min(len(features), self.problem.assortment_size))
+        record = self.record(Context(**given, **entry.others), (first, NO_CHOICE))
         self.feature_names = self.feature_names or entry.feature_names
         self.user_feature_names = self.user_feature_names or entry.user_feature_names
         return record
 
-    def with_log(self, log: ChoiceLog) -> tuple["Intake", dict[str, Any], Any]:
-        """A copy that knows `log`'s names; and its offers and choices, in order of time."""
-        size, dim = self.problem.assortment_size, self.problem.dim
-        log = _with_user_features(log, self.problem)
-        order = _order(self.feature_names, names := _real_names(log.feature_names, "x"))
-        if log.features.shape[1] != dim or log.sizes.max() > size:
-            raise InputError(
-                f"The log has {log.features.shape[1]} features and up to {log.sizes.max()} items "
-                f"a visit, but the problem has dim = {dim} and assortment_size = {size}. To give "
-                "its columns their parts, use read_log with features, position or user_features."
-            )
-        after, in_time = copy.deepcopy(self), slice(None) if log.order is None else log.order
-        after.feature_names, rows = self.feature_names or names, padded_rows(log, size)[in_time]
-        columns: dict[str, Any] = {
-            "features": log.features[:, order or slice(None)][rows],
-            "categories": log.categories[rows],
-            "available": rows >= 0,
-            "places": _places(log, size)[rows],
-        }
-        if after.roster is not None:
-            columns["ids"], columns["generations"] = _admitted(after.roster, log, rows)
-        return after, columns | after._users_in(log, in_time), log.choices[in_time]
 
-    def _users_in(self, log: ChoiceLog, in_time: Any) -> dict[str, Any]:
-        """The user of each of `log`'s visits, who is taken in."""
-        found, user_dim = {}, self.problem.user_dim
-        if user_dim and log.user_features is not None:
-            names = _real_names(log.user_feature_names, "v")
-            order = _order(self.user_feature_names, names, "user features")
-            if (count := log.user_features.shape[1]) != user_dim:
-                raise InputError(f"The log has {count} user features, and user_dim is {user_dim}.")
-            self.user_feature_names = self.user_feature_names or names
-            found["user_features"] = log.user_features[in_time][:, order or slice(None)]
-        if self.users is not None and log.users is not None:
-            names = np.asarray(log.user_names, object)[log.users[in_time]].tolist()
-            each = np.array([_admitted_user(self.users, name) for name in names], np.int32)
-            found["user_id"], found["user_generation"] = each.T
-        return found
-
-
-def _order(
+def order_of(
     known: list[str] | None, given: Sequence[str] | None, what: str = "features"
 ) -> list[int] | None:
     if given is None or list(given) == known:
@@ -186,55 +197,19 @@ def _order(
     return column_order(known or given, given, what)
 
 
-def _real_names(names: Sequence[str], letter: str) -> list[str] | None:
-    """x0, x1, … and v0, v1, … are what our own logs call features that have no names."""
-    is_ours = all(name.removeprefix("user_") == f"{letter}{n}" for n, name in enumerate(names))
-    return None if is_ours else list(names)
-
-
 def _user_name(context: Context) -> str | None:
-    if (user := context.user_id) is None or isinstance(user, str):
-        return user
-    return None if user == GUEST else str(int(user))
+    name = None if context.user_id is None else str(context.user_id)
+    return None if name == str(GUEST) else name
 
 
-def _admitted_user(users: Roster, name: str | None) -> tuple[int, int]:
-    return users.admit_one(name) if name and name != str(GUEST) else (GUEST, 0)
-
-
-def _with_user_features(log: ChoiceLog, problem: Problem) -> ChoiceLog:
-    """A log's spare features are its users', if just so many are the same within every visit."""
-    if log.user_features is not None or len(log.feature_names) != problem.dim + problem.user_dim:
-        return log
-    is_own = np.array([is_same_within(column, log.sizes) for column in log.features.T], bool)
-    if not problem.user_dim or is_own.sum() != problem.user_dim:
-        return log
-    return dataclasses.replace(
-        log,
-        features=log.features[:, ~is_own],
-        feature_names=tuple(itertools.compress(log.feature_names, ~is_own)),
-        user_features=log.features[starts_of(log.sizes)][:, is_own],
-        user_feature_names=tuple(itertools.compress(log.feature_names, is_own)),
+def _with_main_categories(context: Context, labels: Labels) -> Context:
+    """Of a list such as "tea|hot", the first is the item's category, as it is in a table."""
+    names = labels.categories.tolist()
+    distinct = [name for name in set(names) if isinstance(name, str)]
+    if (first := first_of_each(distinct)) == distinct:
+        return context
+    main = dict(zip(distinct, first, strict=True))
+    categories = np.array([main.get(name, name) for name in names], object)
+    return evolve(
+        context, categories=numbered(categories), _labels=labels._replace(categories=categories)
     )
-
-
-def _places(log: ChoiceLog, size: int) -> Any:
-    """Each row's place: its position's rank in the log, or where there are over K, in its visit."""
-    if log.positions is None:
-        return np.full(len(log.features), -1, np.int32)
-    distinct, ranks = np.unique(log.positions, return_inverse=True)
-    within = np.arange(len(ranks)) - starts_of(log.sizes).repeat(log.sizes)
-    return (ranks if len(distinct) <= size else within).astype(np.int32)
-
-
-def _admitted(roster: Roster, log: ChoiceLog, rows: Any) -> tuple[Any, Any]:
-    names = np.asarray(log.items, object)
-    if not log.has_items or (names == "").any():
-        raise InputError(
-            "The problem has num_ids, so each row of the log needs its item. Name that column, as "
-            'in read_log(path, item="sku").'
-        )
-    found = np.zeros((2, *rows.shape), np.int32)
-    for visit, (offered, size) in enumerate(zip(names[rows], (rows >= 0).sum(1), strict=True)):
-        found[:, visit, :size] = roster.admit(offered[:size])
-    return found[0], found[1]

@@ -14,7 +14,10 @@ from dmnl_jax.arrays import draws, programs
 from dmnl_jax.arrays.axes import runs_axes
 from dmnl_jax.arrays.backends import Form, form_for, materialize
 from dmnl_jax.arrays.compiler import Target
+from dmnl_jax.assortment.requests import requesting
+from dmnl_jax.choice import probabilities
 from dmnl_jax.configuration import jax_settings
+from dmnl_jax.diversity import score
 from dmnl_jax.errors import InputError
 from dmnl_jax.estimators.traits import traits_of
 from dmnl_jax.live import visits
@@ -59,18 +62,27 @@ class Learner:
     def state(self, state: Any) -> None:
         self._hold(strongly_typed((self.agent, state)))
 
+    def hold(self, agent: Agent, state: Any) -> None:
+        self._begin(agent)
+        self.state = state
+
     def _hold(self, whole: tuple[Agent, Any]) -> None:
         self._leaves, self._structure = jax.tree.flatten(whole)
         self._in_place = 0 in runs_axes(whole)  # A table of items is too large to copy each time.
 
-    def select(self, record: Record) -> tuple[NDArray[np.int32], bool, bool]:
+    def select(self, record: Record, is_request: bool) -> tuple[NDArray[np.int32], bool, bool]:
         """The assortment, whether it is random, and whether the agent's confidence set is empty."""
-        answer = np.array(self._program(_select, record)(self._leaves, [record.view(np.uint32)]))
+        answer = np.array(self._run(_select_as_asked if is_request else _select, record))
         return answer[:-2], bool(answer[-2]), bool(answer[-1])
+
+    def predict(self, record: Record, problem: Problem) -> tuple[NDArray[np.float64], float]:
+        """Each place's chance of a click, or NaN if the agent cannot say; and the offer's g."""
+        found = np.array(self._run(_predict, record, problem), np.float64)
+        return found[:-1], float(found[-1])
 
     def update(self, record: Record) -> Array:
         """Whether the state stays finite. If not, it is as it was. This does not wait to see."""
-        self._leaves, sound = self._program(_update, record)(self._leaves, [record.view(np.uint32)])
+        self._leaves, sound = self._run(_update, record)
         return cast(Array, sound)
 
     def prepare_update(self, record: Record) -> None:
@@ -87,14 +99,20 @@ class Learner:
             self.state = state
         return bool(sound)
 
-    def _program(self, step: Any, record: Record) -> Any:
+    def _run(self, step: Any, record: Record, *more: Any) -> Any:
+        given = self._leaves, [record.view(np.uint32)], *map(jax.tree.leaves, more)
+        return self._program(step, record, *more)(*given)
+
+    def _program(self, step: Any, record: Record, *more: Any) -> Any:
         """Users' code is read when a shape of visit first comes, and stays so for this learner."""
         if (key := (step, record.dtype)) not in self._programs:
             check_not_forked()
             target = self._target(record["features"].shape[-1], step is _update and self._in_place)
             given = (jax.tree.unflatten(self._structure, self._leaves), record.view(np.uint32))
             with jax_settings.applied(self._settings):
-                self._programs[key] = programs.compiled(target, _on_record, *given, static=key)
+                self._programs[key] = programs.compiled(
+                    target, _on_record, *given, *more, static=key
+                )
         return self._programs[key]
 
     def _target(self, dim: int, in_place: bool = False) -> Target:
@@ -109,8 +127,8 @@ class Learner:
         self._hold(held[1])
 
 
-def _on_record(step: Any, layout: Any, whole: tuple[Agent, Any], words: Array) -> Any:
-    return step(*whole, materialize(visits.unpacked(words, layout)))
+def _on_record(step: Any, layout: Any, whole: tuple[Agent, Any], words: Array, *more: Any) -> Any:
+    return step(*whole, materialize(visits.unpacked(words, layout)), *more)
 
 
 def _select(agent: Agent, state: Any, visit: Visit) -> Array:
@@ -119,6 +137,19 @@ def _select(agent: Agent, state: Any, visit: Visit) -> Array:
     is_refuted = traits_of(agent, state).is_refuted
     flags = [explored, is_refuted is not None and is_refuted(state)]
     return jnp.append(assortment, jnp.array(flags, assortment.dtype))
+
+
+def _select_as_asked(agent: Agent, state: Any, visit: Visit) -> Array:
+    return _select(agent, requesting(state, visit.answer[:-1], visit.answer[-1]), visit)
+
+
+def _predict(agent: Agent, state: Any, visit: Visit, problem: Problem) -> Array:
+    offer, utilities = visit.context.take(visit.answer[:-1]), traits_of(agent, state).utilities
+    chances = jnp.full(len(offer.mask), jnp.nan)
+    if utilities is not None:
+        each = jnp.where(offer.mask, utilities(state, offer), -jnp.inf)
+        chances = probabilities(each, problem.outside_weight)
+    return jnp.append(chances, score(problem.diversity, offer))
 
 
 def _update(agent: Agent, state: Any, visit: Visit) -> tuple[Any, Array]:

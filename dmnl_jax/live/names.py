@@ -3,13 +3,12 @@
 import collections
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dmnl_jax.data.tables.names import listed
-from dmnl_jax.data.tables.table import cell_text, plain_name
+from dmnl_jax.data.tables.table import plain_name
 from dmnl_jax.errors import InputError
 
 
@@ -26,11 +25,6 @@ def column_order(known: Sequence[str], given: Sequence[str], what: str) -> list[
         found = "; ".join(f"{fault}: {listed(names)}" for fault, names in faults.items() if names)
         raise InputError(f"This agent's {what} are {listed(known)}. Here some are {found}.")
     return [places.index(name) for name in wanted]
-
-
-def name_of(id: Any) -> str:
-    """17, 17.0 and "17" name one item, as they do in a log."""
-    return id if type(id) is str else str(id) if type(id) is int else cell_text(id)
 
 
 class Roster:
@@ -59,6 +53,11 @@ class Roster:
             ids[names[place]] = found[place] = id = self._vacancy(names[place])
             generations[id] += 1
         return found, self.generations[found]
+
+    def look_up(self, names: Sequence[str]) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+        """`admit`, but nothing changes. A new name gets the generation -1, which no record has."""
+        found = np.fromiter(map(self.ids.get, names, itertools.repeat(-1)), np.int32)
+        return np.maximum(found, 0), np.where(found < 0, np.int32(-1), self.generations[found])
 
     def admit_one(self, name: str) -> tuple[int, int]:
         """`admit`, without the cost of arrays."""

@@ -2,6 +2,8 @@
 
 import collections
 import dataclasses
+import re
+import secrets
 import time
 from collections.abc import Iterator
 from typing import Any, Literal
@@ -9,9 +11,9 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
+from dmnl_jax.configuration.fields import name_of
 from dmnl_jax.data.log.journal import Entry
 from dmnl_jax.errors import InputError
-from dmnl_jax.live.names import name_of
 from dmnl_jax.live.visits import Record
 from dmnl_jax.problem import NO_CHOICE, check_choice
 
@@ -22,7 +24,6 @@ _WORDS = {
     "expired": "has expired, and was counted as no choice",
     "unknown": "is not one of this agent's, or was closed long ago",
 }
-_TICK = 1e-5  # seconds, which a journal's times can tell apart
 
 
 @dataclasses.dataclass(frozen=True)
@@ -58,6 +59,12 @@ class Waiting:
     entry: Entry
     record: Record
     is_closed: bool = False
+    since: float = 0.0  # by `time.monotonic`, which a wrong clock does not move
+
+    @property
+    def choice(self) -> int:
+        """It may be beyond K, if that was lowered. The first K items then tell nothing."""
+        return int(self.record["answer"][0, -1])
 
     def place_of(self, choice: Any) -> int:
         """The place that a report's `choice` stands for."""
@@ -83,18 +90,23 @@ class Queue:
     """The offers not yet learned from, in the order made; and how the last `limit` were closed."""
 
     def __init__(self, wait: float, limit: int) -> None:
-        self.wait, self.limit, self.latest = wait, limit, 0.0
+        self.wait, self.limit = wait, limit
         self.waiting: collections.OrderedDict[str, Waiting] = collections.OrderedDict()
         self.closed: collections.OrderedDict[str, Reason] = collections.OrderedDict()
 
-    def now(self) -> float:
-        """A time after that of every offer so far, even if the clock was set back."""
-        return round(max(time.time(), self.latest + _TICK), 6)
+    def add(self, entry: Entry, record: Record) -> None:
+        self.waiting[entry.visit] = Waiting(entry, record, since=time.monotonic())
 
-    def add(self, entry: Entry, record: Record) -> Waiting:
-        self.latest = max(self.latest, entry.time)
-        self.waiting[entry.visit] = waiting = Waiting(entry, record)
+    def restore(self, entry: Entry, record: Record, is_closed: bool = False) -> Waiting:
+        """Add an offer of another process. Only the clock tells its age, which is at least 0."""
+        since = time.monotonic() - max(time.time() - entry.time, 0)
+        self.waiting[entry.visit] = waiting = Waiting(entry, record, is_closed, since)
         return waiting
+
+    def __setstate__(self, held: dict[str, Any]) -> None:
+        vars(self).update(held)
+        for waiting in list(self.waiting.values()):
+            self.restore(waiting.entry, waiting.record, waiting.is_closed)
 
     def find(self, ticket: Any) -> Waiting:
         """The open offer that has `ticket`."""
@@ -111,7 +123,7 @@ class Queue:
             self.closed.popitem(last=False)
 
     def has_expired(self, waiting: Waiting) -> bool:
-        return time.time() - waiting.entry.time >= self.wait
+        return time.monotonic() - waiting.since >= self.wait
 
     def due(self, room: int = 0) -> Iterator[Waiting]:
         """The oldest offer, while it is closed, has expired, or must make `room` for new ones.
@@ -125,3 +137,34 @@ class Queue:
                 return
             yield oldest
             del self.waiting[oldest.entry.visit]
+
+
+class Tickets:
+    """Numbers an agent's visits. A ticket has the agent's id, the number, and a random part.
+
+    Attributes:
+        missing: the numbers of visits that `load` did not find.
+    """
+
+    def __init__(self, agent: str | None = None, count: int = 0, missing: Any = ()) -> None:
+        self.agent, self.count, self.missing = agent or secrets.token_hex(5), count, set(missing)
+
+    def next(self) -> str:
+        return f"{self.agent}{self.count:010x}{secrets.token_hex(6)}"
+
+    def numbered(self, entry: Entry) -> Entry:
+        """`entry`, with an id and a number if it is from before those."""
+        if entry.number is not None:
+            return entry
+        self.count += 1
+        return entry._replace(agent=self.agent, number=self.count - 1)
+
+    def number_in(self, ticket: str) -> int | None:
+        """That of one of this agent's tickets, and None for any other text."""
+        found = ticket.startswith(self.agent) and re.fullmatch("[0-9a-f]{32}", ticket)
+        return int(ticket[10:20], 16) if found else None
+
+    def is_known(self, ticket: str) -> bool:
+        """Whether the agent has learned this visit, or waits to."""
+        number = self.number_in(ticket)
+        return number is not None and number < self.count and number not in self.missing

@@ -10,12 +10,13 @@ import numpy as np
 from dmnl_jax.agents.crossed import Crossed
 from dmnl_jax.data.log.journal import Entry
 from dmnl_jax.errors import InputError, ResultWarning
+from dmnl_jax.live import visits
 from dmnl_jax.live.intake import Intake
 from dmnl_jax.live.names import Roster
-from dmnl_jax.live.offers import Queue, Waiting
+from dmnl_jax.live.offers import Queue, Tickets
 from dmnl_jax.problem import Problem
 from dmnl_jax.stored import kinds
-from dmnl_jax.stored.descriptions import alike, describe
+from dmnl_jax.stored.descriptions import alike, describe, key_of
 
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 _FEATURE_NAMES = ("feature_names", "user_feature_names")
@@ -30,12 +31,38 @@ def of_settings(agent: Any, problem: Problem) -> dict[str, Any]:
     }
 
 
-def settings_in(path: Any, header: dict[str, Any], **given: Any) -> dict[str, Any]:
-    """The agent and the problem, rebuilt unless they are `given`."""
-    for role, part in given.items():
-        given[role] = _rebuild(header[role], role) if part is None else part
-        _check_same(path, role, header, describe(given[role], defaults=False))
-    return given
+def settings_in(path: Any, header: dict[str, Any], role: str, given: Any) -> Any:
+    """The agent or the problem as it was saved. Classes and functions of one's own are `given`."""
+
+    def rebuilt(described: Any, given: Any) -> Any:
+        if given is not None and _is_same(path, role, header, described, given):
+            return given
+        if not isinstance(described, dict):
+            return described
+        settings = {
+            name: rebuilt(value, getattr(given, name, None))
+            for name, value in described.items()
+            if name != "kind"
+        }
+        return classes[described["kind"]](**settings)
+
+    classes = {
+        "Problem": Problem,
+        "Crossed": Crossed,
+        **kinds.KINDS["agent"],
+        **kinds.KINDS["diversity"],
+    }
+    try:
+        return rebuilt(header[role], given)
+    except (KeyError, InputError):
+        if given is None:
+            raise InputError(
+                f"The saved {role} has a class or function of your own: pass {role}= to load."
+            ) from None
+        raise InputError(
+            f"{path} needs the {role} that it was saved with, since what your own code has put in "
+            f"its state may not hold after a change: {header[role]}."
+        ) from None
 
 
 def journal_in(path: Any, header: dict[str, Any]) -> Path | None:
@@ -44,13 +71,17 @@ def journal_in(path: Any, header: dict[str, Any]) -> Path | None:
         return None
     if (journal := Path(Path(path).parent, header["journal"]["path"])).parent.is_dir():
         return journal
-    message = f"{path} had the journal {journal}, whose folder is gone. For another, pass journal=."
+    message = (
+        f"{path} had the journal {journal}, whose folder is gone, with any visits "
+        "since the save. For another, pass journal=."
+    )
     warnings.warn(message, ResultWarning, stacklevel=3)
     return None
 
 
 def of_intake(intake: Intake) -> Parts:
     header: dict[str, Any] = {name: getattr(intake, name) for name in _FEATURE_NAMES}
+    header["levels"] = dict(intake.levels)
     arrays = {}
     for roster, (names, ids, generations) in _rosters(intake):
         header[names], arrays[generations] = list(roster.ids), roster.generations.copy()
@@ -60,9 +91,10 @@ def of_intake(intake: Intake) -> Parts:
 
 def fill_intake(intake: Intake, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     vars(intake).update({name: header.get(name) for name in _FEATURE_NAMES})
+    intake.levels = header.get("levels", {})
     for roster, (names, ids, generations) in _rosters(intake):
         roster.ids.update(zip(header[names], arrays[ids].tolist(), strict=True))
-        roster.generations[:] = arrays[generations]
+        roster.generations[: len(arrays[generations])] = arrays[generations]
 
 
 def _rosters(intake: Intake) -> list[tuple[Roster, tuple[str, str, str]]]:
@@ -74,6 +106,20 @@ def _rosters(intake: Intake) -> list[tuple[Roster, tuple[str, str, str]]]:
     return [(roster, keys) for roster, keys in found if roster is not None]
 
 
+def of_tickets(tickets: Tickets, logs: list[Any]) -> Parts:
+    """Which visits the agent knows: its own, and the digests of those of its `logs`."""
+    arrays = {f"log-{n}": digests for n, digests in enumerate(logs)}
+    header = {"id": tickets.agent, "tickets": tickets.count, "logs": len(logs)}
+    return header, arrays | {"missing": np.array(sorted(tickets.missing), np.int64)}
+
+
+def tickets_in(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Tickets, list[Any]]:
+    """An agent from before ids gets the same one at each `load`."""
+    missing = arrays["missing"].tolist() if "missing" in arrays else ()
+    tickets = Tickets(header.get("id") or key_of(header)[:10], header.get("tickets", 0), missing)
+    return tickets, [arrays[f"log-{n}"] for n in range(header.get("logs", 0))]
+
+
 def of_queue(queue: Queue) -> Parts:
     """Records of one layout share an array."""
     layouts: dict[Any, list[Any]] = {}
@@ -81,48 +127,31 @@ def of_queue(queue: Queue) -> Parts:
     for offer in queue.waiting.values():
         layouts.setdefault(offer.record.dtype, []).append(offer.record)
         waiting.append([offer.entry, offer.is_closed, list(layouts).index(offer.record.dtype)])
-    header = {"waiting": waiting, "closed": dict(queue.closed), "latest": queue.latest}
+    header = {"waiting": waiting, "closed": dict(queue.closed)}
     arrays = {f"offers-{n}": np.concatenate(records) for n, records in enumerate(layouts.values())}
     return header | {"wait": queue.wait, "max_open": queue.limit}, arrays
 
 
-def fill_queue(queue: Queue, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+def fill_queue(queue: Queue, size: int, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """With the offers as a problem of this `size` takes them."""
     rows = {
         name: iter(array[:, None]) for name, array in arrays.items() if name.startswith("offers-")
     }
     for fields, is_closed, layout in header.get("waiting", ()):
-        entry, record = Entry(*fields), next(rows[f"offers-{layout}"]).copy()
-        queue.waiting[entry.visit] = Waiting(entry, record, is_closed)
+        record = visits.for_size(next(rows[f"offers-{layout}"]), size)
+        queue.restore(Entry(*fields), record, is_closed)
     queue.closed.update(header.get("closed", {}))
-    queue.latest = header.get("latest", 0.0)
 
 
-def _check_same(path: Any, role: str, header: dict[str, Any], given: Any) -> None:
-    if given == header[role]:
-        return
-    if header.get("python") == PYTHON or not alike(header[role], given, by_name=True):
-        raise InputError(f"{path} needs the {role} that it was saved with: {header[role]}.")
+def _is_same(path: Any, role: str, header: dict[str, Any], stored: Any, given: Any) -> bool:
+    if (described := describe(given, defaults=False)) == stored:
+        return True
+    if header.get("python") == PYTHON or not alike(stored, described, by_name=True):
+        return False
     warnings.warn(
         f"{path} may be from another version of Python, so the functions in its {role} were "
         "matched by name alone. Saving it again ends this warning.",
         ResultWarning,
-        stacklevel=4,
+        stacklevel=5,
     )
-
-
-def _rebuild(described: Any, role: str) -> Any:
-    if not isinstance(described, dict):
-        return described
-    classes = {
-        "Problem": Problem,
-        "Crossed": Crossed,
-        **kinds.KINDS["agent"],
-        **kinds.KINDS["diversity"],
-    }
-    settings = {name: _rebuild(value, role) for name, value in described.items() if name != "kind"}
-    try:
-        return classes[described["kind"]](**settings)
-    except (KeyError, InputError):
-        raise InputError(
-            f"The saved {role} has a class or function of your own: pass {role}= to load."
-        ) from None
+    return True

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
+from dmnl_jax.configuration.fields import WHOLE_COLUMNS
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import (
-    WHOLE_COLUMNS,
     Context,
     Problem,
     check_choice,
@@ -30,7 +30,7 @@ class Visit(NamedTuple):
 
     context: Context
     counters: Array  # the seed, and the number of offers before this one
-    answer: Array  # the assortment, then the choice
+    answer: Array  # the assortment, then the choice; or for a request, the pins, then the size
 
 
 @functools.lru_cache(maxsize=256)
@@ -89,6 +89,17 @@ def write_answer(record: Record, assortment: ArrayLike, choice: int) -> None:
         raise InputError(f"assortment must hold distinct, available candidates, not {items}.")
     check_choice(items, choice)
     answer[:] = [*items, *[-1] * (size - len(items)), choice]
+
+
+def for_size(record: Record, size: int) -> Record:
+    """`record` for another K. A longer offer keeps its first `size` items."""
+    others: Any = record.dtype.descr[:-1]
+    found = np.zeros(1, [*others, ("answer", np.int32, (size + 1,))])
+    for name, *_ in others:
+        found[name] = record[name]
+    *items, choice = record["answer"][0].tolist()
+    found["answer"] = [*[*items, *[-1] * size][:size], choice]
+    return found
 
 
 def unpacked(words: Array, layout: np.dtype[np.void]) -> Visit:

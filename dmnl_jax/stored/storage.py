@@ -48,6 +48,10 @@ def replacing(path: Path) -> Iterator[Path]:
         if before:
             _take_permissions(partial, before)
         partial.replace(path)
+    except OSError as error:
+        if error.errno is not None and error.filename is None:  # as when a disk fills
+            error.filename = str(path)
+        raise
     finally:
         partial.unlink(missing_ok=True)
 

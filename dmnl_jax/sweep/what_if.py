@@ -73,6 +73,18 @@ def gains(fit: xr.Dataset, spec: Spec, results: xr.Dataset) -> pd.DataFrame | st
     )
 
 
+def candidates(fit: xr.Dataset, spec: Spec) -> str:
+    """The number of candidates, on which the gain depends most, and where it comes from."""
+    counts = sorted({variant.instance.num_items for variant in spec.environments})
+    words = f"With {' or '.join(map(str, counts))} candidates a visit"
+    if counts == [logged := fit.attrs.get("candidates")]:
+        return f"{words}, as in the journal. For another number, add --num-items."
+    source = (
+        "The log does not say how many it had" if logged is None else f"The journal had {logged}"
+    )
+    return f"{words}. {source}, and more would gain more: set yours with --num-items."
+
+
 def assumptions(fit: xr.Dataset, spec: Spec) -> Iterator[str]:
     facts, environment = fit.attrs, spec.environments[0].instance
     yield (

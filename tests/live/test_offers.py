@@ -37,7 +37,9 @@ QUALITY = dict(
 @pytest.fixture
 def clock(monkeypatch):
     clock = types.SimpleNamespace(now=1.7e9)
-    monkeypatch.setattr(offers, "time", types.SimpleNamespace(time=lambda: clock.now))
+    monkeypatch.setattr(
+        offers, "time", types.SimpleNamespace(time=lambda: clock.now, monotonic=lambda: clock.now)
+    )
     return clock
 
 

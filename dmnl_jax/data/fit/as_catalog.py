@@ -72,12 +72,15 @@ def as_catalog(answers: findings.Answers) -> xr.Dataset:
         ),
     }
     facts |= {"dissimilarity": float(estimates[-1])} if nested else {}
+    facts |= {"candidates": log.layout.candidates} if log.layout.candidates else {}
     facts |= {"within_users": 1} if name != kind else {}
     facts |= {"position_decay": decay} if decay else {}
     if design.has_outside:
         facts["logged_click_rate"] = _logged_rate(comparison, name, qualities, level, decay)
     categories = pd.Series(np.array(log.category_names, object)[log.categories[rows]])
-    dataset = item_dataset(log.items[rows], features[: len(rows)], theta, categories, attrs=facts)
+    dataset = item_dataset(
+        log.items[rows], features[: len(rows)], theta, categories, attrs=facts, verbatim=True
+    )
     if visitor_dim:
         dataset["visitors"] = ("visitor", "visitor_feature"), features[len(rows) :, -visitor_dim:]
     if design.items is not None and design.is_shrunk:

@@ -69,6 +69,7 @@ class Design:
         leading |= {"g": of_g.pop("g")} if self.has_g else {}
         features, names = self._features()
         places = self._places()
+        self.place_levels = places.levels
         self.terms = [*leading, *names, *places.names]
         self.features = slice(len(leading), len(leading) + len(names))
         self.places = slice(self.features.stop, len(self.terms))

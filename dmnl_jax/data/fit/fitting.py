@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pandas as pd
 
 from dmnl_jax.configuration.settings import FRACTION, Auto
-from dmnl_jax.data.fit import findings, predictions, profiles, wording
+from dmnl_jax.data.fit import findings, new_offers, predictions, profiles, wording
 from dmnl_jax.data.fit import item_effects as effects
 from dmnl_jax.data.fit.as_catalog import as_catalog
 from dmnl_jax.data.fit.clusters import Clusters
@@ -93,6 +93,7 @@ def fit_log(
         every.reset_index("model").reset_index(drop=True),
         predictions.rates(shown),
         item_table,
+        new_offers.recipe_of(shown.design),
     )
 
 

@@ -23,6 +23,7 @@ class ItemEffects(NamedTuple):
     is_shrunk: bool
     words: str
     examples: Whole  # for each row, the first row of its item
+    levels: indicators.Levels | None = None  # of unshrunk effects
 
 
 def _examples(codes: Whole) -> Whole:
@@ -39,11 +40,12 @@ def shrunk(log: ChoiceLog) -> ItemEffects:
 
 def unshrunk(log: ChoiceLog) -> ItemEffects | None:
     """None where the items are too many."""
-    codes, items = name_codes(pd.Series(log.items))
+    codes, items = name_codes(pd.Series(log.items), log.layout.journal is not None)
     if len(items) > indicators.most_values(len(codes)):
         return None
     merged, names, words = indicators.pooled("item", codes, items, chosen_rows(log))
-    return ItemEffects(merged, names, False, words, _examples(codes))
+    levels = {item: names[term] for item, term in zip(items, merged, strict=True)}
+    return ItemEffects(merged[codes], names, False, words, _examples(codes), levels)
 
 
 def first_shrinkage(log: ChoiceLog, items: ItemEffects) -> Shrinkage:

@@ -9,8 +9,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dmnl_jax.configuration.settings import check_option
+from dmnl_jax.data.fit import new_offers
 from dmnl_jax.data.items import save_catalog
+from dmnl_jax.data.tables.reader import Source
 from dmnl_jax.data.tables.writer import write_csv
+from dmnl_jax.errors import InputError
 from dmnl_jax.stored import storage
 
 _TABLES = ("coefficients", "models", "all_coefficients", "rates", "item_qualities")
@@ -37,8 +41,9 @@ class Fit:
         all_coefficients: as `coefficients`, for every `model`.
         rates: observed and predicted click rates, which `plot` draws.
         item_qualities: with item effects, each item's shrunk `quality` beyond its features.
+        recipe: how the log's columns became terms, for `predict`.
 
-    The last four are None in a fit of release 0.1.0.
+    The last five are None in a fit of release 0.1.0, and `recipe` up to 0.3.0.
     """
 
     coefficients: pd.DataFrame
@@ -49,6 +54,28 @@ class Fit:
     all_coefficients: pd.DataFrame | None = None
     rates: pd.DataFrame | None = None
     item_qualities: pd.DataFrame | None = None
+    recipe: dict[str, Any] | None = None
+
+    def predict(
+        self, table: Source, *, model: str | None = None, items: Source | None = None
+    ) -> "pd.Series[float]":
+        """The chance of a click on each item of `table`, by the row that the item is in.
+
+        The table has the columns of the log, and needs no choices. Where it has no positions, a
+        visit's rows are in the order shown. A row that is not on offer gets NaN.
+
+        Args:
+            table: a path or a DataFrame.
+            model: one of those in `models`. By default, that of `coefficients`.
+            items: the table of items, if the log had one.
+        """
+        if self.recipe is None or self.all_coefficients is None:
+            raise InputError("This fit was stored without the names of its columns. Fit it again.")
+        terms = self.coefficients
+        if model is not None:
+            check_option("model", model, tuple(self.all_coefficients["model"].unique()))
+            terms = self.all_coefficients[self.all_coefficients["model"] == model]
+        return new_offers.chances(self, terms, table, items)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write fit.json, catalog.nc and a CSV file of each table into `folder`."""
@@ -59,7 +86,11 @@ class Fit:
         save_catalog(self.catalog, Path(folder, "catalog.nc"))
         for name, table in tables.items():
             write_csv(Path(folder, f"{name}.csv"), table)
-        rest = {"statistics": _without_nan(self.statistics), "report": self.report}
+        rest = {
+            "statistics": _without_nan(self.statistics),
+            "report": self.report,
+            "recipe": self.recipe,
+        }
         storage.write_json(Path(folder, "fit.json"), "fit", content | rest)
 
     @classmethod
@@ -72,6 +103,7 @@ class Fit:
             statistics=_with_nan(content["statistics"]),
             report=content["report"],
             catalog=catalog,
+            recipe=content.get("recipe"),
             **tables,
         )
 

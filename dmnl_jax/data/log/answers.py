@@ -101,8 +101,8 @@ def drop_outside(
     visit: "pd.Series[int]",
     ids: "pd.Series[str]",
     outside: str | None,
-) -> str:
-    """Leave out the rows for choosing nothing, and the visits that they show to be of no use."""
+) -> list[str]:
+    """The names of the rows for choosing nothing. It leaves those out, and any visits of no use."""
     names = [loosely(outside)] if outside else NOTHING
     found = [name for name in ids.unique() if loosely(name) in names]
     marks, is_outside = answers.marks[ids.index], ids.isin(found)
@@ -110,7 +110,7 @@ def drop_outside(
     if not found or not (outside or always_chosen or has_row.mean() > 0.9):
         if outside and answers.took_nothing is None:
             raise InputError(f"{table.name} has no item or choice {outside!r} for --outside.")
-        return ""
+        return []
     unanswered = ~in_visit(marks != 0, visit)
     table.leave_out(
         pd.Series(unanswered, ids.index), f"their visit chose no item, nor {found[0]!r}"
@@ -120,7 +120,7 @@ def drop_outside(
     unclear = pd.Series(in_visit(is_outside & marks.isna(), visit), ids.index)
     table.leave_out(unclear, "their visit has a row with no chosen mark")
     table.leave_out(is_outside, f"the row of {found[0]!r}, which stands for choosing nothing")
-    return f"Outside option: {listed(found)}, whose features are not used"
+    return found
 
 
 def settle_several(

@@ -40,7 +40,7 @@ def read(
             )
         listed_id = listing.find(None, [item]) or listing.require("item", None, ID_NAMES)
         keys = dict(
-            zip((log, listing), joinable(log.ids(item), listing.ids(listed_id)), strict=True)
+            zip((log, listing), joinable(log.keys(item), listing.keys(listed_id)), strict=True)
         )
         tables, taken = [log, listing], [*taken, listed_id]
         is_unlisted = ~keys[log].isin(keys[listing][keys[listing] != ""])
@@ -51,14 +51,15 @@ def read(
         found = features.by_key(table, column, values, keys[table]).reindex(keys[log])
         return found.set_axis(log.cells.index)
 
-    usual = {table: ["category"] if table is log else CATEGORY_NAMES for table in tables}
+    usual = {table: log.usual("category") if table is log else CATEGORY_NAMES for table in tables}
     holders = [(t, c) for t in tables if (c := t.find(None, [category] if category else usual[t]))]
     if category and not holders:
         log.find(category)
     categories, category = pd.Series("all", log.cells.index), None
     for table, category in holders[:1]:
         whole = table.names(category)
-        categories = by_row(table, category, first := first_listed(whole)).fillna("")
+        first = whole if category in table.verbatim else first_listed(whole)
+        categories = by_row(table, category, first).fillna("")
         if (first != whole).any():
             words.append(f"Where {category} holds a list, the first is the item's category")
 

@@ -1,12 +1,30 @@
 """A choice log once it is read."""
 
 import dataclasses
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from dmnl_jax.problem import NO_CHOICE
+
+
+@dataclasses.dataclass(frozen=True)
+class Layout:
+    """How a log was read.
+
+    Attributes:
+        options: the arguments of `read_log` that name columns, with the features spelled out.
+        levels: for each column of text among those, the term that each of its values counts as.
+        journal: its whole path, if a live agent wrote it. Its names are then exact.
+        candidates: how many items a visit's were picked from, at the median, if a journal says.
+    """
+
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    levels: dict[str, dict[str, str]] = dataclasses.field(default_factory=dict)
+    journal: Path | None = None
+    candidates: int | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -37,7 +55,8 @@ class ChoiceLog:
             number of its own, and the id "".
         user_features: of each visit's user, `[visits, user_dim]`, with NaN where one is missing.
         user_feature_names: their columns.
-        hints: for "position" and "user", any column that looks like one and was not named.
+        visit_names: each visit's id, `[visits]`.
+        layout: how the table was read, so that another can be read in the same way.
     """
 
     features: NDArray[np.float64]
@@ -60,7 +79,8 @@ class ChoiceLog:
     user_names: Any = None
     user_features: NDArray[np.float64] | None = None
     user_feature_names: tuple[str, ...] = ()
-    hints: dict[str, str] = dataclasses.field(default_factory=dict)
+    visit_names: Any = None
+    layout: Layout = dataclasses.field(default_factory=Layout)
 
 
 def starts_of(sizes: NDArray[np.intp]) -> NDArray[np.intp]:
@@ -90,7 +110,7 @@ def weights_of(log: ChoiceLog) -> NDArray[np.float64]:
 
 def only_visits(log: ChoiceLog, keep: NDArray[np.bool_]) -> ChoiceLog:
     masks = dict.fromkeys(
-        ("sizes", "choices", "weights", "users", "user_features"), keep
+        ("sizes", "choices", "weights", "users", "user_features", "visit_names"), keep
     ) | dict.fromkeys(
         ("features", "categories", "items", "positions", "row_numbers"), keep.repeat(log.sizes)
     )

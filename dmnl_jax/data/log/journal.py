@@ -4,27 +4,14 @@ import json
 import re
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
-from dmnl_jax.data.log.roles import (
-    ALTERNATIVE,
-    CATEGORY,
-    CHOSEN,
-    PLACE,
-    TIME,
-    USER,
-    VISIT,
-    Long,
-    Roles,
-)
 from dmnl_jax.data.tables.decoding import decode
+from dmnl_jax.data.tables.names import first_of_each
 from dmnl_jax.data.tables.reader import Source
-from dmnl_jax.data.tables.table import Table
 from dmnl_jax.data.tables.unpacking import read_bytes
-from dmnl_jax.errors import InputError
 from dmnl_jax.stored.storage import check_version
 
 VERSION = 2
@@ -33,7 +20,10 @@ _encode = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
 class Entry(NamedTuple):
-    """One visit. Lists have an entry for each item offered, in the order shown."""
+    """One visit. Lists have an entry for each item offered, in the order shown.
+
+    Release 0.3.0 wrote no field after `expired`.
+    """
 
     visit: str
     time: float  # of the offer, in seconds since 1970
@@ -47,13 +37,30 @@ class Entry(NamedTuple):
     user: str | None = None
     user_feature_names: list[str] | None = None
     user_features: list[float | None] | None = None
+    agent: str | None = None  # an id that lasts through `save` and `load`
+    number: int | None = None  # of the agent's visits before this one, whatever the clock says
+    candidates: int | None = None
+    arm: str | None = None
+    predicted: float | None = None  # the chance of any click, like `diversity` only with an arm
+    diversity: float | None = None
+    # The agent's offers that were open as this one closed: the oldest's number, and how many.
+    still_open: list[int] | None = None
+    follows: int | None = None  # In a file's first line, the highest number in the file before.
 
-    def line(self) -> bytes:
-        given = {name: x for name, x in self._asdict().items() if x is not None or name in _ALWAYS}
-        return f"{_encode({MARK: VERSION} | given)}\n".encode()
+    def offer(self) -> bytes:
+        """The fields that are known when the offer is made, as JSON without its braces."""
+        given = zip(self._fields, self, strict=True)
+        known = {name: x for name, x in given if (x is not None or name in _ALWAYS)}
+        del known["choice"], known["expired"]
+        return _encode(known)[1:-1].encode()
 
 
-_ALWAYS = Entry._fields[: Entry._fields.index("user")]
+_ALWAYS = frozenset(Entry._fields[: Entry._fields.index("user")])
+
+
+def line_of(offer: bytes, **outcome: Any) -> bytes:
+    """The line for what `Entry.offer` gave, and the rest of its fields."""
+    return b'{"%b":%d,%b,%b\n' % (MARK.encode(), VERSION, offer, _encode(outcome)[1:].encode())
 
 
 def is_journal(text: str) -> bool:
@@ -81,64 +88,8 @@ def entries_in(name: str, lines: Iterable[str]) -> tuple[dict[int, Entry], int]:
             torn += bool(line.strip())
             continue
         check_version(name, version, VERSION)
-        entries[number] = cast(Entry, entry)
+        assert entry is not None
+        if entry.categories and entry.agent is None:  # Release 0.3.0 wrote lists whole.
+            entry = entry._replace(categories=first_of_each(entry.categories))
+        entries[number] = entry
     return entries, torn
-
-
-def as_long(name: str, text: str, roles: Roles) -> Long:
-    """Each item's position is its place in the order shown."""
-    entries, torn = entries_in(name, text.split("\n"))
-    first_lines = {entry.visit: number for number, entry in reversed(entries.items())}
-    # Features that had no names yet have those that they were given later.
-    named = next((entry.feature_names for entry in entries.values() if entry.feature_names), None)
-    of_users = next((e.user_feature_names for e in entries.values() if e.user_feature_names), None)
-    rows, numbers = [], []
-    for number in sorted(first_lines.values()):
-        for row in _rows(entries[number], named, of_users):
-            rows.append(row)
-            numbers.append(number)
-    if not rows:
-        raise InputError(f"{name} is a journal with no whole visit.")
-    lines = Table(name, pd.DataFrame({"line": np.unique(numbers)}), None)
-    skipped = {
-        "a torn line": torn,
-        "a repeat of an earlier line's visit": len(entries) - len(first_lines),
-        "nothing was offered": len(first_lines) - len(lines.cells),
-    }
-    lines.left_out += skipped
-    table = lines.reshaped(pd.DataFrame(rows, numbers))
-    item, category, user = (
-        x if x in table.columns else None for x in (ALTERNATIVE, CATEGORY, USER)
-    )
-    parts = Roles(
-        (VISIT,),
-        item,
-        roles.category or category,
-        CHOSEN,
-        PLACE,
-        None,
-        roles.weight,
-        user=user or roles.user,
-        user_features=tuple(c for c in table.columns if c.startswith(USER) and c != USER),
-    )
-    inner = torn - entries_in(name, [text.rpartition("\n")[2]])[1]
-    doubt = f"{name} has torn or damaged lines before its end, which are left out: {inner:,}."
-    return Long(table, parts, "a live agent's journal", (doubt,) * bool(inner))
-
-
-def _rows(
-    entry: Entry, named: list[str] | None, of_users: list[str] | None
-) -> Iterable[dict[str, Any]]:
-    user: dict[str, Any] = {} if entry.user is None else {USER: entry.user}
-    for column, value in enumerate(entry.user_features or ()):
-        names = entry.user_feature_names or of_users
-        user[USER + (names[column] if names else f"v{column}")] = np.nan if value is None else value
-    for place, values in enumerate(entry.features):
-        names = entry.feature_names or named or [f"x{column}" for column in range(len(values))]
-        row = {VISIT: entry.visit, TIME: entry.time, PLACE: place + 1}
-        row[CHOSEN] = int(place == entry.choice)
-        if entry.items is not None:
-            row[ALTERNATIVE] = entry.items[place]
-        if entry.categories is not None:  # A name is whole, and no list.
-            row[CATEGORY] = re.sub("[,;|]", " ", entry.categories[place])
-        yield row | user | dict(zip(names, values, strict=False))

@@ -8,10 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dmnl_jax.configuration.fields import LABELS
 from dmnl_jax.data.log.roles import CHOSEN, NOTHING, PLACE, USUAL, VISIT, Long, Roles, one_row_each
 from dmnl_jax.data.tables.cells import entries, separator_of
 from dmnl_jax.data.tables.names import listed, loosely
-from dmnl_jax.data.tables.table import LABELS, UNKNOWN, Table, cell_text, plain_name
+from dmnl_jax.data.tables.table import UNKNOWN, Table, cell_text, plain_name
 
 _SAMPLE = 1000
 _MARKED = r".+[-:][01]"  # An item with its click, as in "N17-1".

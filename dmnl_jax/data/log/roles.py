@@ -1,6 +1,7 @@
 """Which column of a log plays which part."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from dmnl_jax.data.tables.table import Table
@@ -41,7 +42,7 @@ class Roles:
     weight: str | None = None
     user: str | None = None
     named: str | None = None
-    user_features: tuple[str, ...] = ()
+    user_features: Sequence[str] = ()
 
     @property
     def given(self) -> list[str]:
@@ -63,6 +64,7 @@ class Long(NamedTuple):
     roles: Roles
     words: str
     doubts: tuple[str, ...] = ()
+    candidates: int | None = None  # that a visit's items were picked from
 
 
 def one_row_each(table: Table, roles: Roles) -> tuple[str, ...]:

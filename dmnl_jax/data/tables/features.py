@@ -36,7 +36,9 @@ def pick(
         (t, t.require("features", c, ())) for t, c in map(free.__getitem__, dict.fromkeys(names))
     ]
     if not patterns:
-        picked = [(t, c) for t, c in picked if _is_embedding(t, c) or t.holds_numbers(c)]
+        picked = [
+            (t, c) for t, c in picked if t.verbatim or _is_embedding(t, c) or t.holds_numbers(c)
+        ]
     unused = [pair for pair in free.values() if pair not in picked]
     for table in tables:
         table.unused = [column for holder, column in unused if holder is table]
@@ -66,6 +68,13 @@ def numbers(table: Table, column: str) -> pd.DataFrame:
     if _is_embedding(table, column):
         return _embedding(table, column)
     return table.numbers(column).to_frame(column)
+
+
+def width(table: Table, column: str) -> int:
+    """How many features `numbers` would give."""
+    if not _is_embedding(table, column):
+        return 1
+    return len(_embedding(table.reshaped(table.cells.iloc[:100]), column).columns)
 
 
 def by_key(table: Table, column: str, values: Any, keys: "pd.Series[str]") -> Any:

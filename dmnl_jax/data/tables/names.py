@@ -1,6 +1,7 @@
 """Ids, and lists of names, as tables spell them."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -14,6 +15,7 @@ from dmnl_jax.errors import InputError
 ID_NAMES = ("id", "item", "item_id")
 CATEGORY_NAMES = ("category", "categories", "genre", "genres")
 PERSON = "(user|customer|reviewer|critic|member|visitor|reader)"
+_LIST_MARK = re.compile(r"[|,;\[{]")
 _ROW_NUMBER = r"(?i)row[\s_.]?(names?|num(ber)?|no)|index|level_0|\.\.\.1|_c0"
 
 
@@ -35,6 +37,12 @@ def loosely(name: str) -> str:
     return re.sub(r"[\s_]+|(?<=[^\W\d])[.-](?=[^\W\d])", " ", name.casefold()).strip()
 
 
+def however_typed(name: str) -> str:
+    """What all spellings of a category share: no case, spare spaces or final full stop."""
+    words = " ".join(unicodedata.normalize("NFKC", name).casefold().split())
+    return re.sub(r"(?<=[^\W\d])\.$", "", words)
+
+
 def each_distinct(column: "pd.Series[str]", function: Callable[[str], str]) -> "pd.Series[str]":
     """`column.map(function)`, with one call for each distinct value."""
     codes, distinct = pd.factorize(column)
@@ -51,10 +59,30 @@ def in_order(ids: "pd.Series[str]") -> NDArray[np.intp]:
     return pd.factorize(keys, sort=True)[0][codes]
 
 
+def lists_in(cells: Sequence[str]) -> list[list[str]]:
+    """The names in each of a column's cells, such as "a|b", "a, b" or "['a', 'b']"."""
+    separator = r"\|" if any("|" in cell for cell in cells) else "[,;]"
+
+    def names(cell: str) -> list[str]:
+        is_quoted = re.fullmatch(r"\[.*['\"].*\]|\{.*\}", cell)
+        parts = entries(cell, ",") if is_quoted else re.split(separator, cell)
+        return [name for part in parts if (name := part.strip(" []'\""))]
+
+    return [*map(names, cells)]
+
+
+def first_of_each(cells: Sequence[str]) -> list[str]:
+    """The first name in each list, or "". A cell that is no list stays as it is."""
+    if not _LIST_MARK.search("".join(cells)):
+        return list(cells)
+    pairs = zip(cells, lists_in(cells), strict=True)
+    return [next(iter(names), "") if _LIST_MARK.search(cell) else cell for cell, names in pairs]
+
+
 def first_listed(lists: "pd.Series[str]") -> "pd.Series[str]":
     """The first name in each cell, or ""."""
-    distinct = pd.Series(lists.unique())
-    first = split(distinct).groupby(level=0).first().reindex(distinct.index, fill_value="")
+    distinct = list(lists.unique())
+    first = [next(iter(names), "") for names in lists_in(distinct)]
     return each_distinct(lists, dict(zip(distinct, first, strict=True)).__getitem__)
 
 
@@ -80,13 +108,6 @@ def joinable(left: "pd.Series[str]", right: "pd.Series[str]") -> tuple[Any, Any]
 
 
 def split(lists: "pd.Series[str]") -> "pd.Series[str]":
-    """A row for each name in cells such as "a|b", "a, b" or "['a', 'b']"."""
-    separator = r"\|" if lists.str.contains("|", regex=False).any() else "[,;]"
-    names: Any = lists.astype(object).str.split(separator, regex=True)
-    if (in_brackets := lists.str.fullmatch(r"\[.*['\"].*\]|\{.*\}")).any():
-        names = names.mask(
-            in_brackets, lists[in_brackets].astype(object).map(lambda x: entries(x, ","))
-        )
-    names = names.explode().fillna("").str.strip(" []'\"")
-    filled: pd.Series[str] = names[names != ""]
-    return filled
+    """A row for each name in each cell."""
+    names: Any = pd.Series(lists_in(lists.tolist()), lists.index, object).explode().dropna()
+    return names  # type: ignore[no-any-return]

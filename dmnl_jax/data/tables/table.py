@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 
+from dmnl_jax.configuration.fields import LABELS
 from dmnl_jax.errors import InputError, unknown
 
 _TEXT = "string[pyarrow]"
@@ -21,10 +22,6 @@ _MISSING = [
     "-",
     "?",
 ]  # A name may be one of the last three, and a number not.
-LABELS = {
-    **dict.fromkeys(["1", "1.0", "1,0", "yes", "y", "t", "true", "fresh", "positive"], 1.0),
-    **dict.fromkeys(["0", "0.0", "0,0", "no", "n", "f", "false", "rotten", "negative"], 0.0),
-}
 _ROUNDED = (
     "is an id too long for a floating-point number, so it was rounded. Keep the column as text, or "
     "as pandas' Int64."
@@ -78,7 +75,8 @@ class Table:
     """Cells indexed by the row number that a spreadsheet would show.
 
     Columns are named by their header. `left_out` counts the rows not used, by reason. `unused` are
-    the columns that are known to play no part.
+    the columns that are known to play no part. `verbatim` are those whose names a program wrote,
+    and which are not tidied.
     """
 
     def __init__(self, name: str, cells: pd.DataFrame, delimiter: str | None) -> None:
@@ -86,6 +84,7 @@ class Table:
         self._whole: Table | None = None
         self._rows: Any = None
         self.unused: list[str] = []
+        self.verbatim: set[str] = set()
         self.left_out: collections.Counter[str] = collections.Counter()
         headers = [str(header).strip() for header in cells.columns]
         # pandas writes its row index under no header, and reads that back as "Unnamed: 0".
@@ -147,6 +146,13 @@ class Table:
             raise InputError(f"{self.name}: {unknown('column', given, self.columns[:40])}")
         return None
 
+    def usual(self, *names: str) -> Sequence[str]:
+        """The `names` to look for unasked. A program has named its columns' parts itself."""
+        return () if self.verbatim else names
+
+    def add(self, column: str, value: str) -> None:
+        self.cells, self.columns = self.cells.assign(**{column: value}), [*self.columns, column]
+
     def _check_has_header(self) -> None:
         values = [c for c in self.columns if re.fullmatch(rf"[-+]?[\d.,]+|{_DATE}", c.lower())]
         if self.delimiter and len(values) >= len(self.columns) / 5 > 0:
@@ -182,6 +188,8 @@ class Table:
 
     def names(self, column: str) -> "pd.Series[str]":
         """`text`, with "" also where the cell says NA or the like."""
+        if column in self.verbatim:
+            return self.ids(column)
         text = self.text(column)
         return text.mask(text.str.lower().isin(UNKNOWN), "")
 
@@ -198,7 +206,13 @@ class Table:
         self.refuse(self.cells[column].astype(object).map(is_rounded), column, _ROUNDED)
 
     def ids(self, column: str) -> "pd.Series[str]":
-        """Text that names a row, with the ".0" that a float column gives to numbers removed."""
+        """Text that names a row."""
+        if column in self.verbatim:
+            return self.cells[column].astype(_TEXT).fillna("")  # type: ignore[call-overload,no-any-return]
+        return self.keys(column)
+
+    def keys(self, column: str) -> "pd.Series[str]":
+        """Ids as tables are joined by them: trimmed, and without the ".0" of a float column."""
         ids, cells = _as_plain(self.cells[column]), self.cells[column]
         if cells.dtype.kind in "iu":
             return ids

@@ -1,0 +1,137 @@
+"""A journal's visits in the order offered, less those that would bias a click rate; as a table."""
+
+import collections
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dmnl_jax.data.log import journal, roles
+from dmnl_jax.data.log.journal import Entry
+from dmnl_jax.data.log.roles import USER, Long, Roles
+from dmnl_jax.data.tables.table import Table
+from dmnl_jax.errors import InputError
+
+_STILL_OPEN = "made after an offer that was still open, so a click was likelier to be written"
+_FILE_BEFORE = "made before the file began, so a click was likelier to be in the file before"
+_COSTLY_SHARE, _BY_CHANCE = 0.1, 1e-3
+
+
+class Visits(NamedTuple):
+    entries: dict[int, Entry]  # by their line numbers, in the order offered
+    left_out: collections.Counter[str]
+    doubts: tuple[str, ...]
+
+
+def visits_in(name: str, text: str) -> Visits:
+    """Each agent's times are put in the order of its offers, which a wrong clock cannot upset."""
+    entries, torn = journal.entries_in(name, text.split("\n"))
+    first_lines = {entry.visit: line for line, entry in reversed(entries.items())}
+    by_agent: dict[str | None, dict[int, Entry]] = {}
+    for line in sorted(first_lines.values()):
+        by_agent.setdefault(entries[line].agent, {})[line] = entries[line]
+    repeats = len(entries) - len(first_lines)
+    left_out = collections.Counter(
+        {"a torn line": torn, "a repeat of an earlier line's visit": repeats}
+    )
+    kept: list[tuple[int, Entry]] = []
+    for own in by_agent.values():
+        lines = sorted(own, key=lambda line: (own[line].number or 0, own[line].time))
+        times, (after, before) = sorted(entry.time for entry in own.values()), _whole_stretch(own)
+        for line, time in zip(lines, times, strict=True):
+            if not after < (number := own[line].number or 0) < before:
+                left_out[_STILL_OPEN if number >= before else _FILE_BEFORE] += 1
+            elif not own[line].features:
+                left_out["nothing was offered"] += 1
+            else:
+                kept.append((line, own[line]._replace(time=time)))
+    found = dict(sorted(kept, key=lambda pair: pair[1].time))
+    if not found:
+        reasons = "".join(f" {count:,} left out: {why}." for why, count in (+left_out).items())
+        raise InputError(f"{name} is a journal with no whole visit.{reasons}")
+    doubts = [*_doubts(name, found, left_out)]
+    if inner := torn - journal.entries_in(name, [text.rpartition("\n")[2]])[1]:
+        doubts.append(
+            f"{name} has torn or damaged lines before its end, which are left out: {inner:,}."
+        )
+    return Visits(found, +left_out, tuple(doubts))
+
+
+def _whole_stretch(own: dict[int, Entry]) -> tuple[float, float]:
+    """The numbers between which one agent's offers are all in the file, clicked or not.
+
+    Open offers that could not move the click rate by a tenth of its standard error are let pass.
+    """
+    follows = next(iter(own.values())).follows
+    oldest, count = next(reversed(own.values())).still_open or (np.inf, 0)
+    matter = count > max(1, len(own) ** 0.5 / 10)
+    return -1 if follows is None else follows, oldest if matter else np.inf
+
+
+def _doubts(name: str, found: dict[int, Entry], left_out: Any) -> Iterator[str]:
+    if (unsettled := left_out[_STILL_OPEN]) > _COSTLY_SHARE * (len(found) + unsettled):
+        yield (
+            f"The last {unsettled:,} visits of {name} are left out, since offers before them were "
+            "still open. They count once the agent has closed those."
+        )
+    entries = list(found.values())
+    expired = [place for place, entry in enumerate(entries) if entry.expired]
+    if entries[-1].agent is None and expired:  # Release 0.3.0 did not say what was open.
+        later = len(entries) - 1 - expired[-1]
+        if (1 - len(expired) / (expired[-1] + 1)) ** later < _BY_CHANCE:
+            yield (
+                f"None of the last {later:,} visits of {name} expired. If its agent still had open "
+                "offers, the click rate is overstated. To close those, load it and ask for its "
+                "state."
+            )
+
+
+def as_long(name: str, text: str, given: Roles) -> Long:
+    """Each item's position is its place in the order shown. Names are taken letter for letter."""
+    entries, left_out, doubts = visits_in(name, text)
+    # Features that had no names yet have those that they were given later.
+    named = next((entry.feature_names for entry in entries.values() if entry.feature_names), None)
+    of_users = next((e.user_feature_names for e in entries.values() if e.user_feature_names), None)
+    rows, lines = list[dict[str, Any]](), list[int]()
+    for turn, (line, entry) in enumerate(entries.items()):
+        rows += _rows(entry._replace(time=turn), named, of_users)
+        lines += [line] * len(entry.features)
+    whole = Table(name, pd.DataFrame({"line": list(entries)}), None)
+    whole.left_out += left_out
+    table = whole.reshaped(pd.DataFrame(rows, lines))
+    item, category, user = (
+        x if x in table.columns else None for x in (roles.ALTERNATIVE, roles.CATEGORY, USER)
+    )
+    table.verbatim = {roles.ALTERNATIVE, roles.CATEGORY, USER}
+    parts = Roles(
+        (roles.VISIT,),
+        item,
+        given.category or category,
+        roles.CHOSEN,
+        roles.PLACE,
+        weight=given.weight,
+        user=user or given.user,
+        user_features=tuple(c for c in table.columns if c.startswith(USER) and c != USER),
+    )
+    counts = [entry.candidates for entry in entries.values() if entry.candidates]
+    candidates = round(float(np.median(counts))) if counts else None
+    return Long(table, parts, "a live agent's journal", doubts, candidates)
+
+
+def _rows(
+    entry: Entry, named: list[str] | None, of_users: list[str] | None
+) -> Iterator[dict[str, Any]]:
+    user: dict[str, Any] = {} if entry.user in (None, "-1") else {USER: entry.user}
+    for column, value in enumerate(entry.user_features or ()):
+        names = entry.user_feature_names or of_users
+        user[USER + (names[column] if names else f"v{column}")] = np.nan if value is None else value
+    for place, values in enumerate(entry.features):
+        names = entry.feature_names or named or [f"x{column}" for column in range(len(values))]
+        row = {roles.VISIT: entry.visit, roles.TIME: entry.time, roles.PLACE: place + 1}
+        row[roles.CHOSEN] = int(place == entry.choice)
+        if entry.items is not None:
+            row[roles.ALTERNATIVE] = entry.items[place]
+        if entry.categories is not None:
+            row[roles.CATEGORY] = entry.categories[place]
+        yield row | user | dict(zip(names, values, strict=False))

@@ -1,0 +1,42 @@
+"""A file that grows by whole lines, each of which is with the operating system at once."""
+
+import contextlib
+import os
+from pathlib import Path
+
+_APPEND = os.O_WRONLY | os.O_APPEND | os.O_CREAT | getattr(os, "O_BINARY", 0)
+
+
+def append(path: Path, line: bytes, if_first: bytes | None = None) -> int:
+    """Add `line`, or to an empty file `if_first`, whole or not at all. Returns where it starts.
+
+    The file is opened anew each time, so that it can be moved aside.
+    """
+    file = os.open(path, _APPEND, 0o666)
+    try:
+        start = os.lseek(file, 0, os.SEEK_END)
+        rest = line if start or if_first is None else if_first
+        try:
+            while rest:
+                rest = rest[os.write(file, rest) :]
+        except OSError as error:
+            with contextlib.suppress(OSError):
+                os.ftruncate(file, start)
+            error.filename = str(path)
+            raise
+    finally:
+        os.close(file)
+    return start
+
+
+def before(path: Path, end: int, count: int) -> bytes:
+    """The `count` bytes before `end`, or as many as there are."""
+    if not end or not path.is_file():
+        return b""
+    with path.open("rb") as file:
+        file.seek(start := max(end - count, 0))
+        return file.read(end - start)
+
+
+def size_of(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0
