@@ -25,11 +25,12 @@ GUEST = -1
 USER_FIELDS = ("user_features", "user_id", "user_generation")
 _ONE_PER_ITEM = ("categories", "revenues", "available", "places", *WHOLE_COLUMNS)
 _NO_COLUMNS = {*USER_FIELDS, "_labels"}
+_NO_LABELS = Labels()
 _MOST_COMPARED = 64  # items, beyond which sorting beats comparing all pairs
 
 
 def labels_of(context: "Context") -> Labels:
-    return getattr(context, "_labels", Labels())
+    return getattr(context, "_labels", _NO_LABELS)
 
 
 def columns_of(context: "Context") -> dict[str, Any]:
@@ -88,9 +89,9 @@ class Context:
             object.__setattr__(self, "_labels", labels)
         if np.ndim(self.features) < 2:
             raise InputError(f"features must have shape [N, d], not {np.shape(self.features)}.")
-        for name in (*_ONE_PER_ITEM, "levels", "embeddings"):
+        for name in filter(given.__contains__, (*_ONE_PER_ITEM, "levels", "embeddings")):
             value, rank = getattr(self, name), self.features.ndim - (name in _ONE_PER_ITEM)
-            if value is not None and (np.ndim(value) != rank or len(value) != len(self.features)):
+            if np.ndim(value) != rank or len(value) != len(self.features):
                 raise InputError(
                     f"{name} has shape {np.shape(value)}, which does not give a row to each item "
                     f"of features, of shape {self.features.shape}."
@@ -104,7 +105,8 @@ class Context:
             if self.ids is None:
                 raise InputError("generations count the items that had an id, so they need ids.")
             WHOLE.check("Each of the generations", self.generations)
-        self._check_user()
+        if not (self.user_id is self.user_features is self.user_generation is None):
+            self._check_user()
 
     def _check_user(self) -> None:
         readers = fields.user_features, fields.user_id, fields.user_id

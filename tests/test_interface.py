@@ -179,6 +179,15 @@ def test_a_stored_agent_of_version_3_has_its_users_and_places(tmp_path):
         np.testing.assert_allclose(table["estimate"], values, atol=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:Arm ")
+def test_a_stored_agent_has_the_offers_that_were_open_beside_its_journal(tmp_path):
+    """After a warm start on 2 visits it made 8 offers, and was saved after 3. Two are open."""
+    shutil.copytree(STORED / "live-open", tmp_path, dirs_exist_ok=True)
+    assert dj.LiveAgent.load(tmp_path / "agent.npz", wait=1e-6).health().visits_learned == 10
+    arms = dj.compare_arms(tmp_path / "visits.jsonl")
+    assert arms["click_rate"].to_dict() == {"old": 0.25, "new": 0.5}
+
+
 def test_an_agent_from_before_places_goes_on_without_them_after_another_save(tmp_path):
     dj.LiveAgent.load(STORED / "adaptive-dmnl.npz").save(tmp_path / "agent.npz")
     assert dj.LiveAgent.load(tmp_path / "agent.npz").learned().places.empty

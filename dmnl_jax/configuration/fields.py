@@ -47,10 +47,11 @@ def name_of(id: Any) -> str:
 def numbered(names: Any) -> Any:
     """Each name's rank. Beside text, numbers count as text."""
     cells = names.ravel().tolist()
-    if len({isinstance(cell, str) for cell in set(cells)}) > 1:
-        cells = [*map(name_of, cells)]
-    ranks = {name: rank for rank, name in enumerate(sorted(set(cells)))}
-    return np.array([ranks[cell] for cell in cells], np.int64).reshape(names.shape)
+    distinct = set(cells)
+    if len({isinstance(cell, str) for cell in distinct}) > 1:
+        distinct = set(cells := [*map(name_of, cells)])
+    ranks = {name: rank for rank, name in enumerate(sorted(distinct))}
+    return np.fromiter(map(ranks.get, cells), np.int64, len(cells)).reshape(names.shape)
 
 
 class TextFeatures:
@@ -193,7 +194,7 @@ def _are_names(categories: Any) -> bool:
         return kind in "OUS"
     if kind != "f":
         is_wide = categories.dtype.itemsize > 4
-        return bool(is_wide and (categories != categories.astype(np.int32)).any())
+        return is_wide and bool(np.count_nonzero(categories != categories.astype(np.int32)))
     if (largest := np.abs(values := np.unique(categories)).max()) >= 2 / np.finfo(values.dtype).eps:
         warnings.warn(
             f"categories go up to {largest:.0f}, where {values.dtype} has rounded neighbours into "

@@ -8,19 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dmnl_jax.agents import carrying
 from dmnl_jax.agents.protocol import first_state
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.arrays.named import named_leaves
 from dmnl_jax.configuration.jax_settings import lenient
 from dmnl_jax.diversity import score
 from dmnl_jax.errors import InputError
-from dmnl_jax.estimators import resizing
-from dmnl_jax.estimators.maximum_likelihood import LikelihoodState
-from dmnl_jax.estimators.mirror_descent import MirrorDescentState
-from dmnl_jax.estimators.units import AdaptiveState
 from dmnl_jax.problem import Context, Problem
-from dmnl_jax.pytrees import evolve, strongly_typed
+from dmnl_jax.pytrees import strongly_typed
 from dmnl_jax.stored.descriptions import describe, differences
 
 _FIXED = {
@@ -68,10 +64,7 @@ class Change:
     def _for_agent(self, state: Any) -> Any:
         if not _are_equal(self.saved_form(), self._first(self.agent, self.saved_problem)):
             self._refuse("these settings decide what the state holds, or how it starts")
-        kept = [getattr(agent, "_kept", None) for agent in (self.saved_agent, self.agent)]
-        if isinstance(state, AdaptiveState) and kept[0] != kept[1]:
-            return resizing.faded(state, kept[0])
-        return state
+        return carrying.to_agent(state, self.saved_agent, self.agent)
 
     def _for_problem(self, state: Any) -> Any:
         for name, reason in _FIXED.items():
@@ -86,36 +79,16 @@ class Change:
                 self._refuse(f"a table of {name} can only grow, and not come or go")
         factor = self._factor()
         firsts = [self._first(self.agent, p) for p in (self.saved_problem, self.problem)]
-        if len({jax.tree.structure(each, _is_known) for each in (state, *firsts)}) > 1:
+        if len({jax.tree.structure(each, carrying.is_known) for each in (state, *firsts)}) > 1:
             self._refuse("this agent's state has another form then")
         return jax.tree.map(
-            functools.partial(self._carried, factor), state, *firsts, is_leaf=_is_known
+            functools.partial(self._carried, factor), state, *firsts, is_leaf=carrying.is_known
         )
 
     def _carried(self, factor: float, node: Any, was_first: Any, first: Any) -> Any:
         """A part of the state, which starts as `first` under the new problem."""
-        if isinstance(node, Problem):
-            return first
-        if isinstance(node, AdaptiveState):
-            return resizing.resized(node, first, factor)
-        if isinstance(node, MirrorDescentState):
-            scales = (
-                jnp.ones_like(node.weights)
-                .at[-1]
-                .set(factor if node.traits.learns_diversity else 1)
-            )
-            hessian, rounding = (
-                x * jnp.outer(scales, scales) for x in (node.hessian, node.rounding)
-            )
-            moved = {"weights": node.weights / scales, "hessian": hessian, "rounding": rounding}
-            return evolve(
-                first, round=node.round, factor=first.factor and Factor.of(hessian), **moved
-            )
-        if isinstance(node, LikelihoodState):
-            if np.less(first.history.filled.shape, node.history.filled.shape).any():
-                self._refuse("its history needs at least the horizon and the K that it had")
-            history = jax.tree.map(_put_in, first.history, node.history)
-            return evolve(node, problem=first.problem, history=history)
+        if carrying.is_known(node):
+            return carrying.to_problem(node, first, factor, self._refuse)
         if not _are_equal(was_first, first):
             self._refuse("the shape or the start of this agent's state depends on the problem")
         if factor != 1:
@@ -137,10 +110,6 @@ class Change:
         return 1.0 if abs(factor - 1) < 1e-6 else factor
 
 
-def _is_known(node: Any) -> bool:
-    return isinstance(node, Problem | AdaptiveState | MirrorDescentState | LikelihoodState)
-
-
 def _some_scores(g: Any, dim: int, size: int, most: int) -> Any:
     """g in `size` places, of the same made-up offers of 1 to `most` items."""
     rows, places = jnp.arange(most), jnp.arange(size)
@@ -155,7 +124,3 @@ def _are_equal(left: Any, right: Any) -> bool:
         return False
     pairs = zip(named_leaves(left).values(), named_leaves(right).values(), strict=True)
     return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)
-
-
-def _put_in(larger: Any, smaller: Any) -> Any:
-    return larger.at[tuple(map(slice, smaller.shape))].set(smaller)

@@ -10,6 +10,7 @@ from dmnl_jax.errors import ResultWarning
 from dmnl_jax.simulation.result_warnings import CERTIFIED_TERMS, RANDOM_OFFERS_ADVICE
 
 RECENT = 500  # visits
+_BITS = 2**RECENT - 1
 _LARGE_FEATURE = 100.0
 
 
@@ -40,11 +41,11 @@ class Monitor:
     last_save: float | None = None
 
     def note_visit(self, has_click: bool) -> None:
-        self.clicks = (2 * self.clicks + has_click) % 2**RECENT
+        self.clicks = (2 * self.clicks + has_click) & _BITS
         self.visits = min(self.visits + 1, RECENT)
 
     def note_offer(self, is_random: bool) -> None:
-        self.at_random = (2 * self.at_random + is_random) % 2**RECENT
+        self.at_random = (2 * self.at_random + is_random) & _BITS
 
     @property
     def click_rate(self) -> float | None:

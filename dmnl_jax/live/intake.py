@@ -136,7 +136,9 @@ class Intake:
         """Their id and its generation."""
         if self.users is None or not name or name == str(GUEST):
             return GUEST, 0
-        return self.users.admit_one(name) if admits else self.users.look_up([name])
+        if not admits:
+            return self.users.look_up([name])
+        return (id := self.users.admit_one(name)), self.users.generations[id]
 
     def entry(self, tickets: Tickets, context: Context, rows: Any) -> Entry:
         """What a journal keeps of the offered `rows` of a context that is `in_order`."""

@@ -20,7 +20,7 @@ from dmnl_jax.configuration import jax_settings
 from dmnl_jax.diversity import score
 from dmnl_jax.errors import InputError
 from dmnl_jax.estimators.traits import traits_of
-from dmnl_jax.live import visits
+from dmnl_jax.live import packing, visits
 from dmnl_jax.live.visits import Record, Visit
 from dmnl_jax.problem import Context, Problem
 from dmnl_jax.pytrees import strongly_typed
@@ -53,10 +53,7 @@ class Learner:
 
     @property
     def state(self) -> Any:
-        if not self._in_place:
-            return jax.tree.unflatten(self._structure, self._leaves)[1]
-        check_not_forked()
-        return jax.tree.unflatten(self._structure, map(jnp.copy, self._leaves))[1]
+        return self._whole()[1]
 
     @state.setter
     def state(self, state: Any) -> None:
@@ -66,8 +63,20 @@ class Learner:
         self._begin(agent)
         self.state = state
 
+    def _whole(self) -> Any:
+        """The agent and its state, which no later update overwrites."""
+        tree, rows = jax.tree.unflatten(self._structure, self._leaves)
+        if self._in_place:
+            check_not_forked()
+            tree = jax.tree.map(jnp.copy, tree)
+        with jax_settings.applied(self._settings):
+            return jax.device_put(
+                packing.unpacked(tree, jax.tree.map(np.array, rows)), self._device
+            )
+
     def _hold(self, whole: tuple[Agent, Any]) -> None:
-        self._leaves, self._structure = jax.tree.flatten(whole)
+        packed = jax.device_put(packing.packed(whole, np.concatenate), self._device)
+        self._leaves, self._structure = jax.tree.flatten(packed)
         self._in_place = 0 in runs_axes(whole)  # A table of items is too large to copy each time.
 
     def select(self, record: Record, is_request: bool) -> tuple[NDArray[np.int32], bool, bool]:
@@ -120,14 +129,15 @@ class Learner:
         return Target(self._device, form, donated=0 if in_place else None).for_features(dim)
 
     def __getstate__(self) -> tuple[Any, Any]:
-        return self.agent, jax.tree.unflatten(self._structure, self._leaves)
+        return self.agent, self._whole()
 
     def __setstate__(self, held: tuple[Any, Any]) -> None:
         self._begin(held[0])
         self._hold(held[1])
 
 
-def _on_record(step: Any, layout: Any, whole: tuple[Agent, Any], words: Array, *more: Any) -> Any:
+def _on_record(step: Any, layout: Any, packed: packing.Packed, words: Array, *more: Any) -> Any:
+    whole = packing.unpacked(*packed)
     return step(*whole, materialize(visits.unpacked(words, layout)), *more)
 
 
@@ -158,7 +168,8 @@ def _update(agent: Agent, state: Any, visit: Visit) -> tuple[Any, Array]:
     # A table of items takes no row from an update that overflowed.
     triples = zip(new, old, runs_axes(state), strict=True)
     kept = [jnp.where(sound, now, was) if axis else now for now, was, axis in triples]
-    return [*jax.tree.leaves(agent), *kept], sound
+    whole = agent, jax.tree.unflatten(jax.tree.structure(state), kept)
+    return jax.tree.leaves(packing.packed(whole, jnp.concatenate)), sound
 
 
 def _replay(whole: tuple[Agent, Any], offers: Any, choices: Array) -> tuple[Any, Array]:

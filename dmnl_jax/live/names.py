@@ -1,8 +1,8 @@
 """The names that a site has for its features, items and users, and the numbers that agents get."""
 
-import collections
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -34,24 +34,46 @@ class Roster:
     """
 
     def __init__(self, size: int) -> None:
-        self.ids: collections.OrderedDict[str, int] = collections.OrderedDict()  # oldest first
+        self.ids: dict[str, int] = {}
         self.generations = np.full(size, -1, np.int32)  # -1 where an id was never given out
-        self._next_free = 0
+        self.restore([], [])
+
+    def restore(self, names: Sequence[str], ids: Sequence[int]) -> None:
+        """Take these names, the longest unseen first."""
+        self.ids, self._names = (
+            dict(zip(names, ids, strict=True)),
+            dict(zip(ids, names, strict=True)),
+        )
+        self._seen = np.zeros(len(self.generations), np.int64)  # by a count of sightings
+        self._seen[list(ids)], self._now = np.arange(len(ids)), len(ids)
+        self._next_free, self._oldest = 0, list[tuple[int, int]]()
+
+    def __setstate__(self, held: dict[str, Any]) -> None:
+        vars(self).update(held)
+        if "_seen" not in held:  # Release 0.3.0 kept its names in order.
+            self.restore(list(self.ids), list(self.ids.values()))
+
+    @property
+    def oldest_first(self) -> tuple[list[str], NDArray[np.int32]]:
+        """The names, and their ids."""
+        ids = np.fromiter(self._names, np.int32)
+        ids = ids[self._seen[ids].argsort()]
+        return [*map(self._names.__getitem__, ids.tolist())], ids
 
     def admit(self, names: Sequence[str]) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
         """The ids and generations of distinct `names`, which are seen now."""
-        ids, generations = self.ids, self.generations.data  # Quicker, a cell at a time.
         if len(names) > len(self.generations):
             raise InputError(
                 f"A visit has {len(names):,} items, and num_ids is {len(self.generations):,}."
             )
         # In one tight pass, the processor overlaps the look-ups' waits for memory.
-        found = np.fromiter(map(ids.get, names, itertools.repeat(-1)), np.int32)
-        for name in itertools.compress(names, (found >= 0).tolist()):
-            ids.move_to_end(name)
-        for place in np.flatnonzero(found < 0).tolist():
-            ids[names[place]] = found[place] = id = self._vacancy(names[place])
-            generations[id] += 1
+        found = np.fromiter(map(self.ids.get, names, itertools.repeat(-1)), np.int32, len(names))
+        known = found[found >= 0]
+        self._seen[known] = np.arange(self._now, self._now + len(known))
+        self._now += len(known)
+        if len(known) < len(names):
+            new = np.flatnonzero(found < 0)
+            found[new] = [self.admit_one(names[place]) for place in new.tolist()]
         return found, self.generations[found]
 
     def look_up(self, names: Sequence[str]) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
@@ -59,24 +81,33 @@ class Roster:
         found = np.fromiter(map(self.ids.get, names, itertools.repeat(-1)), np.int32)
         return np.maximum(found, 0), np.where(found < 0, np.int32(-1), self.generations[found])
 
-    def admit_one(self, name: str) -> tuple[int, int]:
-        """`admit`, without the cost of arrays."""
+    def admit_one(self, name: str) -> int:
+        """The id of `name`, which is seen now."""
         if (id := self.ids.get(name)) is None:
             self.ids[name] = id = self._vacancy(name)
-            self.generations[id] += 1
-        self.ids.move_to_end(name)
-        return id, int(self.generations[id])
+            self._names[id] = name
+            self.generations.data[id] += 1  # A memoryview is quicker, a cell at a time.
+        self._seen.data[id], self._now = self._now, self._now + 1
+        return id
 
     def _vacancy(self, name: str) -> int:
-        if len(self.ids) == (size := len(self.generations)):
-            return self.ids.popitem(last=False)[1]
-        if (
-            name.isdecimal()
-            and len(name) < 12
-            and int(name) < size
-            and self.generations[int(name)] < 0
-        ):
+        generations = self.generations.data
+        if len(self.ids) == (size := len(generations)):
+            return self.ids.pop(self._names[self._longest_unseen()])
+        if name.isdecimal() and len(name) < 12 and int(name) < size and generations[int(name)] < 0:
             return int(name)
-        while self.generations[self._next_free] >= 0:
+        while generations[self._next_free] >= 0:
             self._next_free += 1
         return self._next_free
+
+    def _longest_unseen(self) -> int:
+        """From a list of the oldest, which is made anew when all on it have gone or been seen."""
+        while True:
+            if not self._oldest:
+                ids = self._seen.argpartition(count := len(self._seen) // 64)[: count + 1]
+                self._oldest = sorted(zip(self._seen[ids].tolist(), ids.tolist(), strict=True))[
+                    ::-1
+                ]
+            seen, id = self._oldest.pop()
+            if self._seen.data[id] == seen:
+                return id

@@ -2,8 +2,8 @@
 
 import collections
 import dataclasses
+import os
 import re
-import secrets
 import time
 from collections.abc import Iterator
 from typing import Any, Literal
@@ -147,10 +147,10 @@ class Tickets:
     """
 
     def __init__(self, agent: str | None = None, count: int = 0, missing: Any = ()) -> None:
-        self.agent, self.count, self.missing = agent or secrets.token_hex(5), count, set(missing)
+        self.agent, self.count, self.missing = agent or os.urandom(5).hex(), count, set(missing)
 
     def next(self) -> str:
-        return f"{self.agent}{self.count:010x}{secrets.token_hex(6)}"
+        return f"{self.agent}{self.count:010x}{os.urandom(6).hex()}"
 
     def numbered(self, entry: Entry) -> Entry:
         """`entry`, with an id and a number if it is from before those."""

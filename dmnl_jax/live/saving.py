@@ -84,8 +84,8 @@ def of_intake(intake: Intake) -> Parts:
     header["levels"] = dict(intake.levels)
     arrays = {}
     for roster, (names, ids, generations) in _rosters(intake):
-        header[names], arrays[generations] = list(roster.ids), roster.generations.copy()
-        arrays[ids] = np.array(list(roster.ids.values()), np.int32)
+        header[names], arrays[ids] = roster.oldest_first
+        arrays[generations] = roster.generations.copy()
     return header, arrays
 
 
@@ -93,7 +93,7 @@ def fill_intake(intake: Intake, header: dict[str, Any], arrays: dict[str, Any]) 
     vars(intake).update({name: header.get(name) for name in _FEATURE_NAMES})
     intake.levels = header.get("levels", {})
     for roster, (names, ids, generations) in _rosters(intake):
-        roster.ids.update(zip(header[names], arrays[ids].tolist(), strict=True))
+        roster.restore(header[names], arrays[ids].tolist())
         roster.generations[: len(arrays[generations])] = arrays[generations]
 
 

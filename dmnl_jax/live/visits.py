@@ -23,6 +23,7 @@ Record = NDArray[np.void]
 
 _FEWEST_ROWS = 16
 _LARGEST = 1e18
+_ALL = np.array(True)
 
 
 class Visit(NamedTuple):
@@ -52,7 +53,7 @@ def record_of(context: Context, problem: Problem) -> Record:
     columns = {name: np.asarray(x) for name, x in columns_of(context).items() if name != "ids"}
     if problem.num_ids is not None:
         columns |= dict.fromkeys(WHOLE_COLUMNS, np.array(0))
-    columns.setdefault("available", np.array(True))
+    columns.setdefault("available", _ALL)
     rows = 1 << (max(shape[0], size, _FEWEST_ROWS) - 1).bit_length()
     shapes = tuple((name, column.shape[1:]) for name, column in columns.items())
     real, has_users = jax.dtypes.canonicalize_dtype(float), problem.num_users is not None

@@ -262,15 +262,23 @@ def test_names_come_through_the_journal_as_they_were_served():
     ids = ["pad", "pad ", "17", "17.0", "NA", "none", "1.5E+10", "ａ", "a", "A", "", "-1"]
     categories = ["NA", "EU", "eu", "EU ", "null", "-", "", "1", "1.0", "x.", "x", "y"]
     features = pd.DataFrame({"available": [0.0, 1] * 6, "category": 20220408.0 + np.arange(12)})
-    problem = dj.Problem(dim=2, assortment_size=12, num_ids=12, num_users=12)
+    problem = dj.Problem(dim=2, assortment_size=12, num_ids=12)
     agent = dj.LiveAgent(dj.Random(), problem, journal="visits.jsonl")
-    for place, user in enumerate(ids[:10]):
-        agent.update(dj.Context(features, categories, ids=ids, user_id=user), range(12), place)
-    log = dj.read_log("visits.jsonl")
+    for place in range(10):
+        agent.update(dj.Context(features, categories, ids=ids), range(12), place)
+    with pytest.warns(dj.ResultWarning, match="looks like availability"):
+        log = dj.read_log("visits.jsonl")
     assert list(log.items) == ids * 10 and log.choices[log.order].tolist() == [*range(10)]
     assert [log.category_names[code] for code in log.categories] == categories * 10
-    assert list(log.user_names[log.users[log.order]]) == ids[:10]
     assert log.feature_names == ("available", "category")
+
+
+def test_and_so_do_those_of_users():
+    agent, users = counting(), ["ann", "ann ", "17", "17.0", "NA"]
+    for user in users:
+        agent.update(dj.Context(np.ones((2, 1)), user_id=user), [0, 1], 0)
+    log = dj.read_log("visits.jsonl")
+    assert list(log.user_names[log.users[log.order]]) == users
 
 
 def test_a_whole_number_is_one_name_whatever_stands_beside_it():

@@ -15,6 +15,7 @@ import pytest
 
 import dmnl_jax as dj
 from dmnl_jax.live import offers
+from dmnl_jax.live.names import Roster
 from tests.cli.test_commands import dmnl  # noqa: F401
 from tests.live import traffic
 from tests.live.traffic import Counts, candidates
@@ -222,6 +223,19 @@ def test_the_name_longest_unseen_gives_way_and_leaves_nothing_behind():
         with pytest.raises(dj.InputError, match=message):
             agent.offer(wrong)
     pd.testing.assert_frame_equal(agent.learned().items, items)
+
+
+def test_names_give_way_as_in_a_plain_list_of_the_latest(rng):
+    roster, latest = Roster(200), []
+    for visit in range(600):
+        names = [f"n{n}" for n in rng.permutation(rng.integers(20, 400))[:20]]
+        ordered = sorted(names, key=lambda name: name not in latest)  # Known names come first.
+        latest = [*(name for name in latest if name not in names), *ordered][-200:]
+        ids = roster.admit(names)[0]
+        assert roster.oldest_first[0] == latest and len({*roster.ids.values()}) == len(latest)
+        assert ids.tolist() == [roster.ids[name] for name in names]
+        if visit % 100 == 0:
+            roster.restore(*roster.oldest_first)
 
 
 @pytest.mark.parametrize("how", ["copy", "pickle", "save"])

@@ -1,11 +1,11 @@
 """A fitted model's chance of a click on each item of offers that it has not seen."""
 
-from scipy import linalg
 import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from dmnl_jax.data.fit.design import NO_CATEGORY, Design, diversity_of
 from dmnl_jax.data.fit.nested_logit import Floats, Sample

@@ -1,5 +1,6 @@
 """The lines of a live agent's journal: a JSON object for each closed visit."""
 
+import contextlib
 import json
 import re
 from collections.abc import Iterable
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
+import pydantic_core
 
 from dmnl_jax.data.tables.decoding import decode
 from dmnl_jax.data.tables.names import first_of_each
@@ -16,7 +18,6 @@ from dmnl_jax.stored.storage import check_version
 
 VERSION = 2
 MARK = "dmnl_jax_journal"  # The first key of each line. Its value is the format's version.
-_encode = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
 class Entry(NamedTuple):
@@ -52,15 +53,23 @@ class Entry(NamedTuple):
         given = zip(self._fields, self, strict=True)
         known = {name: x for name, x in given if (x is not None or name in _ALWAYS)}
         del known["choice"], known["expired"]
-        return _encode(known)[1:-1].encode()
+        return _encoded(known)[1:-1]
 
 
 _ALWAYS = frozenset(Entry._fields[: Entry._fields.index("user")])
 
 
+def _encoded(fields: dict[str, Any]) -> bytes:
+    """In ASCII, so that no line is torn inside a letter. Python's own encoder is slow at floats."""
+    with contextlib.suppress(ValueError):
+        if (text := pydantic_core.to_json(fields)).isascii():
+            return text
+    return json.dumps(fields, separators=(",", ":")).encode()
+
+
 def line_of(offer: bytes, **outcome: Any) -> bytes:
     """The line for what `Entry.offer` gave, and the rest of its fields."""
-    return b'{"%b":%d,%b,%b\n' % (MARK.encode(), VERSION, offer, _encode(outcome)[1:].encode())
+    return b'{"%b":%d,%b,%b\n' % (MARK.encode(), VERSION, offer, _encoded(outcome)[1:])
 
 
 def is_journal(text: str) -> bool:

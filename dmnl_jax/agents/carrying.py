@@ -1,0 +1,52 @@
+"""The built-in agents' states, carried over to new settings or to a new problem."""
+
+from collections.abc import Callable
+from typing import Any, NoReturn
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dmnl_jax.arrays.low_rank import Factor
+from dmnl_jax.estimators import resizing
+from dmnl_jax.estimators.maximum_likelihood import LikelihoodState
+from dmnl_jax.estimators.mirror_descent import MirrorDescentState
+from dmnl_jax.estimators.units import AdaptiveState
+from dmnl_jax.problem import Problem
+from dmnl_jax.pytrees import evolve
+
+
+def to_agent(state: Any, saved_agent: Any, agent: Any) -> Any:
+    """`state`, with its evidence faded so far if the agent's `memory` has changed."""
+    kept = [getattr(each, "_kept", None) for each in (saved_agent, agent)]
+    if isinstance(state, AdaptiveState) and kept[0] != kept[1]:
+        return resizing.faded(state, kept[0])
+    return state
+
+
+def is_known(part: Any) -> bool:
+    """Whether `to_problem` takes this part of a state."""
+    return isinstance(part, Problem | AdaptiveState | MirrorDescentState | LikelihoodState)
+
+
+def to_problem(part: Any, first: Any, factor: float, refuse: Callable[[str], NoReturn]) -> Any:
+    """`part`, under a problem in which it would start as `first`, and g is times `factor`."""
+    if isinstance(part, AdaptiveState):
+        return resizing.resized(part, first, factor)
+    if isinstance(part, MirrorDescentState):
+        scales = (
+            jnp.ones_like(part.weights).at[-1].set(factor if part.traits.learns_diversity else 1)
+        )
+        hessian, rounding = (x * jnp.outer(scales, scales) for x in (part.hessian, part.rounding))
+        moved = {"weights": part.weights / scales, "hessian": hessian, "rounding": rounding}
+        return evolve(first, round=part.round, factor=first.factor and Factor.of(hessian), **moved)
+    if isinstance(part, LikelihoodState):
+        if np.less(first.history.filled.shape, part.history.filled.shape).any():
+            refuse("its history needs at least the horizon and the K that it had")
+        history = jax.tree.map(_put_in, first.history, part.history)
+        return evolve(part, problem=first.problem, history=history)
+    return first
+
+
+def _put_in(larger: Any, smaller: Any) -> Any:
+    return larger.at[tuple(map(slice, smaller.shape))].set(smaller)
