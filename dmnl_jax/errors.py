@@ -1,18 +1,38 @@
 """How mistakes and doubtful results reach the user."""
 
 import difflib
+import re
 from collections.abc import Iterable
 
+# Control characters but the tab and the line's end, and those that turn the direction of text.
+_CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
-class InputError(ValueError):
+
+def printable(text: str) -> str:
+    """`text` with what a terminal would obey spelled out, as Python writes it."""
+    return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+class _Printable(Exception):  # noqa: N818
+    """Messages quote users' names, which may hold escape codes."""
+
+    def __str__(self) -> str:
+        return printable(super().__str__())
+
+
+class InputError(_Printable, ValueError):
     """A setting, array or file cannot be used. The message names the cause and the mend."""
 
 
-class ClusterError(RuntimeError):
+class ClusterError(_Printable, RuntimeError):
     """A Dask cluster failed. The work stored so far is sound."""
 
 
-class ResultWarning(UserWarning):
+class FileInUseError(PermissionError):
+    """A file could not be replaced, and what was to replace it stands beside it."""
+
+
+class ResultWarning(_Printable, UserWarning):
     """A result was computed, but should not be read at face value."""
 
 

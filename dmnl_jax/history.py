@@ -144,10 +144,12 @@ def _check_memory(preflight: Preflight, size: int, horizon: int, memory: float) 
     POSITIVE.check("memory", memory)
     each_round = preflight.footprint.context + 8 * (2 * size + 3)
     if (needed := horizon * each_round + preflight.footprint.run) > memory:
+        is_state = preflight.footprint.run > needed / 2
+        sizes = preflight.footprint.large_sizes * is_state or "the horizon"
         raise InputError(
             f"This history needs about {needed / 1e9:,.3g} GB, and the budget is "
-            f"{memory / 1e9:,.3g} GB. Lower the horizon, raise memory, or record a metric of your "
-            "own in simulate."
+            f"{memory / 1e9:,.3g} GB. Lower {sizes}, "
+            "raise memory, or record a metric of your own in simulate."
         )
 
 

@@ -166,10 +166,10 @@ class Problem:
     diversity: Any = None
     outside_weight: Real = settings.real(1.0, POSITIVE)
     norm_bound: Real = settings.real(1.0, POSITIVE)
-    horizon: int | None = settings.size(None)
-    category_cap: int | None = settings.size(None)
+    horizon: int | None = settings.size(None, is_length=False)
+    category_cap: int | None = settings.size(None, is_length=False)
     feedback_delay: int = settings.size(0, least=0)
-    feedback_batch: int = settings.size(1)
+    feedback_batch: int = settings.size(1, is_length=False)
     num_ids: int | None = settings.size(None)
     user_dim: int = settings.size(0, least=0)
     num_users: int | None = settings.size(None)

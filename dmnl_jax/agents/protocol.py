@@ -12,7 +12,7 @@ from dmnl_jax.arrays.axes import across_runs, call_method, runs_axes
 from dmnl_jax.errors import InputError
 from dmnl_jax.estimators.traits import Estimate, traits_of
 from dmnl_jax.problem import Assortment, Context, Problem, runs_in
-from dmnl_jax.pytrees import is_built_in, is_ours
+from dmnl_jax.pytrees import check_same_form, is_built_in, is_ours
 
 
 class Agent(Protocol):
@@ -135,6 +135,18 @@ def decide(agent: Any, key: Array, state: Any, context: Context) -> tuple[Assort
     if isinstance(agent, Explores) and tells_exploration(agent):
         explored = call_method("explores", runs, agent, state, context)
     return jnp.asarray(assortment), jnp.broadcast_to(explored, runs)
+
+
+def check_update(agent: Any, before: Any, after: Any) -> Any:
+    """`after`, if it can follow `before` in a loop. A Python number in a state may be promoted."""
+    if len({*map(jax.tree.structure, (before, after))}) == 1:
+
+        def promoted(old: Any, new: Any) -> Any:
+            return jnp.asarray(old, jnp.result_type(old, new)) if jax.typeof(old).weak_type else old
+
+        before = jax.tree.map(promoted, before, after)
+    check_same_form(f"The state of {type(agent).__name__}.update", before, after)
+    return after
 
 
 def is_sound(state: Any, runs: tuple[int, ...]) -> Array:

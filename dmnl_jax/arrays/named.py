@@ -37,6 +37,12 @@ def with_leaves(template: Any, arrays: Mapping[str, Any], source: str) -> Any:
         if is_key(like):
             words = restore(path, jax.eval_shape(jax.random.key_data, like))
             return jax.random.wrap_key_data(words, dtype=like.dtype)
+        if (
+            array is not None
+            and array.dtype == f"V{like.dtype.itemsize}"
+            and like.dtype.isbuiltin == 2
+        ):
+            array = array.view(like.dtype)
         if array is None or (array.shape, array.dtype) != (like.shape, like.dtype):
             found = "missing" if array is None else f"{array.dtype}{list(array.shape)}"
             raise InputError(

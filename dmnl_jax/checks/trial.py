@@ -18,6 +18,7 @@ from dmnl_jax.arrays.compiler import Target
 from dmnl_jax.configuration.jax_settings import default_devices
 from dmnl_jax.problem import NO_CHOICE, Context, Problem
 from dmnl_jax.pytrees import evolve, strongly_typed
+from dmnl_jax.simulation.memory import check_state_fits
 from dmnl_jax.simulation.steps import EnvironmentState, reset, step
 
 _select, _update = (functools.partial(call_method, name, ()) for name in ("select", "update"))
@@ -69,6 +70,7 @@ class Trial:
     def __init__(self, agent: Any, problem: Problem, seed_key: Any) -> None:
         self.agent, self.seed_key, self._steps = agent, seed_key, dict[Any, Any]()
         self.problem = evolve(problem, horizon=_HORIZON)
+        check_state_fits(agent, self.problem, seed_key, copies=24)  # A check holds many.
         self.start = strongly_typed(first_state(agent, self.problem, seed_key))
 
     def select(self, state: Any, visit: Visit) -> NDArray[np.int32]:

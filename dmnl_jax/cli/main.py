@@ -58,6 +58,10 @@ Features = Annotated[
 ]
 
 
+def _warnings_left_to_the_report() -> Any:
+    return warnings.catch_warnings(action="ignore", category=ResultWarning)
+
+
 def _show_version(wanted: bool) -> None:
     if wanted:
         print(f"dmnl-jax {__version__}")
@@ -352,7 +356,7 @@ def catalog(
     items: Annotated[
         Path | None, _option("A table of the items' categories and features.", "FILE")
     ] = None,
-    id: Annotated[str | None, _column("The item's id, in both tables.")] = None,
+    id: Annotated[str | None, _column("The item's id in both tables, or as in artist=id.")] = None,
     text: Annotated[str | None, _column("The review's text, or the item's title.")] = None,
     label: Annotated[
         str | None, _column("The label or rating that relevance is fitted to.")
@@ -375,7 +379,7 @@ def catalog(
 
     check_replaceable(out)
     columns = {"id": id, "text": text, "label": label, "category": category, "revenue": revenue}
-    with terminal.progress() as report:
+    with terminal.progress() as report, _warnings_left_to_the_report():
         built = build_catalog(
             table,
             items=items,
@@ -434,11 +438,7 @@ def fit(
     from dmnl_jax.data.log import read_log
     from dmnl_jax.report import drawing, plots
 
-    # The report has every warning.
-    with (
-        terminal.progress() as report,
-        warnings.catch_warnings(action="ignore", category=ResultWarning),
-    ):
+    with terminal.progress() as report, _warnings_left_to_the_report():
         report(f"Reading {log}")
         visits = read_log(
             log,

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dmnl_jax.cli import terminal
-from dmnl_jax.errors import ClusterError, InputError, ResultWarning
+from dmnl_jax.errors import ClusterError, FileInUseError, InputError, ResultWarning
 
 if TYPE_CHECKING:
     from dmnl_jax.sweep.run import Runner
@@ -119,6 +119,9 @@ def guarded(command: Callable[[], Any]) -> int:
     except OSError as error:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             terminal.tell(f"Error: {error.strerror}. Free some space. {_RESUME}")
+            return 1
+        if isinstance(error, FileInUseError):
+            terminal.tell(f"Error: {error}")
             return 1
         if error.filename is None:
             raise

@@ -13,6 +13,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
+from dmnl_jax.errors import printable
 from dmnl_jax.sweep.timing import Pace
 
 if TYPE_CHECKING:
@@ -38,7 +39,7 @@ _SPELLED = str.maketrans(
 
 
 def _printable(text: str, stream: Any) -> str:
-    encoding = getattr(stream, "encoding", None) or "utf-8"
+    text, encoding = printable(text), getattr(stream, "encoding", None) or "utf-8"
     if encoding.lower().startswith("utf"):
         return text
     return text.translate(_SPELLED).encode(encoding, "replace").decode(encoding)
@@ -75,7 +76,7 @@ def progress() -> Iterator[Callable[..., None]]:
 
         def draw(step: str, done: int = 0, total: int = 0) -> None:
             # Short of the total, since a finished task stops its clock.
-            shown: dict[str, Any] = {"description": step, "left": pace.left(done, total)}
+            shown: dict[str, Any] = {"description": printable(step), "left": pace.left(done, total)}
             bar.update(task, completed=done, total=total * 1.000001 or None, **shown)
 
         yield draw

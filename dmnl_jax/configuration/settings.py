@@ -15,6 +15,7 @@ Real: TypeAlias = float | jax.Array | NDArray[Any]
 Auto: TypeAlias = Literal["auto"]
 Schedule: TypeAlias = Callable[[jax.Array], Real]
 REQUIRED: Any = dataclasses.MISSING
+_LONGEST = 2**31 - 2  # Indices have 32 bits, and a table has a spare row.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,11 +85,15 @@ def real(
     return dataclasses.field(default=default, metadata={"check": check, "real": True})
 
 
-def size(default: int | None, least: int = 1) -> Any:
+def size(default: int | None, least: int = 1, *, is_length: bool = True) -> Any:
     """A whole-number setting, static under `jit`. It may be None if that is its default."""
 
     def check(name: str, value: Any) -> int | None:
-        return None if value is None and default is None else check_size(name, value, least)
+        if value is None and default is None:
+            return None
+        if (checked := check_size(name, value, least)) > _LONGEST and is_length:
+            raise InputError(f"{name} is {checked:,}, and the limit is {_LONGEST:,}.")
+        return checked
 
     return dataclasses.field(default=default, metadata={"check": check})
 

@@ -34,7 +34,7 @@ from dmnl_jax.problem import NO_CHOICE, Context, Problem
 from dmnl_jax.simulation.arguments import check_protocol, check_seeds
 from dmnl_jax.stored import storage
 
-_WAIT, _MAX_OPEN = 600.0, 100_000
+_WAIT, _MAX_OPEN, _FIRST_VISITS = 600.0, 100_000, 32
 _OVERFLOWED = "The update overflowed, and was not applied. Scale the features down."
 
 
@@ -199,7 +199,7 @@ class LiveAgent:
                 self._check_room(len(choices))
                 if log.order_doubt:
                     warnings.warn(log.order_doubt, ResultWarning, stacklevel=2)
-                self._note_features(log.features)
+                self._note_features(log, looks_closely=True)
                 if not self._learner.replay(offers, choices):
                     raise InputError(_OVERFLOWED)
                 self._intake, self._updates = intake, self._updates + len(choices)
@@ -327,7 +327,9 @@ class LiveAgent:
         self, context: Context, answer: tuple[ArrayLike, int] | None = None
     ) -> visits.Record:
         record = self._intake.record(context, answer)
-        self._note_features(context.features)
+        # Units seldom change, and looking at every visit would slow it.
+        is_due = (count := self._offers + self._updates) < _FIRST_VISITS or count % 256 < 2
+        self._note_features(context, looks_closely=is_due)
         return record
 
     def _select(
@@ -392,6 +394,8 @@ class LiveAgent:
         if self._traits.keeps_history and self._updates + count > horizon:
             raise InputError(f"This agent's history is full: its horizon is {horizon:,} visits.")
 
-    def _note_features(self, features: Any) -> None:
+    def _note_features(self, source: Context | ChoiceLog, looks_closely: bool) -> None:
         if self._traits.needs_scaled_features:
-            self._alerts.of_unscaled(features)
+            self._alerts.of_unscaled(source.features)
+        if looks_closely:
+            self._alerts.of_tiny(source.features, source.user_features)

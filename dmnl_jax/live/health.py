@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dmnl_jax.errors import ResultWarning
-from dmnl_jax.simulation.result_warnings import CERTIFIED_TERMS, RANDOM_OFFERS_ADVICE
+from dmnl_jax.simulation.result_warnings import CERTIFIED_TERMS, RANDOM_OFFERS_ADVICE, of_tiny
 
 RECENT = 500  # visits
 _BITS = 2**RECENT - 1
@@ -70,6 +70,11 @@ class Alerts:
                 f"needs features of about 1 or less, and has met {largest:g}. One such value can "
                 "freeze a weight for good. Scale the features, or use AdaptiveDMNL.",
             )
+
+    def of_tiny(self, features: Any, user_features: Any) -> None:
+        for table in (features, *(() if user_features is None else [np.atleast_2d(user_features)])):
+            if words := of_tiny(table):
+                self.once("tiny", words)
 
     def of_offer(self, monitor: Monitor, offers: int, is_refuted: bool) -> None:
         if is_refuted:

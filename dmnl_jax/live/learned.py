@@ -10,7 +10,7 @@ import pandas as pd
 
 from dmnl_jax.agents.protocol import estimate_of
 from dmnl_jax.configuration.jax_settings import lenient
-from dmnl_jax.errors import InputError
+from dmnl_jax.errors import InputError, printable
 from dmnl_jax.estimators import belief, spreads, units
 from dmnl_jax.estimators.item_effects import ItemState
 from dmnl_jax.estimators.terms import Terms
@@ -54,6 +54,10 @@ class Learned:
     places: pd.DataFrame = dataclasses.field(default_factory=_empty)
     user_features: pd.DataFrame = dataclasses.field(default_factory=_empty)
     user_spreads: pd.DataFrame = dataclasses.field(default_factory=_empty)
+
+    def __repr__(self) -> str:
+        parts = (f"{name}={part!r}" for name, part in vars(self).items())
+        return printable(f"Learned({', '.join(parts)})")
 
 
 @lenient

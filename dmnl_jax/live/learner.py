@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from dmnl_jax.agents.protocol import Agent, decide, first_state, is_sound
+from dmnl_jax.agents.protocol import Agent, check_update, decide, first_state, is_sound
 from dmnl_jax.arrays import draws, programs
 from dmnl_jax.arrays.axes import runs_axes
 from dmnl_jax.arrays.backends import Form, form_for, materialize
@@ -24,6 +24,7 @@ from dmnl_jax.live import packing, visits
 from dmnl_jax.live.visits import Record, Visit
 from dmnl_jax.problem import Context, Problem
 from dmnl_jax.pytrees import strongly_typed
+from dmnl_jax.simulation.memory import check_state_fits
 
 _processes: set[int] = set()  # that have had a learner, this one or those it was forked from
 
@@ -44,7 +45,8 @@ class Learner:
     def __init__(self, agent: Agent, problem: Problem, seed: int) -> None:
         check_not_forked()
         self._begin(agent)
-        self.state = first_state(agent, problem, draws.seed_key(jnp.uint32(seed)))
+        check_state_fits(agent, problem, key := draws.seed_key(jnp.uint32(seed)), copies=3)
+        self.state = first_state(agent, problem, key)
 
     def _begin(self, agent: Agent) -> None:
         """A server's threads lack JAX's settings, so they are those of the thread that made it."""
@@ -164,11 +166,14 @@ def _predict(agent: Agent, state: Any, visit: Visit, problem: Problem) -> Array:
 
 def _update(agent: Agent, state: Any, visit: Visit) -> tuple[Any, Array]:
     after = agent.update(state, visit.context, visit.answer[:-1], visit.answer[-1])
+    if [*map(jnp.shape, jax.tree.leaves(after))] != [*map(jnp.shape, jax.tree.leaves(state))]:
+        check_update(agent, state, after)
     sound, new, old = is_sound(after, ()), jax.tree.leaves(after), jax.tree.leaves(state)
     # A table of items takes no row from an update that overflowed.
     triples = zip(new, old, runs_axes(state), strict=True)
     kept = [jnp.where(sound, now, was) if axis else now for now, was, axis in triples]
     whole = agent, jax.tree.unflatten(jax.tree.structure(state), kept)
+    check_update(agent, state, whole[1])
     return jax.tree.leaves(packing.packed(whole, jnp.concatenate)), sound
 
 
@@ -178,7 +183,7 @@ def _replay(whole: tuple[Agent, Any], offers: Any, choices: Array) -> tuple[Any,
     def learn(state: Any, visit: tuple[Any, Array]) -> tuple[Any, None]:
         offer, choice = Context(**visit[0]), visit[1]
         assortment = jnp.where(offer.mask, jnp.arange(len(offer.mask)), -1)
-        return agent.update(state, offer, assortment, choice), None
+        return check_update(agent, state, agent.update(state, offer, assortment, choice)), None
 
     state, _ = lax.scan(learn, state, (offers, choices))
     return state, is_sound(state, ())

@@ -15,7 +15,7 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from dmnl_jax.errors import unknown
+from dmnl_jax.errors import printable, unknown
 from dmnl_jax.report.styles import title_of
 from dmnl_jax.stored import storage
 
@@ -25,7 +25,7 @@ _FEW_POINTS = 12
 
 def literal(text: Any) -> str:
     """A user's name, kept from being read as mathtext."""
-    return str(text).replace("$", r"\$")
+    return printable(str(text)).replace("$", r"\$")
 
 
 class _Figure(Figure):
@@ -92,5 +92,5 @@ def legend(figure: Figure, title: str | None = None) -> None:
 def save(figure: Figure, path: Path) -> None:
     if (ending := path.suffix.lower().lstrip(".")) not in FORMATS:
         raise unknown("figure format", ending, FORMATS)
-    with storage.replacing(path) as partial:
+    with storage.replacing(path, essential=False) as partial:
         figure.savefig(partial, format=ending, dpi=130)

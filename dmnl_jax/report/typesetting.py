@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dmnl_jax.errors import InputError, unknown
+from dmnl_jax.errors import InputError, printable, unknown
 from dmnl_jax.report.styles import title_of
 from dmnl_jax.report.tables import has_myopic_regret
 
@@ -43,14 +43,16 @@ def _cell(value: Any) -> str:
     if isinstance(value, float | np.floating):
         style = ",.0f" if abs(float(value)) >= 1e4 else ".4g"
         return "" if np.isnan(value) else format(value, style)
-    return "" if value is None else str(value)
+    return "" if value is None else printable(str(value))
 
 
 def as_text(table: pd.DataFrame, columns: Sequence[str] | None = None) -> pd.DataFrame:
     """The cells in words, with `x_mean`, `x_ci_low` and `x_ci_high` joined as `x`."""
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"A table must be a DataFrame, as summarize gives; not {table!r:.40}.")
-    table = table.reset_index(drop=not any(table.index.names)).rename(columns=str)
+    table = table.reset_index(drop=not any(table.index.names)).rename(
+        columns=lambda name: printable(str(name))
+    )
     cells: dict[str, Any] = {}
     for name in table:
         stem = re.sub(r"_(mean|ci_low|ci_high)$", "", str(name))

@@ -11,10 +11,12 @@ from dmnl_jax.configuration.settings import check_size, is_traced
 from dmnl_jax.environments.protocol import warn_of_uncalled_methods
 from dmnl_jax.errors import InputError, ResultWarning
 from dmnl_jax.pytrees import is_key
+from dmnl_jax.simulation import memory
 
 T = TypeVar("T")
 
 MAX_HORIZON = 10**9
+RUN_BYTES = 200  # to plan a run and hold its last results
 _PROTOCOLS = {"environment": ("problem", "init", "observe"), "agent": ("init", "select", "update")}
 
 
@@ -50,8 +52,13 @@ def check_seeds(seeds: Any) -> Any:
         if jnp.ndim(seeds) != 1:
             raise InputError("Traced seeds must be a vector. For one seed, pass seed[None].")
         return seeds.astype(jnp.uint32)
+    if isinstance(seeds, range):
+        _check_count(max(0, (seeds.stop - seeds.start) // seeds.step))
+        seeds = np.arange(seeds.start, seeds.stop, seeds.step)
     if np.ndim(seeds) == 0:
-        return np.arange(check_size("seeds", np.asarray(seeds).item()), dtype=np.uint32)
+        return np.arange(
+            _check_count(check_size("seeds", np.asarray(seeds).item())), dtype=np.uint32
+        )
     array = np.asarray(seeds)
     whole = array.ndim == 1 and array.size and array.dtype.kind in "iu"
     if not whole or array.min() < 0 or array.max() >= 2**32 or len(np.unique(array)) < len(array):
@@ -60,6 +67,13 @@ def check_seeds(seeds: Any) -> Any:
             f"not {seeds!r:.80}."
         )
     return array.astype(np.uint32)
+
+
+def _check_count(count: int) -> int:
+    if count > 2**32:
+        raise InputError(f"seeds asks for {count:,} runs, and there are only 2³² seeds.")
+    memory.check_fits(f"The results of {count:,} seeds", count * RUN_BYTES, "Lower seeds.")
+    return count
 
 
 def check_seed(seed: Any) -> Any:

@@ -13,6 +13,7 @@ from dmnl_jax.configuration.settings import check_size
 from dmnl_jax.estimators.traits import traits_of
 from dmnl_jax.problem import Problem
 from dmnl_jax.pytrees import is_built_in, real_bytes, size_in_bytes
+from dmnl_jax.simulation.memory import large_sizes
 
 _RECORDS = 1024  # The records of a call, twice over, and the sums.
 
@@ -26,9 +27,12 @@ class Footprint(NamedTuple):
     run: int  # all that it holds, one scene included
     search: int = 0  # for all the agent's sets at once, which an accelerator takes if there is room
     tables: int = 0  # of items and users, which an accelerator keeps more copies of
+    large_sizes: str = ""  # the settings to blame, if it does not fit
 
 
-def guess(demand: Demand, optimum: str, told: Problem, agent: Any, held: Any) -> Footprint:
+def guess(
+    demand: Demand, optimum: str, told: Problem, environment: Any, agent: Any, held: Any
+) -> Footprint:
     """From the shapes of one round's `demand`, of what the agent is `told`, and of all `held`."""
     context, word, traits = size_in_bytes(demand.context), real_bytes(), traits_of(agent)
     num_items, dim = demand.context.features.shape
@@ -50,4 +54,6 @@ def guess(demand: Demand, optimum: str, told: Problem, agent: Any, held: Any) ->
     run = scene + 8 * hot + _RECORDS * word + turn + 6 * (size_in_bytes(held) - tables)
     run += tables * 5 // 2  # A CPU has the one in play, and the last that it reported.
     sets = Family.of(demand.context, told).count * traits.enumerates
-    return Footprint(context, hot, scene, run, sets * a_set, tables)
+    return Footprint(
+        context, hot, scene, run, sets * a_set, tables, large_sizes(agent, told, environment)
+    )

@@ -20,6 +20,7 @@ from dmnl_jax.arrays.backends import VECTOR
 from dmnl_jax.configuration.grids import at_cells
 from dmnl_jax.errors import InputError
 from dmnl_jax.simulation.jobs import Job
+from dmnl_jax.simulation.memory import check_fits
 from dmnl_jax.simulation.metrics import OwnMetrics
 from dmnl_jax.simulation.player import Batch
 from dmnl_jax.simulation.preflight import Preflight
@@ -32,6 +33,7 @@ COMPILE = ("auto", "quick", "thorough")
 _QUICK_SECONDS, _HEAVY_QUICK_SECONDS = 2.5, 10.0
 _BATCH_SECONDS = 0.002  # to start a batch and to collect it
 _MAX_COPIES = 16
+_CAUTION = 2  # A run may take so many times less than the guess.
 # Drawing and solving a context, relative to one agent's turn.
 _ENVIRONMENT_COST = 0.6
 
@@ -162,16 +164,19 @@ def batch_bytes(preflight: Preflight, runs: int, backend: str) -> int:
     return runs * run + backends.extra_bytes(backend, runs * each.scene, runs * each.search)
 
 
-def _widest(preflight: Preflight, resources: Resources) -> int:
+def widest_batch_of(preflight: Preflight, resources: Resources) -> int:
+    """The most runs in a batch. It refuses a run that would not fit alone."""
     widths = range(
         1, backends.widest_batch(resources.backend, preflight.footprint.hot, preflight.dim) + 1
     )
     size = functools.partial(batch_bytes, preflight, backend=resources.backend)
+    sizes = preflight.footprint.large_sizes or "the sizes or horizon"
     if not (fits := bisect.bisect_right(widths, resources.memory, key=size)):
         raise InputError(
             f"One run needs about {size(1) / 1e6:,.1f} MB, and the memory budget is "
-            f"{resources.memory / 1e6:,.1f} MB. Raise the budget, or lower the sizes or horizon."
+            f"{resources.memory / 1e6:,.1f} MB. Raise the budget, or lower {sizes}."
         )
+    check_fits("One run", size(1) / _CAUTION, f"Lower {sizes}.")
     return fits
 
 
@@ -192,7 +197,7 @@ def pack(
     Runs with the same entry in `worlds` have the same environment and seed. They are stacked as
     copies where that saves work, so that their contexts are drawn once, unless the world reacts.
     """
-    widest = _widest(preflight, resources)
+    widest = widest_batch_of(preflight, resources)
     if quick:
         width = min(backends.quick_width(resources.backend, preflight.dim), widest)
         padding = (0, -len(worlds) % width)

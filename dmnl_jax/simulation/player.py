@@ -1,12 +1,18 @@
 """One round of a batch of runs: the agent offers, the world answers, and the agent learns."""
 
-import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from dmnl_jax.agents.protocol import Covers, decide, estimate_of, first_state, is_sound
+from dmnl_jax.agents.protocol import (
+    Covers,
+    check_update,
+    decide,
+    estimate_of,
+    first_state,
+    is_sound,
+)
 from dmnl_jax.arrays import draws, linalg
 from dmnl_jax.arrays.axes import add_exactly, call_method, stacked, total
 from dmnl_jax.environments.protocol import Turn, items_react, truth_at
@@ -145,7 +151,11 @@ class Player:
         return carry.truth if self.world.reacts else self.first_truth
 
     def _learn(self, carry: Carry, turn: Turn) -> tuple[Any, feedback.Backlog | None]:
-        update = functools.partial(call_method, "update", self.runs, self.agent)
+        def update(state: Any, *answer: Any) -> Any:
+            after = call_method("update", self.runs, self.agent, state, *answer)
+            # The one run that is traced first shows it, and its shapes are the user's own.
+            return after if self.runs else check_update(self.agent, state, after)
+
         if carry.backlog is None:
             return update(carry.state, turn.context, turn.assortment, turn.choice), None
 

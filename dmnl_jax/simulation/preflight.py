@@ -120,7 +120,7 @@ def _examine(structure: Any, shapes: Any, optimum: str, settings: Any) -> Prefli
         monotone=batch.monotone,
         num_items=len(demand.utilities),
         dim=told.dim,
-        footprint=footprint.guess(demand, optimum, told, agent, held),
+        footprint=footprint.guess(demand, optimum, told, environment, agent, held),
         fingerprint=jaxprs.fingerprint(traced, unseen) if has_own_code else None,
         optimum_effort=0.0 if isinstance(environment, KnowsOptimum) else demand.effort(optimum),
         turn_work=jaxprs.work(traced.jaxpr)

@@ -4,15 +4,18 @@ import warnings
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import jit_step
+from dmnl_jax.configuration.grids import first_cell
 from dmnl_jax.configuration.settings import is_traced
+from dmnl_jax.environments.catalog import Catalog
 from dmnl_jax.environments.shared_settings import SharedSettings, true_norms
 from dmnl_jax.errors import ResultWarning
 from dmnl_jax.estimators.traits import traits_of
-from dmnl_jax.pytrees import is_built_in
+from dmnl_jax.pytrees import is_built_in, real_bytes
 from dmnl_jax.simulation.preflight import Preflight
 from dmnl_jax.simulation.world import World
 
@@ -93,6 +96,33 @@ def warn_of_misses(label: str, agent: Any, covered: Any) -> None:
         )
 
 
+def of_tiny(features: Any) -> str:
+    """Words on any column whose squares are lost in floating point, or "". Rows are items."""
+    sizes = np.abs(np.asarray(features, float))
+    largest, least = (
+        np.fmax.reduce(sizes, 0, initial=0),
+        1e4 * np.sqrt(np.finfo(f"f{real_bytes()}").tiny),
+    )
+    if not (is_tiny := (largest > 0) & (largest < least)).any():
+        return ""
+    return (
+        f"has met a feature that is at most {largest[is_tiny].max():.1g}. Below {least:.0g}, its "
+        "weight may never be learned. Scale it up."
+    )
+
+
+def warn_if_features_are_tiny(label: str, environment: Any) -> None:
+    """By a catalog's table, or by a first round of a user's own environment."""
+    if is_traced(environment):
+        return
+    if is_built_in(environment):
+        tables = [environment.items.features] if isinstance(environment, Catalog) else []
+    else:
+        tables = _first_features(first_cell(environment))
+    if not is_traced(tables) and (words := next(filter(None, map(of_tiny, tables)), "")):
+        warnings.warn(f"{label} {words}", ResultWarning, stacklevel=4)
+
+
 def warn_if_outside_ball(label: str, agent: Any, environments: Any, count: int, seeds: Any) -> None:
     """Warn if an agent that may rely on the norm bound is told one that w* breaks.
 
@@ -127,3 +157,11 @@ def warn_if_outside_ball(label: str, agent: Any, environments: Any, count: int, 
 def _drawn_weights(environments: Any, seeds: jax.Array) -> Any:
     world = World(environments, draws.seed_key(seeds), None, False)
     return world.first_truth().weights, world.problem.norm_bound
+
+
+@jit_step
+def _first_features(environment: Any) -> list[jax.Array]:
+    world = World(environment, draws.seed_key(jnp.uint32(0)), None, False)
+    context = world.context(world.first_truth(), jnp.int32(1))
+    of_user = [] if context.user_features is None else [jnp.asarray(context.user_features)[None]]
+    return [context.features, *of_user]

@@ -20,18 +20,27 @@ from dmnl_jax.environments.protocol import Environment
 from dmnl_jax.errors import InputError
 from dmnl_jax.simulation import executor, faults, loop, result_warnings
 from dmnl_jax.simulation.arguments import (
+    RUN_BYTES,
     check_horizon,
     check_protocol,
     check_seeds,
     without_gradient,
 )
 from dmnl_jax.simulation.loop import Chunk, FixedLoop
+from dmnl_jax.simulation.memory import check_fits
 from dmnl_jax.simulation.metrics import Metrics, OwnMetrics, names_of
 from dmnl_jax.simulation.plans import COMPILE, Experiment, Indices, make_plans
 from dmnl_jax.simulation.player import Batch
 from dmnl_jax.simulation.preflight import examine
 from dmnl_jax.simulation.resources import DEFAULT_MEMORY, local_resources
-from dmnl_jax.simulation.trace import METRICS, TAKEN_COLUMNS, Trace, curves, recorded_rounds
+from dmnl_jax.simulation.trace import (
+    METRICS,
+    TAKEN_COLUMNS,
+    Trace,
+    curve_bytes,
+    curves,
+    recorded_rounds,
+)
 
 
 def simulate(
@@ -123,15 +132,18 @@ def experiment_of(
     check_protocol("agent", agent)
     rounds = recorded_rounds(horizon := check_horizon(horizon), check_size("points", points))
     grid, own_grid = grid_shape((environment, agent)), grid_shape(environment)
+    count, each = math.prod(grid) * len(seeds), RUN_BYTES + 2 * curve_bytes(1, len(rounds))
+    check_fits(f"The curves of {count:,} runs", count * each, "Lower seeds or points, or the grid.")
     preflight = examine(environment, agent, horizon, optimum, metrics)
     agents = functools.partial(at_cells, agent, grid)
     environments = functools.partial(at_cells, environment, own_grid)
 
-    cells, seed = np.divmod(np.arange(math.prod(grid) * len(seeds)), len(seeds))
+    cells, seed = np.divmod(np.arange(count), len(seeds))
     variants = np.arange(math.prod(own_grid))
     variant = np.broadcast_to(variants.reshape(own_grid), grid).ravel()[cells]
     given = (environments(variants), len(variants), seeds)
     result_warnings.warn_if_outside_ball(type(agent).__name__, agent, *given)
+    result_warnings.warn_if_features_are_tiny(type(agent).__name__, environment)
     if optimum == "auto":
         result_warnings.warn_if_optimum_is_dear(preflight, horizon * len(cells))
     experiment = Experiment(agents, environments, seeds, rounds, metrics, lambda: preflight)

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.agents.protocol import tells_exploration
-from dmnl_jax.pytrees import pytree
+from dmnl_jax.pytrees import pytree, real_bytes
 from dmnl_jax.simulation.player import Record
 
 GREEDY_RATIO = 0.88134
@@ -108,3 +108,7 @@ def curves(
 def title_of_metric(metric: str, is_myopic: bool) -> str:
     title = METRICS.get(metric, metric)
     return title.replace("regret", "myopic regret") if is_myopic and metric in METRICS else title
+
+
+def curve_bytes(runs: int, points: int) -> int:
+    return runs * points * len(METRICS) * real_bytes()

@@ -6,6 +6,7 @@ import functools
 import hashlib
 import inspect
 import json
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -33,7 +34,9 @@ def describe(value: Any, defaults: bool = True, _within: tuple[int, ...] = ()) -
         return "itself"
     inner = functools.partial(describe, defaults=defaults, _within=(*_within, id(value)))
     if isinstance(value, np.generic | np.ndarray | jax.Array) and np.ndim(value) == 0:
-        return value.item()
+        value = value.item()
+    if isinstance(value, float) and math.isnan(value):
+        return json.loads("NaN")  # Always the same object, so equal inside a list or a dict.
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, np.ndarray | jax.Array):
@@ -94,7 +97,7 @@ def alike(stored: Any, described: Any, by_name: bool = False) -> bool:
         return same_keys and all(alike(stored[key], described[key], by_name) for key in stored)
     if isinstance(described, list) and isinstance(stored, list) and len(stored) == len(described):
         return all(alike(old, new, by_name) for old, new in zip(stored, described, strict=True))
-    return bool(stored == described)
+    return stored is described or bool(stored == described)
 
 
 def differences(old: Any, new: Any, name: str = "") -> list[str]:

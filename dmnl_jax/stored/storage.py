@@ -7,6 +7,7 @@ import json
 import os
 import secrets
 import stat
+import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -15,7 +16,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dmnl_jax.errors import InputError
+from dmnl_jax.errors import FileInUseError, InputError, ResultWarning
 
 # Any other kind of file is at version 1. docs/architecture.md says what each version adds.
 _VERSIONS = {"catalog": 3, "agent state": 3}
@@ -28,10 +29,12 @@ class DamagedFileError(InputError):
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, essential: bool = True) -> Iterator[Path]:
     """Yield a path to write. It takes the place of `path` only once it is safely on disk.
 
-    As with a plain write, a link is followed, and a file keeps its permissions.
+    As with a plain write, a link is followed, and a file keeps its permissions. Windows does not
+    replace a file that is open. The new one then stays beside it, and an error says where; or a
+    warning, if the file is not `essential` but made for people to read.
     """
     if path.is_fifo() or path.is_char_device():
         yield path
@@ -47,13 +50,26 @@ def replacing(path: Path) -> Iterator[Path]:
             os.fsync(written.fileno())
         if before:
             _take_permissions(partial, before)
-        partial.replace(path)
+        _move(partial, path, essential)
     except OSError as error:
         if error.errno is not None and error.filename is None:  # as when a disk fills
             error.filename = str(path)
         raise
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _move(partial: Path, path: Path, essential: bool) -> None:
+    try:
+        partial.replace(path)
+    except PermissionError as error:
+        kept = partial.rename(path.with_name(f"new-{secrets.token_hex(3)}-{path.name[-100:]}"))
+        words = (
+            f"{path} cannot be replaced, and may be open in another program. The new one is {kept}."
+        )
+        if essential:
+            raise FileInUseError(words) from error
+        warnings.warn(words, ResultWarning, stacklevel=4)
 
 
 def _take_permissions(path: Path, model: os.stat_result) -> None:
@@ -65,8 +81,8 @@ def _take_permissions(path: Path, model: os.stat_result) -> None:
         path.chmod(stat.S_IMODE(model.st_mode))
 
 
-def write_text(path: Path, text: str) -> None:
-    with replacing(path) as partial:
+def write_text(path: Path, text: str, essential: bool = False) -> None:
+    with replacing(path, essential) as partial:
         partial.write_text(text, encoding="utf-8", newline="")
 
 
@@ -104,7 +120,8 @@ def _reading(path: Path, kind: str) -> Iterator[None]:
 
 
 def write_json(path: Path, kind: str, content: Mapping[str, Any]) -> None:
-    write_text(path, json.dumps({**_stamp(kind), **content}, indent=2, ensure_ascii=False) + "\n")
+    text = json.dumps({**_stamp(kind), **content}, indent=2, ensure_ascii=False)
+    write_text(path, f"{text}\n", essential=True)
 
 
 def read_json(path: Path, kind: str) -> dict[str, Any]:
@@ -118,6 +135,11 @@ def write_arrays(
     path: Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]
 ) -> None:
     """An `.npz` archive with a JSON header."""
+    # NumPy cannot read back JAX's own types, such as bfloat16, so they are stored as bytes.
+    arrays = {
+        name: x.view(f"V{x.itemsize}") if (x := np.asarray(array)).dtype.isbuiltin == 2 else array
+        for name, array in arrays.items()
+    }
     with replacing(path) as partial, partial.open("wb") as file:
         np.savez(file, allow_pickle=False, header=json.dumps({**_stamp(kind), **header}), **arrays)
 

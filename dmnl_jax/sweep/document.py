@@ -16,6 +16,7 @@ from dmnl_jax.errors import InputError, unknown
 SpecSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
 COMPARISON = ("ofu-dmnl", "ofu-mnl-dr", "ofu-mnl-plus", "random")
+_LONGEST_RANGE = 10_000_000
 
 
 class Document(pydantic.BaseModel, extra="forbid", strict=True, frozen=True):
@@ -57,6 +58,8 @@ def read_source(source: SpecSource) -> tuple[dict[str, Any], Path]:
 
 def checked(content: Mapping[str, Any]) -> Document:
     def plain(value: Any) -> Any:
+        if isinstance(value, range) and value[_LONGEST_RANGE:]:
+            raise InputError(f"{value} is too long for seeds or horizons. Give a shorter one.")
         if isinstance(value, range | tuple):
             return list(value)
         return value.tolist() if isinstance(value, np.ndarray | np.generic) else value

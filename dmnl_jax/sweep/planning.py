@@ -10,9 +10,13 @@ import numpy as np
 from dmnl_jax.agents.revisions import REVISION, Correction, correction_since
 from dmnl_jax.configuration.grids import stack
 from dmnl_jax.pytrees import evolve, own_code
-from dmnl_jax.simulation.plans import Experiment, Indices, Plan, make_plans
+from dmnl_jax.simulation.plans import Experiment, Indices, Plan, make_plans, widest_batch_of
 from dmnl_jax.simulation.resources import Resources
-from dmnl_jax.simulation.result_warnings import warn_if_optimum_is_dear, warn_if_outside_ball
+from dmnl_jax.simulation.result_warnings import (
+    warn_if_features_are_tiny,
+    warn_if_optimum_is_dear,
+    warn_if_outside_ball,
+)
 from dmnl_jax.simulation.trace import recorded_rounds
 from dmnl_jax.stored.descriptions import default_of, describe, key_of
 from dmnl_jax.sweep.spec import Spec, Variant, check_limit
@@ -42,12 +46,16 @@ def new_plans(
     wanted = []
     for environments in _by_shape(spec.environments):
         for agents in _by_shape(spec.agents):
-            agent, environment, seed = np.nonzero(missing[np.ix_(agents, environments)])
-            if len(seed):
-                runs = np.stack([agents[agent], environments[environment], seed])
-                wanted.append((experiment := experiment_of(spec, runs), runs))
-                check_limit("num_items", experiment.preflight().num_items)
-                check_limit("dim", experiment.preflight().dim)
+            if not (block := missing[np.ix_(agents, environments)]).any():
+                continue
+            # Before the runs are listed, which takes seconds if there are millions.
+            preflight = spec.preflight(spec.agents[agents[0]], spec.environments[environments[0]])
+            check_limit("num_items", preflight.num_items)
+            check_limit("dim", preflight.dim)
+            widest_batch_of(preflight, resources)
+            agent, environment, seed = np.nonzero(block)
+            runs = np.stack([agents[agent], environments[environment], seed])
+            wanted.append((experiment_of(spec, runs), runs))
     return make_plans(wanted, resources, compile)
 
 
@@ -75,6 +83,7 @@ def correction_of(spec: Spec, plan: Plan) -> Correction | None:
 
 def warn_of_bounds(spec: Spec) -> None:
     for environments in _by_shape(spec.environments):
+        warn_if_features_are_tiny("The sweep", spec.environments[environments[0]].instance)
         stacked = _stacked(spec.environments, environments)
         for agent in {agent.name: agent for agent in spec.agents}.values():
             warn_if_outside_ball(agent.name, agent.instance, stacked, len(environments), spec.seeds)

@@ -13,12 +13,13 @@ from dmnl_jax.configuration.settings import POSITIVE, check_option
 from dmnl_jax.errors import InputError
 from dmnl_jax.simulation.plans import COMPILE
 from dmnl_jax.simulation.resources import DEFAULT_MEMORY, Resources, local_resources, name_of
+from dmnl_jax.simulation.trace import curve_bytes
 from dmnl_jax.sweep import cluster, results
 from dmnl_jax.sweep.document import SpecSource, read_source
 from dmnl_jax.sweep.execution import Execution, Reporter, Timing
 from dmnl_jax.sweep.locking import locked
 from dmnl_jax.sweep.planning import new_plans, warn_of_bounds, warn_of_dear_optima
-from dmnl_jax.sweep.spec import Spec, curve_bytes, resolve
+from dmnl_jax.sweep.spec import Spec, resolve
 from dmnl_jax.sweep.store import Store
 from dmnl_jax.sweep.timing import in_words
 

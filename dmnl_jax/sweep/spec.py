@@ -15,11 +15,16 @@ from numpy.typing import NDArray
 from dmnl_jax.configuration.settings import check_option, check_size
 from dmnl_jax.environments.shared_settings import known_monotone
 from dmnl_jax.errors import InputError
-from dmnl_jax.pytrees import map_leaves, real_bytes
+from dmnl_jax.pytrees import map_leaves
 from dmnl_jax.simulation.arguments import check_horizon, check_protocol, check_seeds
 from dmnl_jax.simulation.metrics import OwnMetrics
 from dmnl_jax.simulation.preflight import Preflight, examine
-from dmnl_jax.simulation.trace import METRICS, RESERVED_NAMES, TAKEN_COLUMNS, recorded_rounds
+from dmnl_jax.simulation.trace import (
+    RESERVED_NAMES,
+    TAKEN_COLUMNS,
+    curve_bytes,
+    recorded_rounds,
+)
 from dmnl_jax.simulation.world import OPTIMA
 from dmnl_jax.stored import kinds
 from dmnl_jax.stored.descriptions import describe, key_of
@@ -35,6 +40,7 @@ LIMITS = {
     "points": 1_000_000,
     "bytes of curves": 4_000_000_000,
 }
+_REMEDIES = {"runs": "seeds", "bytes of curves": "points or seeds"}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -94,15 +100,11 @@ class Spec:
         return self.preflights[shapes]
 
 
-def curve_bytes(runs: int, points: int) -> int:
-    return runs * points * len(METRICS) * real_bytes()
-
-
 def check_limit(what: str, number: Any) -> None:
     if isinstance(number, int) and number > LIMITS[what]:
         raise InputError(
             f"Too large: {what} is {number:,}, and the limit is {LIMITS[what]:,}. "
-            f"Lower {'points or seeds' if 'bytes' in what else 'it'}, or split the spec."
+            f"Lower {_REMEDIES.get(what, 'it')}, or split the spec."
         )
 
 

@@ -20,7 +20,11 @@ LONG = 2**60 + 1
 
 def assert_same(found, frame):
     expected = dj.read_log(frame)
-    for field in ("features", "categories", "items", "sizes", "choices"):
+    # Before version 24, PyArrow sorts the keys of a dict.
+    order = [found.feature_names.index(name) for name in expected.feature_names]
+    assert len(order) == len(found.feature_names)
+    np.testing.assert_array_equal(found.features[:, order], expected.features)
+    for field in ("categories", "items", "sizes", "choices"):
         np.testing.assert_array_equal(getattr(found, field), getattr(expected, field))
 
 

@@ -68,7 +68,7 @@ LAYOUTS = {
     "wide with names first": (wide("{1}_{0}").drop(columns="visit"), {}),
     "slots with marks": (slots("marks"), {}),
     "slots with ids": (slots("ids"), {}),
-    "slots with numbers": (slots("numbers"), {}),
+    "slots with numbers": (slots("numbers"), {"outside": "0"}),
     "slots with words": (slots("words"), {"outside": "choice0"}),
     "lists in brackets": (lists(), {}),
     "lists with bars": (lists(joined("|")), {}),

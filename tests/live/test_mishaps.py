@@ -419,3 +419,21 @@ def test_an_old_journal_is_continued_through_two_kills(release):
         agent.offer(context)
         del agent
     assert rounds == [1, 1, 1]
+
+
+@pytest.mark.parametrize(
+    ("field", "value", "lost"),
+    [("choice", 1.0, 0), ("time", "n/a", 1), ("time", None, 1), ("choice", 9, 1), ("items", [], 1)],
+)
+def test_a_line_that_another_program_rewrote_is_read_or_counted(tmp_path, field, value, lost):
+    live = dj.LiveAgent(dj.Random(), dj.Problem(dim=1, assortment_size=2), journal=tmp_path / "j")
+    for _ in range(40):
+        live.update(dj.Context(np.eye(2, 1), ids=["a", "b"]), [0, 1], 1)
+    lines = [json.loads(line) for line in (tmp_path / "j").read_text().splitlines()]
+    lines[3][field] = value
+    (tmp_path / "copy").write_text("".join(f"{json.dumps(line)}\n" for line in lines))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        log = dj.read_log(tmp_path / "copy")
+    assert list(log.choices) == [1] * (40 - lost)
+    assert sum("damaged lines" in str(each.message) for each in caught) == lost

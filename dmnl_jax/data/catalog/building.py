@@ -1,5 +1,6 @@
 """Builds a catalog from reviews or ratings, or from a table of items with numeric features."""
 
+import warnings
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -12,15 +13,17 @@ from dmnl_jax.data.catalog.quality import fit_qualities
 from dmnl_jax.data.catalog.relevance import fit_relevance, is_binary, text_features
 from dmnl_jax.data.catalog.tastes import fit_tastes
 from dmnl_jax.data.items import into_unit_ball, is_constant, item_dataset
+from dmnl_jax.data.tables.features import is_named
 from dmnl_jax.data.tables.names import (
     CATEGORY_NAMES,
     ID_NAMES,
     joinable,
+    list_warnings,
     split,
 )
 from dmnl_jax.data.tables.reader import Source, read_table
-from dmnl_jax.data.tables.table import Table
-from dmnl_jax.errors import InputError
+from dmnl_jax.data.tables.table import Table, plain_name
+from dmnl_jax.errors import InputError, ResultWarning, printable
 
 # The columns looked for when none is named. They include those of Kaggle's Rotten Tomatoes files.
 _USUAL = {
@@ -59,7 +62,7 @@ def build_catalog(
     Args:
         table: reviews, ratings, or items with numeric features: a path or a DataFrame.
         items: a table of the items' categories, revenues and features, if `table` lacks them.
-        id: the column that names the item, in both tables.
+        id: the column that names the item, in both tables; or each one's, as in "artist=id".
         text: the column of review text. An item's features are the mean of its reviews'. It may
             be a column of `items`, such as the title.
         label: the column of labels or ratings that θ* is fitted to.
@@ -85,28 +88,36 @@ def build_catalog(
     label = main.require("label", label, _USUAL["label"])
     category = listing.find(category, _USUAL["category"])
     revenue, rater = listing.find(revenue), main.find(user)
+    notes, cautions = [], list[str]()
     if text or items is not None:
-        usual = columns.id_names(main, listing)
-        main_id, listing_id = (t.require("id", id, usual) for t in (main, listing))
+        main_id, listing_id = columns.joined_ids(main, listing, id)
         keys, listed_keys = joinable(main.ids(main_id), listing.ids(listing_id))
     else:
         main_id = listing_id = main.find(id, _USUAL["id"]) or ""
         if not main_id:
-            columns.check_a_row_per_item(main, [label, category, revenue])
+            cautions += columns.check_a_row_per_item(main, [label, category, revenue])
         row_numbers = pd.Series(np.arange(1, len(main.cells) + 1).astype(str), main.cells.index)
         keys = listed_keys = main.ids(main_id) if main_id else row_numbers
 
     targets = main.numbers(label) if main.holds_numbers(label) else main.labels(label)
     keyed = {main: keys} | ({} if listing is main else {listing: listed_keys})
-    notes = []
+    if plain_name(main_id) != plain_name(listing_id):
+        notes.append(f"The ids in {main_id!r} are those in {listing_id!r} of {listing.name}")
     if text:
         texts = columns.for_each_label(keyed, texts_in, text, texts_in.text(text).to_frame())[text]
         main.leave_out(texts.eq("").fillna(False), "no text")
     else:
         if dim is not None:
             raise InputError("dim applies to text. For reviews, name their column with --text.")
-        roles = [main_id, listing_id, label, revenue, rater]
-        numeric, note = columns.numeric(keyed, features, roles, category)
+        roles = [
+            main_id,
+            listing_id,
+            label,
+            rater,
+            None if is_named(revenue, features) else revenue,
+        ]
+        numeric, note, of_features = columns.numeric(keyed, features, roles, category)
+        cautions += of_features
         if numeric.empty:
             raise InputError(f"{main.name} has no numeric features. For reviews, use --text.")
         notes.append(note)
@@ -181,7 +192,11 @@ def build_catalog(
             f"features are worth to them, or {tastes.kept:.2g} after shrinking, which --real-users "
             "uses. That they would click as they rated is assumed, as is their liking for diversity"
         )
-    return dataset.assign_attrs({"report": "\n".join(notes), f"held_out_{score_name}": score})
+    cautions += list_warnings(category, facts["category"]) if category else ()
+    for caution in cautions:
+        warnings.warn(caution, ResultWarning, stacklevel=2)
+    report = printable("\n".join([*notes, *(f"Warning: {caution}" for caution in cautions)]))
+    return dataset.assign_attrs({"report": report, f"held_out_{score_name}": score})
 
 
 def _item_facts(
@@ -194,7 +209,7 @@ def _item_facts(
     """Each item's categories and revenue, indexed by its key."""
     table.leave_out(keys == "", "no id")
     facts = pd.DataFrame(
-        {"category": table.names(category) if category else "any"}, table.cells.index
+        {"category": table.lists(category) if category else "any"}, table.cells.index
     )
     has_names = facts.index.isin(split(facts["category"]).index)
     table.leave_out(pd.Series(~has_names, facts.index), "no category")

@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 from scipy import optimize, special
 
 _NEWTON_STEPS = 50
+_FEWEST_NOISY = 10  # items, or half of all
 
 
 class Qualities(NamedTuple):
@@ -22,12 +23,15 @@ def fit_qualities(
     """The likeliest aᵢ, where a label has mean, or log odds, b + `relevance`ᵢ + aᵢ.
 
     aᵢ is from N(0, τ²). b and τ maximise the marginal likelihood, by Laplace's method, which is
-    exact for ratings. With one label an item, quality cannot be told from noise, and there is none.
+    exact for ratings. Noise shows only where an item's labels differ. Where few do, as with one
+    label an item or with repeated rows, quality cannot be told from noise, and there is none.
     """
     counts = np.bincount(items)
-    if counts.max() < 2:
-        return None
     means = np.bincount(items, targets) / counts
+    noisy = len(np.unique(items[~np.isclose(targets, means[items], rtol=1e-12, atol=0)]))
+    several = 0 if is_binary else (counts > 1).sum()  # Labels of 0 and 1 often agree.
+    if noisy < max(min(_FEWEST_NOISY, len(counts) // 2), several / 4):
+        return None
     if is_binary:
         unit, centre = 1.0, special.logit(targets.mean()) - relevance[items].mean()
     else:

@@ -18,7 +18,7 @@ from dmnl_jax.data.fit.result import Fit
 from dmnl_jax.data.fit.wild import without_wild
 from dmnl_jax.data.log import ChoiceLog, read_log
 from dmnl_jax.data.tables.reader import Source
-from dmnl_jax.errors import InputError, ResultWarning
+from dmnl_jax.errors import InputError, ResultWarning, printable
 from dmnl_jax.problem import NO_CHOICE
 
 _USUAL_RHO = 0.5
@@ -78,7 +78,7 @@ def fit_log(
     doubts += findings.doubts(answers)
     for doubt in doubts:
         warnings.warn(doubt, ResultWarning, stacklevel=2)
-    lines = [log.report, *notes, *(f"Warning: {doubt}" for doubt in doubts)]
+    lines = [*map(printable, [log.report, *notes, *(f"Warning: {doubt}" for doubt in doubts)])]
     lines += [
         *wording.on_models(shown, statistics),
         *(wording.on_answers(answers) if diversity else ()),

@@ -11,10 +11,10 @@ import xarray as xr
 
 from dmnl_jax.configuration.settings import check_option
 from dmnl_jax.data.fit import new_offers
-from dmnl_jax.data.items import save_catalog
+from dmnl_jax.data.items import check_replaceable, save_catalog
 from dmnl_jax.data.tables.reader import Source
 from dmnl_jax.data.tables.writer import write_csv
-from dmnl_jax.errors import InputError
+from dmnl_jax.errors import FileInUseError, InputError
 from dmnl_jax.stored import storage
 
 _TABLES = ("coefficients", "models", "all_coefficients", "rates", "item_qualities")
@@ -83,7 +83,7 @@ class Fit:
         content = {
             name: list(map(_without_nan, t.to_dict("records"))) for name, t in tables.items()
         }
-        save_catalog(self.catalog, Path(folder, "catalog.nc"))
+        check_replaceable(Path(folder, "catalog.nc"))
         for name, table in tables.items():
             write_csv(Path(folder, f"{name}.csv"), table)
         rest = {
@@ -91,6 +91,11 @@ class Fit:
             "report": self.report,
             "recipe": self.recipe,
         }
+        try:
+            save_catalog(self.catalog, Path(folder, "catalog.nc"))
+        except FileInUseError:
+            storage.write_json(Path(folder, "fit.json"), "fit", content | rest)
+            raise
         storage.write_json(Path(folder, "fit.json"), "fit", content | rest)
 
     @classmethod

@@ -12,12 +12,14 @@ from dmnl_jax.data.tables.table import UNKNOWN, Table
 from dmnl_jax.errors import InputError
 
 Rows = NDArray[np.bool_]
+_CODES = ("0", "-1")
 
 
 class Answers(NamedTuple):
     marks: "pd.Series[float]"  # 1, 0, or NaN where the visit's answer is not known
     words: str
     took_nothing: Rows | None = None  # the rows of visits that say so
+    warnings: tuple[str, ...] = ()
 
 
 def in_visit(rows: Any, visit: "pd.Series[int]") -> Rows:
@@ -38,7 +40,13 @@ def read(
     """The marks in `chosen`, or those that follow from the `ids` that it names."""
     if ids is not None and (are_names or _names_items(table, chosen, visit, ids)):
         return _by_name(table, chosen, visit, ids, outside)
-    marks = table.labels(chosen, " Or name the chosen item, by its id in the column of --item.")
+    advice = " Or name the chosen item, by its id in the column of --item."
+    if table.text(chosen).iloc[:10_000].str.fullmatch(r"[\d,. ]*").all():
+        advice += (
+            " Counts of choices cannot be read as they are: write a visit for each item that was "
+            "chosen, and give its count as --weight."
+        )
+    marks = table.labels(chosen, advice)
     if not (marks == 0).any():  # Only the chosen rows are marked.
         marks = marks.mask(table.text(chosen) == "", 0)
     return Answers(marks, "")
@@ -71,7 +79,10 @@ def _by_name(
     values = table.ids(chosen)
     words, known = each_distinct(values, loosely), set(map(loosely, ids.unique()))
     named, offered = _pairs(visit, words, each_distinct(ids, loosely))
-    for_nothing = {*NOTHING, "0", "-1"} - known | ({loosely(outside)} if outside else set())
+    said = [word for word in words.unique() if word in {*NOTHING, *_CODES} - known]
+    # A code may as well mean "unknown". It is guessed only where nothing else means no choice.
+    guessed = said if len(said) == 1 and said[0] in _CODES and not outside else []
+    for_nothing = {*said} - {*_CODES} | {*guessed} | ({loosely(outside)} if outside else set())
     is_blank, is_offered = (values == "").to_numpy(), np.isin(named, offered)
     is_nothing = words.isin(for_nothing).to_numpy()
     is_unknown = values.str.lower().isin(UNKNOWN).to_numpy() & ~is_offered & ~is_nothing
@@ -79,6 +90,7 @@ def _by_name(
         pd.Series(~(is_blank | is_offered | is_nothing | is_unknown), values.index),
         chosen,
         "is not among the visit's items. If it stands for choosing nothing, say so with --outside. "
+        "If the answer is unknown, write NA. "
         "If a wide file codes its alternatives, give them as in --alternatives 1=tea,2=ale.",
     )
     marks = np.isin(offered, named[~is_blank])
@@ -92,6 +104,11 @@ def _by_name(
         + f", and {nothing} is no choice"
         * bool(is_nothing.any() or not in_visit(marks, visit).all()),
         took_nothing if is_nothing.any() else None,
+        tuple(
+            f"{code} in {chosen!r} is no item, and is taken as no choice. If it is, add "
+            f"--outside={code}. If it means that the answer is unknown, write NA in its place."
+            for code in guessed
+        ),
     )
 
 

@@ -23,7 +23,7 @@ from dmnl_jax.data.log.roles import ADDED, BLANK, USER, USUAL, Long
 from dmnl_jax.data.tables import features
 from dmnl_jax.data.tables.names import in_order, listed, loosely
 from dmnl_jax.data.tables.table import Table
-from dmnl_jax.errors import InputError
+from dmnl_jax.errors import InputError, printable
 from dmnl_jax.problem import NO_CHOICE
 
 _COSTLY_SHARE = 0.1
@@ -79,6 +79,7 @@ class Assembly:
         self.marks = answered.marks
         self._drop_unavailable()
         self.words.append(answered.words)
+        self.doubts += answered.warnings
         self._keep_one_choice(several)
         if names is not None and (outside or not table.verbatim):
             visit, answered = self.visit, answered._replace(marks=self.marks)
@@ -104,7 +105,12 @@ class Assembly:
         """Give these `roles` to columns named like them, unless `dim` features need those."""
         numeric = [c for _, c in features.pick([self.table], None, [*self._taken, "category"])[0]]
         has_spare = dim is None or sum(features.width(self.table, c) for c in numeric) > dim
-        free = [c for c in self.table.columns if c not in self._taken]
+        patterns = self.options.get("features")
+        free = [
+            c
+            for c in self.table.columns
+            if not (c in self._taken or features.is_named(c, patterns))
+        ]
         for role, column in hints.likely_roles(free).items():
             if role in roles and not getattr(self, role) and (has_spare or column not in numeric):
                 setattr(self, role, column)
@@ -119,8 +125,10 @@ class Assembly:
         """Columns of text get the indicators that are `known` from an earlier log, if any."""
         table, roles, listing = self.table, self.roles, self.listing
         patterns = self.options.get("features")
-        found = attributes.read(table, listing, self.item, roles.category, patterns, self._taken)
+        taken = [c for c in self._taken if c != self.weight or not features.is_named(c, patterns)]
+        found = attributes.read(table, listing, self.item, roles.category, patterns, taken)
         self.words += found.words
+        self.doubts += found.warnings
         extras = self._extras()
         gaps: dict[str, Any] = {"no chosen mark": self.marks.isna()}
         if listing is not None:
@@ -144,7 +152,7 @@ class Assembly:
             log, roles, [] if patterns else list(found.features), found.unused
         )
         lines = [table.account(), *self.words, *(f"Warning: {doubt}" for doubt in self.doubts)]
-        report = "\n".join(filter(None, lines))
+        report = printable("\n".join(filter(None, lines)))
         return dataclasses.replace(log, report=report, doubts=tuple(self.doubts))
 
     def _drop_unavailable(self) -> None:
@@ -182,6 +190,15 @@ class Assembly:
     def _extras(self) -> dict[str, Any]:
         """The positions, weights, users and their features, by their columns."""
         table, visit, found = self.table, self.visit, dict[str, Any]()
+        parts = [
+            *filter(None, (self.position, self.weight, self.user)),
+            *dict.fromkeys(self.of_users),
+        ]
+        if twice := [column for column in parts if parts.count(column) > 1]:
+            raise InputError(
+                f"{twice[0]!r} can be only one of the position, the weight, the user and a user's "
+                "feature. To have two of those, copy the column."
+            )
         if self.position:
             found[self.position] = table.numbers(self.position)
         if self.weight:

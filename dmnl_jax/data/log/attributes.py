@@ -6,7 +6,14 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from dmnl_jax.data.tables import features
-from dmnl_jax.data.tables.names import CATEGORY_NAMES, ID_NAMES, first_listed, joinable
+from dmnl_jax.data.tables.names import (
+    CATEGORY_NAMES,
+    ID_NAMES,
+    first_listed,
+    joinable,
+    list_warnings,
+    only_item_id,
+)
 from dmnl_jax.data.tables.table import Table, plain_name
 from dmnl_jax.errors import InputError
 
@@ -20,6 +27,7 @@ class Attributes(NamedTuple):
     is_unlisted: "pd.Series[bool]"
     unused: list[str]
     words: list[str]
+    warnings: list[str]
 
 
 def read(
@@ -31,17 +39,21 @@ def read(
     taken: Sequence[str | None],
 ) -> Attributes:
     """A column that both tables have is read from the log."""
-    tables, keys, words = [log], {}, []
+    tables, keys, words, warnings = [log], {}, [], list[str]()
     is_unlisted = pd.Series(False, log.cells.index)
     if listing is not None:
         if item is None:
             raise InputError(
                 f"--items needs the column of items in {log.name}: name it with --item."
             )
-        listed_id = listing.find(None, [item]) or listing.require("item", None, ID_NAMES)
+        listed_id = listing.find(None, [item]) or listing.require(
+            "item", None, [*ID_NAMES, *only_item_id(listing.columns)]
+        )
         keys = dict(
             zip((log, listing), joinable(log.keys(item), listing.keys(listed_id)), strict=True)
         )
+        if plain_name(listed_id) != plain_name(item):
+            words.append(f"The ids in {item!r} are those in {listed_id!r} of {listing.name}")
         tables, taken = [log, listing], [*taken, listed_id]
         is_unlisted = ~keys[log].isin(keys[listing][keys[listing] != ""])
 
@@ -57,9 +69,10 @@ def read(
         log.find(category)
     categories, category = pd.Series("all", log.cells.index), None
     for table, category in holders[:1]:
-        whole = table.names(category)
+        whole = table.lists(category)
         first = whole if category in table.verbatim else first_listed(whole)
         categories = by_row(table, category, first).fillna("")
+        warnings += () if category in table.verbatim else list_warnings(category, whole)
         if (first != whole).any():
             words.append(f"Where {category} holds a list, the first is the item's category")
 
@@ -72,4 +85,5 @@ def read(
     if category and plain_name(category) in named:
         found[category] = categories
     words.append(features.note(list(found), unused))
-    return Attributes(category, categories, found, is_unlisted, unused, words)
+    warnings += features.overruled(patterns, [column for column in taken if column != category])
+    return Attributes(category, categories, found, is_unlisted, unused, words, warnings)

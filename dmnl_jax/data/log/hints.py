@@ -7,7 +7,8 @@ import numpy as np
 
 from dmnl_jax.data.log.choice_log import ChoiceLog, is_same_within, starts_of
 from dmnl_jax.data.log.roles import USUAL, Roles
-from dmnl_jax.data.tables.names import PERSON, is_id_name, is_time_name
+from dmnl_jax.data.tables.features import are_times
+from dmnl_jax.data.tables.names import PERSON, is_id_name, untyped
 from dmnl_jax.data.tables.table import plain_name
 
 _POSITION = r"(item|display|list)?(position|pos|slot|rank|place)(inlist)?"
@@ -21,6 +22,10 @@ _EXCEL_1970 = 25_569
 _FEWEST_COUNTED = 120  # Fewer could be ages.
 
 Values = np.typing.NDArray[np.float64]
+
+
+def _bare(column: str) -> str:
+    return plain_name(untyped(column))
 
 
 def _numbers_places(values: Values, log: ChoiceLog) -> bool:
@@ -40,17 +45,16 @@ def _counts(distinct: Values, log: ChoiceLog, values: Values) -> bool:
 
 
 def _are_dates(name: str, distinct: Values, log: ChoiceLog, values: Values) -> bool:
-    """Whether each visit has one value: a recent day as a spreadsheet counts, or a Unix time."""
-    readings = (distinct - _EXCEL_1970, *(distinct / 86_400 / 1000**n for n in range(4)))
-    years = (1970 + days[[0, -1]] / 365.25 for days in readings)
-    is_recent = any(first > 2000 and last < min(first + 10, 2060) for first, last in years)
+    """Whether each visit has one value, which is a recent day as a spreadsheet counts."""
+    first, last = 1970 + (distinct[[0, -1]] - _EXCEL_1970) / 365.25
+    is_recent = first > 2000 and last < min(first + 10, 2060)
     return is_same_within(values, log.sizes) and bool(is_recent or re.search(_DATE, name))
 
 
 def likely_roles(columns: list[str]) -> dict[str, str]:
     """The column that is named like a position, and the one like a user, where only one is."""
     found = {
-        role: [name for name in columns if re.fullmatch(pattern, plain_name(name))]
+        role: [name for name in columns if re.fullmatch(pattern, _bare(name))]
         for role, pattern in {"position": _POSITION, "user": _USER}.items()
     }
     return {role: names[0] for role, names in found.items() if len(names) == 1}
@@ -59,7 +63,7 @@ def likely_roles(columns: list[str]) -> dict[str, str]:
 def doubts(log: ChoiceLog, roles: Roles, unasked: list[str], unused: list[str]) -> Iterator[str]:
     """About the features that were taken `unasked`, and the columns that are `unused`."""
     for name in (name for name in unasked if name in log.feature_names):
-        values, plain = log.features[:, log.feature_names.index(name)], plain_name(name)
+        values, plain = log.features[:, log.feature_names.index(name)], _bare(name)
         taken = f"{name!r} is taken as a feature, but looks like"
         if not roles.position and (re.fullmatch(_POSITION, plain) or _numbers_places(values, log)):
             yield f"{taken} a position. If it is one, add --position {name}."
@@ -78,16 +82,16 @@ def doubts(log: ChoiceLog, roles: Roles, unasked: list[str], unused: list[str]) 
             yield f"{taken} the user's id. If it is, add --user {name}."
         elif len(distinct := np.unique(values)) > 2 and (
             is_id_name(name)
-            or is_time_name(name)
+            or are_times(name, values)
             or _counts(distinct, log, values)
             or _are_dates(plain, distinct, log, values)
         ):
             yield f"{taken} an id or a time. If it is, name the true features with --features."
     for name in unused:
-        if not roles.user and re.fullmatch(_USER, plain_name(name)):
+        if not roles.user and re.fullmatch(_USER, _bare(name)):
             yield (
                 f"{name!r} looks like the user. Add --user {name}. Without it, keen users who get "
                 "varied offers pass for a taste for diversity, and errors may be far too small."
             )
-        elif not roles.position and re.fullmatch(_POSITION, plain_name(name)):
+        elif not roles.position and re.fullmatch(_POSITION, _bare(name)):
             yield f"{name!r} looks like a position, and is unused. If it is, add --position {name}."

@@ -2,12 +2,14 @@
 
 import contextlib
 import json
+import math
 import re
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
+import pydantic
 import pydantic_core
 
 from dmnl_jax.data.tables.decoding import decode
@@ -56,6 +58,7 @@ class Entry(NamedTuple):
         return _encoded(known)[1:-1]
 
 
+_ENTRY = pydantic.TypeAdapter(Entry)
 _ALWAYS = frozenset(Entry._fields[: Entry._fields.index("user")])
 
 
@@ -86,13 +89,24 @@ def text_of(source: Source) -> str | None:
     return decode(read_bytes(Path(source)), str(source))
 
 
+def _checked(content: dict[str, Any]) -> Entry:
+    """A line that another program has rewritten may have other types, such as 1.0 for 1."""
+    entry = _ENTRY.validate_python(content)
+    lists = (entry.items, entry.categories)
+    if any(names is not None and len(names) != len(entry.features) for names in lists):
+        raise ValueError("its lists differ in length")
+    if entry.choice not in (None, *range(len(entry.features))) or not math.isfinite(entry.time):
+        raise ValueError("it has no such choice or time")
+    return entry
+
+
 def entries_in(name: str, lines: Iterable[str]) -> tuple[dict[int, Entry], int]:
     """The entries by their line numbers, and how many lines are torn."""
     entries, torn = {}, 0
     for number, line in enumerate(lines, 1):
         try:
             version = (content := json.loads(line)).pop(MARK)
-            entry = Entry(**content) if version <= VERSION else None
+            entry = _checked(content) if version <= VERSION else None
         except (ValueError, TypeError, KeyError, AttributeError):
             torn += bool(line.strip())
             continue

@@ -14,7 +14,10 @@ _LONGEST_SEARCHED = 5_000_000  # characters of a line
 
 
 def delimiter_of(text: str, lines: int, score: Callable[[Sequence[str]], Any]) -> str:
-    """The one that gives the header of the best `score` among the first `lines`."""
+    """The one that gives the header of the best `score` among the first `lines`.
+
+    A score starts with the number of expected names. Spaces serve only where no other finds one.
+    """
     if declared := re.match(r'"?sep=(.)"?\n', text):
         return declared[1]
     top = [line[:100_000] for line in text[:1_000_000].split("\n")[:lines]]
@@ -24,14 +27,17 @@ def delimiter_of(text: str, lines: int, score: Callable[[Sequence[str]], Any]) -
             return line.split(delimiter)
         return next(csv.reader([line], delimiter=delimiter), [])
 
-    by_spaces = re.match(r'"[^"\n]*"( "[^"\n]*")+\n', text)  # as R writes by default
-    return (
-        " " if by_spaces else max(_DELIMITERS, key=lambda d: max(score(cells(x, d)) for x in top))
-    )
+    best = {mark: max(score(cells(line, mark)) for line in top) for mark in (*_DELIMITERS, " ")}
+    usual = max(_DELIMITERS, key=best.__getitem__)
+    is_quoted = re.match(r'"[^"\n]*"( "[^"\n]*")+\n', text)  # as R writes by default
+    is_first = score(cells(top[0], " "))[0] > 1 and not re.search(r"[,;\t|]", top[0])
+    return " " if is_quoted or (is_first and not best[usual][0]) else usual
 
 
 def may_name_rows(text: str, delimiter: str) -> bool:
     """Whether one more cell in every row could be R's name for it, and not a decimal comma."""
+    if delimiter == " ":
+        return text.startswith('"')
     return delimiter != "," or bool(re.match(r'.*\n"', text))
 
 

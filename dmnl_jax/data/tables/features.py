@@ -1,15 +1,22 @@
 """The features in a table, or in it and a table of items."""
 
 import fnmatch
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dmnl_jax.data.tables.names import listed
+from dmnl_jax.data.tables.names import is_tags_name, is_time_name, listed, untyped
 from dmnl_jax.data.tables.table import Table, plain_name
 from dmnl_jax.errors import InputError
+
+_NUMBER = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?"
+_CLOCK = r"(?i)hour_?min(ute)?|hh_?mm(ss)?"
+_DAY = r"(?i:(^|[\s_.-])(date(time)?|(cre|upd)ated.?at))$|[a-z]Date$"
+_UNIX_1990, _UNIX_2060 = 6.3e8, 2.85e9
+_SERIAL_1930, _SERIAL_2060 = 11_000, 58_500  # days, as a spreadsheet counts them
 
 
 def pick(
@@ -37,12 +44,63 @@ def pick(
     ]
     if not patterns:
         picked = [
-            (t, c) for t, c in picked if t.verbatim or _is_embedding(t, c) or t.holds_numbers(c)
-        ]
+            (t, c)
+            for t, c in picked
+            if t.verbatim or _is_embedding(t, c, bare=False) or t.holds_numbers(c)
+        ] or [(t, c) for t, c in picked if width(t, c) > 2]  # Two bare numbers may be a place.
     unused = [pair for pair in free.values() if pair not in picked]
     for table in tables:
         table.unused = [column for holder, column in unused if holder is table]
     return picked, [column for _, column in unused]
+
+
+def is_named(column: str | None, patterns: Sequence[str] | None) -> bool:
+    """Whether the user asked for this very column as a feature."""
+    return bool(column) and plain_name(column) in map(plain_name, patterns or ())
+
+
+def overruled(patterns: Sequence[str] | None, used: Iterable[str | None]) -> list[str]:
+    """A warning for each feature that was asked for, and that `pick` leaves to its other role."""
+    return [
+        f"{column!r} has another role, so it is no feature. To have both, copy the column."
+        for column in dict.fromkeys(used)
+        if is_named(column, patterns)
+    ]
+
+
+def are_times(column: str, values: Any) -> bool:
+    """Whether numbers tell the time: as Unix counts it in any unit, or as in 202403051230."""
+
+    def mostly(test: Any) -> bool:
+        return bool(test.sum() > 0.9 * np.isfinite(values).sum())
+
+    def are_between(numbers: Any, low: float, high: float) -> Any:
+        return (low <= numbers) & (numbers <= high)
+
+    is_named_so = is_time_name(column) or re.fullmatch(_CLOCK, name := untyped(column))
+    return bool(
+        is_named_so
+        or (re.search(_DAY, name) and mostly(are_between(values, _SERIAL_1930, _SERIAL_2060)))
+        or any(mostly(are_between(values / 1000**n, _UNIX_1990, _UNIX_2060)) for n in range(4))
+        or any(
+            mostly(are_between(day, 1.97e7, 2.06e7) & are_between(day % 10_000, 101, 1231))
+            for day in (values // 10**4, values // 10**6)
+        )
+    )
+
+
+def holds_times(table: Table, column: str) -> bool:
+    some = table.cells[[column]].iloc[:: max(len(table.cells) // 2000, 1), 0]
+    text = some.astype(str).str.replace(r"[,\s]0*$", "", regex=True)
+    return are_times(column, pd.to_numeric(text, errors="coerce").to_numpy(float, na_value=np.nan))
+
+
+def holds_tags(table: Table, column: str) -> bool:
+    """Whether cells list names, though those may be numbers."""
+    marks = r'[|,; ]|^\["' if is_tags_name(column) else r"\|"
+    cells = table.lists(column)
+    is_real = cells.str.contains(r"\d\.\d").any()
+    return bool(cells.str.contains(marks).any() and not is_real)
 
 
 def note(used: Sequence[str], unused: Sequence[str]) -> str:
@@ -67,7 +125,25 @@ def numbers(table: Table, column: str) -> pd.DataFrame:
         )
     if _is_embedding(table, column):
         return _embedding(table, column)
+    if table.cells[column].dtype.kind not in "biuf":
+        _refuse_tags(table, column)
     return table.numbers(column).to_frame(column)
+
+
+def _refuse_tags(table: Table, column: str) -> None:
+    """20,43 is no decimal where 43 is also a cell's first number, and the same goes for all."""
+    cells = table.cells[column].iloc[:10_000].astype(str).str.strip()
+    if not (are_pairs := cells.str.fullmatch(r"\d+([, ]\d+)+")).any():
+        return
+    parts = cells.str.split("[, ]", regex=True)
+    heads, tails = set(parts.str[0]), set(parts[are_pairs].str[-1])
+    recur = tails <= heads and max(map(len, tails)) > 1 and table.delimiter != ";"
+    table.refuse(
+        are_pairs & (recur or is_tags_name(column)),
+        column,
+        "could be a number or a list of tags. Write numbers with a decimal point and no "
+        "separators, and tags with | between them; or leave it out of --features.",
+    )
 
 
 def width(table: Table, column: str) -> int:
@@ -85,19 +161,25 @@ def by_key(table: Table, column: str, values: Any, keys: "pd.Series[str]") -> An
     return values.set_axis(pd.Index(keys))[~keys.duplicated().to_numpy()]
 
 
-def _is_embedding(table: Table, column: str) -> bool:
+def _is_embedding(table: Table, column: str, bare: bool = True) -> bool:
+    """A `bare` one has no brackets, and is told from 1,234.5 by a second point or sign."""
     for cell in table.cells[column].iloc[:100].dropna():
         if isinstance(cell, list | np.ndarray) and len(cell):
             return np.asarray(cell).dtype.kind in "iuf"
-        if isinstance(cell, str) and cell.strip():
-            return cell.strip().startswith("[") and not set(cell) - set("[]0123456789eE+-., \n")
+        if isinstance(cell, str) and (cell := cell.strip()):
+            if cell.startswith("["):
+                return not set(cell) - set("[]0123456789eE+-., \n")
+            parts = re.split(r"[,;|\s]+", cell) if bare else []
+            are_numbers = len(parts) > 1 and all(re.fullmatch(_NUMBER, part) for part in parts)
+            if are_numbers and (cell.count(".") > 1 or any(p[0] == "-" for p in parts[1:])):
+                return True
     return False
 
 
 def _embedding(table: Table, column: str) -> pd.DataFrame:
     def vector(row: object, cell: object) -> np.typing.NDArray[np.float64]:
         if isinstance(cell, str):
-            cell = cell.strip("[] \n").replace(",", " ").split()
+            cell = re.sub("[,;|]", " ", cell.strip("[] \n")).split()
         try:
             return np.asarray(cell if isinstance(cell, list | np.ndarray) else [], float)
         except ValueError:

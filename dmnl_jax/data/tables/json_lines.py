@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from dmnl_jax.data.tables.names import NESTED, shortened
 from dmnl_jax.errors import InputError
 
 _BETWEEN = re.compile(r"[\s,\[\]]*")
@@ -27,7 +28,7 @@ def _cells(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]
         elif isinstance(value, list) and value and all(isinstance(x, dict) for x in value):
             entries = [dict(_cells(entry)) for entry in value]
             for name in dict.fromkeys(name for entry in entries for name in entry):
-                yield f"{key}.{name}" if name in record else name, [x.get(name) for x in entries]
+                yield f"{prefix}{key}{NESTED}{name}", [x.get(name) for x in entries]
         else:
             yield prefix + key, value
 
@@ -50,5 +51,6 @@ def frame_of(name: str, text: str) -> pd.DataFrame:
     index = pd.Index(lines if len(set(lines)) == len(lines) else range(1, len(lines) + 1))
     # As objects, since beside a null pandas would round long ids to floats.
     frame = pd.DataFrame(records, index, dtype=object)
+    frame = frame.set_axis(shortened(list(frame.columns)), axis=1)
     kinds = {column: pd.api.types.infer_dtype(frame[column]) for column in frame}
     return frame.astype({c: float for c, kind in kinds.items() if kind == "floating"})

@@ -1,8 +1,9 @@
 """Ids, and lists of names, as tables spell them."""
 
+import collections
 import re
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,15 +18,50 @@ CATEGORY_NAMES = ("category", "categories", "genre", "genres")
 PERSON = "(user|customer|reviewer|critic|member|visitor|reader)"
 _LIST_MARK = re.compile(r"[|,;\[{]")
 _ROW_NUMBER = r"(?i)row[\s_.]?(names?|num(ber)?|no)|index|level_0|\.\.\.1|_c0"
+_TYPE = (
+    r"(?i)\s*[:(\[]\s*((token|float)(_seq)?|u?int(eger)?\d*|float\d+|str(ing)?|long|double)[)\]]?$"
+)
+_TAGS = r"(?i)(^|[\s_.-])(tag|label|genre|topic|keyword|categor(y|ie))s?(.?(ids?|list))?$"
+NESTED = "\0"  # between the name of a list of records and one of their keys
+
+
+def untyped(column: str) -> str:
+    """A header without its type, as in RecBole's user_id:token."""
+    return re.sub(_TYPE, "", column)
 
 
 def is_id_name(column: str) -> bool:
     pattern = rf"(?i:(^|[\s_.-])id$|^({PERSON}|item|movie|product)(id)?$)|[a-z]I[dD]$"
-    return bool(re.search(pattern, column) or re.fullmatch(_ROW_NUMBER, column))
+    name = untyped(column)
+    return bool(re.search(pattern, name) or re.fullmatch(_ROW_NUMBER, name)) or ":token" in column
 
 
 def is_time_name(column: str) -> bool:
-    return column.lower().endswith("timestamp")
+    return untyped(column).lower().endswith("timestamp")
+
+
+def is_tags_name(column: str) -> bool:
+    return bool(re.search(_TAGS, untyped(column))) or column.endswith(":token_seq")
+
+
+def is_person(column: str) -> bool:
+    return bool(re.match(PERSON, column.casefold().lstrip("_ ")))
+
+
+def only_item_id(columns: Sequence[str]) -> list[str]:
+    """The column that is named like the id of a thing, if just one is."""
+    ids = [c for c in columns if is_id_name(untyped(c)) and not re.fullmatch(_ROW_NUMBER, c)]
+    return found if len(found := [c for c in ids if not is_person(c)]) == 1 else []
+
+
+def shortened(columns: Sequence[Any]) -> list[Any]:
+    """A key in a list of records is a column's whole name, unless another column has it too."""
+    paths = [str(column).split(NESTED) for column in columns]
+    uses = collections.Counter([p[-1] for p in paths] + [p[0] for p in paths if len(p) > 1])
+    return [
+        column if len(path) == 1 else path[-1] if uses[path[-1]] == 1 else ".".join(path)
+        for column, path in zip(columns, paths, strict=True)
+    ]
 
 
 def listed(names: Sequence[str]) -> str:
@@ -66,7 +102,8 @@ def lists_in(cells: Sequence[str]) -> list[list[str]]:
     def names(cell: str) -> list[str]:
         is_quoted = re.fullmatch(r"\[.*['\"].*\]|\{.*\}", cell)
         parts = entries(cell, ",") if is_quoted else re.split(separator, cell)
-        return [name for part in parts if (name := part.strip(" []'\""))]
+        marks = " " if is_quoted and not cell.startswith("[[") else " []'\""
+        return [name for part in parts if (name := part.strip(marks))]
 
     return [*map(names, cells)]
 
@@ -84,6 +121,28 @@ def first_listed(lists: "pd.Series[str]") -> "pd.Series[str]":
     distinct = list(lists.unique())
     first = [next(iter(names), "") for names in lists_in(distinct)]
     return each_distinct(lists, dict(zip(distinct, first, strict=True)).__getitem__)
+
+
+def list_warnings(column: str, cells: "pd.Series[str]", first_counts: bool = True) -> Iterator[str]:
+    """Signs that lists of names are misread. Where the `first_counts`, it is the category."""
+    counts = cells[cells != ""].value_counts()
+    lists = lists_in(list(counts.index))
+    firsts = counts.groupby(np.array([next(iter(names), "") for names in lists], object)).sum()
+    below = {names[-1] for names in lists if len(names) > 1}
+    if first_counts and len(below) > 1 and (share := firsts.max() / firsts.sum()) >= 0.9:
+        yield (
+            f"The first name in {column!r} is an item's category, and {share:.0%} of the rows "
+            f"start with {firsts.idxmax()!r}, so offers can hardly differ in diversity. If these "
+            "are paths, drop their root, or name another column with --category."
+        )
+    words = [names[0].split() for names in lists if len(names) == 1]
+    heads, tails = {each[0] for each in words}, {word for each in words for word in each[1:]}
+    if len(words) == len(lists) and len(heads & tails) > max(len(heads | tails) / 2, 1):
+        longest = max(words, key=len)
+        yield (
+            f"Each cell of {column!r} is taken as one name, but the same words come back in other "
+            f"places, as in {' '.join(longest)!r}. If they are tags, put | between them."
+        )
 
 
 def joinable(left: "pd.Series[str]", right: "pd.Series[str]") -> tuple[Any, Any]:

@@ -104,6 +104,11 @@ def _from_rows(
                         f"{name}, row {first_row + offset}: {len(row)} cells under a header of "
                         f"{width}. Put quotes around a cell that holds {delimiter!r}."
                     )
+                if delimiter == " " and any(row) and len(row) < width:
+                    raise InputError(
+                        f"{name}, row {first_row + offset}: {len(row)} cells under a header of "
+                        f"{width}. Between spaces, write a missing value as NA."
+                    )
                 chunk[offset] = (*row, *[""] * width)[:width]
         index = pd.RangeIndex(first_row, first_row + len(chunk))
         chunks.append(pd.DataFrame(chunk, index, dtype="string[pyarrow]" if delimiter else object))

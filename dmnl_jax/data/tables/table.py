@@ -1,6 +1,7 @@
 """A table as it was read, and its columns as text, ids, numbers or labels."""
 
 import collections
+import json
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
@@ -15,13 +16,8 @@ from dmnl_jax.errors import InputError, unknown
 _TEXT = "string[pyarrow]"
 _ERRORS = ["#n/a", "#ref!", "#div/0!", "#value!", "#name?", "#num!", "#null!", "#spill!", "#calc!"]
 UNKNOWN = ["na", "n/a", "nan", "null", "<na>", "\\n", *_ERRORS]
-_MISSING = [
-    "",
-    *UNKNOWN,
-    "none",
-    "-",
-    "?",
-]  # A name may be one of the last three, and a number not.
+# A name may be "none" or a dash, and a number not.
+_MISSING = ["", *UNKNOWN, "none", "?", ".", "-", "--", "---", "–", "—", "―"]
 _ROUNDED = (
     "is an id too long for a floating-point number, so it was rounded. Keep the column as text, or "
     "as pandas' Int64."
@@ -30,7 +26,7 @@ _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{}]\d{{3}})+"
 _SPACES = " '’"
 _DATE = (
     r"(\d{4}[-./]\d\d?[-./]\d\d?|\d\d?[-./]\d\d?[-./](\d\d){1,2})\.?([t ].*)?"
-    r"|(19[7-9]|20[0-9])\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])"
+    r"|(19[7-9]|20[0-9])\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([.,]0+)?"
 )
 
 
@@ -45,6 +41,15 @@ def cell_text(cell: Any) -> str:
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
     return "" if pd.isna(cell) else str(cell)
+
+
+def _as_json(cell: Any) -> Any:
+    def names(part: Any) -> list[str]:
+        is_list = isinstance(part, list | tuple | np.ndarray)
+        return [name for inner in part for name in names(inner)] if is_list else [cell_text(part)]
+
+    is_list = isinstance(cell, list | tuple | np.ndarray)
+    return json.dumps(names(cell), ensure_ascii=False) if is_list else cell
 
 
 def _as_text(column: "pd.Series[Any]") -> "pd.Series[str]":
@@ -192,6 +197,14 @@ class Table:
             return self.ids(column)
         text = self.text(column)
         return text.mask(text.str.lower().isin(UNKNOWN), "")
+
+    def lists(self, column: str) -> "pd.Series[str]":
+        """`names`, of a column whose cells may hold several, spelled for `lists_in`."""
+        names, cells = self.names(column), self.cells[column]
+        if cells.dtype == object and column not in self.verbatim:
+            is_one = names.str.lower().isin(["", *UNKNOWN])
+            names = names.where(is_one, _as_text(cells.map(_as_json)).str.normalize("NFC"))
+        return names.str.replace(" +", "|", regex=True) if column.endswith(":token_seq") else names
 
     def is_missing(self, column: str) -> "pd.Series[bool]":
         return _as_plain(self.cells[column]).str.lower().isin(_MISSING)
