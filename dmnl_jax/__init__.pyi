@@ -1,4 +1,6 @@
 from .agents.adaptive import AdaptiveDMNL as AdaptiveDMNL
+from .agents.c2ucb import C2UCB as C2UCB
+from .agents.cascade_lsb import CascadeLSB as CascadeLSB
 from .agents.certified import CertifiedDMNL as CertifiedDMNL
 from .agents.crossed import Crossed as Crossed
 from .agents.epochs import EpochTS as EpochTS
@@ -17,6 +19,7 @@ from .agents.random import Random as Random
 from .agents.rerankers import DPP as DPP
 from .agents.rerankers import MMR as MMR
 from .agents.rerankers import EpsilonGreedy as EpsilonGreedy
+from .agents.thompson import TSDMNL as TSDMNL
 from .arrays.axes import batched as batched
 from .assortment.bonuses import SetBonus as SetBonus
 from .assortment.bonuses import greedy_with_bonus as greedy_with_bonus

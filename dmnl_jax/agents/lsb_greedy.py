@@ -3,40 +3,21 @@
 from dataclasses import KW_ONLY
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.arrays import backends, linalg
-from dmnl_jax.arrays.axes import add_exactly, dot, jit_step, positions
+from dmnl_jax.arrays.axes import jit_step
 from dmnl_jax.arrays.bonus import Bonus
-from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.assortment.bonuses import SetBonus, greedy_with_bonus, marginal_diversity
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, POSITIVE, Real
-from dmnl_jax.estimators import observing
+from dmnl_jax.estimators import observing, ridge
 from dmnl_jax.estimators.observing import jit_update
+from dmnl_jax.estimators.ridge import RidgeState
 from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context, Problem
 from dmnl_jax.pytrees import evolve, pytree
-
-
-@pytree
-class RidgeState:
-    """The state of `LSBGreedy`: M = ΛI + Σ ΔΔᵀ, Σ click·Δ, and what rounding took of each.
-
-    Where there are many features, it keeps a `factor` of M⁻¹ too.
-    """
-
-    problem: Problem
-    gram: Float[Array, "D D *runs"]
-    clicks: Float[Array, "D *runs"]
-    rounding: tuple[Array, Array]
-    factor: Factor | None = None
-
-    @property
-    def factored(self) -> linalg.Matrix:
-        """M, for `linalg` to invert."""
-        return linalg.factored(self.gram, self.factor)
 
 
 @pytree
@@ -81,10 +62,7 @@ class LSBGreedy:
 
     def init(self, problem: Problem) -> RidgeState:
         """M = ΛI, and no clicks."""
-        eye = linalg.identity(problem.dim + 1 + self.intercept, jnp.shape(problem.norm_bound))
-        zeros, gram = jnp.zeros(eye.shape), eye * self.regularization
-        factor = linalg.first_factor(linalg.diagonal(gram), problem.assortment_size)
-        return RidgeState(problem, gram, zeros[0], (zeros, zeros[0]), factor)
+        return ridge.first_state(problem, problem.dim + 1 + self.intercept, self.regularization)
 
     @jit_step
     def select(self, key: Array, state: RidgeState, context: Context) -> Assortment:
@@ -110,10 +88,5 @@ class LSBGreedy:
 
         _, gains = backends.scan(next_place, marginal_diversity(offer, state.problem), places)
         x = observing.with_constant(offer.features, self.intercept)
-        delta = jnp.where(filled[:, None], jnp.concatenate([x, gains[:, None]], axis=1), 0)
-        clicked = positions(len(filled), filled.shape[1:]) == choice
-        (of_gram, of_clicks), outer = state.rounding, linalg.scatter(None, delta)
-        gram, of_gram = linalg.accumulated(state.gram, of_gram, outer, self.regularization)
-        clicks, of_clicks = add_exactly(state.clicks, of_clicks, dot(clicked.astype(float), delta))
-        factor = linalg.next_factor(state.factored, outer, gram)
-        return RidgeState(state.problem, gram, clicks, (of_gram, of_clicks), factor)
+        delta = jnp.concatenate([x, gains[:, None]], axis=1)
+        return ridge.updated(state, delta, filled, choice, self.regularization)

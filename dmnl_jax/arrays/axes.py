@@ -240,7 +240,7 @@ def total(values: Array) -> Array:
     return functools.reduce(jnp.add, _rows(values)) if unrolls(len(values)) else values.sum(0)
 
 
-def add_exactly(total: Array, lost: Array, term: Array) -> tuple[Array, Array]:
+def kahan_add(total: Array, lost: Array, term: Array) -> tuple[Array, Array]:
     """Kahan summation: a plain float32 sum drifts by 0.16% over ten million rounds."""
     term = term + lost
     return (after := total + term), term - (after - total)

@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from dmnl_jax.arrays import backends, low_rank
-from dmnl_jax.arrays.axes import add_exactly, dot, jit, positions, unrolls
+from dmnl_jax.arrays.axes import dot, jit, kahan_add, positions, unrolls
 from dmnl_jax.arrays.low_rank import Factor, Factored, Inverse, LowRank
 from dmnl_jax.arrays.low_rank import diagonal as diagonal
 from dmnl_jax.arrays.products import are_many, product
@@ -193,7 +193,7 @@ def accumulated(matrix: Array, rounding: Array, gain: Matrix, ridge: Real) -> tu
 def summed(matrix: Array, rounding: Array, gain: Array) -> tuple[Array, Array]:
     """`matrix` + `gain` by Kahan summation, and its `rounding`."""
     if not are_many(len(matrix)):
-        return add_exactly(matrix, rounding, gain)
+        return kahan_add(matrix, rounding, gain)
     term = backends.materialize(backends.out_of_place(gain + rounding, rounding))
     after = backends.materialize(backends.out_of_place(matrix + term, matrix, term))
     return after, backends.out_of_place(term - (after - matrix), matrix, term)
@@ -207,7 +207,7 @@ def sheared(matrix: Array, rounding: Array, shift: Float[Array, "D *runs"]) -> t
     first = matrix[0] + rounding[0] if (is_large := are_many(len(matrix))) else matrix[0]
     moved = first - shift * (first[0] / 2)
     change = -(shift[:, None] * moved + moved[:, None] * shift)
-    return (matrix, rounding + change) if is_large else add_exactly(matrix, rounding, change)
+    return (matrix, rounding + change) if is_large else kahan_add(matrix, rounding, change)
 
 
 def correlate(covariance: Float[Array, "D D *runs"], noise: Float[Array, "D *runs"]) -> Array:

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dmnl_jax.arrays.axes import add_exactly
+from dmnl_jax.arrays.axes import kahan_add
 from dmnl_jax.arrays.tables import Table
 from dmnl_jax.configuration.settings import Real
 from dmnl_jax.problem import Context, user_id_of
@@ -34,7 +34,7 @@ class Loyalty:
     def after(self, diversity: Array, memory: Real) -> "Loyalty":
         """ḡ + (g - ḡ)/m, for an offer whose g is this share of the largest."""
         change = (1 - diversity - self.shortfall) / memory
-        return Loyalty(*add_exactly(self.shortfall, self.rounding, change))
+        return Loyalty(*kahan_add(self.shortfall, self.rounding, change))
 
 
 @pytree

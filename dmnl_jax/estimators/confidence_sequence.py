@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.arrays import linalg
-from dmnl_jax.arrays.axes import add_exactly, batched, dot, jit_step, largest, positions
+from dmnl_jax.arrays.axes import batched, dot, jit_step, kahan_add, largest, positions
 from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.choice import Observation, derivatives, linear
 from dmnl_jax.configuration import settings
@@ -167,8 +167,8 @@ class ConfidenceSequence:
         step = linalg.times(after.inverse, slope)
         rise = dot(slope, step) - dot(gradient + bent, offset)
         rise += dot(margin, (bounds + jnp.abs(state.weights)) ** 2)  # The most it can add.
-        weights, of_weights = add_exactly(state.weights, state.rounding[0], -step)
-        level, of_level = add_exactly(state.level, state.rounding[2], rise)
+        weights, of_weights = kahan_add(state.weights, state.rounding[0], -step)
+        level, of_level = kahan_add(state.level, state.rounding[2], rise)
 
         is_empty = state.is_empty | self._is_outside(weights, after.inverse, level, problem)
         after = evolve(after, round=state.round + 1, weights=weights, level=level)

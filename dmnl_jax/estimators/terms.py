@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.arrays import linalg
-from dmnl_jax.arrays.axes import add_exactly, dot, for_each_run, positions, total
+from dmnl_jax.arrays.axes import dot, for_each_run, kahan_add, positions, total
 from dmnl_jax.estimators import spreads
 from dmnl_jax.estimators.user_effects import PARTS, by_part, for_each_weight
 from dmnl_jax.estimators.user_scale import UserScale
@@ -120,7 +120,7 @@ class Terms:
         shifts = shift[:, None], None if user_shift is None else user_shift[:, None]
         once = self.fall(hessian, *shifts)
         half = once - self.fall(once.swapaxes(0, 1), *shifts) / 2
-        after = add_exactly(hessian, rounding, -(half + half.swapaxes(0, 1)))
+        after = kahan_add(hessian, rounding, -(half + half.swapaxes(0, 1)))
         return _joined(each, weights[size : size + self.steps]), *after
 
     def fall(self, regressors: Array, shift: Array, user_shift: Array | None) -> Array:

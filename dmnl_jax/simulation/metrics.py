@@ -7,7 +7,7 @@ from typing import Any, Protocol, runtime_checkable
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from dmnl_jax.arrays.axes import across_runs, add_exactly, call_method
+from dmnl_jax.arrays.axes import across_runs, call_method, kahan_add
 from dmnl_jax.environments.protocol import Turn as Turn
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import Problem
@@ -42,7 +42,7 @@ class _Sum:
         return jnp.zeros(()), jnp.zeros(())
 
     def update(self, tally: Any, turn: Turn) -> Any:
-        return add_exactly(tally[0], tally[1], _number(self.term(turn)))
+        return kahan_add(tally[0], tally[1], _number(self.term(turn)))
 
     def value(self, tally: Any) -> Any:
         return tally[0]

@@ -14,7 +14,7 @@ from dmnl_jax.agents.protocol import (
     is_sound,
 )
 from dmnl_jax.arrays import draws, linalg
-from dmnl_jax.arrays.axes import add_exactly, call_method, stacked, total
+from dmnl_jax.arrays.axes import call_method, kahan_add, stacked, total
 from dmnl_jax.environments.protocol import Turn, items_react, truth_at
 from dmnl_jax.problem import Context
 from dmnl_jax.pytrees import evolve, is_built_in, pytree
@@ -114,7 +114,7 @@ class Player:
         state, backlog = self._learn(carry, turn)
 
         terms = stacked(turn.regret, turn.reward, jnp.asarray(turn.diversity), explored)
-        sums, tallies = add_exactly(carry.sums, carry.lost, terms), carry.tallies
+        sums, tallies = kahan_add(carry.sums, carry.lost, terms), carry.tallies
         if self.metrics is not None and tallies is not None:
             tallies = self.metrics.update(tallies, evolve(turn, state=carry.state), self.runs)
         noted = faults.update(carry.faults, round, found, self._seems_sound(state))

@@ -15,6 +15,7 @@ QUICK_AGENTS = ("adaptive-dmnl", "ofu-dmnl", "mmr")
 
 _FORGETFUL = {"memory": [500.0, 2000.0, 1e6]}
 _PAPERS = {"intercept": True, "regularization": [2.0, 8.0, 32.0], "radius": [0.0, 0.3, 1.0, 3.0]}
+_LINEAR = {"intercept": [False, True], "radius": [0.0, 0.03, 0.1, 0.3, 1.0, 3.0]}
 _REFITTED = _PAPERS | {"refit_every": 20}  # A fit in every round would take most of the suite.
 
 CANDIDATES: dict[str, dict[str, Any]] = {
@@ -22,7 +23,7 @@ CANDIDATES: dict[str, dict[str, Any]] = {
     "epsilon-greedy": _FORGETFUL | {"exploration": [0.0, 0.1, 0.3, 1.0]},
     "mmr": _FORGETFUL | {"relevance": [0.6, 0.75, 0.9, 1.0]},
     "dpp": _FORGETFUL | {"relevance": [0.25, 0.5, 1.0, 2.0]},
-    "lsb-greedy": {"intercept": [False, True], "radius": [0.0, 0.03, 0.1, 0.3, 1.0, 3.0]},
+    "lsb-greedy": _LINEAR,
     "ofu-dmnl": _PAPERS | {"radius": [0.3, 1.0], "exploration": [1.0, "off"]},
     "ofu-dmnl-full": _PAPERS,
     "ofu-mnl-dr": {
@@ -45,6 +46,13 @@ CANDIDATES: dict[str, dict[str, Any]] = {
         "learning_rate": [0.007, 0.02, 0.06],
         "regularization": [1.0, 4.0],
         "exploration": [0.5, 1.5],
+    },
+    "ts-dmnl": _PAPERS,
+    "cascade-lsb": _LINEAR,
+    "c2ucb": {
+        "intercept": True,
+        "diversity_reward": [0.0, 0.02, 0.1, 0.5],
+        "radius": [0.1, 0.3, 1.0],
     },
 }
 # What `dmnl suite --tune` picks from those, in each part.
@@ -106,7 +114,7 @@ _PERSONAL: dict[str, dict[str, Any]] = {
 CHOSEN = {1: _WITH_IDS | _WITHOUT_IDS, 2: _WITH_IDS, 3: _WITH_IDS | _CURVED}
 CHOSEN[4] = CHOSEN[1] | _PERSONAL
 _UNTUNED: dict[str, dict[str, Any]] = {
-    **{f"{kind} (defaults)": {"kind": kind} for kind in ("adaptive-dmnl", "ofu-dmnl")},
+    **{f"{k} (defaults)": {"kind": k} for k in ("adaptive-dmnl", "ofu-dmnl", "neural-dmnl")},
     "epsilon-greedy (no exploring)": {"kind": "epsilon-greedy", "exploration": 0.0},
 }
 
