@@ -15,6 +15,7 @@ from .agents.ofu import MirrorDescentAgent as MirrorDescentAgent
 from .agents.ofu import OFUDMNLFull as OFUDMNLFull
 from .agents.ofu import OFUMNLPlus as OFUMNLPlus
 from .agents.protocol import Agent as Agent
+from .agents.python import PythonAgent as PythonAgent
 from .agents.random import Random as Random
 from .agents.rerankers import DPP as DPP
 from .agents.rerankers import MMR as MMR
@@ -82,11 +83,14 @@ from .similarity import similarities as similarities
 from .simulation.metrics import Metric as Metric
 from .simulation.simulate import simulate as simulate
 from .simulation.steps import EnvironmentState as EnvironmentState
+from .simulation.steps import as_gymnasium as as_gymnasium
 from .simulation.steps import optimal_assortment as optimal_assortment
 from .simulation.steps import reset as reset
 from .simulation.steps import step as step
 from .simulation.trace import Trace as Trace
 from .submodularity import check_diversity as check_diversity
+from .suite.run import SuiteResults as SuiteResults
+from .suite.run import run_suite as run_suite
 from .sweep.loading import load_results as load_results
 from .sweep.run import run_sweep as run_sweep
 from .sweep.tuning import Tuned as Tuned

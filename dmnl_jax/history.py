@@ -1,5 +1,6 @@
 """`rollout`: one run, with everything that happened in it."""
 
+import dataclasses
 from typing import TYPE_CHECKING, Any
 
 import jax
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.agents.protocol import Agent
+from dmnl_jax.agents.python import check_is_pure, name_of_agent
 from dmnl_jax.arrays import backends, programs
 from dmnl_jax.arrays.axes import jit_step, only_run
 from dmnl_jax.arrays.compiler import Target
@@ -17,12 +19,13 @@ from dmnl_jax.configuration.settings import POSITIVE, is_traced
 from dmnl_jax.environments.protocol import Environment, as_truth, reacts
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import GUEST, Context
-from dmnl_jax.pytrees import pytree
+from dmnl_jax.pytrees import evolve, pytree
 from dmnl_jax.simulation import faults, loop
 from dmnl_jax.simulation.arguments import check_seed, without_gradient
 from dmnl_jax.simulation.loop import FixedLoop
-from dmnl_jax.simulation.player import Batch
+from dmnl_jax.simulation.player import Batch, Carry
 from dmnl_jax.simulation.preflight import Preflight
+from dmnl_jax.simulation.python_loop import PythonLoop
 from dmnl_jax.simulation.resources import DEFAULT_MEMORY
 from dmnl_jax.simulation.result_warnings import warn_of_failures
 from dmnl_jax.simulation.simulate import experiment_of
@@ -42,7 +45,7 @@ class History:
         probabilities: of each place, `[T, K]`.
         reward: R(Sₜ), `[T]`.
         regret: R(S*) - R(Sₜ), `[T]`.
-        state: the agent's, after the last round.
+        state: the agent's, after the last round. For a `PythonAgent`, its object.
         true_weights: w* = [θ*, λ*] in round 1, `[d + 1]`.
         truth: all that the environment hid. Where tastes change, `truth.at(t)` is round t's.
         finite: false if the run failed, as in `Trace`. Its rounds are kept, to show why.
@@ -129,15 +132,19 @@ def rollout(
     batch = experiment.batch(runs[:, None], preflight.optimum)
 
     if is_traced((batch, jax.device_put(0))):
+        check_is_pure(agent)
         return without_gradient(_play(without_gradient(batch)))[0]
     device = jax_settings.default_devices()[0]
     target = Target(device, backends.in_form.value or backends.form_for(device.platform))
     target = target.for_features(preflight.dim)
-    program = programs.compiled(target, _play, batch, fingerprint=preflight.fingerprint)
-    played: tuple[History, Array] = program(jax.tree.leaves(batch))
-    round, cause = np.asarray(played[1])
-    warn_of_failures(type(agent).__name__, experiment.seeds, round, faults.in_words(cause))
-    return played[0]
+    if preflight.in_python:
+        history, failures = _play_in_python(batch, target, preflight.fingerprint)
+    else:
+        program = programs.compiled(target, _play, batch, fingerprint=preflight.fingerprint)
+        history, failures = program(jax.tree.leaves(batch))
+    round, cause = np.asarray(failures)
+    warn_of_failures(name_of_agent(agent), experiment.seeds, round, faults.in_words(cause))
+    return history
 
 
 def _check_memory(preflight: Preflight, size: int, horizon: int, memory: float) -> None:
@@ -155,7 +162,7 @@ def _check_memory(preflight: Preflight, size: int, horizon: int, memory: float) 
 
 @jit_step
 def _play(batch: Batch) -> tuple[History, Array]:
-    assert batch.horizon is not None and batch.optimum is not None
+    assert batch.horizon is not None
     stops, fixed = jnp.array([batch.horizon], jnp.int32), FixedLoop(1, batch.horizon, False)
 
     def play() -> Any:
@@ -163,7 +170,23 @@ def _play(batch: Batch) -> tuple[History, Array]:
             return loop.play_chunk(batch, None, stops, fixed=fixed, keep_turns=True)
 
     last, _, failures, turns = backends.by_platform(play)
-    turns, truth = jax.tree.map(lambda x: x[0], turns), batch.world().first_truth()
+    return _history(batch, jax.tree.map(lambda x: x[0], turns), last, failures), failures
+
+
+def _play_in_python(batch: Batch, target: Target, fingerprint: Any) -> tuple[History, Any]:
+    assert batch.horizon is not None
+    target = dataclasses.replace(target, form=loop.form_for_agent(target.form, batch.agent))
+    run = PythonLoop(batch, 1, target, fingerprint, keep_turns=True)
+    # Copies, since each of JAX's small arrays would hold far more memory than its numbers.
+    each = [jax.tree.map(np.array, run.play()) for _ in range(batch.horizon)]
+    turns, failures = jax.tree.map(lambda *rounds: np.stack(rounds), *each), run.record()[1]
+    history = jit_step(_history)(batch, turns, run.carry, failures)
+    return evolve(history, state=run.agents[0]), failures
+
+
+def _history(batch: Batch, turns: Any, last: Carry, failures: Any) -> History:
+    assert batch.optimum is not None
+    truth = batch.world().first_truth()
     history = History(
         *(turns.context, turns.assortment, turns.choice, turns.probabilities),
         *(turns.reward, turns.regret, last.state, truth.weights, truth),
@@ -172,4 +195,4 @@ def _play(batch: Batch) -> tuple[History, Array]:
         last_truth=last.truth,
         regret_is_myopic=reacts(batch.environment),
     )
-    return only_run(history), failures
+    return only_run(history)

@@ -1,4 +1,4 @@
-"""Thompson sampling on the DMNL model, under a new diversity function, beside OFU-DMNL."""
+"""Boltzmann exploration on the DMNL model, under a new diversity function, beside OFU-DMNL."""
 
 import sys
 
@@ -19,30 +19,24 @@ class LogCount(dj.CategoryDiversity):
 
 
 @dj.pytree
-class TSDMNL(dj.MirrorDescentAgent):
-    """Offers the best assortment for one draw of w from N(wₜ, α²H⁻¹)."""
+class Boltzmann(dj.MirrorDescentAgent):
+    """Offers the best assortment for its estimates plus Gumbel noise, which cools as 1/√t."""
+
+    temperature: float = 1.0
 
     def select(self, key, state, context):
-        covariance = jnp.linalg.inv(state.hessian)
-        noise = jax.random.multivariate_normal(key, jnp.zeros(len(covariance)), covariance)
-        weights = state.weights + self.current_radius(state) * noise
-        return dj.best_assortment(
-            context.features @ weights[:-1],
-            context,
-            state.problem.diversity,
-            jnp.maximum(weights[-1], 0),
-            state.problem.assortment_size,
-            category_cap=state.problem.category_cap,
-        )
+        noise = jax.random.gumbel(key, (len(context.features),)) / jnp.sqrt(state.round)
+        utilities = context.features @ state.weights[:-1] + self.temperature * noise
+        return dj.best_list(utilities, state.weights[-1], context, state.problem)
 
 
 if __name__ == "__main__":
-    dj.check_agent(TSDMNL())
+    dj.check_agent(Boltzmann())
     spec = {
         "horizon": 2000,
         "seeds": 32,
         "environment": {"diversity": {"kind": LogCount, "steepness": [1.0, 4.0]}},
-        "agents": [{"kind": TSDMNL, "name": "ts-dmnl", "radius": [0.3, 1.0]}, "ofu-dmnl", "random"],
+        "agents": [{"kind": Boltzmann, "temperature": [0.3, 1.0]}, "ofu-dmnl", "random"],
     }
     results = dj.run_sweep(spec, out=sys.argv[1] if len(sys.argv) > 1 else None)
-    print(dj.summarize(results)[["agent", "steepness", "radius", "regret_mean"]].round(1))
+    print(dj.summarize(results)[["agent", "steepness", "temperature", "regret_mean"]].round(1))

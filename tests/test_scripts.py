@@ -21,8 +21,8 @@ def test_the_example_of_a_new_agent_learns(tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", ["own_agent.py", str(tmp_path)])
     runpy.run_path(str(SCRIPTS / "own_agent.py"), run_name="__main__")
     regret = pd.read_csv(tmp_path / "summary.csv").groupby("agent")["regret_mean"]
-    assert regret.size().to_dict() == {"ts-dmnl": 4, "ofu-dmnl": 2, "random": 2}
-    assert regret.max()["ts-dmnl"] < 0.4 * regret.min()["random"]
+    assert regret.size().to_dict() == {"Boltzmann": 4, "ofu-dmnl": 2, "random": 2}
+    assert regret.max()["Boltzmann"] < 0.4 * regret.min()["random"]
 
 
 @contextlib.contextmanager
@@ -131,3 +131,10 @@ def test_with_loyalty_the_policy_of_no_regret_does_not_earn_most(tmp_path):
     far_sighted, myopic, learner, random = (float(row[:5]) for row in printed.splitlines())
     assert (random, myopic, far_sighted) == pytest.approx((0.215, 0.332, 0.381), abs=0.01)
     assert learner > random + 0.05 and (tmp_path / "loyalty.png").exists()
+
+
+def test_a_numpy_agent_ends_in_a_figure_of_a_columns_width_and_a_table(tmp_path):
+    runpy.run_path(str(SCRIPTS / "paper_figure.py"))["main"](tmp_path, 100)
+    assert b"/MediaBox [ 0 0 234 158.4 ]" in (tmp_path / "figure.pdf").read_bytes()
+    rows = (tmp_path / "table.tex").read_text().splitlines()[4:-2]
+    assert len(rows) == 6 and rows[0].startswith("LinUCB &") and rows[4].startswith("C$^2$UCB")

@@ -53,7 +53,7 @@ from dmnl_jax.stored import kinds
 from dmnl_jax.suite import entrants
 assert kinds.find("agent", "dice") is dj.Dice and kinds.name_of(dj.Dice()) == "dice"
 assert styles.title_of("dice") == "The Dice" and styles.line_styles(["dice"])["dice"]
-assert {"kind": "dice"} in entrants.tables(None, [], False, False, 1)
+assert {"kind": "dice"} in entrants.tables(None, {}, False, False, 1)
 """
     subprocess.run([sys.executable, "-c", program], check=True, cwd=tmp_path)
 

@@ -12,9 +12,11 @@ from dmnl_jax.stored import kinds
 from dmnl_jax.stored.descriptions import key_of
 from dmnl_jax.suite import entrants, outputs, worlds
 from dmnl_jax.suite.playing import Played, Suite
-from dmnl_jax.suite.scores import scores_of, standings
+from dmnl_jax.suite.scores import mean_scores, scores_of, standings
 from dmnl_jax.sweep.run import Runner
+from tests import plugins
 from tests.cli.test_commands import dmnl  # noqa: F401
+from tests.simulation.test_python_agent import LinUCB
 from tests.sweep.common import written
 
 SMALL = {"num_items": 5, "assortment_size": 2, "dim": 2}
@@ -25,27 +27,31 @@ def test_a_change_to_the_worlds_or_settings_needs_a_new_version():
         return {kind: table for kind, table in tables.items() if not kind.startswith(later)}
 
     parts, later = worlds.by_part(worlds.WORLDS), ("certified", "neural")
-    tables = entrants.CANDIDATES, entrants.CHOSEN[1], entrants.CHOSEN[2]
+    # New agents join a version, since they change no other agent's score.
+    newest = ("ts-dmnl", "cascade-lsb", "c2ucb")
+    known = without(entrants.CANDIDATES, *newest)
+    picked = {part: without(each, *newest) for part, each in entrants.CHOSEN.items()}
+    tables = known, picked[1], picked[2]
     first = {name: world[:3] for name, world in parts[1].items()}
     settings = [without(each, "epoch", *later) for each in tables[:2]]
     assert key_of([first, worlds.FULL, worlds.QUICK, *settings]) == "1e8f80b9ca21a5ea20e67fdb"
     candidates, *chosen = (without(each, *later) for each in tables)
     second = [parts[1] | parts[2], candidates, dict(enumerate(chosen, 1))]
     assert key_of(second) == "d79e3444dbbd4bb51e849af6"
-    chosen = {part: entrants.CHOSEN[part] for part in (1, 2, 3)}
-    third = [parts[1] | parts[2] | parts[3], entrants.CANDIDATES, chosen]
+    chosen = {part: picked[part] for part in (1, 2, 3)}
+    third = [parts[1] | parts[2] | parts[3], known, chosen]
     assert key_of(third) == "ac15ed1868ad1b86c829f947"
-    content = [worlds.WORLDS, entrants.CANDIDATES, entrants.CHOSEN]
+    content = [worlds.WORLDS, known, picked]
     assert {worlds.VERSION: key_of(content)} == {4: "e848040c9ac9bec301f08266"}
 
 
 def test_every_tuned_agent_has_twelve_candidates_and_one_of_them_is_chosen(tmp_path):
     suite = Suite(Runner(), worlds.WORLDS, worlds.FULL, tmp_path, tmp_path)
-    everyone = entrants.tables(None, [], False, False, 1)
+    everyone = entrants.tables(None, {}, False, False, 1)
     assert {table["kind"] for table in everyone} == set(kinds.KINDS["agent"])
     for kind, part in itertools.product([*entrants.CANDIDATES, entrants.CROSSED], entrants.CHOSEN):
         candidates, (chosen,) = (
-            suite.variants(entrants.tables([kind], [], False, tune, part)[:1])
+            suite.variants(entrants.tables([kind], {}, False, tune, part)[:1])
             for tune in (True, False)
         )
         assert len(candidates) == 12 and chosen.key in [each.key for each in candidates]
@@ -119,3 +125,71 @@ def test_the_command_tunes_scores_and_resumes(dmnl, tmp_path, monkeypatch):  # n
     assert {place for place, runs in computed.items() if runs} == {
         ("quick-2", stage, "pool") for stage in ("tuning", "scoring")
     }
+
+
+def test_the_mean_score_has_the_bootstraps_interval_although_worlds_share_seeds(rng):
+    luck = rng.lognormal(0, 0.5, 400)
+    values = np.array([0.1, 1, 0.3, 1])[:, None] * rng.lognormal(0, 0.1, (4, 400))
+    values[::2] *= luck
+    coords = {"agent": ["a", "random"], "seed": range(400)}
+    played = {n: Played(xr.DataArray(values[n : n + 2], coords), "exact", {}) for n in (0, 2)}
+
+    def mean(*rows):
+        return (rows[0].mean() / rows[1].mean() + rows[2].mean() / rows[3].mean()) / 2
+
+    found = mean_scores(played).loc["a"]
+    expected = stats.bootstrap(values, mean, paired=True, n_resamples=3000, rng=rng)
+    assert found["mean"] == pytest.approx(mean(*values))
+    assert [*found[1:]] == pytest.approx(expected.confidence_interval, abs=1e-3)
+
+
+class NeedsCategories(LinUCB):
+    def __init__(self, problem, rng, radius=0.3):
+        if problem.diversity is None:
+            raise dj.InputError("It needs a g.")
+        super().__init__(problem, rng, radius)
+
+
+def test_from_python_it_scores_any_agents_in_our_worlds_and_ones_own(tmp_path, monkeypatch, dmnl):  # noqa: F811
+    monkeypatch.setattr(worlds, "QUICK", worlds.Size("quick", 60, 4, 2))
+    mine = {"mine": dj.Synthetic(**SMALL), "plain": SMALL | {"diversity": "off"}}
+    agents = [{"kind": NeedsCategories, "radius": [0.3, 99.0]}, dj.C2UCB()]
+    found = dj.run_suite(agents, worlds=["paper", mine], quick=True, out=tmp_path / "suite")
+    scores = found.scores.set_index(["world", "agent"])
+    ours, chance = (
+        float(dj.simulate(mine["mine"], a, 60, 4).regret[:, -1].mean())
+        for a in (dj.C2UCB(), dj.Random())
+    )
+    assert scores.loc[("mine", "c2ucb"), "regret_share"] == pytest.approx(ours / chance, rel=1e-3)
+    assert scores.loc[("plain", "NeedsCategories"), "cannot_play"] == "It needs a g."
+    assert found.summary.set_index("agent")["worlds"].to_dict() == {
+        "c2ucb": 3,
+        "NeedsCategories": 2,
+    }
+    assert found.summary["mean"][0] == pytest.approx(scores["regret_share"][:, "c2ucb"].mean())
+    assert found.scores.columns.equals(pd.read_csv(tmp_path / "suite" / "scores.csv").columns)
+
+    written(tmp_path / "mine.toml", {"worlds": {"mine": SMALL}, "agents": [{"kind": "c2ucb"}]})
+    assert dmnl("suite mine.toml --quick --worlds mine --out again")[0] == 0
+    again = pd.read_csv(tmp_path / "again" / "scores.csv")
+    assert again["regret_share"].tolist() == pytest.approx([ours / chance, 1], rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"worlds": ["papr"]}, "Did you mean 'paper'"),
+        ({"worlds": []}, "worlds is empty"),
+        ({"worlds": [dj.Synthetic()]}, "needs a name"),
+        ({"worlds": {"Paper": {}}}, "is taken"),
+        ({"worlds": {"../up": {}}}, "letters, digits"),
+        ({"worlds": {"mine": {"dim": [2, 3]}}}, "has a list of settings"),
+        ({"worlds": {"mine": {"loyalty": 1.0}}}, "reacts to offers"),
+        ({"worlds": {"mine": SMALL | {"num_items": 2}}}, "no regret to compare with"),
+        ({"agents": [dj.MMR(), dj.MMR(relevance=0.1)]}, "Two agents are called 'mmr'"),
+        ({"agents": {"random": dj.MMR()}}, "Two agents are called 'random'"),
+    ],
+)
+def test_bad_worlds_and_agents_are_refused(options, message):
+    with pytest.raises(dj.InputError, match=message):
+        dj.run_suite(**{"agents": [plugins.FirstItems()]} | options, quick=True)

@@ -3,7 +3,6 @@
 Hwang, Kim and Oh (2025) study MNL bandits whose utilities are not linear.
 """
 
-import contextlib
 import functools
 from collections.abc import Callable
 from dataclasses import KW_ONLY
@@ -23,16 +22,21 @@ from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, POSITIVE, Auto, Real
 from dmnl_jax.diversity import score
 from dmnl_jax.errors import InputError
-from dmnl_jax.estimators import networks, observing
-from dmnl_jax.estimators.networks import Network, Replay, Training
+from dmnl_jax.estimators import architectures, networks, observing, optimizers
+from dmnl_jax.estimators.architectures import Network
+from dmnl_jax.estimators.networks import Parameters, Replay, Training
 from dmnl_jax.estimators.observing import jit_update
+from dmnl_jax.estimators.optimizers import LEARNING_RATE
 from dmnl_jax.estimators.scale import Scale
 from dmnl_jax.estimators.traits import Estimate, Traits
 from dmnl_jax.problem import Assortment, Context, Problem, runs_in
 from dmnl_jax.pytrees import evolve, pytree, real_bytes
 
-_LEARNING_RATE = 0.02
 _DIVERSITY_NOISE = 3.0  # A round tells of K items, but of only one g.
+
+
+class _NotGiven(float):
+    """A default that can be told from the same number given."""
 
 
 @pytree
@@ -76,13 +80,18 @@ class NeuralDMNL:
     diversity, and otherwise greedy. It ignores ids and the norm bound.
 
     Attributes:
-        network: a pair of pure functions. `init(key, d)` gives the parameters, and
-            `apply(parameters, x)` maps standardised features `[N, d]` to `[N]` or `[N, 1]`. By
-            default, a linear term plus one layer of `width` GELU units.
+        network: it maps an item's standardised features to a number. Give an Equinox or a Flax
+            module; a function from a key and d to an Equinox module, for a start that differs by
+            seed; or a pair `(init, apply)`, Flax's or with `init(key, d)`, whose
+            `apply(parameters, x)` maps `[N, d]` to `[N]` or `[N, 1]`. By default, a linear term
+            plus one layer of `width` GELU units.
         optimizer: the name of one of Optax's, or any function from a learning rate to an
             optimiser, or an optimiser with a rate of its own.
         learning_rate: "auto" is 0.02.
         regularization: the precision of a prior that holds the network's parameters at their start.
+        prior: "fixed" has that precision. "adaptive" multiplies it, for each array of parameters,
+            by a factor that falls as the array grows. "auto" is adaptive, unless you give
+            `regularization`.
         exploration: in round t, each utility has noise of this standard deviation over √t.
         width: of the default network.
         history: how many of the latest rounds are kept.
@@ -93,27 +102,30 @@ class NeuralDMNL:
     network: Any = None
     optimizer: Any = "adam"
     learning_rate: Real | Auto = settings.real("auto", POSITIVE, also=("auto",))
-    regularization: Real = settings.real(1.0, NON_NEGATIVE)
+    regularization: Real = settings.real(_NotGiven(1.0), NON_NEGATIVE)
     exploration: Real = settings.real(1.5, NON_NEGATIVE)
     width: int = settings.size(32)
     history: int = settings.size(8192)
     replays: int = settings.size(16)
+    prior: str = settings.option("auto", "adaptive", "fixed", was="fixed")
     _has_costly_update = True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.prior, str) and self.prior == "auto":
+            adapts = isinstance(self.regularization, _NotGiven)
+            object.__setattr__(self, "prior", "adaptive" if adapts else "fixed")
 
     def _check(self) -> None:
         if self.network is not None:
-            if not _is_pair(self.network):
-                raise InputError(
-                    f"network must be a pair of functions, (init, apply), not {self.network!r:.60}."
-                )
-            object.__setattr__(self, "network", tuple(self.network))
-        if _is_pair(self.optimizer) and not isinstance(self.learning_rate, str):
+            object.__setattr__(self, "network", architectures.as_setting(self.network))
+        object.__setattr__(self, "optimizer", optimizers.as_setting(self.optimizer))
+        if architectures.is_pair(self.optimizer) and not isinstance(self.learning_rate, str):
             raise InputError(
                 "This optimizer has its own learning rate. To set or sweep learning_rate, pass "
                 "the function that makes it, such as optax.sgd."
             )
         if self.optimizer != "adam":  # Optax is slow to import.
-            self._optimizer()
+            optimizers.check_descends(optimizers.from_setting(self.optimizer, LEARNING_RATE))
 
     @property
     def traits(self) -> Traits:
@@ -126,16 +138,17 @@ class NeuralDMNL:
         )
 
     def init(self, problem: Problem, key: Array) -> NeuralState:
-        """A random network, no base utility, and a mild taste for diversity."""
+        """A random network, no base utility, and a mildly positive λ."""
         runs, size = draws.runs_of(key), problem.assortment_size
         of_network, of_replays = draws.round_keys(key, 0, 2)
 
         def first(self: NeuralDMNL, key: Array) -> Training:
-            return networks.first_training(self._network(), self._optimizer(), key, problem.dim)
+            start = networks.first_parameters(self._network(), key, problem.dim)
+            return Training(start, start, start, self._optimizer(start).init(start))
 
-        training, zeros = _each_run(first, runs)(self, of_network), jnp.zeros(runs)
+        started, zeros = _each_run(first, runs)(self, of_network), jnp.zeros(runs)
         history = Table.zeros(self.history, size * problem.dim + 1, size + 1, runs)
-        learned = (training, zeros + training.average.taste, Scale.empty(problem.dim, runs))
+        learned = (started, zeros + started.average.taste, Scale.empty(problem.dim, runs))
         return NeuralState(problem, jnp.int32(1), of_replays, *learned, zeros, zeros, history)
 
     @jit_step
@@ -144,8 +157,8 @@ class NeuralDMNL:
         observing.check_context(state.problem, context)
         x = state.scale.standardised(jnp.where(context.mask[:, None], context.features, 0))
 
-        def estimates(training: Training, x: Array) -> Array:
-            return networks.utilities(self._network(), training.average, x)
+        def estimates(trained: Training, x: Array) -> Array:
+            return networks.utilities(self._network(), trained.average, x)
 
         found: Array = _each_run(estimates, runs_in(context))(state.training, x)
         return found - state.diversity_weight * state.usual_diversity
@@ -169,16 +182,17 @@ class NeuralDMNL:
         state = self._remembering(evolve(state, scale=state.scale.after(context)), offer, choice)
         held = jnp.minimum(state.round, self.history)
 
-        def step(self: NeuralDMNL, training: Training, replay: Replay, outside_weight: Real) -> Any:
-            given = (self._network(), replay, training.first, held, self.regularization)
+        def step(self: NeuralDMNL, so_far: Training, replay: Replay, outside_weight: Real) -> Any:
+            factors = networks.adapted_precisions(so_far) if self.prior == "adaptive" else None
+            given = (self._network(), replay, so_far.first, held, self.regularization, factors)
             loss = functools.partial(networks.loss, *given, outside_weight)
-            return networks.trained(training, self._optimizer(), loss, state.round)
+            return networks.trained(so_far, self._optimizer(so_far.latest), loss, state.round)
 
         given = (state.training, self._replay(state, held), state.problem.outside_weight)
-        training, is_finite = _each_run(step, runs_in(context))(self, *given)
+        trained, is_finite = _each_run(step, runs_in(context))(self, *given)
         is_finite &= jnp.isfinite(state.diversity_weight)
-        weight = jnp.where(is_finite, training.average.taste / _unit(state), jnp.nan)
-        return evolve(state, round=state.round + 1, training=training, diversity_weight=weight)
+        weight = jnp.where(is_finite, trained.average.taste / _unit(state), jnp.nan)
+        return evolve(state, round=state.round + 1, training=trained, diversity_weight=weight)
 
     def _of_offer(self, state: NeuralState, offer: Context) -> Array:
         g = score(state.problem.diversity, offer)
@@ -217,27 +231,14 @@ class NeuralDMNL:
         return 2 * real_bytes() * jaxprs.numbers_computed(forward.jaxpr)
 
     def _network(self) -> Network:
-        return networks.perceptron(self.width) if self.network is None else Network(*self.network)
+        if self.network is None:
+            return architectures.perceptron(self.width)
+        return architectures.from_setting(self.network)
 
-    def _optimizer(self) -> Any:
-        import optax
-
-        made = given = self.optimizer
-        maker = getattr(optax, given, None) if isinstance(given, str) else given
-        if callable(maker):
-            rate = _LEARNING_RATE if isinstance(self.learning_rate, str) else self.learning_rate
-            with contextlib.suppress(TypeError):
-                made = maker(rate)
-        if not isinstance(made, optax.GradientTransformation):
-            raise InputError(
-                'optimizer must be one of Optax\'s, as in "sgd", optax.sgd or optax.sgd(0.1); '
-                f"not {given!r:.60}."
-            )
-        return made
-
-
-def _is_pair(value: Any) -> bool:
-    return isinstance(value, tuple | list) and len(value) == 2 and all(map(callable, value))
+    def _optimizer(self, parameters: Parameters) -> Any:
+        rate = LEARNING_RATE if isinstance(self.learning_rate, str) else self.learning_rate
+        made = optimizers.from_setting(self.optimizer, rate)
+        return made if self.optimizer == "adam" else optimizers.fitted_to(made, parameters)
 
 
 def _each_run(function: Callable[..., Any], runs: tuple[int, ...]) -> Callable[..., Any]:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from dmnl_jax.agents.python import PythonAgent
 from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import across_runs, call_method, runs_axes
 from dmnl_jax.errors import InputError
@@ -122,6 +123,8 @@ def tells_exploration(agent: Any) -> bool:
     def we_wrote(method: str) -> bool:
         return is_ours(next((cls for cls in type(agent).__mro__ if method in vars(cls)), object))
 
+    if isinstance(agent, PythonAgent):
+        return False
     return we_wrote("select") or (isinstance(agent, Explores) and not we_wrote("explores"))
 
 

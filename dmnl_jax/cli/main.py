@@ -157,6 +157,8 @@ def run(
             forecast = runner.forecast(resolved, out)
         else:
             results, timing = runner.run(resolved, out)
+    if resolved.grid:
+        terminal.say(f"{resolved.grid}\n")
     if dry_run:
         terminal.say("\n".join(f"{name}: {value}" for name, value in forecast.items()))
         return
@@ -284,7 +286,8 @@ def reproduce(
 @app.command()
 def suite(
     spec: Annotated[
-        Path | None, typer.Argument(help="A TOML file of [[agents]].", show_default=False)
+        Path | None,
+        typer.Argument(help="A TOML file of [[agents]] and [worlds.NAME].", show_default=False),
     ] = None,
     out: Out = Path("suite"),
     agents: Annotated[
@@ -301,6 +304,9 @@ def suite(
     memory: Memory = 2.0,
     device: Device = None,
     compile: Compile = "auto",
+    worlds: Annotated[
+        str | None, _option("Some worlds, such as paper,drift. Default: all.", "NAMES")
+    ] = None,
 ) -> None:
     """Score agents in twenty fixed worlds, by their regret over the random agent's.
 
@@ -309,14 +315,14 @@ def suite(
     agent, are tuned on other seeds. The same command again resumes.
     """
     from dmnl_jax.suite import outputs
-    from dmnl_jax.suite.run import run_suite
+    from dmnl_jax.suite.run import run_from_spec
 
     with process.runner(scheduler, memory, device, compile) as runner:
-        names = flags.names(agents)
-        scores = run_suite(runner, out, spec, names, quick=quick, tune=tune, catalog=catalog)
-    terminal.show_table(outputs.overview(scores))
+        names = flags.names(agents), flags.names(worlds)
+        found = run_from_spec(runner, out, spec, *names, quick=quick, tune=tune, catalog=catalog)
+    terminal.show_table(outputs.overview(found.summary))
     terminal.say(
-        f"{outputs.caption(scores)}{', a preview' * quick}.\n"
+        f"{outputs.caption(found.scores)}{', a preview' * quick}.\n"
         f"Each world's scores are in {out / 'scores.csv'}, beside scores.md, .tex and .png."
     )
 

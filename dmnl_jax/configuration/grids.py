@@ -25,6 +25,24 @@ def grid_shape(tree: Any) -> tuple[int, ...]:
         ) from None
 
 
+def settings_in_grid(tree: Any) -> dict[str, Any]:
+    """The settings that are arrays, by name. Of two with one name, the later has its whole path."""
+    found: dict[str, Any] = {}
+    for (path, leaf), is_setting in zip(
+        jax.tree.leaves_with_path(tree), setting_flags(tree), strict=True
+    ):
+        if is_setting and np.ndim(leaf):
+            *_, name = names = jax.tree_util.keystr(path, simple=True, separator=" ").split()
+            found["_".join(names) if name in found else name] = leaf
+    return found
+
+
+def in_words(dimensions: Sequence[Sequence[str]], count: int) -> str:
+    """A grid whose `dimensions` each have these settings."""
+    parts = [" paired with ".join(names) for names in dimensions]
+    return f"{', crossed with '.join(parts)}, which makes {count:,} combinations."
+
+
 def _module(leaf: Any) -> Any:
     return jnp if is_traced(leaf) else np
 

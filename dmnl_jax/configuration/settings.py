@@ -98,9 +98,7 @@ def size(default: int | None, least: int = 1, *, is_length: bool = True) -> Any:
     return dataclasses.field(default=default, metadata={"check": check})
 
 
-def option(*options: Any) -> Any:
+def option(*options: Any, **metadata: Any) -> Any:
     """A setting with few possible values, static under `jit`. The first is the default."""
-    return dataclasses.field(
-        default=options[0],
-        metadata={"check": lambda name, value: check_option(name, value, options), "static": True},
-    )
+    metadata |= {"check": lambda name, value: check_option(name, value, options), "static": True}
+    return dataclasses.field(default=options[0], metadata=metadata)

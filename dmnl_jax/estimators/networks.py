@@ -1,7 +1,5 @@
 """A network's utilities, and a step of Optax on their likelihood. Written for one run."""
 
-import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,49 +7,23 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import RunsFirst
-from dmnl_jax.arrays.products import precision
 from dmnl_jax.choice import BASE_RATE_PRECISION, log_likelihood
 from dmnl_jax.configuration.settings import Real
 from dmnl_jax.errors import InputError
+from dmnl_jax.estimators.architectures import Network
 from dmnl_jax.estimators.scale import recent_share
 from dmnl_jax.pytrees import pytree
 
-_GAIN = 1.5  # of the hidden layer over the linear term, under the same prior and learning rate
-_TASTE_MEAN, _TASTE_PRECISION = 0.5, 2.0  # The prior on λ·g, at g's largest.
-
-
-class Network(NamedTuple):
-    """`init(key, d)` gives the parameters, and `apply(parameters, x)` maps `[N, d]` to `[N]`."""
-
-    init: Callable[[Array, int], Any]
-    apply: Callable[[Any, Array], Array]
-
-
-def perceptron(width: int) -> Network:
-    """A linear term, plus one layer of `width` GELU units whose output starts at 0."""
-
-    def init(key: Array, dim: int) -> dict[str, Array]:
-        return {
-            "linear": jnp.zeros(dim),
-            "inner": draws.normal(key, 0, (dim, width)),
-            "bias": draws.normal(key, 1, (width,)) / 2,
-            "outer": jnp.zeros(width),
-        }
-
-    def apply(parameters: dict[str, Array], x: Array) -> Array:
-        x = x / math.sqrt(x.shape[1])
-        times = functools.partial(jnp.matmul, precision=precision())
-        units = jax.nn.gelu(times(x, parameters["inner"]) + parameters["bias"])
-        hidden = times(units, parameters["outer"]) * (_GAIN / math.sqrt(width))
-        return times(x, parameters["linear"]) + hidden
-
-    return Network(init, apply)
+_DIVERSITY_MEAN, _DIVERSITY_PRECISION = 0.5, 2.0  # The prior on λ·g, at g's largest.
+_EFFECTIVE_PARAMETERS, _LEAST_SQUARE = 16.0, 0.1  # of each array, under the prior that adapts
 
 
 class Parameters(NamedTuple):
-    """An item's utility is network(x) + base + taste·g, with x and g standardised."""
+    """An item's utility is network(x) + base + taste·g, with x and g standardised.
+
+    Saved states hold these names. `taste` is λ in g's unit.
+    """
 
     network: Any
     base: Array
@@ -77,9 +49,8 @@ class Replay(NamedTuple):
     choices: Int[Array, " rounds"]
 
 
-def first_training(network: Network, optimizer: Any, key: Array, dim: int) -> Training:
-    first = Parameters(network.init(key, dim), jnp.zeros(()), jnp.zeros(()) + _TASTE_MEAN)
-    return Training(first, first, first, optimizer.init(first))
+def first_parameters(network: Network, key: Array, dim: int) -> Parameters:
+    return Parameters(network.init(key, dim), jnp.zeros(()), jnp.zeros(()) + _DIVERSITY_MEAN)
 
 
 def utilities(network: Network, parameters: Parameters, x: Float[Array, "N d"]) -> Array:
@@ -93,22 +64,41 @@ def utilities(network: Network, parameters: Parameters, x: Float[Array, "N d"]) 
     return relevance.ravel() + parameters.base
 
 
+def adapted_precisions(training: Training) -> list[Array]:
+    """The prior's precision for each of the network's arrays, as empirical Bayes would set it.
+
+    It is high for an array that stays near 0, and falls as the clicks move that away.
+    """
+    pairs = zip(
+        *(jax.tree.leaves(x.network) for x in (training.first, training.average)), strict=True
+    )
+    squares = [jnp.sum(first**2 + (now - first) ** 2) for first, now in pairs]
+    return [_EFFECTIVE_PARAMETERS / (_LEAST_SQUARE + square) for square in squares]
+
+
 def loss(
     network: Network,
     replay: Replay,
     first: Parameters,
     held: Array,
     regularization: Real,
+    factors: list[Array] | None,
     outside_weight: Real,
     parameters: Parameters,
 ) -> Array:
-    """The mean loss of a round, and the prior's share if `held` rounds are known."""
+    """The mean loss of a round, and its part of the prior's if `held` rounds are known.
+
+    The network's prior has the precision `regularization`, times any `factors` for its arrays.
+    """
     each = utilities(network, parameters, replay.features).reshape(replay.filled.shape)
     each = jnp.where(replay.filled, each + parameters.taste * replay.diversity[:, None], -jnp.inf)
     fit = log_likelihood(each.T, replay.choices, outside_weight=outside_weight).mean()
     moved = jax.tree.map(lambda now, was: jnp.sum((now - was) ** 2), parameters, first)
-    prior = regularization * sum(jax.tree.leaves(moved.network))
-    prior += BASE_RATE_PRECISION * moved.base + _TASTE_PRECISION * moved.taste
+    squares = jax.tree.leaves(moved.network)
+    prior = regularization * sum(
+        squares if factors is None else map(jnp.multiply, factors, squares)
+    )
+    prior += BASE_RATE_PRECISION * moved.base + _DIVERSITY_PRECISION * moved.taste
     return jnp.asarray(prior / (2 * held) - fit)
 
 
@@ -120,9 +110,7 @@ def trained(
 
     value, gradient = jax.value_and_grad(loss)(training.latest)
     more = {"value": value, "grad": gradient, "value_fn": loss}  # Some optimisers need these.
-    steps, moments = optax.with_extra_args_support(optimizer).update(
-        gradient, training.optimizer, training.latest, **more
-    )
+    steps, moments = optimizer.update(gradient, training.optimizer, training.latest, **more)
     latest = optax.apply_updates(training.latest, steps)
     average = optax.incremental_update(latest, training.average, recent_share(round))
     is_finite = jnp.isfinite(value + optax.tree.norm(latest, squared=True))

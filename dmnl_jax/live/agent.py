@@ -272,6 +272,7 @@ class LiveAgent:
             wait: likewise.
         """
         header, arrays = storage.read_arrays(Path(path), "agent state")
+        agent = saving.as_saved(agent, header)
         saved_agent = saving.settings_in(path, header, "agent", agent)
         saved_problem = saving.settings_in(path, header, "problem", problem)
         live = cls(

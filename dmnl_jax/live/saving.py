@@ -15,8 +15,9 @@ from dmnl_jax.live.intake import Intake
 from dmnl_jax.live.names import Roster
 from dmnl_jax.live.offers import Queue, Tickets
 from dmnl_jax.problem import Problem
+from dmnl_jax.pytrees import evolve
 from dmnl_jax.stored import kinds
-from dmnl_jax.stored.descriptions import alike, describe, key_of
+from dmnl_jax.stored.descriptions import alike, describe, earlier_settings, key_of
 
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 _FEATURE_NAMES = ("feature_names", "user_feature_names")
@@ -44,7 +45,7 @@ def settings_in(path: Any, header: dict[str, Any], role: str, given: Any) -> Any
             for name, value in described.items()
             if name != "kind"
         }
-        return classes[described["kind"]](**settings)
+        return (cls := classes[described["kind"]])(**earlier_settings(cls) | settings)
 
     classes = {
         "Problem": Problem,
@@ -63,6 +64,12 @@ def settings_in(path: Any, header: dict[str, Any], role: str, given: Any) -> Any
             f"{path} needs the {role} that it was saved with, since what your own code has put in "
             f"its state may not hold after a change: {header[role]}."
         ) from None
+
+
+def as_saved(agent: Any, header: dict[str, Any]) -> Any:
+    """A given `agent`, with any setting that its file is older than as it was then."""
+    earlier = {} if "learns_places" in header else earlier_settings(agent)
+    return evolve(agent, **earlier) if earlier else agent
 
 
 def journal_in(path: Any, header: dict[str, Any]) -> Path | None:

@@ -11,7 +11,7 @@ from matplotlib import dates
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from dmnl_jax.report import drawing
+from dmnl_jax.report import drawing, legends
 from dmnl_jax.report.styles import line_styles
 
 _MOST_PERIODS, _FEWEST_VISITS = 12, 200  # of an arm in a period
@@ -45,7 +45,7 @@ def draw(visits: pd.DataFrame, summary: Callable[[pd.DataFrame], pd.DataFrame]) 
         panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         panel.yaxis.set_major_formatter(PercentFormatter(1))
     figure.suptitle("95% intervals, clustered by user. Each holds for one planned look.", size=10)
-    drawing.legend(figure)
+    legends.below(figure)
     return figure
 
 

@@ -17,6 +17,7 @@ from matplotlib.image import AxesImage
 
 from dmnl_jax.errors import printable, unknown
 from dmnl_jax.report.styles import title_of
+from dmnl_jax.report.typesetting import escaped
 from dmnl_jax.stored import storage
 
 FORMATS = ("png", "pdf", "svg")
@@ -24,8 +25,9 @@ _FEW_POINTS = 12
 
 
 def literal(text: Any) -> str:
-    """A user's name, kept from being read as mathtext."""
-    return printable(str(text)).replace("$", r"\$")
+    """A user's name, kept from being read as mathtext or as LaTeX."""
+    text = printable(str(text))
+    return escaped(text) if matplotlib.rcParams["text.usetex"] else text.replace("$", r"\$")
 
 
 class _Figure(Figure):
@@ -69,24 +71,9 @@ def cells(panel: Axes, values: Any, scale: Normalize, style: str) -> AxesImage:
     for (row, column), value in np.ndenumerate(values) if style else ():
         ink = "white" if np.isfinite(value) and scale(value) < 0.55 else "black"
         text = style.format(value) if np.isfinite(value) else "–"
-        panel.text(column, row, text, ha="center", va="center", color=ink, size=8)
+        panel.text(column, row, text, ha="center", va="center", color=ink, size="small")
     panel.grid(False)
     return image
-
-
-def legend(figure: Figure, title: str | None = None) -> None:
-    """One legend under all panels, of the lines that have a label."""
-    lines = {
-        str(line.get_label()): line
-        for panel in figure.axes
-        for line in panel.lines
-        if not str(line.get_label()).startswith("_child")
-    }
-    longest = max(map(len, lines), default=1)
-    columns = max(1, min(len(lines), int(figure.get_figwidth() * 13 / (longest + 10))))
-    columns = math.ceil(len(lines) / math.ceil(len(lines) / columns)) if lines else 1
-    place: dict[str, Any] = {"loc": "outside lower center", "ncols": columns, "title": title}
-    figure.legend(lines.values(), list(lines), frameon=False, handlelength=3.5, **place)
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -6,9 +6,7 @@ from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from dmnl_jax.data.fit.predictions import ALIKE, CATEGORIES, POSITION
 from dmnl_jax.errors import InputError
-from dmnl_jax.report import drawing
 from dmnl_jax.report.scales import Frame
-from dmnl_jax.report.styles import line_styles
 
 _LABELS = {
     CATEGORIES: ("Categories in the offer", "Visits with a click"),
@@ -24,8 +22,8 @@ def draw(rates: pd.DataFrame | None, frame: Frame) -> Figure:
             "This fit was stored without its click rates. Fit the log again to draw it."
         )
     models = list(rates.columns[list(rates.columns).index("observed") + 1 :])
-    groups, styles = rates.groupby("by", sort=False), line_styles(models)
-    figure, panels = drawing.panels(len(groups), frame.size)
+    groups, styles = rates.groupby("by", sort=False), frame.styles(models)
+    figure, panels = frame.panels(len(groups))
     for panel, (kind, rows) in zip(panels, groups, strict=True):
         rows = rows[rows["count"] >= min(_FEWEST, rows["count"].median())]
         x, marker = rows["value"], "_" if len(rows) == 1 else ""
@@ -40,6 +38,6 @@ def draw(rates: pd.DataFrame | None, frame: Frame) -> Figure:
         panel.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
         panel.yaxis.set_major_formatter(PercentFormatter(1))
     frame.apply(panels, may_be_log=False)
-    figure.suptitle("Observed click rates with 95% intervals, and each model's prediction", size=10)
-    drawing.legend(figure)
+    frame.caption(figure, "Observed click rates with 95% intervals, and each model's prediction")
+    frame.legend(figure, panels)
     return figure

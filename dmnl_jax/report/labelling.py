@@ -6,11 +6,11 @@ import numpy as np
 import xarray as xr
 
 from dmnl_jax.errors import InputError
-from dmnl_jax.simulation.trace import METRICS, MYOPIC, Trace
+from dmnl_jax.simulation.trace import METRICS, MYOPIC, TAKEN_COLUMNS, Trace
 
 
 def labelled(results: Any) -> xr.Dataset:
-    """A trace's grid has no names, so its axes become `grid_0`, `grid_1`, …, counted from 0."""
+    """A trace's axes become `grid_0`, `grid_1`, …, counted from 0, with its settings along them."""
     if isinstance(results, xr.Dataset):
         return results
     if not isinstance(results, Trace):
@@ -37,5 +37,10 @@ def labelled(results: Any) -> xr.Dataset:
             "seed": np.asarray(results.seeds, np.int64),
             "round": rounds,
             **grid,
+            **{
+                name: (tuple(grid), np.broadcast_to(values, optimum.shape))
+                for name, values in results.settings.items()
+                if name not in TAKEN_COLUMNS and name not in recorded
+            },
         },
     )

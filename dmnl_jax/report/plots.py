@@ -1,14 +1,17 @@
 """Curves, final values along an axis, and heat maps."""
 
 import itertools
+import warnings
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dmnl_jax.errors import InputError, unknown
+from dmnl_jax.errors import InputError, ResultWarning, unknown
 from dmnl_jax.report import drawing
 from dmnl_jax.report.drawing import literal
 from dmnl_jax.report.labelling import labelled
@@ -21,14 +24,15 @@ from dmnl_jax.report.statistics import (
     is_myopic,
     mean_interval,
     metric_of,
+    paired_settings,
 )
-from dmnl_jax.report.styles import MAX_LINES, line_styles, title_of
+from dmnl_jax.report.styles import title_of
 from dmnl_jax.simulation.trace import Trace, title_of_metric
 
 if TYPE_CHECKING:
     from dmnl_jax.data.fit import Fit
 
-_MAX_PANELS = 16
+_MAX_PANELS, _MOST_LINES, _FEW_LINES = 16, 16, 8
 _AGAINST = {
     "exact": "the exact optimum",
     "enumeration": "the optimum by enumeration",
@@ -47,8 +51,12 @@ def plot(
     xlim: Pair | None = None,
     ylim: Pair | None = None,
     size: Pair | None = None,
+    ax: Axes | Sequence[Axes] | None = None,
 ) -> Figure:
     """Draw the mean of `metric` over seeds, with 95% bands, as a Matplotlib figure.
+
+    Where there are too many lines to tell apart, each agent's best setting is drawn, or else the
+    best few agents. The legend then says so.
 
     Args:
         results: all of a sweep, a selection from it, or a `Trace`, whose axes are `grid_0`, ….
@@ -62,8 +70,14 @@ def plot(
         xlim: the lowest and highest x to show.
         ylim: the same for the metric.
         size: the width and height, in inches.
+        ax: your own axes to draw on, one for each panel. Fonts, line widths and any cycle of
+            colours are then those of your style, and the figure gets no caption.
     """
-    frame = Frame(xscale, yscale, xlim, ylim, size)
+    with (frame := Frame(xscale, yscale, xlim, ylim, size, ax)).fonts():
+        return _plot(results, metric, x, y, frame)
+
+
+def _plot(results: Any, metric: str, x: str | None, y: str | None, frame: Frame) -> Figure:
     if not isinstance(results, xr.Dataset | Trace):
         # The fit takes long to import, and a sweep should not wait for it.
         from dmnl_jax.data.fit import Fit
@@ -74,6 +88,8 @@ def plot(
     results = _with_agent_dimension(labelled(results))
     if metric_of(results, metric).isnull().all() and results["finite"].any():
         raise InputError(f"None of these agents records {metric}.")
+    for axis in {x, y} & {*paired_settings(results)}:
+        results = _along_paired(results, str(axis))
     swept = [*environment_axes(results), *agent_axes(results)]
     for axis in (x, y):
         if axis is not None and axis not in swept:
@@ -84,7 +100,7 @@ def plot(
         return _curves(results, metric, frame)
     if y is None:
         return _along(results, metric, x, frame)
-    if xscale or xlim:
+    if frame.xscale or frame.xlim:
         raise InputError("A heat map has a cell for each value, so xscale and xlim do not apply.")
     return _heat_map(results, metric, x, y, frame)
 
@@ -94,6 +110,16 @@ def _with_agent_dimension(results: xr.Dataset) -> xr.Dataset:
         return results
     label = results["agent"].item()
     return results.expand_dims("agent").assign_coords(name=("agent", [label]))
+
+
+def _along_paired(results: xr.Dataset, setting: str) -> xr.Dataset:
+    """With `setting` in the place of the axis that it varies along."""
+    values = results[setting]
+    firsts = {dim: values.isel({dim: 0}, drop=True) for dim in values.dims}
+    values = values.isel({dim: 0 for dim in firsts if (values == firsts[dim]).all()}, drop=True)
+    if values.ndim != 1 or len(np.unique(values)) < values.size:
+        raise InputError(f"{setting} repeats its values, so it cannot be an axis of the plot.")
+    return results.assign_coords({setting: values.variable}).swap_dims({values.dims[0]: setting})
 
 
 def _shown(value: Any) -> str:
@@ -116,9 +142,9 @@ def _configurations(results: xr.Dataset, *skipped: str) -> list[dict[str, Any]]:
 
 
 def _figure(
-    results: xr.Dataset, metric: str, count: int, frame: Frame
+    results: xr.Dataset, metric: str, count: int, frame: Frame, has_bands: bool = True
 ) -> tuple[Figure, list[Axes]]:
-    figure, axes = drawing.panels(min(count, _MAX_PANELS), frame.size)
+    figure, axes = frame.panels(min(count, _MAX_PANELS) if frame.ax is None else count)
     seeds = results.sizes["seed"]
     notes = [f"Mean of {seeds:,} seeds" if seeds > 1 else "One seed"]
     if metric.endswith("regret"):
@@ -126,58 +152,70 @@ def _figure(
         notes.append(f"against {' or '.join(_AGAINST[method] for method in methods)}")
     if failed := int((~results["finite"]).sum()):
         notes.append(f"without {failed:,} failed runs")
-    if count > _MAX_PANELS:
-        notes.append(f"first {_MAX_PANELS} of {count:,} panels")
-    figure.suptitle(", ".join(notes), size=10, wrap=True)
+        if frame.ax is not None:
+            warnings.warn(f"The plot leaves out {failed:,} failed runs.", ResultWarning, 5)
+    if count > len(axes):
+        notes.append(f"first {len(axes)} of {count:,} panels")
+    has_bands = has_bands and seeds > 1 and bool(results["finite"].any())
+    frame.caption(figure, ", ".join(notes) + "; 95% bands" * has_bands)
     return figure, axes
 
 
 def _panel_title(panel: Axes, results: xr.Dataset, where: dict[str, Any]) -> None:
-    methods = np.unique(results["optimum"].sel(where))
-    if len(methods) < len(np.unique(results["optimum"])):
-        where = where | {"optimum": " or ".join(methods)}
-    panel.set_title(_title(where), size=10)
+    part = results.sel(where)
+    paired = {name: part[name].item() for name in paired_settings(results) if not part[name].ndim}
+    where = {k: v for k, v in where.items() if not (paired and k.startswith("grid_"))} | paired
+    if len(methods := np.unique(part["optimum"])) < len(np.unique(results["optimum"])):
+        where["optimum"] = " or ".join(methods)
+    if where:
+        panel.set_title(_title(where), size="medium")
+
+
+def _mean_losses(results: xr.Dataset) -> "pd.Series[float]":
+    """By each agent's label, over all seeds and panels."""
+    losses = final_loss(results)
+    return losses.mean(set(losses.dims) - {"agent"}).fillna(np.inf).to_series()
+
+
+def _best_few(losses: "pd.Series[float]", frame: Frame) -> tuple[list[str], str | None]:
+    """The lines that a legend has room for, and its title if there are more."""
+    if len(losses) <= (_FEW_LINES if frame.is_small else _MOST_LINES):
+        return list(losses.index), None
+    best = losses.sort_values(kind="stable").index[: _FEW_LINES - 2 * frame.is_small]
+    return list(best), f"The best {len(best)} of {len(losses):,}"
 
 
 def _curves(results: xr.Dataset, metric: str, frame: Frame) -> Figure:
     configurations = _configurations(results)
     figure, axes = _figure(results, metric, len(configurations), frame)
-    labels, names = (results[coord].to_numpy().tolist() for coord in ("agent", "name"))
-    crowded = len(labels) > MAX_LINES
-    styles = line_styles(dict.fromkeys(names) if crowded else labels)
-    order: Any = range(len(labels))
-    if is_myopic(results):  # The legend ranks them, since the curves of regret do not.
-        losses = final_loss(results)
-        order = np.argsort(losses.mean(set(losses.dims) - {"agent"}).to_numpy(), kind="stable")
+    losses = _mean_losses(results)
+    is_ranked = is_myopic(results) and len(losses) > 1  # The curves of regret do not rank them.
+    losses = losses.sort_values(kind="stable") if is_ranked else losses
+    # In a crowd, an agent's settings are one family, whether swept or listed one by one.
+    crowded = _best_few(losses, frame)[1] is not None
+    families = losses.index.str.replace(r" \w+=.*", "", regex=True) if crowded else losses.index
+    shown, title = _best_few(losses.groupby(families, sort=False).min(), frame)
+    styles = frame.styles(shown)
     for panel, where in zip(axes, configurations, strict=False):
         part = results.sel(where)
-        loss = mean_interval(final_loss(part))["mean"].fillna(np.inf)
-        for index in order:
-            label, name = labels[index], names[index]
-            summary = mean_interval(part[metric].sel(agent=label)).dropna("round", subset=["mean"])
-            rounds, rivals = summary["round"], loss[loss["name"] == name]
-            if not len(rounds):
-                continue
-            if crowded and label != rivals.idxmin("agent"):
-                panel.plot(rounds, summary["mean"], color=styles[name]["color"], lw=0.5, alpha=0.3)
-                continue
-            key = name if crowded else label
-            shown = f"{name} (best of {len(rivals)})" if crowded and len(rivals) > 1 else key
-            drawing.band(panel, rounds, summary, shown, styles[key])
-        panel.set(xlabel="Round", ylabel=_label(results, metric), xlim=(0, None))
+        summaries, own_losses = mean_interval(part[metric]), _mean_losses(part)[losses.index]
+        for family, rivals in own_losses.groupby(families, sort=False):
+            for label in rivals.index:
+                summary = summaries.sel(agent=label).dropna("round", subset=["mean"])
+                if not len(rounds := summary["round"]):
+                    continue
+                if (style := styles.get(str(family))) and label == rivals.idxmin():
+                    name = f"{family} (best of {len(rivals)})" if len(rivals) > 1 else label
+                    drawing.band(panel, rounds, summary, name, style)
+                elif not frame.is_small:
+                    colour = style["color"] if style else "grey"
+                    panel.plot(rounds, summary["mean"], color=colour, lw=0.5, alpha=0.3, zorder=1)
+        panel.set(xlabel="Round", ylabel=_label(results, metric))
+        panel.set_xlim(0 if panel.get_xscale() == "linear" else None)
         _panel_title(panel, results, where)
-    ranked = "Most reward first" + ", over all panels" * (len(axes) > 1)
-    is_ranked = is_myopic(results) and len(labels) > 1
-    return _finished(figure, results, metric, frame, ranked if is_ranked else None)
-
-
-def _finished(
-    figure: Figure, results: xr.Dataset, metric: str, frame: Frame, legend_title: str | None = None
-) -> Figure:
-    frame.apply(figure.axes, may_be_log=metric == "regret")
-    if figure.axes[0].lines and results.sizes["seed"] > 1:
-        figure.suptitle(f"{figure.get_suptitle()}; 95% bands", size=10, wrap=True)
-    drawing.legend(figure, legend_title)
+    ranked = ("Most reward first" + ", over all panels" * (len(axes) > 1)) * is_ranked
+    frame.apply(axes, may_be_log=metric == "regret")
+    frame.legend(figure, axes, ". ".join(filter(None, [title, ranked])) or None)
     return figure
 
 
@@ -185,17 +223,22 @@ def _is_set(value: Any) -> bool:
     return bool(value == value and value != "")
 
 
-def _families(results: xr.Dataset, values: xr.DataArray, *axes: str) -> dict[str, xr.DataArray]:
-    """`values` for each agent, with those of `axes` that are its own settings as dimensions."""
-    own = [axis for axis in axes if axis in agent_axes(results)]
-    others = [axis for axis in agent_axes(results) if axis not in own]
+def _members(results: xr.Dataset, *axes: str) -> dict[str, list[int]]:
+    """The agents that differ in nothing but `axes`, by the label that they share."""
+    others = [axis for axis in agent_axes(results) if axis not in axes]
     members: dict[str, list[int]] = {}
     for index, name in enumerate(results["name"].to_numpy()):
         settings = [(axis, results[axis].to_numpy()[index]) for axis in others]
         label = " ".join([name, *(f"{k}={_shown(v)}" for k, v in settings if _is_set(v))])
         members.setdefault(label, []).append(index)
+    return members
+
+
+def _families(results: xr.Dataset, values: xr.DataArray, *axes: str) -> dict[str, xr.DataArray]:
+    """`values` for each agent, with those of `axes` that are its own settings as dimensions."""
+    own = [axis for axis in axes if axis in agent_axes(results)]
     families = {}
-    for label, indices in members.items():
+    for label, indices in _members(results, *axes).items():
         family = values.isel(agent=indices)
         swept = [axis for axis in own if _is_set(family[axis].to_numpy()[0])]
         if len(swept) > 1:
@@ -214,11 +257,15 @@ def _along(results: xr.Dataset, metric: str, x: str, frame: Frame) -> Figure:
     numeric = results[x].dtype.kind in "iuf"
     ticks = sorted(ticks) if numeric else ticks
     places = ticks if numeric else list(range(len(ticks)))
+    losses, members = _mean_losses(results), _members(results, x)
+    shown, title = _best_few(
+        pd.Series({k: losses.iloc[v].min() for k, v in members.items()}), frame
+    )
+    styles = frame.styles(shown)
     for panel, where in zip(axes, configurations, strict=False):
         families = _families(results, final(results.sel(where), metric), x)
-        styles = line_styles(families)
-        for label, values in families.items():
-            summary = mean_interval(values)
+        for label in shown:
+            summary = mean_interval(families[label])
             if x in summary.dims:
                 summary = summary.reindex({x: ticks}).assign_coords({x: places})
                 summary = summary.dropna(x, subset=["mean"])
@@ -233,7 +280,9 @@ def _along(results: xr.Dataset, metric: str, x: str, frame: Frame) -> Figure:
             panel.minorticks_off()
         panel.set(xlabel=literal(x), ylabel=f"{_label(results, metric)}, final")
         _panel_title(panel, results, where)
-    return _finished(figure, results, metric, frame)
+    frame.apply(axes, may_be_log=metric == "regret")
+    frame.legend(figure, axes, title)
+    return figure
 
 
 def _heat_map(results: xr.Dataset, metric: str, x: str, y: str, frame: Frame) -> Figure:
@@ -245,7 +294,7 @@ def _heat_map(results: xr.Dataset, metric: str, x: str, y: str, frame: Frame) ->
     ]
     if not maps:
         raise InputError(f"No agent was swept over both {x} and {y}.")
-    figure, axes = _figure(results, metric, len(maps), frame)
+    figure, axes = _figure(results, metric, len(maps), frame, has_bands=False)
     values = np.concatenate([means.to_numpy().ravel() for *_, means in maps[: len(axes)]])
     scale = frame.colour_scale(values, may_be_log=metric == "regret")
     for panel, (label, where, means) in zip(axes, maps, strict=False):
@@ -254,6 +303,6 @@ def _heat_map(results: xr.Dataset, metric: str, x: str, y: str, frame: Frame) ->
             shown = range(0, means.sizes[name], -(-means.sizes[name] // 8))
             ticks.set_ticks(shown, [_shown(means[name].to_numpy()[i]) for i in shown])
             ticks.set_label_text(literal(name))
-        panel.set_title(f"{literal(title_of(label))}\n{_title(where)}".strip(), size=10)
-    figure.colorbar(image, ax=axes, label=f"{_label(results, metric)}, final")
+        panel.set_title(f"{literal(title_of(label))}\n{_title(where)}".strip(), size="medium")
+    axes[0].figure.colorbar(image, ax=axes, label=f"{_label(results, metric)}, final")
     return figure

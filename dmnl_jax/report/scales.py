@@ -1,19 +1,24 @@
-"""Scales and limits of a figure's axes, which by default leave no curve out of sight."""
+"""Where a plot is drawn, and its scales and limits, which leave no curve out of sight."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
+import matplotlib
 import numpy as np
 from matplotlib import colors
 from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from dmnl_jax.configuration.settings import FINITE, POSITIVE, check_option
 from dmnl_jax.errors import InputError
+from dmnl_jax.report import drawing, legends
+from dmnl_jax.report.styles import callers_styles, line_styles
 
 Pair = tuple[float, float]
 
+_SMALL_INCHES = 3.0  # of height
 _WIDEST_LINEAR, _WIDEST_LOG = 6, 1e4  # the largest value over the smallest
 
 
@@ -26,6 +31,7 @@ class Frame:
     xlim: Pair | None = None
     ylim: Pair | None = None
     size: Pair | None = None
+    ax: Any = None
 
     def __post_init__(self) -> None:
         for name in ("xscale", "yscale"):
@@ -39,9 +45,61 @@ class Frame:
             if name != "size" and pair[0] >= pair[1]:
                 raise InputError(f"{name} must be a low and a higher number, not {pair!r}.")
 
+        if self.ax is not None and not (
+            self._axes and all(isinstance(x, Axes) for x in self._axes)
+        ):
+            raise InputError(f"ax must be Matplotlib's Axes, or several; not {self.ax!r:.60}.")
+        if self.ax is not None and self.size is not None:
+            raise InputError("With ax, the size is that of your own figure, so leave size out.")
+
+    @property
+    def _axes(self) -> list[Any]:
+        return list(np.ravel(np.array(self.ax, object)))
+
+    @property
+    def is_small(self) -> bool:
+        """Whether it is about a column of a paper wide, or a caller's panel that may be."""
+        return self.ax is not None or (self.size is not None and self.size[1] < _SMALL_INCHES)
+
+    def fonts(self) -> Any:
+        """A context in which a small figure of our own has small print."""
+        size = min(matplotlib.rcParams["font.size"], 8)
+        small: Any = {"font.size": size, "xtick.labelsize": size, "ytick.labelsize": size}
+        small |= {"lines.linewidth": 1.0, "lines.markersize": 4.0}
+        return matplotlib.rc_context(small if self.is_small and self.ax is None else {})
+
+    def panels(self, count: int) -> tuple[Figure, list[Axes]]:
+        if self.ax is None:
+            return drawing.panels(count, self.size)
+        if len(self._axes) != count:
+            raise InputError(
+                f"This plot has {count} panels, and ax has {len(self._axes)}. Pass an Axes for "
+                "each, or select one setting first, as in results.sel(num_items=20)."
+            )
+        return self._axes[0].get_figure(root=True), self._axes
+
+    def styles(self, labels: Iterable[str]) -> dict[str, dict[str, Any]]:
+        return line_styles(labels) if self.ax is None else callers_styles(labels)
+
+    def caption(self, figure: Figure, words: str) -> None:
+        """A caller's figure has a caption of its own."""
+        if self.ax is None:
+            figure.suptitle(
+                drawing.literal(words), size="small" if self.is_small else 10, wrap=True
+            )
+
+    def legend(self, figure: Figure, panels: Sequence[Axes], title: str | None = None) -> None:
+        if self.ax is not None or (self.is_small and len(panels) == 1):
+            legends.within(panels, title, may_raise_top=self.ylim is None)
+        else:
+            legends.below(figure, title)
+
     def apply(self, panels: Sequence[Axes], may_be_log: bool) -> None:
         """Set the axes of drawn panels. They turn logarithmic together if any needs it."""
-        curves = [[np.asarray(line.get_ydata(), float) for line in p.lines] for p in panels]
+        lines = [[line for line in p.lines if line.get_transform() == p.transData] for p in panels]
+        curves = [
+            [y for line in own if len(y := np.asarray(line.get_ydata(), float))] for own in lines
+        ]
         far_apart = any(_are_far_apart([curve.max() for curve in drawn]) for drawn in curves)
         for panel, drawn in zip(panels, curves, strict=True):
             if drawn and self._is_log(may_be_log and far_apart):

@@ -78,6 +78,13 @@ def environment_axes(results: xr.Dataset) -> list[str]:
     return [str(dim) for dim in results["finite"].dims if dim not in ("agent", "seed")]
 
 
+def paired_settings(results: xr.Dataset) -> list[str]:
+    """Settings that vary along the environment's axes, and are no axis themselves."""
+    axes = set(environment_axes(results))
+    along = [name for name, coord in results.coords.items() if coord.dims and {*coord.dims} <= axes]
+    return [str(name) for name in along if name not in axes]
+
+
 def agent_axes(results: xr.Dataset) -> list[str]:
     along_agents = [name for name, coord in results.coords.items() if coord.dims == ("agent",)]
     return [str(name) for name in along_agents if name not in ("agent", "name")]

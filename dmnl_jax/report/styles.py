@@ -1,7 +1,10 @@
 """How each agent is named and drawn, the same in every figure and table."""
 
+import itertools
 from collections.abc import Iterable
 from typing import Any
+
+import matplotlib
 
 from dmnl_jax.agents import registry
 
@@ -9,20 +12,22 @@ from dmnl_jax.agents import registry
 _OWNERS = (
     *("ofu-dmnl", "ofu-dmnl-full", "ofu-mnl-plus", "ofu-mnl-dr", "ucb-mnl", "ts-mnl", "random"),
     *("adaptive-dmnl", "epsilon-greedy", "mmr", "dpp", "lsb-greedy", "epoch-ucb", "epoch-ts"),
-    *("certified-dmnl", "neural-dmnl"),
+    *("certified-dmnl", "neural-dmnl", "ts-dmnl", "cascade-lsb", "c2ucb"),
 )
 WITH_INTERCEPT = ", intercept"
 # Okabe and Ito's colours, which colour-blind readers tell apart, then some of Paul Tol's.
 _COLOURS = (
     *("#0072B2", "#56B4E9", "#D55E00", "#009E73", "#E69F00", "#CC79A7", "#777777", "#000000"),
     *("#882255", "#999933", "#332288", "#44AA99", "#AA4499", "#117733", "#CC6677", "#6699CC"),
+    *("#994455", "#997700", "#225555"),
 )
 _LIKE_THE_FIRST = (15, 1)  # other blues, which are lent last
-_MARKERS = "os^Dv<x*P>hXpd+H"
+_MARKERS = "os^Dv<x*P>hXpd+Hs^D"  # The last three are hollow.
+_FILLED = 16
+_GUESTS_MARKERS = "ov<p*h>X"  # hollow, for other agents beside built-in ones
 _DASHES = ("-", (0, (5, 1)), "--", "-.", (0, (3, 1, 1, 1, 1, 1)), (0, (7, 3)), ":")
 _DOTS = (0, (1, 1))
 _MARKER_GAP = 0.2  # of a panel's diagonal
-MAX_LINES = len(_COLOURS)
 
 
 def title_of(label: str) -> str:
@@ -40,10 +45,15 @@ def line_styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
     labels, kinds = list(labels), {kind: number for number, kind in enumerate(_OWNERS)}
     stems = {label: label.removesuffix(WITH_INTERCEPT) for label in labels}
     numbers = {label: kinds[stem] for label, stem in stems.items() if stem in kinds}
-    order = [n for n in range(MAX_LINES) if n not in _LIKE_THE_FIRST]
+    order = [n for n in range(_FILLED) if n not in _LIKE_THE_FIRST]
     order = order[::-1] if numbers else order  # Beside built-in agents, borrow theirs last.
-    spare = [n for n in (*order, *_LIKE_THE_FIRST) if n not in numbers.values()]
+    spare = [
+        n
+        for n in (*order, *_LIKE_THE_FIRST, *range(_FILLED, len(_COLOURS)))
+        if n not in numbers.values()
+    ]
     others = [label for label in labels if label not in numbers]
+    markers = dict(zip(others, itertools.cycle(_GUESTS_MARKERS), strict=False)) if numbers else {}
     numbers |= {label: spare[i % len(spare)] for i, label in enumerate(others)}
 
     def style(place: int, label: str) -> dict[str, Any]:
@@ -51,10 +61,21 @@ def line_styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
         return {
             "color": _COLOURS[number],
             "linestyle": _DOTS if is_twin else _DASHES[number % len(_DASHES)],
-            "marker": _MARKERS[number],
-            "markersize": 5,
-            "markerfacecolor": _COLOURS[number] if label in kinds else "white",
+            "marker": markers.get(label, _MARKERS[number]),
+            "markersize": min(matplotlib.rcParams["lines.markersize"], 5),
+            "markerfacecolor": _COLOURS[number] if label in _OWNERS[:_FILLED] else "white",
             "markevery": (_MARKER_GAP * (place + 1) / (len(labels) + 1), _MARKER_GAP),
         }
 
     return {label: style(place, label) for place, label in enumerate(labels)}
+
+
+def callers_styles(labels: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """`line_styles`, with what the caller's own cycle of colours or dashes sets."""
+    styles, cycle = line_styles(labels), matplotlib.rcParams["axes.prop_cycle"]
+    if cycle != matplotlib.rcParamsDefault["axes.prop_cycle"]:
+        for style, theirs in zip(styles.values(), cycle(), strict=False):
+            style |= theirs
+            if style["markerfacecolor"] != "white":
+                style["markerfacecolor"] = style["color"]
+    return styles

@@ -13,6 +13,7 @@ from dmnl_jax.report.statistics import (
     is_myopic,
     mean_interval,
     metrics_in,
+    paired_settings,
 )
 from dmnl_jax.simulation.trace import MYOPIC, Trace
 
@@ -32,7 +33,9 @@ def _frame(results: xr.Dataset, columns: dict[str, xr.DataArray], *inner: str) -
     axes = environment_axes(results)
     frame = xr.Dataset(columns).to_dataframe([*axes, "agent", *inner]).reset_index()
     frame["agent"] = frame["name"]
-    return frame[["agent", *axes, *agent_axes(results), *inner, *columns]]
+    return frame[
+        ["agent", *axes, *paired_settings(results), *agent_axes(results), *inner, *columns]
+    ]
 
 
 def runs_table(results: xr.Dataset) -> pd.DataFrame:

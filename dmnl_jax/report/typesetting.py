@@ -25,7 +25,7 @@ _ESCAPES = str.maketrans(
     {symbol: f"$\\{name}$" for symbol, name in _SYMBOLS.items()}
     | {mark: f"\\{mark}" for mark in "&%$#_{}"}
     | {mark: f"${mark}$" for mark in "<>[]*"}
-    | {"^": r"\^{}", "–": "--", "−": "$-$"}
+    | {"^": r"\^{}", "–": "--", "−": "$-$", "²": "$^2$", "‖": r"$\Vert$"}
 )
 
 
@@ -82,17 +82,21 @@ def latex_table(table: pd.DataFrame, *, columns: Sequence[str] | None = None) ->
     return latex(as_text(table, columns))
 
 
+def escaped(text: str) -> str:
+    return re.sub(r"^-(?=\d)", "−", text).translate(_ESCAPES)
+
+
 def latex(cells: pd.DataFrame) -> str:
     """Text between double stars is bold."""
 
     def line(texts: Any) -> str:
-        escaped = (
-            rf"\textbf{{{text[2:-2].translate(_ESCAPES)}}}"
+        parts = (
+            rf"\textbf{{{escaped(text[2:-2])}}}"
             if text.startswith("**") and text.endswith("**")
-            else re.sub(r"^-(?=\d)", "−", text).translate(_ESCAPES)
+            else escaped(text)
             for text in texts
         )
-        return " & ".join(escaped) + r" \\"
+        return " & ".join(parts) + r" \\"
 
     lines = [
         rf"\begin{{tabular}}{{l{'r' * (cells.shape[1] - 1)}}}",

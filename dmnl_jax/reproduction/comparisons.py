@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from dmnl_jax.data.items import read_catalog
-from dmnl_jax.report import drawing
+from dmnl_jax.report import drawing, legends
 from dmnl_jax.report.plots import plot
 from dmnl_jax.report.statistics import final, mean_interval, paired_difference
 from dmnl_jax.report.styles import WITH_INTERCEPT, line_styles, title_of
@@ -122,7 +122,7 @@ def runtime(study: Study) -> Iterator[Finding]:
         drawing.band(panel, sizes, spread, kind, style)
     panel.set(xlabel="N", ylabel="Seconds, without compilation", yscale="log", xticks=sizes)
     figure.suptitle(f"Ten runs of {horizon:,} rounds: median and range of {repeats}", size=10)
-    drawing.legend(figure)
+    legends.below(figure)
     study.save(figure, "runtime")
 
     for claim, rival in (
@@ -228,7 +228,7 @@ def revenue(study: Study) -> Iterator[Finding]:
         xlabel="Spread s of revenues, uniform from 1 − s to 1", ylabel="Revenue above OFU-MNL+, %"
     )
     figure.suptitle(f"Mean of {study.seeds} paired seeds; 95% bands", size=10)
-    drawing.legend(figure)
+    legends.below(figure)
     study.save(figure, "revenue")
 
     ours = 100 * (reward.sel(agent=_OURS, drop=True) - blind) / blind

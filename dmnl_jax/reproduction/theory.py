@@ -13,7 +13,7 @@ from scipy import stats
 from dmnl_jax.assortment.given_utilities import best_assortment, expected_reward, greedy_assortment
 from dmnl_jax.diversity import ExponentialDecay, LevelCoverage
 from dmnl_jax.problem import Context
-from dmnl_jax.report import drawing
+from dmnl_jax.report import drawing, legends
 from dmnl_jax.report.statistics import final, mean_interval, paired_difference
 from dmnl_jax.report.styles import line_styles
 from dmnl_jax.reproduction.study import Finding, Study, interval, verdict
@@ -56,7 +56,7 @@ def greedy(study: Study) -> Iterator[Finding]:
         yscale="log",
     )
     figure.suptitle(f"{len(keys):,} random instances under Assumption 1", size=10)
-    drawing.legend(figure)
+    legends.below(figure)
     study.save(figure, "greedy")
     yield Finding(
         "Greedy earns at least 0.881 of the optimum",
@@ -119,7 +119,7 @@ def growth(study: Study) -> Iterator[Finding]:
     figure.suptitle(
         f"N = 40, d = K = 8 where not varied; mean of {study.seeds} seeds; 95% bands", size=10
     )
-    drawing.legend(figure)
+    legends.below(figure)
     study.save(figure, "growth")
 
 
@@ -153,7 +153,7 @@ def coverage(study: Study) -> Iterator[Finding]:
         panel.axhline(theorys, color="black", linestyle=":", label="theory preset")
         panel.set(xlabel="Radius α", ylabel=label)
     figure.suptitle(f"OFU-DMNL, {study.seeds} seeds, at 100 recorded rounds; 95% bands", size=10)
-    drawing.legend(figure)
+    legends.below(figure)
     study.save(figure, "coverage")
 
     def share(index: int) -> str:

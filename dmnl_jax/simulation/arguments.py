@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dmnl_jax.agents.python import is_plain_class
 from dmnl_jax.configuration.settings import check_size, is_traced
 from dmnl_jax.environments.protocol import warn_of_uncalled_methods
 from dmnl_jax.errors import InputError, ResultWarning
@@ -21,6 +22,13 @@ _PROTOCOLS = {"environment": ("problem", "init", "observe"), "agent": ("init", "
 
 
 def check_protocol(role: str, instance: Any) -> None:
+    if role == "agent" and is_plain_class(
+        kind := instance if isinstance(instance, type) else type(instance)
+    ):
+        raise InputError(
+            f"{kind.__name__} cannot be the agent: it lacks init. If it is a plain class with "
+            f"mutable state, pass dj.PythonAgent({kind.__name__})."
+        )
     if isinstance(instance, type):
         raise InputError(f"The {role} must be an instance: write {instance.__name__}().")
     name = type(instance).__name__

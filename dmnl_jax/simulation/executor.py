@@ -22,6 +22,7 @@ from dmnl_jax.simulation.jobs import Job, Program, in_advance
 from dmnl_jax.simulation.loop import Chunk
 from dmnl_jax.simulation.plans import Plan
 from dmnl_jax.simulation.player import Carry
+from dmnl_jax.simulation.python_loop import ONE_AT_A_TIME, PythonLoop
 from dmnl_jax.simulation.resources import Resources
 
 Name = TypeVar("Name")
@@ -44,6 +45,7 @@ class Progress:
     failures: NDArray[np.int32] | None = None  # as from `Player.failures`
     rounds_per_second: float = 0.0
     compile_seconds: float = 0.0  # of the latest slice
+    python_loop: PythonLoop | None = None  # in place of a carry; it cannot be stored or sent
 
     def portable(self) -> "Progress":
         """With the carry as plain named arrays, to store or to send."""
@@ -157,11 +159,34 @@ def _next_stops(
     return np.array(stops, np.int32), np.array(recorded)
 
 
+def _work_in_python(job: Job, progress: Progress, seconds: float, device: Any) -> Progress:
+    started, runs = time.perf_counter(), progress.python_loop
+    if runs is None:
+        target, size = job.target(device, job.form_on(device)), job.size or len(job.batch.seeds)
+        runs = PythonLoop(job.batch, size, target, job.preflight.fingerprint)
+    compile_seconds = (now := time.perf_counter()) - started
+    records = [] if progress.records is None else list(progress.records.swapaxes(0, 1))
+    failures = progress.failures
+    while len(records) < len(job.rounds):
+        runs.play()
+        if runs.round == job.rounds[len(records)]:
+            rows, failures = runs.record()
+            records.append(rows)
+        if time.perf_counter() >= now + seconds:
+            break
+    so_far = np.stack(records, 1) if records else None
+    unfinished = runs if len(records) < len(job.rounds) else None
+    return Progress(runs.round, None, so_far, failures, 0.0, compile_seconds, unfinished)
+
+
 def work(group: JobGroup, seconds: float, devices: Sequence[Any] = ()) -> list[Progress]:
     """Play on for about `seconds`, or to the end, on this thread's one of `devices`."""
     job, progress = group[0]
     device = _device_of_thread(devices or jax_settings.default_devices())
     with jax_settings.applied(job.settings), jax.default_device(device):
+        if job.preflight.in_python:
+            with ONE_AT_A_TIME:
+                return [_work_in_python(job, progress, seconds, device)]
         started = time.perf_counter()
         players = [_Playing(*member, device) for member in group]
         staging = _Staging(job, device) if job.is_staged_on(device) else None

@@ -49,8 +49,8 @@ class Job:
     """A batch and the rounds to record.
 
     A `staged` job meets scenes that a program of their own has drawn, which other agents' jobs can
-    share. A `quick` one is compiled the quick way. JAX's `settings` and a forced `form` are
-    noted here, because threads and workers lack them.
+    share. A `quick` one is compiled the quick way. Runs past its `size` are padding. JAX's
+    `settings` and a forced `form` are noted here, because threads and workers lack them.
     """
 
     batch: Batch
@@ -58,6 +58,7 @@ class Job:
     preflight: Preflight
     staged: bool = False
     quick: bool = False
+    size: int | None = None
     settings: Snapshot = dataclasses.field(default_factory=jax_settings.current)
     form: Form | None = dataclasses.field(default_factory=lambda: backends.in_form.value)
 
@@ -79,10 +80,12 @@ class Job:
         if staged and not self.preflight.reacts:  # Worlds with different rules can then share it.
             optimum = "greedy" if batch.optimum == "greedy" else "exact"
             batch = evolve(batch, optimum=optimum, monotone=True)
+        return self._cached(_playing, self.target(device, form), batch, fixed, staged)
+
+    def target(self, device: Any, form: Form) -> Target:
         way = "in pieces" if self.preflight.is_heavy else "quick"
         target = Target(device, form, way if form is Form.QUICK else "thorough")
-        target = target.for_features(self.preflight.dim)
-        return self._cached(_playing, target, batch, fixed, staged)
+        return target.for_features(self.preflight.dim)
 
     def staging(self, device: Any) -> Program:
         """The program of `loop.stage`. It is short, so always compiled the thorough way."""
@@ -145,7 +148,7 @@ def in_advance(resources: Resources) -> Iterator[Callable[[Job], None]]:
     pool = ThreadPoolExecutor(resources.workers)
 
     def start(job: Job) -> None:
-        for device in resources.devices:
+        for device in () if job.preflight.in_python else resources.devices:
             if job.is_staged_on(device):
                 pool.submit(job.staging, device)
             pool.submit(job.playing, device)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
+from dmnl_jax.agents.python import PythonAgent
 from dmnl_jax.arrays import backends, tables
 from dmnl_jax.arrays.axes import only_run
 from dmnl_jax.arrays.backends import Form, materialize
@@ -155,7 +156,8 @@ def stage(batch: Batch, staged: Any, played: Array, end: Array) -> list[Array]:
 
 def form_for_agent(form: Form, agent: Any) -> Form:
     """A user's agent might hide the marks of a search cut short, so its searches run to the end."""
-    return Form.OPEN_LOOPS if form is Form.ACCELERATOR and not is_built_in(agent) else form
+    is_own = not is_built_in(agent) or isinstance(agent, PythonAgent)
+    return Form.OPEN_LOOPS if form is Form.ACCELERATOR and is_own else form
 
 
 def retried(play: Callable[[Form], Chunk], form: Form, failed_before: Any = False) -> Chunk:

@@ -33,6 +33,7 @@ COMPILE = ("auto", "quick", "thorough")
 _QUICK_SECONDS, _HEAVY_QUICK_SECONDS = 2.5, 10.0
 _BATCH_SECONDS = 0.002  # to start a batch and to collect it
 _MAX_COPIES = 16
+_PYTHON_WIDTH = 32  # runs: enough to share the cost of a call, and few to lose if interrupted
 _CAUTION = 2  # A run may take so many times less than the guess.
 # Drawing and solving a context, relative to one agent's turn.
 _ENVIRONMENT_COST = 0.6
@@ -114,7 +115,8 @@ class Plan:
 
     def job(self, number: int) -> Job:
         batch = self.experiment.batch(self.runs[:, filled(self.places[number])], self.optimum)
-        return Job(batch, self.experiment.rounds, self.preflight, self.staged, self.quick)
+        options = (self.staged, self.quick, self.size(number))
+        return Job(batch, self.experiment.rounds, self.preflight, *options)
 
     def batch_bytes(self, backend: str) -> int:
         return batch_bytes(self.preflight, self.places[0].size, backend)
@@ -148,7 +150,8 @@ def make_plans(
 
         A small job gains anyway: its world is compiled once, and beside its agents.
         """
-        if backends.form_for(resources.backend).is_wide or plan.preflight.items_react:
+        is_wide = backends.form_for(resources.backend).is_wide
+        if is_wide or plan.preflight.items_react or plan.preflight.in_python:
             return False
         together = sizes[plan.worlds]
         shares = len(together) > 1 and len(plan.places) >= resources.workers
@@ -198,8 +201,10 @@ def pack(
     copies where that saves work, so that their contexts are drawn once, unless the world reacts.
     """
     widest = widest_batch_of(preflight, resources)
-    if quick:
+    if quick or preflight.in_python:
         width = min(backends.quick_width(resources.backend, preflight.dim), widest)
+        if preflight.in_python:
+            width = min(_PYTHON_WIDTH, len(worlds), widest)
         padding = (0, -len(worlds) % width)
         return np.pad(np.arange(len(worlds)), padding, constant_values=-1).reshape(-1, 1, width)
     order = np.argsort(worlds, kind="stable")

@@ -13,6 +13,7 @@ from dmnl_jax.agents.protocol import (
     first_state,
     is_sound,
 )
+from dmnl_jax.agents.python import PythonAgent, Relay
 from dmnl_jax.arrays import draws, linalg
 from dmnl_jax.arrays.axes import call_method, kahan_add, stacked, total
 from dmnl_jax.environments.protocol import Turn, items_react, truth_at
@@ -78,11 +79,13 @@ class Player:
     """A batch's agent in its world."""
 
     def __init__(self, batch: Batch) -> None:
-        self.agent, self.metrics, self.world = batch.agent, batch.metrics, batch.world()
+        self.agent = Relay() if isinstance(batch.agent, PythonAgent) else batch.agent
+        self.metrics, self.world = batch.metrics, batch.world()
+        self.is_trusted = is_built_in(self.agent) and self.agent is batch.agent
         self.runs = tuple(seeds * batch.copies for seeds in self.world.runs)
         self.problem, self.first_truth = self.world.problem, self.world.first_truth()
         # A user's agent may do anything with a table, and feedback in batches copies whole states.
-        self.only_writes_rows = is_built_in(self.agent) and self.problem.feedback_batch == 1
+        self.only_writes_rows = self.is_trusted and self.problem.feedback_batch == 1
 
     def start(self) -> Carry:
         """The carry before round 1."""
@@ -105,12 +108,12 @@ class Player:
 
     def play(self, carry: Carry, ahead: Scene | Context | None = None) -> tuple[Carry, Turn]:
         """The next round, and the carry after it. `ahead` is what `World.ahead` drew of it."""
-        world, round, truth = self.world, carry.round + 1, self._truth(carry)
+        world, round, truth = self.world, carry.round + 1, self.truth_in(carry)
         scene = ahead if isinstance(ahead, Scene) else world.scene(truth, round, ahead)
         context, key = world.copied((scene.context, scene.keys[0]))
 
         assortment, explored = decide(self.agent, key, carry.state, context)
-        truth, turn, found = world.step(truth, round, scene, assortment, is_built_in(self.agent))
+        truth, turn, found = world.step(truth, round, scene, assortment, self.is_trusted)
         state, backlog = self._learn(carry, turn)
 
         terms = stacked(turn.regret, turn.reward, jnp.asarray(turn.diversity), explored)
@@ -124,7 +127,7 @@ class Player:
     def record(self, carry: Carry) -> list[Array]:
         """The fields of `Record`, and then users' own metrics."""
         weight = error = within = jnp.full(self.runs, jnp.nan, float)
-        truth = truth_at(self._truth(carry), jnp.maximum(carry.round, 1))
+        truth = truth_at(self.truth_in(carry), jnp.maximum(carry.round, 1))
         true_weights = self.world.copied(truth.weights)
         theta, diversity = estimate_of(self.agent, carry.state, self.problem.dim, self.runs)
         if diversity is not None:
@@ -147,7 +150,7 @@ class Player:
         standing = is_sound(carry.state, self.runs), jnp.isfinite(carry.sums).all(0)
         return faults.verdict(carry.faults, carry.round, *standing)
 
-    def _truth(self, carry: Carry) -> Any:
+    def truth_in(self, carry: Carry) -> Any:
         return carry.truth if self.world.reacts else self.first_truth
 
     def _learn(self, carry: Carry, turn: Turn) -> tuple[Any, feedback.Backlog | None]:
@@ -167,7 +170,7 @@ class Player:
 
     def _seems_sound(self, state: Any) -> Array:
         """`is_sound`, but quicker: whatever breaks in a built-in agent shows in its estimate."""
-        if not is_built_in(self.agent):
+        if not self.is_trusted:
             return is_sound(state, self.runs)
         theta, diversity = estimate_of(self.agent, state, self.problem.dim, self.runs)
         summed = jnp.zeros(self.runs) if theta is None else total(theta)

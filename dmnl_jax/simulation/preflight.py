@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from dmnl_jax.agents.protocol import decide, has_costly_update, reads_horizon
+from dmnl_jax.agents.python import PythonAgent
 from dmnl_jax.arrays import backends, jaxprs
 from dmnl_jax.arrays.axes import runs_axes
 from dmnl_jax.arrays.jaxprs import Fingerprint
@@ -44,6 +45,7 @@ class Preflight:
         reacts: whether offers change later rounds.
         items_react: whether they can change those rounds' items too.
         intercept: whether the agent's weights start with a base utility.
+        in_python: whether the agent is a `PythonAgent`.
     """
 
     optimum: str
@@ -57,11 +59,13 @@ class Preflight:
     reacts: bool = False
     items_react: bool = False
     intercept: bool = False
+    in_python: bool = False
 
     @property
     def hides_code(self) -> bool:
-        """Whether a pure function behind a callback could change, and the digest stay the same."""
-        return self.fingerprint is not None and "pure_callback" in self.fingerprint.callbacks
+        """Whether Python code that no trace shows could change, and the digest stay the same."""
+        callbacks = self.fingerprint.callbacks if self.fingerprint else ()
+        return self.in_python or "pure_callback" in callbacks
 
     @property
     def is_heavy(self) -> bool:
@@ -128,6 +132,7 @@ def _examine(structure: Any, shapes: Any, optimum: str, settings: Any) -> Prefli
         reacts=reacts(environment),
         items_react=items_react(environment),
         intercept=traits.intercept,
+        in_python=isinstance(agent, PythonAgent),
     )
 
 

@@ -11,13 +11,15 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmnl_jax.agents.protocol import Agent
+from dmnl_jax.agents.python import check_is_pure, name_of_agent
 from dmnl_jax.arrays import backends
 from dmnl_jax.arrays.axes import jit_step
 from dmnl_jax.arrays.backends import Form
-from dmnl_jax.configuration.grids import at_cells, grid_shape
+from dmnl_jax.configuration.grids import at_cells, grid_shape, settings_in_grid
 from dmnl_jax.configuration.settings import check_option, check_size, is_traced
 from dmnl_jax.environments.protocol import Environment
 from dmnl_jax.errors import InputError
+from dmnl_jax.pytrees import evolve
 from dmnl_jax.simulation import executor, faults, loop, result_warnings
 from dmnl_jax.simulation.arguments import (
     RUN_BYTES,
@@ -58,7 +60,8 @@ def simulate(
     """Run `agent` in `environment` once for each seed, on every core or accelerator.
 
     Real-valued settings may be arrays. They broadcast together into a grid, whose shape leads
-    every curve. Under `jit` or `vmap` all runs form a single `lax.scan`.
+    every curve: two vectors are paired entry by entry, and a column is crossed with a row.
+    `Trace.grid` says which it was. Under `jit` or `vmap` all runs form a single `lax.scan`.
 
     Args:
         environment: where the items and the user's choices come from.
@@ -85,6 +88,7 @@ def simulate(
     failures: Any
     # Operations on constants are traced too inside `jit`, where threads cannot help.
     if traced := is_traced((environment, agent, own, seeds, jax.device_put(0))):
+        check_is_pure(agent)
         batch = without_gradient(experiment.batch(runs[:, None], preflight.optimum))
         chunk = _in_one_scan(batch, tuple(rounds.tolist()), preflight.footprint.scene)
         records, failures = without_gradient((chunk.records, chunk.failures))
@@ -95,7 +99,7 @@ def simulate(
     failure_round, cause = failures
     found = curves(records, finite := cause == faults.Cause.NONE, rounds, agent, names_of(own))
     if not traced:
-        label, each_seed = type(agent).__name__, experiment.seeds[runs[2]]
+        label, each_seed = name_of_agent(agent), experiment.seeds[runs[2]]
         result_warnings.warn_of_failures(label, each_seed, failure_round, faults.in_words(cause))
         share = found["exploration_rounds"][:, -1] / experiment.horizon
         estimate = found["diversity_weight_estimate"][:, -1]
@@ -115,7 +119,7 @@ def simulate(
         regret_is_myopic=preflight.reacts,
     )
     on_device: Trace = jax.device_put(trace)
-    return on_device
+    return evolve(on_device, _settings=settings_in_grid({"": environment, "agent": agent}))
 
 
 def experiment_of(
@@ -142,8 +146,8 @@ def experiment_of(
     variants = np.arange(math.prod(own_grid))
     variant = np.broadcast_to(variants.reshape(own_grid), grid).ravel()[cells]
     given = (environments(variants), len(variants), seeds)
-    result_warnings.warn_if_outside_ball(type(agent).__name__, agent, *given)
-    result_warnings.warn_if_features_are_tiny(type(agent).__name__, environment)
+    result_warnings.warn_if_outside_ball(name_of_agent(agent), agent, *given)
+    result_warnings.warn_if_features_are_tiny(name_of_agent(agent), environment)
     if optimum == "auto":
         result_warnings.warn_if_optimum_is_dear(preflight, horizon * len(cells))
     experiment = Experiment(agents, environments, seeds, rounds, metrics, lambda: preflight)

@@ -1,6 +1,7 @@
 """What a simulation returns."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.agents.protocol import tells_exploration
+from dmnl_jax.configuration.grids import in_words
 from dmnl_jax.pytrees import pytree, real_bytes
 from dmnl_jax.simulation.player import Record
 
@@ -77,6 +79,29 @@ class Trace:
     failure_round: Int[Array, "*grid seeds"] | None = None
     metrics: dict[str, Array] = dataclasses.field(default_factory=dict)
     regret_is_myopic: bool = False
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """The arrays of settings that span the grid, by name. JAX's tree functions drop them."""
+        return dict(vars(self).get("_settings", {}))
+
+    @property
+    def grid(self) -> str:
+        """In words, which of those settings were paired and which were crossed."""
+        if not (shapes := {name: np.shape(x) for name, x in self.settings.items()}):
+            return ""
+        grid = np.broadcast_shapes(*shapes.values())
+        dimensions = [
+            [name for name, shape in shapes.items() if len(shape) >= -axis and shape[axis] > 1]
+            for axis in range(-len(grid), 0)
+        ]
+        return in_words([*filter(None, dimensions)] or [[*shapes]], math.prod(grid))
+
+    def __repr__(self) -> str:
+        fields = (
+            f"{field.name}={getattr(self, field.name)!r}" for field in dataclasses.fields(self)
+        )
+        return f"Trace({f'grid={self.grid!r}, ' * bool(self.grid)}{', '.join(fields)})"
 
 
 def recorded_rounds(horizon: int, points: int) -> np.typing.NDArray[np.int32]:

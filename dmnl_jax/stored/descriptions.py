@@ -24,11 +24,18 @@ def default_of(field: dataclasses.Field[Any]) -> Any:
     return field.default_factory() if callable(field.default_factory) else field.default
 
 
+def earlier_settings(kind: Any) -> dict[str, Any]:
+    """The settings of a class or an instance as they were in effect before they could be set."""
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return {field.name: field.metadata["was"] for field in fields if "was" in field.metadata}
+
+
 def describe(value: Any, defaults: bool = True, _within: tuple[int, ...] = ()) -> Any:
     """`value` as JSON data, with a digest for each table and function.
 
     Without `defaults`, settings at their default are left out. Stored work is recognised by that
-    form, so a later release may add a setting.
+    form, so a later release may add a setting. If its default changes the numbers, the value that
+    it `was` in effect is left out instead.
     """
     if id(value) in _within:
         return "itself"
@@ -50,7 +57,8 @@ def describe(value: Any, defaults: bool = True, _within: tuple[int, ...] = ()) -
         described = {"kind": NAMES.get(type(value), type(value).__qualname__)}
         for field in dataclasses.fields(value):
             setting, default = inner(getattr(value, field.name)), default_of(field)
-            if defaults or default is dataclasses.MISSING or setting != inner(default):
+            is_default = default is not dataclasses.MISSING and setting == inner(default)
+            if defaults or not (is_default or setting == field.metadata.get("was", ...)):
                 described[field.name] = setting
         return described
     if not jax.tree_util.all_leaves([value]):

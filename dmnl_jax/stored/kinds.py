@@ -5,6 +5,7 @@ import importlib
 from typing import Any
 
 from dmnl_jax.agents import registry
+from dmnl_jax.agents.python import PythonAgent
 from dmnl_jax.diversity import ExponentialDecay, LevelCoverage, PolynomialDecay
 from dmnl_jax.environments.catalog import Catalog
 from dmnl_jax.environments.lower_bound import LowerBound
@@ -36,7 +37,7 @@ NAMES = {cls: name for kinds in KINDS.values() for name, cls in kinds.items()}
 
 def find(role: str, kind: Any) -> Any:
     """The class or function behind a built-in name or an import path `module:Name`."""
-    if callable(kind):
+    if callable(kind) or isinstance(kind, PythonAgent):
         return kind
     if isinstance(kind, str) and kind in KINDS[role]:
         return KINDS[role][kind]
@@ -54,6 +55,8 @@ def find(role: str, kind: Any) -> Any:
 
 def name_of(kind: Any) -> str:
     """The inverse of `find`."""
+    if isinstance(kind, PythonAgent):
+        kind = kind.make
     named = kind if hasattr(kind, "__qualname__") else type(kind)
     return NAMES.get(named) or f"{named.__module__}:{named.__qualname__}"
 

@@ -3,10 +3,14 @@
 An agent that is not listed here plays at its defaults.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dmnl_jax.agents import registry
+from dmnl_jax.agents.random import Random
+from dmnl_jax.errors import InputError
+from dmnl_jax.sweep.settings_table import as_mapping
+from dmnl_jax.sweep.spec import default_name
 
 REFERENCE = "random"
 MOST_CANDIDATES = 12
@@ -70,6 +74,9 @@ _WITHOUT_IDS: dict[str, dict[str, Any]] = {
     "ts-mnl": {"regularization": 32.0, "radius": 0.0},
     "certified-dmnl": {"delta": 0.05, "optimism": 0.1},
     "neural-dmnl": {"learning_rate": 0.06, "regularization": 4.0, "exploration": 0.5},
+    "ts-dmnl": {"regularization": 2.0, "radius": 0.0},
+    "cascade-lsb": {"intercept": True, "radius": 0.03},
+    "c2ucb": {"diversity_reward": 0.0, "radius": 0.3},
 }
 _WITH_IDS: dict[str, dict[str, Any]] = {
     "adaptive-dmnl": {"memory": 1e6, "radius": 0.8},
@@ -87,6 +94,9 @@ _WITH_IDS: dict[str, dict[str, Any]] = {
     "epoch-ts": {"radius": 0.5, "slack": 0.5},
     "certified-dmnl": {"delta": 0.05, "optimism": 0.1},
     "neural-dmnl": {"learning_rate": 0.007, "regularization": 1.0, "exploration": 1.5},
+    "ts-dmnl": {"regularization": 2.0, "radius": 1.0},
+    "cascade-lsb": {"intercept": True, "radius": 1.0},
+    "c2ucb": {"diversity_reward": 0.0, "radius": 0.3},
 }
 _CURVED: dict[str, dict[str, Any]] = {
     "adaptive-dmnl": {"memory": 1e6, "radius": 0.8},
@@ -102,6 +112,9 @@ _CURVED: dict[str, dict[str, Any]] = {
     "ts-mnl": {"regularization": 2.0, "radius": 3.0},
     "certified-dmnl": {"delta": 0.005, "optimism": 0.1},
     "neural-dmnl": {"learning_rate": 0.007, "regularization": 1.0, "exploration": 1.5},
+    "ts-dmnl": {"regularization": 32.0, "radius": 1.0},
+    "cascade-lsb": {"intercept": True, "radius": 0.03},
+    "c2ucb": {"diversity_reward": 0.02, "radius": 0.1},
 }
 # Only agents that can tell users apart were tuned again.
 _PERSONAL: dict[str, dict[str, Any]] = {
@@ -119,11 +132,33 @@ _UNTUNED: dict[str, dict[str, Any]] = {
 }
 
 
+def named(agents: Any, as_ours: bool = True) -> tuple[list[str] | None, dict[str, Any]]:
+    """The name of each of `agents`, and the tables of those that are not ours `as_ours`."""
+    if agents is None:
+        return None, {}
+    if isinstance(agents, Mapping) and "kind" not in agents:
+        agents = [as_mapping("agent", agent) | {"name": name} for name, agent in agents.items()]
+    if not (agents := list(agents) if isinstance(agents, list | tuple) else [agents]):
+        raise InputError("agents is empty. For all the built-in ones, leave it out.")
+    names, own = list[str](), dict[str, Any]()
+    for agent in agents:
+        table = as_mapping("agent", agent)
+        kind = table.get("kind")
+        name = str(table.get("name", kind if isinstance(kind, str) else default_name(kind)))
+        if name in names or (name == REFERENCE and kind not in (REFERENCE, Random)):
+            raise InputError(f"Two agents are called {name!r}. Give each its own name.")
+        names.append(name)
+        own |= {} if as_ours and isinstance(agent, str) else {name: table}
+    return names, own
+
+
 def tables(
-    names: Sequence[str] | None, own: Sequence[Any], quick: bool, tune: bool, part: int
+    names: Sequence[str] | None, listed: Mapping[str, Any], quick: bool, tune: bool, part: int
 ) -> list[Any]:
-    """A table for each agent. `own` are a spec's, which `names` may pick from."""
-    listed = {str(table.get("name", table.get("kind"))): table for table in own}
+    """A table for each agent. `names` may pick from ours, and from those that are `listed`.
+
+    In users' own worlds, ours have the settings of the first part.
+    """
     everyone = QUICK_AGENTS if quick else [*CANDIDATES, *registry.entries(), CROSSED, *_UNTUNED]
 
     def table_of(name: str) -> Any:
@@ -134,7 +169,7 @@ def tables(
         if name == CROSSED:
             fixed = {"kind": "ofu-dmnl", "name": name, "crossed": True}
             return fixed | CANDIDATES["ofu-dmnl"] | ({} if tune else _PERSONAL[name])
-        chosen = {} if tune else CHOSEN[part].get(name, {})
+        chosen = {} if tune else CHOSEN[part or 1].get(name, {})
         return {"kind": name, **CANDIDATES.get(name, {}), **chosen}
 
     wanted = dict.fromkeys(names or listed or everyone)

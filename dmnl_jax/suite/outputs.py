@@ -26,10 +26,10 @@ def caption(scores: pd.DataFrame) -> str:
     return f"Regret over the random agent's. Suite {version}, T = {horizon}, {seeds} seeds{old}"
 
 
-def _share(row: Any) -> str:
-    if row["cannot_play"]:
+def _score(row: Any, name: str = "regret_share") -> str:
+    if row.get("cannot_play"):
         return "–"
-    return typesetting.with_margin(row["regret_share"], row["regret_share_ci_high"], 3) or "failed"
+    return typesetting.with_margin(row[name], row[f"{name}_ci_high"], 3) or "failed"
 
 
 def _by_agent_and_world(scores: pd.DataFrame, values: Any) -> pd.DataFrame:
@@ -38,22 +38,21 @@ def _by_agent_and_world(scores: pd.DataFrame, values: Any) -> pd.DataFrame:
     return table.reindex(index=order, columns=scores["world"].unique())
 
 
-def overview(scores: pd.DataFrame) -> pd.DataFrame:
+def overview(summary: pd.DataFrame) -> pd.DataFrame:
     """A row for each agent, with its worst world and its mean."""
-    ranked = standings(scores).drop(REFERENCE)
-    cells: dict[str, Any] = {
-        "agent": ranked.index.map(title_of),
-        "worst share": [_share(row) for _, row in ranked.iterrows()],
-        "in": ranked["world"],
-        "mean share": ranked["mean"].map("{:.3f}".format, na_action="ignore").fillna("failed"),
-        "worlds": ranked["worlds"].map(str),
+    cells = {
+        "agent": summary["agent"].map(title_of),
+        "worst score": summary.apply(_score, axis=1, args=("worst",)),
+        "in": summary["world"],
+        "mean score": summary.apply(_score, axis=1, args=("mean",)),
+        "worlds": summary["worlds"].map(str),
     }
-    return pd.DataFrame({name: list(column) for name, column in cells.items()})
+    return pd.DataFrame(cells)
 
 
 def details(scores: pd.DataFrame, worlds_across: int = 7) -> list[pd.DataFrame]:
-    """Each share, in bold unless it is clearly above the world's best; a few worlds to a table."""
-    cells = scores.apply(_share, axis=1)
+    """Each score, in bold unless it is clearly above the world's best; a few worlds to a table."""
+    cells = scores.apply(_score, axis=1)
     table = _by_agent_and_world(scores, cells.mask(scores["gap_ci_low"] <= 0, "**" + cells + "**"))
     parts = np.array_split(table.columns, -(-table.shape[1] // worlds_across))
     return [table[part].rename(index=title_of).reset_index() for part in parts]
@@ -62,7 +61,9 @@ def details(scores: pd.DataFrame, worlds_across: int = 7) -> list[pd.DataFrame]:
 def heat_map(scores: pd.DataFrame) -> Figure:
     table = _by_agent_and_world(scores, scores["regret_share"])
     table["worst"] = standings(scores)["regret_share"]
-    figure, (panel,) = drawing.panels(1, (2.6 + 0.58 * table.shape[1], 1.9 + 0.34 * len(table)))
+    figure, (panel,) = drawing.panels(
+        1, (max(2.6 + 0.58 * table.shape[1], 5.5), 1.9 + 0.34 * len(table))
+    )
     scale = LogNorm(*_COLOUR_RANGE, clip=True)
     image = drawing.cells(panel, table.to_numpy(float), scale, "{:.3f}")
     panel.set_xticks(range(table.shape[1]), table.columns, rotation=40, ha="right")
@@ -74,10 +75,11 @@ def heat_map(scores: pd.DataFrame) -> Figure:
     return figure
 
 
-def write(folder: Path, scores: pd.DataFrame) -> None:
-    tables = [overview(scores), *details(scores)]
+def write(folder: Path, scores: pd.DataFrame, summary: pd.DataFrame) -> None:
+    tables = [overview(summary), *details(scores)]
     note = f"{caption(scores)}. 95% intervals. Bold is not clearly above a world's best."
     write_csv(folder / "scores.csv", scores)
+    write_csv(folder / "summary.csv", summary)
     storage.write_text(
         folder / "scores.md", "\n".join([f"{note}\n", *map(typesetting.markdown, tables)])
     )

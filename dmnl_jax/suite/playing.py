@@ -1,7 +1,6 @@
 """Plays agents in each of the suite's worlds, after tuning those that have lists of settings."""
 
 import dataclasses
-import math
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -10,8 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
+from dmnl_jax.agents.python import PythonAgent
 from dmnl_jax.environments.protocol import reacts
 from dmnl_jax.errors import InputError
+from dmnl_jax.pytrees import evolve
 from dmnl_jax.report.statistics import final
 from dmnl_jax.suite.entrants import MOST_CANDIDATES, REFERENCE
 from dmnl_jax.suite.worlds import Size, World
@@ -41,7 +42,10 @@ class Suite:
 
     def __post_init__(self) -> None:
         for name, world in self.worlds.items():
-            if any(reacts(v.instance) for v in self._spec(world, [REFERENCE], 1).environments):
+            first, *others = self._spec(world, [REFERENCE], 1).environments
+            if others or first.swept:
+                raise InputError(f"The world {name!r} has a list of settings. Name each value.")
+            if reacts(first.instance):
                 raise InputError(
                     f"The world {name!r} reacts to offers, so its regret is myopic and cannot be a "
                     "score: least regret is not most reward there. Compare rewards in a sweep."
@@ -68,7 +72,10 @@ class Suite:
         spec, refusals = self._spec(world, list(agents), seeds), {}
         for agent in {agent.name: agent for agent in spec.agents}.values():
             try:
-                spec.preflight(agent, spec.environments[0])
+                spec.preflight(agent, environment := spec.environments[0])
+                if isinstance(agent.instance, PythonAgent):  # It may refuse as it is made.
+                    problem = evolve(environment.instance.problem, horizon=environment.horizon)
+                    agent.instance.for_run(problem, 0)
             except InputError as error:
                 refusals[agent.name] = str(error)
         if refusals:
@@ -86,15 +93,19 @@ class Suite:
             warnings.filterwarnings("ignore", ".*from before a correction")  # It is said once.
             out = self.out / f"{self.size.name}-{world.part}" / stage / name
             results, _ = dataclasses.replace(self.runner, progress=report).run(spec, out, True)
+        if not final(results, "regret").sel(agent=REFERENCE).mean(skipna=False) > 0:
+            raise InputError(
+                f"In the world {name!r}, random offers have no regret to compare with."
+            )
         is_old: Any = results["outdated"].any("seed").to_numpy() if "outdated" in results else []
         outdated = tuple(results["agent"].to_numpy()[is_old])
         return Played(final(results, "regret"), str(results["optimum"].item()), refusals, outdated)
 
     def tuned(self, agents: Sequence[Any]) -> list[Variant]:
-        """Each agent at one setting: that of the least mean share over the worlds it can play."""
+        """Each agent at one setting: that of the least mean score over the worlds it can play."""
         variants = self.variants(agents)
         tables = dict(zip(dict.fromkeys(v.name for v in variants), agents, strict=True))
-        listing = {v.name: math.prod(map(len, v.table.axes.values())) for v in variants if v.swept}
+        listing = {v.name: v.table.count for v in variants if v.swept}
         for name, count in listing.items():
             if count > MOST_CANDIDATES:
                 raise InputError(

@@ -1,4 +1,4 @@
-"""From each world's regrets to shares of the random agent's, with intervals paired by seed."""
+"""From each world's regrets to normalised regrets, with intervals paired by seed."""
 
 from collections.abc import Mapping
 
@@ -13,11 +13,15 @@ from dmnl_jax.suite.playing import Played
 _PARTS = {"": "mean", "_ci_low": "ci_low", "_ci_high": "ci_high"}
 
 
-def _share(values: xr.DataArray, reference: xr.DataArray) -> xr.Dataset:
-    """mean(values) / mean(reference), with the delta method's interval."""
+def _linearised(values: xr.DataArray, reference: xr.DataArray) -> xr.DataArray:
+    """By seed. The mean is mean(values) / mean(reference), and the spread the delta method's."""
     scale = reference.mean("seed")
     ratio = values.mean("seed", skipna=False) / scale
-    return mean_interval(ratio + (values - ratio * reference) / scale)
+    return ratio + (values - ratio * reference) / scale
+
+
+def _normalised(values: xr.DataArray, reference: xr.DataArray) -> xr.Dataset:
+    return mean_interval(_linearised(values, reference))
 
 
 def _of_world(played: Played) -> pd.DataFrame:
@@ -27,8 +31,8 @@ def _of_world(played: Played) -> pd.DataFrame:
     regrets = regrets.where(failed == 0)
     reference, best = regrets.sel(agent=REFERENCE, drop=True), regrets.mean("seed").idxmin("agent")
     found = {
-        "regret_share": _share(regrets, reference),
-        "gap": _share(regrets - regrets.sel(agent=best, drop=True), reference),
+        "regret_share": _normalised(regrets, reference),
+        "gap": _normalised(regrets - regrets.sel(agent=best, drop=True), reference),
         "regret": mean_interval(regrets),
     }
     columns = {name + end: of[part] for name, of in found.items() for end, part in _PARTS.items()}
@@ -45,12 +49,24 @@ def scores_of(worlds: Mapping[str, Played]) -> pd.DataFrame:
     return pd.concat(tables, names=["world"]).reset_index("world").reset_index(drop=True)
 
 
+def mean_scores(worlds: Mapping[str, Played]) -> pd.DataFrame:
+    """Each agent's mean over the worlds that it plays. The interval is over their shared seeds."""
+    by_agent: dict[str, list[xr.DataArray]] = {}
+    for played in worlds.values():
+        regrets = played.regrets.reset_coords(drop=True).astype(float)
+        for each in _linearised(regrets, regrets.sel(agent=REFERENCE, drop=True)):
+            by_agent.setdefault(each["agent"].item(), []).append(each)
+    means = {name: mean_interval(sum(x[1:], x[0]) / len(x)) for name, x in by_agent.items()}
+    columns = {
+        f"mean{end}": {name: float(mean[part]) for name, mean in means.items()}
+        for end, part in _PARTS.items()
+    }
+    return pd.DataFrame(columns)
+
+
 def standings(scores: pd.DataFrame) -> pd.DataFrame:
-    """Each agent's row in its worst world, with its `mean` share. The best agent comes first."""
+    """Each agent's row in its worst world, with its number of `worlds`. The best comes first."""
     played = scores[scores["cannot_play"] == ""]
-    shares = played["regret_share"].fillna(np.inf).groupby(played["agent"], sort=False)
-    worst = played.loc[shares.idxmax()].set_index("agent")
-    means = shares.mean().replace(np.inf, np.nan)
-    return worst.assign(mean=means, worlds=shares.size()).sort_values(
-        ["worlds", "regret_share"], ascending=[False, True]
-    )
+    by_agent = played["regret_share"].fillna(np.inf).groupby(played["agent"], sort=False)
+    worst = played.loc[by_agent.idxmax()].set_index("agent").assign(worlds=by_agent.size())
+    return worst.sort_values(["worlds", "regret_share"], ascending=[False, True])

@@ -1,11 +1,15 @@
 """The suite's worlds. A world never changes, and each version of the suite adds a part."""
 
+import re
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from dmnl_jax.data.items import read_catalog
+from dmnl_jax.errors import InputError, unknown
 
 VERSION = 4
+OWN = 0  # the part of users' own worlds
 
 
 class Size(NamedTuple):
@@ -20,7 +24,7 @@ FULL, QUICK = Size("full", 5000, 64, 16), Size("quick", 1000, 16, 8)
 
 class World(NamedTuple):
     question: str
-    environment: dict[str, Any]
+    environment: Any
     optimum: str = "exact"
     part: int = 1  # The version that added it. Agents have one setting for each part.
     length: int = 1  # Its horizon, in those of a `Size`.
@@ -148,6 +152,34 @@ def with_catalog(path: Path | None) -> dict[str, World]:
     if "taste" in catalog:
         found["real-users"] = _personal("Does it learn real people's tastes?", items | _REAL_USERS)
     return found
+
+
+def chosen(wanted: Any, catalog: Path | None, own: Any = None) -> dict[str, World]:
+    """The worlds that are `wanted`, by name or as dicts of new ones. None is all, `own` too."""
+    known = with_catalog(catalog)
+    known = known | _new({} if own is None else own, known)
+    if wanted is None:
+        return known
+    found = dict[str, World]()
+    for entry in wanted if isinstance(wanted, list | tuple) else [wanted]:
+        if isinstance(entry, str) and entry not in known:
+            raise unknown("world", entry, known)
+        found |= {entry: known[entry]} if isinstance(entry, str) else _new(entry, known | found)
+    if not found:
+        raise InputError("worlds is empty. For all of them, leave it out.")
+    return found
+
+
+def _new(environments: Any, taken: Mapping[str, World]) -> dict[str, World]:
+    if not isinstance(environments, Mapping):
+        raise InputError('A world of your own needs a name, as in {"mine": environment}.')
+    for name in environments:
+        # It names a folder, and some file systems ignore case.
+        if not re.fullmatch(r"\w([\w .=-]{0,78}\w)?", str(name)) or not isinstance(name, str):
+            raise InputError(f"A world's name has letters, digits, spaces and _.=-, not {name!r}.")
+        if name.casefold() in {*map(str.casefold, [*taken, *({*environments} - {name})]), "worst"}:
+            raise InputError(f"The name {name!r} is taken. Give your world another.")
+    return {name: World("", environment, "auto", OWN) for name, environment in environments.items()}
 
 
 def by_part(worlds: dict[str, World]) -> dict[int, dict[str, World]]:

@@ -5,6 +5,7 @@ import concurrent.futures as futures
 import contextlib
 import dataclasses
 import functools
+import math
 import pickle
 import sys
 import sysconfig
@@ -121,6 +122,7 @@ def _work(members: list[tuple[bytes, list[Any], bytes]], seconds: float) -> list
 
     try:
         group = [restored(*member) for member in members]
+        seconds = math.inf if group[0][0].preflight.in_python else seconds
         return [progress.portable() for progress in executor.work(group, seconds)]
     except ImportError as error:
         raise InputError(

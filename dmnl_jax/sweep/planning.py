@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,6 +10,7 @@ import numpy as np
 
 from dmnl_jax.agents.revisions import REVISION, Correction, correction_since
 from dmnl_jax.configuration.grids import stack
+from dmnl_jax.errors import ResultWarning
 from dmnl_jax.pytrees import evolve, own_code
 from dmnl_jax.simulation.plans import Experiment, Indices, Plan, make_plans, widest_batch_of
 from dmnl_jax.simulation.resources import Resources
@@ -87,6 +89,22 @@ def warn_of_bounds(spec: Spec) -> None:
         stacked = _stacked(spec.environments, environments)
         for agent in {agent.name: agent for agent in spec.agents}.values():
             warn_if_outside_ball(agent.name, agent.instance, stacked, len(environments), spec.seeds)
+
+
+def warn_of_crossed_arrays(spec: Spec) -> None:
+    """`simulate` would pair the vectors that a sweep crosses."""
+    for table in dict.fromkeys(v.table for v in (*spec.environments, *spec.agents)):
+        arrays = [at[-1] for at in table.vectors() if at not in table.paired]
+        lengths = [len(table.axes[at]) for at in table.vectors() if at not in table.paired]
+        if alike := [
+            name for name, n in zip(arrays, lengths, strict=True) if lengths.count(n) > 1 < n
+        ]:
+            warnings.warn(
+                f"A sweep crosses the arrays {' and '.join(alike)}, which simulate would pair. To "
+                f"pair them, give their table paired={alike}. To cross them unwarned, give lists.",
+                ResultWarning,
+                stacklevel=2,
+            )
 
 
 def warn_of_dear_optima(spec: Spec, plans: Sequence[Plan]) -> None:

@@ -17,14 +17,14 @@ import numpy as np
 
 import dmnl_jax
 from dmnl_jax.errors import ResultWarning
-from dmnl_jax.pytrees import own_code
+from dmnl_jax.pytrees import evolve, own_code
 from dmnl_jax.simulation import executor
 from dmnl_jax.simulation.executor import Progress
 from dmnl_jax.simulation.jobs import Job
 from dmnl_jax.simulation.player import Record
 from dmnl_jax.simulation.resources import local_resources
-from dmnl_jax.stored.descriptions import alike, differences, key_of
-from dmnl_jax.sweep.spec import Variant
+from dmnl_jax.stored.descriptions import alike, differences, earlier_settings, key_of
+from dmnl_jax.sweep.spec import Spec, Variant
 
 # Within this many rounds, rounding alone turns a near-tie in few runs.
 _REPLAYED_ROUNDS = 20_000
@@ -53,6 +53,37 @@ def stored_keys(variants: Sequence[Variant], held: Mapping[str, Any]) -> list[st
         keys[index] = key
         taken.add(key)
     return [keys[i if variant.twin is None else variant.twin] for i, variant in enumerate(variants)]
+
+
+def with_earlier_settings(spec: Spec, held: Mapping[str, Any]) -> Spec:
+    """`spec`, in which an agent keeps any earlier default that its runs in a folder have."""
+
+    def earlier(variant: Variant) -> Variant:
+        if not (settings := earlier_settings(variant.instance)):
+            return variant
+        instance = evolve(variant.instance, **settings)
+        description = {key: x for key, x in variant.description.items() if key not in settings}
+        parts = {"instance": instance, "description": description, "key": key_of(description)}
+        shape = (variant.shape, *settings.items())
+        return dataclasses.replace(variant, shape=shape, **parts)
+
+    def is_held(variant: Variant) -> bool:
+        return any(alike(description, variant.description) for description in held.values())
+
+    changed = [v for v in spec.agents if earlier_settings(v.instance).keys() & v.description.keys()]
+    names = {v.name for v in changed if is_held(earlier(v))}
+    names -= {v.name for v in spec.agents if v.name in names and is_held(v)}
+    kept = {v.name: earlier_settings(v.instance) for v in changed if v.name in names}
+    for name, settings in kept.items():
+        warnings.warn(
+            f"{name} goes on with {settings}, as in this folder's stored runs. For today's "
+            "default, use a new folder.",
+            ResultWarning,
+            stacklevel=2,
+        )
+    tables = [table | kept.get(table["name"], {}) for table in spec.written["agents"]]
+    agents = [earlier(v) if v.name in kept else v for v in spec.agents]
+    return dataclasses.replace(spec, agents=agents, written=spec.written | {"agents": tables})
 
 
 def what_changed(description: Any, variants: Sequence[Variant]) -> str:

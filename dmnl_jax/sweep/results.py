@@ -98,10 +98,11 @@ def collect(store: Store) -> xr.Dataset:
             **{k: ("agent", _coordinate([a.swept.get(k) for a in spec.agents])) for k in swept},
             "horizon": spec.environments[0].horizon,
             **{name: _coordinate(values) for name, values in spec.axes.items()},
+            **{name: (axis, _coordinate(values)) for name, (axis, values) in spec.paired.items()},
             "seed": spec.seeds.astype(np.int64),
             "round": spec.rounds,
         },
-        attrs={"spec": json.dumps(spec.written)},
+        attrs={"spec": json.dumps(spec.written), "grid": spec.grid},
     )
 
 

@@ -18,9 +18,14 @@ from dmnl_jax.sweep import cluster, results
 from dmnl_jax.sweep.document import SpecSource, read_source
 from dmnl_jax.sweep.execution import Execution, Reporter, Timing
 from dmnl_jax.sweep.locking import locked
-from dmnl_jax.sweep.planning import new_plans, warn_of_bounds, warn_of_dear_optima
+from dmnl_jax.sweep.planning import (
+    new_plans,
+    warn_of_bounds,
+    warn_of_crossed_arrays,
+    warn_of_dear_optima,
+)
 from dmnl_jax.sweep.spec import Spec, resolve
-from dmnl_jax.sweep.store import Store
+from dmnl_jax.sweep.store import Store, as_stored
 from dmnl_jax.sweep.timing import in_words
 
 CHECKPOINT_SECONDS = 30.0
@@ -56,7 +61,7 @@ class Runner:
         if out is None:
             with tempfile.TemporaryDirectory() as scratch:
                 return self._run_in(Path(scratch), spec, keep=False, supersede=False)
-        return self._run_in(Path(out), spec, keep=True, supersede=supersede)
+        return self._run_in(Path(out), as_stored(spec, Path(out)), keep=True, supersede=supersede)
 
     def _run_in(
         self, folder: Path, spec: Spec, keep: bool, supersede: bool
@@ -68,6 +73,7 @@ class Runner:
         seen = Store(folder, spec, supersede).plans
         plans = new_plans(spec, list(seen.values()), resources, self.compile)
         warn_of_bounds(spec)
+        warn_of_crossed_arrays(spec)
         warn_of_dear_optima(spec, plans)
         with locked(folder):
             store = Store(folder, spec, supersede)
@@ -94,7 +100,7 @@ class Runner:
 
     def forecast(self, spec: Spec, folder: Path) -> dict[str, str]:
         """What `run` would do, in words, without compiling or writing anything."""
-        store, resources = Store(folder, spec), self.resources()
+        store, resources = Store(folder, spec := as_stored(spec, folder)), self.resources()
         fresh = new_plans(spec, list(store.plans.values()), resources, self.compile)
         warn_of_dear_optima(spec, fresh)
         waiting = [(plan, store.unfinished(number)) for number, plan in store.plans.items()]

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import inspect
 import itertools
+import math
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -12,6 +13,7 @@ import jax
 import numpy as np
 
 from dmnl_jax.agents.crossed import Crossed
+from dmnl_jax.agents.python import PythonAgent, is_plain_class
 from dmnl_jax.configuration.settings import check_option
 from dmnl_jax.data.items import fitted_diversity, load_catalog, read_catalog
 from dmnl_jax.environments.catalog import Catalog
@@ -33,7 +35,10 @@ Address = tuple[str, ...]
 
 
 class SettingsTable:
-    """One table of a spec. A list is an axis, also for `kind` and inside nested tables."""
+    """One table of a spec. A list is an axis, also for `kind` and inside nested tables.
+
+    Axes are crossed, except for those that `paired` names, which go together entry by entry.
+    """
 
     def __init__(self, role: str, given: Any, folder: Path) -> None:
         self.role, self.folder = role, folder
@@ -48,10 +53,11 @@ class SettingsTable:
         allowed = dict.fromkeys(["kind", *(key for kind in found for key in self._keys(kind))])
         self._may_cross = role == "agent" and "crossed" not in allowed
         allowed |= {"crossed": None} if self._may_cross else {}
+        paired = None if "paired" in allowed or role in _NESTED else self.values.pop("paired", None)
         reals = set().union(*map(real_fields, found))
         self.axes: dict[Address, list[Any]] = {}
         for key, value in self.values.items():
-            if key not in allowed and found:
+            if key not in allowed and found and not any(map(_takes_any_setting, found)):
                 raise unknown(f"{role} setting", key, allowed)
             if role == "environment" and _is_nested(key, found):
                 self.values[key] = nested = SettingsTable(_NESTED[key], value, folder)
@@ -60,9 +66,49 @@ class SettingsTable:
                 self.axes[key,] = _checked_axis(key, list(value))
             elif key in reals and isinstance(value, np.ndarray | jax.Array) and value.ndim:
                 self.axes[key,] = _checked_axis(key, value.ravel().tolist())
+        self.paired = self._paired_axes(paired)
+        for address, values in self.axes.items() if role not in _NESTED else ():
+            if address not in self.paired and _repeats(values):
+                raise InputError(f"{address[-1]} lists a value twice: {values!r:.80}.")
         self._read_catalog = functools.cache(read_catalog)
         if any(map(self._from_file, found)):
             self._default_to_fitted_diversity()
+
+    def _paired_axes(self, names: Any) -> list[Address]:
+        if names is None:
+            return []
+        if not isinstance(names, list | tuple) or len({*map(str, names)}) < 2:
+            raise InputError(f"paired must list two or more settings, not {names!r:.60}.")
+        known = {at[-1]: at for at in self.axes} | {".".join(at): at for at in self.axes}
+        for name in (name for name in map(str, names) if name not in known):
+            raise unknown("list to pair", name, known or ["none, since no setting is a list"])
+        paired = [at for at in self.axes if at in [known[name] for name in names]]
+        if len({*(lengths := [len(self.axes[at]) for at in paired])}) > 1:
+            raise InputError(f"Paired lists must have one length, and {names} have {lengths}.")
+        if _repeats(list(zip(*(self.axes[at] for at in paired), strict=True))):
+            raise InputError(f"The paired lists {names} have a combination twice.")
+        return paired
+
+    @property
+    def dimensions(self) -> list[list[Address]]:
+        """What is crossed: each axis alone, but the paired ones together."""
+        return [
+            self.paired if at in self.paired else [at]
+            for at in self.axes
+            if at not in self.paired[1:]
+        ]
+
+    def vectors(self) -> list[Address]:
+        """The axes that were given as arrays of one dimension, and not as lists."""
+
+        def given(address: Address) -> Any:
+            return functools.reduce(lambda table, key: table.values[key], address, self)
+
+        return [at for at in self.axes if getattr(given(at), "ndim", 0) == 1]
+
+    @property
+    def count(self) -> int:
+        return math.prod(len(self.axes[first]) for first, *_ in self.dimensions)
 
     def _catalog(self, path: Any) -> Any:
         if not isinstance(path, str | Path):
@@ -80,7 +126,8 @@ class SettingsTable:
     def _find(self, kind: Any) -> Any:
         if self.role in _NESTED and (kind is None or kind == OFF):
             return None
-        return kinds.find(self.role, kind)
+        found = kinds.find(self.role, kind)
+        return PythonAgent(found) if self.role == "agent" and is_plain_class(found) else found
 
     def _is_ready(self, kind: Any) -> bool:
         """Whether `kind` is the thing itself, as a plain diversity function is, not its maker."""
@@ -91,6 +138,9 @@ class SettingsTable:
         return kind is Catalog and "items" not in self.values
 
     def _keys(self, kind: Any) -> list[str]:
+        if isinstance(kind, PythonAgent):
+            named = list(inspect.signature(kind.make).parameters)[2:]
+            return [*self.values][1:] if _takes_any_setting(kind) else named
         if self._is_ready(kind):
             return []
         keys = list(inspect.signature(kind).parameters)
@@ -101,9 +151,11 @@ class SettingsTable:
         )
 
     def points(self) -> Iterator[dict[Address, Any]]:
-        """Every combination of the axes' values, the last axis changing fastest."""
-        for combination in itertools.product(*self.axes.values()):
-            yield dict(zip(self.axes, combination, strict=True))
+        """Every combination along the `dimensions`, the last changing fastest."""
+        lengths = [len(self.axes[first]) for first, *_ in self.dimensions]
+        for places in itertools.product(*map(range, lengths)):
+            pairs = zip(self.dimensions, places, strict=True)
+            yield {at: self.axes[at][place] for together, place in pairs for at in together}
 
     def build(self, point: Mapping[Address, Any]) -> Any:
         values = {key: point.get((key,), value) for key, value in self.values.items()}
@@ -111,7 +163,7 @@ class SettingsTable:
             if isinstance(nested, SettingsTable):
                 values[key] = nested.build({at[1:]: v for at, v in point.items() if at[0] == key})
         kind = self._find(values["kind"])
-        if self._is_ready(kind):
+        if self._is_ready(kind) and not isinstance(kind, PythonAgent):
             return kind
         # Along an axis of kinds, each takes the settings that it has.
         settings: dict[str, Any] = {
@@ -119,6 +171,8 @@ class SettingsTable:
             for key in self._keys(kind)
             if key in values
         }
+        if isinstance(kind, PythonAgent):
+            return PythonAgent(kind.make, **kind.settings | settings)
         if self._from_file(kind):
             return load_catalog(self._catalog(settings.pop("path", None)), **settings)
         try:
@@ -134,12 +188,15 @@ class SettingsTable:
         values = self.values | {key: axis for (key, *rest), axis in self.axes.items() if not rest}
         if ("kind",) not in self.axes and ("path",) not in self.axes:
             kind = self._find(values["kind"])
+            if isinstance(kind, PythonAgent):
+                values |= {key: x for key, x in kind.settings.items() if key not in values}
             if isinstance(kind, type) and dataclasses.is_dataclass(kind):
                 built = self.build(next(self.points()))
                 first = kinds.settings_of(built if isinstance(built, kind) else built.agent)
                 values |= {key: value for key, value in first.items() if key not in values}
                 if "path" in values:
                     values = {key: value for key, value in values.items() if key not in _TABLES}
+        values |= {"paired": [*map(".".join, self.paired)]} if self.paired else {}
         return {key: self._plain(key, value) for key, value in values.items()}
 
     def _plain(self, key: str, value: Any) -> Any:
@@ -149,7 +206,7 @@ class SettingsTable:
             return [self._plain(key, item) for item in value]
         if key == "path":
             return str((self.folder / Path(value).expanduser()).resolve())
-        if key == "kind" and callable(value):
+        if key == "kind" and (callable(value) or isinstance(value, PythonAgent)):
             return kinds.name_of(value)
         return OFF if value is None else describe(value)
 
@@ -160,10 +217,14 @@ def _is_nested(key: str, environments: list[Any]) -> bool:
     return key == "diversity" or (key in _NESTED and built_in)
 
 
+def _takes_any_setting(kind: Any) -> bool:
+    return isinstance(kind, PythonAgent) and inspect.getfullargspec(kind.make).varkw is not None
+
+
 def as_mapping(role: str, given: Any) -> dict[str, Any]:
     if isinstance(given, Mapping):
         return dict(given)
-    if dataclasses.is_dataclass(given) and not isinstance(given, type):
+    if dataclasses.is_dataclass(given) and not isinstance(given, type | PythonAgent):
         return {"kind": type(given), **kinds.settings_of(given)}
     return {"kind": given}
 
@@ -174,6 +235,11 @@ def _checked_axis(key: str, values: list[Any]) -> list[Any]:
         raise InputError(f"{key} is an empty list. Give it at least one value.")
     if any(isinstance(value, list | Mapping) for value in values):
         raise InputError(f"{key} must be a value or a flat list of values, not {values!r:.80}.")
-    if len(set(values)) < len(values):
-        raise InputError(f"{key} lists a value twice: {values!r:.80}.")
     return values
+
+
+def _repeats(values: list[Any]) -> bool:
+    try:
+        return len(set(values)) < len(values)
+    except TypeError:  # Such as networks, which hold arrays.
+        return False

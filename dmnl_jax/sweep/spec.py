@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import math
 import sys
 from collections.abc import Hashable, Iterator, Mapping
 from pathlib import Path
@@ -12,6 +11,8 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from dmnl_jax.agents.python import PythonAgent
+from dmnl_jax.configuration.grids import in_words
 from dmnl_jax.configuration.settings import check_option, check_size
 from dmnl_jax.environments.shared_settings import known_monotone
 from dmnl_jax.errors import InputError
@@ -76,7 +77,10 @@ class Variant:
 
 @dataclasses.dataclass(frozen=True)
 class Spec:
-    """Every agent meets every environment on every seed. `axes` spans the environments."""
+    """Every agent meets every environment on every seed.
+
+    `axes` spans the environments. Each setting that is `paired` with another has that one's axis.
+    """
 
     environments: list[Variant]
     agents: list[Variant]
@@ -87,11 +91,24 @@ class Spec:
     rounds: NDArray[np.int32]
     written: dict[str, Any]
     metrics: OwnMetrics | None
+    paired: dict[str, tuple[str, list[Any]]]
     preflights: dict[Hashable, Preflight] = dataclasses.field(default_factory=dict)  # A cache.
 
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.agents), len(self.environments), len(self.seeds)
+
+    @property
+    def grid(self) -> str:
+        """In words, how each table with several lists has combined them."""
+        tables = {"The environment": self.environments[0].table}
+        tables |= {agent.name: agent.table for agent in self.agents}
+        names = {o: [[at[-1] for at in axes] for axes in t.dimensions] for o, t in tables.items()}
+        return "\n".join(
+            f"{owner}: {in_words(names[owner], table.count)}"
+            for owner, table in tables.items()
+            if len(table.axes) > 1
+        )
 
     def preflight(self, agent: Variant, environment: Variant) -> Preflight:
         if (shapes := (agent.shape, environment.shape)) not in self.preflights:
@@ -121,7 +138,7 @@ def resolve(content: Mapping[str, Any], folder: Path) -> Spec:
         names: dict[Address, str] = {}
         for address in sorted(environment.axes, key=lambda at: (len(at), at[0] != "diversity")):
             names[address] = _axis_name(address, "environment", set(names.values()))
-        axes = {names[at]: [_coordinate(v) for v in axis] for at, axis in environment.axes.items()}
+        axes, paired = _environment_axes(environment, names)
         if isinstance(document.horizon, list):
             axes["horizon"] = horizons
         tables: dict[str, Any] = {}
@@ -134,7 +151,7 @@ def resolve(content: Mapping[str, Any], folder: Path) -> Spec:
             _variant(
                 table,
                 point,
-                {a: _axis_name(a, "agent", set(axes)) for a in point},
+                {a: _axis_name(a, "agent", {*axes, *paired}) for a in point},
                 {"name": name},
                 tables,
             )
@@ -148,9 +165,21 @@ def resolve(content: Mapping[str, Any], folder: Path) -> Spec:
         }
         measures = {n: SettingsTable("metric", m, folder) for n, m in document.metrics.items()}
         written |= {"metrics": {n: m.written() for n, m in measures.items()}} if measures else {}
-        metrics = _metrics(measures, {*axes, *(key for agent in variants for key in agent.swept)})
+        metrics = _metrics(measures, {*axes, *paired, *(key for v in variants for key in v.swept)})
     runs = (_with_twins(environments), _with_twins(variants), axes, check_seeds(document.seeds))
-    return Spec(*runs, document.points, document.optimum, rounds, written, metrics)
+    return Spec(*runs, document.points, document.optimum, rounds, written, metrics, paired)
+
+
+def _environment_axes(table: SettingsTable, names: dict[Address, str]) -> tuple[Any, Any]:
+    """`Spec.axes` and `paired`. Paired settings lie along the first whose values all differ."""
+    axes, paired = {}, dict[str, Any]()
+    for together in table.dimensions:
+        lists = {names[at]: [*map(_coordinate, table.axes[at])] for at in together}
+        distinct = [name for name, values in lists.items() if len({*values}) == len(values)]
+        axis = next(iter(distinct), "pair") if len(lists) > 1 else names[together[0]]
+        axes[axis] = lists.pop(axis, list(range(len(table.axes[together[0]]))))
+        paired |= {name: (axis, values) for name, values in lists.items()}
+    return axes, paired
 
 
 def _metrics(tables: Mapping[str, SettingsTable], swept: set[str]) -> OwnMetrics | None:
@@ -189,8 +218,7 @@ def _agent_tables(document: Document, folder: Path) -> dict[str, SettingsTable]:
         table = SettingsTable("agent", entry, folder)
         kind = table.values["kind"]
         if name is None and not isinstance(kind, list):
-            name = kinds.name_of(kind) if callable(kind) else str(kind)
-            name = name.replace(":", ".").rpartition(".")[2]
+            name = default_name(kind)
         if not isinstance(name, str) or not name.strip():
             raise InputError(
                 f"An agent's name must be text, not {name!r}. A list of kinds needs a name."
@@ -201,15 +229,19 @@ def _agent_tables(document: Document, folder: Path) -> dict[str, SettingsTable]:
     return tables
 
 
+def default_name(kind: Any) -> str:
+    if isinstance(kind, PythonAgent):
+        return kind.name
+    return (
+        (kinds.name_of(kind) if callable(kind) else str(kind)).replace(":", ".").rpartition(".")[2]
+    )
+
+
 def _check_sizes(
     document: Document, horizons: list[int], environment: SettingsTable, agents: list[SettingsTable]
 ) -> NDArray[np.int32]:
     """Refuse what is too large before any of it is built, and return the rounds to record."""
-
-    def count(table: SettingsTable) -> int:
-        return math.prod(map(len, table.axes.values()))
-
-    configurations = count(environment) * len(horizons) * sum(map(count, agents))
+    configurations = environment.count * len(horizons) * sum(table.count for table in agents)
     seeds = document.seeds if isinstance(document.seeds, int) else len(document.seeds)
     points = min(check_size("points", document.points), max(horizons))
     check_limit("runs", configurations * seeds)

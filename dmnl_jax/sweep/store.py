@@ -36,8 +36,17 @@ _CODE_CHANGED = "a class or function of your own no longer computes what it did"
 
 def stored_optimum(folder: Path) -> str | None:
     """The `optimum` of the spec whose work the folder holds, if it holds any."""
+    return _manifest(folder).get("optimum")
+
+
+def as_stored(spec: Spec, folder: Path) -> Spec:
+    """`spec`, with the meaning that it had when the folder's work was stored."""
+    return recognition.with_earlier_settings(spec, _manifest(folder).get("agent", {}))
+
+
+def _manifest(folder: Path) -> dict[str, Any]:
     has_work = any((root := folder / "store").glob(_BATCHES))
-    return storage.read_json(root / "manifest.json", "sweep")["optimum"] if has_work else None
+    return storage.read_json(root / "manifest.json", "sweep") if has_work else {}
 
 
 class Store:
@@ -56,7 +65,7 @@ class Store:
                 f"{folder} has a {taken[0]} without the stored work behind it, so it would be "
                 "overwritten. Choose another folder."
             )
-        self._held = storage.read_json(self.root / "manifest.json", "sweep") if begun else {}
+        self._held = _manifest(folder) if begun else {}
         self._keys = {
             role: recognition.stored_keys(variants, self._held.get(role, {}))
             for role, variants in self._variants.items()
@@ -253,6 +262,8 @@ class Store:
 
     def save(self, plan: int, batch: int, progress: Progress) -> None:
         done = progress.round == self.plans[plan].experiment.horizon
+        if progress.python_loop is not None:  # Only a pickle could hold users' objects.
+            return
         path = self._path("done" if done else "checkpoint", plan, batch)
         storage.write_arrays(path, "batch", {"round": progress.round}, progress.arrays(not done))
         if done:

@@ -1,7 +1,6 @@
 """Picks each agent's best settings on seeds that are never reported."""
 
 import dataclasses
-import math
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -73,7 +72,7 @@ def edges_of(winner: Variant) -> list[str]:
 
 
 def _verdict(winner: Variant) -> str:
-    count, edges = math.prod(map(len, winner.table.axes.values())), edges_of(winner)
+    count, edges = winner.table.count, edges_of(winner)
     return f"{winner.label}: best of {count}" + f"; at the edge in {', '.join(edges)}" * bool(edges)
 
 

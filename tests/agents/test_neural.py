@@ -1,5 +1,6 @@
 import pickle
 import re
+import shutil
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ from dmnl_jax.estimators.scale import Scale
 from dmnl_jax.simulation import plans
 from tests import reference
 from tests.simulation.test_forms import job_of
+from tests.test_interface import STORED
 
 N, K, D, V0, KEY = 6, 3, 2, 1.5, jax.random.key(0)
 G = reference.exponential(0.5, K)
@@ -27,8 +29,11 @@ def visits(rng, count):
         yield context, np.r_[rng.permutation(N)[:size], -1, -1][:K], rng.integers(-1, size)
 
 
-def test_with_a_history_of_one_round_each_step_equals_numpy(rng):
-    agent = dj.NeuralDMNL(network=LINEAR, optimizer=optax.sgd, learning_rate=0.1, history=1)
+@pytest.mark.parametrize("given", [{}, {"regularization": 1.0}], ids=["adaptive", "fixed"])
+def test_with_a_history_of_one_round_each_step_equals_numpy(rng, given):
+    rate = 0.1 if given else 0.005
+    settings = {"network": LINEAR, "optimizer": optax.sgd, "learning_rate": rate, "history": 1}
+    agent = dj.NeuralDMNL(**settings, **given)
     state, seen, gs = agent.init(PROBLEM, KEY), [], []
     w = average = first = np.array([0, 0, 0, 0.5])
     for round, (context, assortment, choice) in enumerate(visits(rng, 25), 1):
@@ -40,7 +45,9 @@ def test_with_a_history_of_one_round_each_step_equals_numpy(rng):
         spread = np.average((np.vstack(seen) - mean) ** 2, 0, weights) ** 0.5
         x, g = (context.features - mean) / spread, (gs[-1] - np.mean(gs)) / max(gs)
         z = np.c_[np.ones(len(items)), reference.augmented(x[items], g)]
-        w = w - 0.1 * (reference.derivatives(w, z, choice, V0)[0] + [1 / 9, 1, 1, 2] * (w - first))
+        ridge = 1 if given else 16 / (0.1 + average[1:-1] @ average[1:-1])
+        prior = [1 / 9, ridge, ridge, 2] * (w - first)
+        w = w - rate * (reference.derivatives(w, z, choice, V0)[0] + prior)
         average = average + (w - average) * 8 / (round + 7)
     weight = average[-1] / max(gs)
     assert state.diversity_weight == pytest.approx(weight, abs=1e-4)
@@ -140,3 +147,29 @@ def test_the_guess_at_memory_covers_a_users_network():
     job = job_of(dj.Synthetic(num_items=3, assortment_size=2, dim=2), agent)
     held = job.playing(jax.devices()[0]).call.memory_analysis()
     assert 5e6 < held.temp_size_in_bytes < plans.batch_bytes(job.preflight, 4, "cpu")
+
+
+def test_what_was_stored_before_the_prior_adapted_keeps_the_fixed_one(tmp_path, rng):
+    shutil.copytree(STORED / "neural", tmp_path, dirs_exist_ok=True)
+    stored, agent = (
+        dj.load_results(tmp_path / "sweep"),
+        {"kind": "neural-dmnl", "width": 4, "history": 8},
+    )
+    spec = {"horizon": 30, "seeds": 3, "points": 3, "environment": SMALL, "agents": [agent]}
+    with pytest.warns(dj.ResultWarning, match="goes on with {'prior': 'fixed'}"):
+        longer = dj.run_sweep(spec, tmp_path / "sweep")
+    np.testing.assert_array_equal(longer.regret[:, :2], stored.regret)
+    fixed = dj.simulate(
+        dj.Synthetic(**SMALL), dj.NeuralDMNL(width=4, history=8, prior="fixed"), 30, 3, points=3
+    )
+    np.testing.assert_allclose(
+        longer.diversity_weight_estimate[0], fixed.diversity_weight_estimate, atol=1e-3
+    )
+
+    for given in (None, dj.NeuralDMNL(width=4, history=8)):
+        assert dj.LiveAgent.load(tmp_path / "agent.npz", agent=given)._agent.prior == "fixed"
+    for prior in ("adaptive", "fixed"):
+        dj.LiveAgent(dj.NeuralDMNL(width=4, history=8, prior=prior), PROBLEM).save(
+            tmp_path / "new.npz"
+        )
+        assert dj.LiveAgent.load(tmp_path / "new.npz")._agent.prior == prior

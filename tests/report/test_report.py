@@ -1,6 +1,10 @@
+import warnings
+
+import matplotlib
 import numpy as np
 import pytest
 import xarray as xr
+from matplotlib.figure import Figure
 from scipy import stats
 
 import dmnl_jax as dj
@@ -137,3 +141,73 @@ def test_a_selection_can_be_drawn(results):
 def test_bad_plots_are_refused(results, options, message):
     with pytest.raises(dj.InputError, match=message):
         dj.plot(results, **options)
+
+
+def crowd(labels):
+    """Results in which the later agents have more regret."""
+    rounds = np.arange(1, 51) * 100
+    regret = np.sqrt(rounds) * np.geomspace(1, 5, len(labels))[:, None, None] * np.c_[[0.9, 1, 1.1]]
+    return xr.Dataset(
+        {
+            "regret": (("agent", "seed", "round"), regret),
+            "finite": (("agent", "seed"), np.ones(regret.shape[:2], bool)),
+            "optimum": "exact",
+        },
+        {
+            "agent": labels,
+            "name": ("agent", labels),
+            "round": rounds,
+            "seed": [0, 1, 2],
+            "horizon": 5000,
+        },
+    )
+
+
+def legend_of(figure):
+    """It lies within the figure, and over no curve."""
+    with warnings.catch_warnings(action="error"):
+        figure.draw_without_rendering()
+    panel = figure.axes[-1]
+    box = (legend := panel.get_legend() or figure.legends[0]).get_window_extent()
+    assert all(figure.bbox.contains(*corner) for corner in box.corners())
+    assert panel.bbox.height > 0.4 * figure.bbox.height
+    for line in panel.lines:
+        assert not line.get_transform().transform_path(line.get_path()).intersects_bbox(box, False)
+    return legend.get_title().get_text(), [text.get_text() for text in legend.get_texts()]
+
+
+SIX = ["ofu-dmnl-full", "adaptive-dmnl", "ofu-mnl-dr", "cascade-lsb", "epsilon-greedy", "mine"]
+
+
+@pytest.mark.parametrize("layout", [None, "constrained", "tight"])
+def test_six_agents_fit_a_column_on_the_callers_axes_and_under_the_callers_style(layout):
+    colours = ["0", "0.1", "0.2", "0.3", "0.4", "0.5"]
+    style = {"axes.prop_cycle": matplotlib.cycler(color=colours), "lines.linewidth": 0.7}
+    with matplotlib.rc_context(style):
+        figure = Figure((3.25, 2.2), layout=layout)
+        ax = figure.add_subplot(title="Mine")
+        assert dj.plot(crowd(SIX), ax=ax) is figure
+    assert len(legend_of(figure)[1]) == 6 and ax.get_title() == "Mine" and not figure.get_suptitle()
+    assert [(x.get_color(), x.get_linewidth()) for x in ax.lines] == [(c, 0.7) for c in colours]
+    assert len({line.get_marker() for line in ax.lines}) == 6 and ax.spines["top"].get_visible()
+
+
+@pytest.mark.parametrize("size", [None, (3.25, 2.2)])
+def test_a_crowd_shows_each_agents_best_or_the_best_few_and_says_so(size):
+    tuning = [f"{kind} regularization=5 radius={n}" for n in range(10) for kind in SIX] + ["random"]
+    title, labels = legend_of(dj.plot(crowd(tuning), size=size))
+    assert (title, labels[0], labels[-1]) == ("", "OFU-DMNL-FULL (best of 10)", "Random")
+    title, labels = legend_of(dj.plot(crowd([f"agent {n}" for n in range(61)]), size=size))
+    count = 6 if size else 8
+    assert title == f"The best {count} of 61" and labels == [f"agent {n}" for n in range(count)]
+
+
+def test_the_callers_axes_must_match_the_panels_and_hear_of_failed_runs():
+    results, axes = crowd(SIX), Figure().subplots(1, 2)
+    for options in ({"ax": axes}, {"ax": axes[0], "size": (3, 2)}, {"ax": axes[0].figure}):
+        with pytest.raises(dj.InputError, match="ax"):
+            dj.plot(results, **options)
+    results["finite"][0, 0] = False
+    with pytest.warns(dj.ResultWarning, match="leaves out 1 failed"):
+        dj.plot(results, ax=axes[1])
+    assert not axes[0].lines and len(axes[1].lines) == 6
