@@ -1,4 +1,4 @@
-"""AdaptiveDMNL among users of many kinds. A share is its regret over the random agent's."""
+"""AdaptiveDMNL among users of many kinds. A score is regret over the random agent's."""
 
 import dataclasses
 import time
@@ -66,7 +66,7 @@ def show_shares(shape, horizon, seeds, rate=None):
             early, found = found[:, 0].mean() / lost / 5000, found[:, -1]
             margin = 2 * found.std() / len(found) ** 0.5
             print(
-                f"  {name:13} regret {found.mean():6.1f} ± {margin:4.1f}, share "
+                f"  {name:13} regret {found.mean():6.1f} ± {margin:4.1f}, score "
                 f"{found.mean() / lost / horizon:.3f} ({early:.3f} at 5,000); "
                 f"random is clicked in {clicks:.1%}",
                 flush=True,

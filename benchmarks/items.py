@@ -1,4 +1,4 @@
-"""Items with a quality of their own. A share is an agent's regret over the random agent's."""
+"""Items with a quality of their own. A score is regret over the random agent's."""
 
 import time
 from functools import partial
@@ -52,7 +52,7 @@ def show(name, env, agents, horizon, seeds):
         found = halves(env, agent, horizon, seeds)
         (whole, late), margin = found.mean(1), 2 * found[0].std() / seeds**0.5
         print(
-            f"  {label:18} regret {whole:6.1f} ± {margin:4.1f}, share {whole / chance[0]:.3f} "
+            f"  {label:18} regret {whole:6.1f} ± {margin:4.1f}, score {whole / chance[0]:.3f} "
             f"({late / chance[1]:.3f} in the second half)",
             flush=True,
         )

@@ -29,7 +29,7 @@ def linear(features: Float[Array, "N D *runs"], weights: Float[Array, "D *runs"]
 
 def _shifted(utilities: Array, outside_weight: Real) -> tuple[Array, Array, Array]:
     """exp(u - s), the sum of those and v₀·exp(-s), and the shift s that keeps all finite."""
-    # It cancels. A maximum's slope is 0/0 if XLA rounds two copies of the utilities differently.
+    # It cancels. A maximum's gradient is 0/0 if XLA rounds two copies of the utilities differently.
     shift = lax.stop_gradient(jnp.maximum(largest(utilities), 0))
     odds = jnp.exp(utilities - shift)
     return odds, outside_weight * jnp.exp(-shift) + total(odds), shift

@@ -1,4 +1,4 @@
-"""How mistakes and doubtful results reach the user."""
+"""How mistakes, and warnings about results, reach the user."""
 
 import difflib
 import re

@@ -129,7 +129,11 @@ class Context:
 
     @lenient
     def take(self, assortment: Assortment) -> "Context":
-        """The offer: a context of the K places of `assortment`, with padded places unavailable."""
+        """The offer: a context with a row for each of the K places of `assortment`.
+
+        A padded place repeats item 0 and is unavailable, so use the offer's `mask`. The user stays
+        as they are. This is what a diversity function is given.
+        """
         user = {name: getattr(self, name) for name in USER_FIELDS}
         items = evolve(self, **dict.fromkeys(user))
         offer: Context = jax.tree.map(lambda column: take(column, assortment), items)

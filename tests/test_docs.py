@@ -72,3 +72,8 @@ def test_the_site_lists_every_page_and_the_files_that_pages_name_exist():
     text = "".join(page.read_text() for page in PAGES)
     named = re.findall(r"\b(?:benchmarks|dmnl_jax|notebooks|scripts|specs)/[\w/]+\.\w+", text)
     assert named and [path for path in named if not (ROOT / path).exists()] == []
+
+
+def test_the_reference_has_every_public_name_once():
+    listed = re.findall(r"^::: dmnl_jax\.(\w+)", (ROOT / "docs/reference.md").read_text(), re.M)
+    assert sorted(listed) == sorted(dj.__all__)

@@ -18,7 +18,7 @@ from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context
 from dmnl_jax.pytrees import pytree
 
-# The doubt leans to more diversity, since trying less of it costs relevance too.
+# The bonus for λ leans to more diversity, since trying less of it costs relevance too.
 _LEAN = 0.45
 # An item's own effect gets this share of the radius as noise, and as much again as optimism.
 _OWN = 0.65
@@ -32,12 +32,13 @@ class AdaptiveDMNL(AdaptiveEstimator):
     """Learns the base rate, θ, and λ of either sign, from features in any units.
 
     It ignores the norm bound, and never offers at random. Its offer is the best assortment, best
-    item first, for optimistic utilities. A set that is more diverse than usual, or less, gets the
-    benefit of the doubt about λ. The offer is exact under category diversity, and otherwise greedy.
+    item first, for optimistic utilities. A set that is more diverse than usual, or less, gets a
+    bonus for the uncertainty of λ. The offer is exact under category diversity, and otherwise
+    greedy.
 
     Where users have features or ids, all those weights are each visitor's own.
-    Where items have ids, it learns each one's quality too. Its utilities are then a hopeful draw
-    from its belief, new in every round, so it spreads its trials even while feedback is late.
+    Where items have ids, it learns each one's quality too. It then uses Thompson sampling, with an
+    optimistic shift. Each round draws anew, so it spreads its trials even while feedback is late.
 
     Attributes:
         memory: the number of rounds over which evidence fades by 1/e, for tastes that change.
@@ -60,19 +61,19 @@ class AdaptiveDMNL(AdaptiveEstimator):
         """Sₜ, `[K]`, best item first."""
         problem, belief = state.problem, self._belief(state, context)
         usual = belief.usual_diversity
-        doubt = self.diversity_radius * jnp.sqrt(belief.diversity_variance)
-        utilities = self._hoped_for(key, belief) - _LEAN * doubt * usual
-        weight = belief.diversity_weight + _LEAN * doubt
+        error = self.diversity_radius * jnp.sqrt(belief.diversity_variance)
+        utilities = self._optimistic_utilities(key, belief) - _LEAN * error * usual
+        weight = belief.diversity_weight + _LEAN * error
         ones = jnp.ones_like(utilities)
-        distance = Bonus(doubt, ones * usual**2, -ones * usual, ones[0])
+        distance = Bonus(error, ones * usual**2, -ones * usual, ones[0])
         objective = Objective(utilities, weight, problem.outside_weight, distance)
 
         def gain(g: Array) -> Array:
-            return weight * g + doubt * jnp.abs(g - usual)
+            return weight * g + error * jnp.abs(g - usual)
 
         return list_for(objective, context, problem, gain=gain, often_falls=True)
 
-    def _hoped_for(self, key: Array, belief: Belief) -> Array:
+    def _optimistic_utilities(self, key: Array, belief: Belief) -> Array:
         """A bound would leave an unlucky item behind for ever, so with ids it is a draw."""
         if belief.effects is None:
             return belief.upper_bounds(self.radius)

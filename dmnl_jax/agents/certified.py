@@ -51,7 +51,7 @@ class CertifiedDMNL(ConfidenceSequence):
         bonus = Bonus.of(x, state.inverse, radius)
         objective = Objective(linear(x, w[:-1]), w[-1], problem.outside_weight, bonus)
 
-        # Beside a free b, λ·g is known best at the usual g, so that is where its doubt is 0.
+        # Beside a free b, λ·g is known best at the usual g, so that is where its bonus is 0.
         usual = state.metric[0, -1] / state.metric[0, 0] if self.intercept else 0 * radius
 
         def gain(g: Array) -> Array:

@@ -70,13 +70,13 @@ class EpochAgent:
 
     @jit_step
     def select(self, key: Array, state: EpochState, context: Context) -> Assortment:
-        """Sₜ, `[K]`: the epoch's offer, or for a new one the best MNL set for hopeful weights."""
+        """Sₜ, `[K]`: the epoch's offer, or at first the best MNL set for optimistic weights."""
         problem, ids = state.problem, self._lasting_ids(state, context)
         epochs = take(state.epochs, ids).astype(float)
         means = take(state.choices, ids) / jnp.maximum(epochs, 1)
-        hopeful = means + self._bonus(key, state, means, jnp.maximum(epochs, 1))
+        optimistic = means + self._bonus(key, state, means, jnp.maximum(epochs, 1))
         weights = jnp.where(
-            epochs > 0, jnp.clip(hopeful, _LEAST_WEIGHT, self._ceiling), self._ceiling
+            epochs > 0, jnp.clip(optimistic, _LEAST_WEIGHT, self._ceiling), self._ceiling
         )
         best = without_diversity(jnp.log(weights * problem.outside_weight), context, problem)
         rows = positions(len(ids), runs_in(context))[:, None]

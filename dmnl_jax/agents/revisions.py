@@ -31,7 +31,7 @@ def correction_since(
     """What has changed after `revision` for `agent`, which may learn an `intercept`."""
     if revision < 1 and _uses(agent, AdaptiveEstimator):
         return Correction(
-            "faded evidence now gives way to the prior, and a wild value does no lasting harm"
+            "faded evidence now gives way to the prior, and an outlier does no lasting harm"
         )
     is_long = (problem.horizon or 0) > _LONG_RUN
     if revision < 1 and is_long and _uses(agent, MirrorDescent | MirrorDescentAgent | LSBGreedy):

@@ -73,8 +73,8 @@ class Demand:
         return self.position_decay is None or (equal_revenues and self._cannot_fall)
 
     @property
-    def needs_recursion(self) -> bool:
-        """Whether the exact rule may be the recursion over categories."""
+    def needs_dynamic_programming(self) -> bool:
+        """Whether the exact rule may be dynamic programming over categories."""
         return self.users is not None or not self._cannot_fall
 
     @property
@@ -96,7 +96,7 @@ class Demand:
         size = self.problem.assortment_size
         if method == "enumeration":
             return self._enumerable.count / len(self.utilities) / 4
-        is_quadratic = self.needs_recursion if method == "exact" else not self._is_plain
+        is_quadratic = self.needs_dynamic_programming if method == "exact" else not self._is_plain
         return size / 4 if is_quadratic else 0.5
 
     @property
@@ -139,7 +139,7 @@ class Demand:
             return exact.by_leaders(*given, weight, self.position_decay)
         gains = exact.gains_of(self.problem, weight, runs_in(self.context))
         if isinstance(self.users, NestedLogit):
-            return exact.by_recursion(*given, gains, self.users.dissimilarity)
+            return exact.by_dynamic_programming(*given, gains, self.users.dissimilarity)
         return exact.for_gains(*given, gains)
 
     def _enumerated(self) -> Family:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from dmnl_jax.arrays import backends
 from dmnl_jax.arrays.axes import argmax, dot, largest, pick, take, total
-from dmnl_jax.assortment import leaders, recursion
+from dmnl_jax.assortment import dynamic_programming, leaders
 from dmnl_jax.assortment.ranking import best_first, ranked
 from dmnl_jax.assortment.requests import Request
 from dmnl_jax.configuration.settings import Real
@@ -60,7 +60,7 @@ def _by_leaders(
     if isinstance(problem, Request):
         if not diverse and cap is None:
             context = evolve(context, categories=jnp.zeros(utilities.shape, jnp.int32))
-        return by_recursion(utilities, context, problem, gains)
+        return by_dynamic_programming(utilities, context, problem, gains)
     utilities = jnp.where(context.mask, utilities, -jnp.inf)
     if (revenues := context.revenues) is None:
         if not diverse:
@@ -81,7 +81,7 @@ def without_diversity(utilities: Array, context: Context, problem: Problem) -> A
     return by_leaders(utilities, context, evolve(problem, diversity=None), 0.0)
 
 
-def by_recursion(
+def by_dynamic_programming(
     utilities: Float[Array, "N *runs"],
     context: Context,
     problem: Problem,
@@ -94,10 +94,10 @@ def by_recursion(
     """
     utilities = jnp.where(context.mask, utilities, -jnp.inf)
     if (revenues := context.revenues) is None:
-        return recursion.most_chosen(utilities, context, problem, gains, dissimilarity)
+        return dynamic_programming.most_chosen(utilities, context, problem, gains, dissimilarity)
 
     def propose(odds: Array, margins: Array, outside: Array, aim: Array) -> tuple[Array, Array]:
-        lineup, cost = recursion.Lineup(margins, context, problem), aim * outside
+        lineup, cost = dynamic_programming.Lineup(margins, context, problem), aim * outside
         proposal = lineup.best(lineup.scores, lambda sums: sums - jnp.where(aim > 0, cost, 0))
         offer = context.take(proposal := best_first(proposal, utilities))
         held = jnp.where(offer.mask, take(odds, proposal), 0)
@@ -114,12 +114,14 @@ def for_gains(
     gains: Float[Array, "K *runs"],
     never_fall: bool = False,
 ) -> Assortment:
-    """`by_leaders` for the runs whose `gains` never fall, and `by_recursion` for any others."""
+    """`by_leaders` for the runs whose `gains` never fall, and else dynamic programming."""
     found = _by_leaders(utilities, context, problem, gains, None)
     if never_fall:
         return found
     falls = (gains[1:] < gains[:-1]).any(0)
-    return backends.where(falls, lambda: by_recursion(utilities, context, problem, gains), found)
+    return backends.where(
+        falls, lambda: by_dynamic_programming(utilities, context, problem, gains), found
+    )
 
 
 def _most_revenue(

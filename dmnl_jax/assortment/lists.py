@@ -50,5 +50,5 @@ def list_for(
     g = exact.gains_of(problem, 1.0, runs_in(context))
     gains = g * objective.diversity_weight if gain is None else gain(g)
     if often_falls:
-        return exact.by_recursion(utilities, context, problem, gains)
+        return exact.by_dynamic_programming(utilities, context, problem, gains)
     return best_first(exact.for_gains(utilities, context, problem, gains), utilities)

@@ -45,7 +45,8 @@ class Truth:
 
     Attributes:
         weights: w* = [θ*, λ*], `[d + 1]`.
-        extra: any pytree that the environment needs to draw contexts, or to react.
+        extra: any pytree of arrays that an environment of your own keeps for a run, such as its
+            items or their stock. `observe` reads it, `react` may change it, and no agent sees it.
         base_utility: b, which is added to every item's utility.
         position_decay: δ ≥ 0. The item in place k = 1, 2, … loses δ·log k of its utility.
         users: the choice model. None is DMNL.

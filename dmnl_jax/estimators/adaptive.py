@@ -69,7 +69,7 @@ class AdaptiveEstimator:
         return Traits(ignores_norm_bound=True, utilities=self._utilities)
 
     def init(self, problem: Problem) -> AdaptiveState:
-        """The prior: no relevance, and a mild taste for diversity."""
+        """The prior: no relevance, and a mildly positive λ."""
         places = self.position_effects is True
         return units.first_state(problem, self.item_effects, self.user_effects, places)
 

@@ -157,7 +157,7 @@ class Belief:
     def _gradients(self) -> Array:
         """Of `utilities`, in w."""
         gradients = self.visitor.gradients(self._z)
-        return gradients if self.effects is None else self.effects.slopes(gradients)
+        return gradients if self.effects is None else self.effects.total_gradients(gradients)
 
     def _contrasts(self, rows: Array) -> Array:
         """Each of the candidates' `rows`, less their mean."""

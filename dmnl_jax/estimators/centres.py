@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float
 from dmnl_jax.arrays import backends, linalg
 from dmnl_jax.arrays.axes import dot, largest
 from dmnl_jax.choice import Observation
-from dmnl_jax.estimators.glitches import Watch
+from dmnl_jax.estimators.outliers import RangeWindow
 from dmnl_jax.estimators.scale import (
     FARTHEST,
     LONGEST_MEMORY,
@@ -39,7 +39,7 @@ def regressors(x: Float[Array, "N d *runs"], g: Array) -> Float[Array, "N d+2 *r
 def _limit(state: AdaptiveState) -> Float[Array, "d *runs"]:
     """`FARTHEST` standard deviations, once the feature has any."""
     varies = state.variance > 0
-    spread = jnp.where(varies, state.variance, 1) ** 0.5  # √ has no slope at 0.
+    spread = jnp.where(varies, state.variance, 1) ** 0.5  # √ has no gradient at 0.
     return jnp.where(varies, FARTHEST * spread, jnp.inf)
 
 
@@ -115,15 +115,17 @@ def centred_on(
     """The `joint` state with the round in its centres and units; and `seen`, with z for [x, g]."""
     g = jnp.where(seen.filled, seen.features[:, -1], -jnp.inf)
     g = jnp.where(seen.filled.any(0), largest(g), state.centre[-1])
-    watch = state.watch.after(context.features.astype(float), context.mask[:, None])
-    suspects = watch.suspects(state.variance, state.count)
+    window = state.watch.after(context.features.astype(float), context.mask[:, None])
+    suspects = window.suspects(state.variance, state.count)
     after = rescaled(joint(evolve(state, items=None, users=None)), context)
-    after = backends.if_any(suspects, partial(_forgetting, after, suspects, watch), after)
-    after, is_void = _with_visit(evolve(after, watch=watch.next_window(suspects)), g, context)
+    after = backends.if_any(suspects, partial(_forgetting, after, suspects, window), after)
+    after, is_void = _with_visit(evolve(after, watch=window.next_window(suspects)), g, context)
     z = regressors(centred(after, seen.features[:, :-1]), g - after.centre[-1])
-    # While little is known of a weight, one wild value would outweigh all that follows.
-    is_wild = watch.is_young & (jnp.abs(seen.features[:, :-1] - state.centre[:-1]) > _limit(state))
-    counts = ~(is_wild & seen.filled[:, None]).any((0, 1))
+    # While little is known of a weight, one outlier would outweigh all that follows.
+    is_outlier = window.is_young & (
+        jnp.abs(seen.features[:, :-1] - state.centre[:-1]) > _limit(state)
+    )
+    counts = ~(is_outlier & seen.filled[:, None]).any((0, 1))
     filled, choice = seen.filled & counts, jnp.where(counts, seen.choice, NO_CHOICE)
     seen = Observation(jnp.where(filled[:, None], z, 0), filled, choice)
     items, users = (
@@ -133,10 +135,10 @@ def centred_on(
 
 
 def _forgetting(
-    state: AdaptiveState, features: Bool[Array, "d *runs"], watch: Watch
+    state: AdaptiveState, features: Bool[Array, "d *runs"], window: RangeWindow
 ) -> AdaptiveState:
-    """`state` with these `features`' scales from the `watch`, and no evidence on their weights."""
-    middle, variance = watch.rescaled(features, state.centre[:-1], state.variance)
+    """`state` with these `features`' scales from the `window`, and no evidence on their weights."""
+    middle, variance = window.rescaled(features, state.centre[:-1], state.variance)
     state = _recentred(state, jnp.concatenate([middle, state.centre[-1:]]))
     # The base utility is now that at another centre, so its evidence goes too.
     of_base = features.any(0, keepdims=True)

@@ -26,7 +26,7 @@ def confidence_widths(
 
 def _widths(features: Array, covariance: linalg.Matrix) -> Array:
     squares = linalg.squared_norms(features, covariance)
-    return jnp.sqrt(jnp.maximum(squares, jnp.finfo(squares.dtype).tiny))  # √ has no slope at 0.
+    return jnp.sqrt(jnp.maximum(squares, jnp.finfo(squares.dtype).tiny))  # √ has no gradient at 0.
 
 
 def upper_bounds(features: Array, weights: Array, covariance: linalg.Matrix, radius: Real) -> Array:

@@ -159,13 +159,13 @@ class ConfidenceSequence:
         # With A the gain, add ∇·(w - ŵ) + (w - ŵ)ᵀA(w - ŵ), and complete the square.
         offset = state.weights - guess
         bent = linalg.times(gain, offset)
-        slope = gradient / 2 + bent
+        pull = gradient / 2 + bent
         margin = linalg.safety_margin(state.metric, gain, _PRIOR / bounds**2)
         added = linalg.plus_diagonal(linalg.dense(gain), margin)
         metric, of_metric = linalg.summed(state.metric, state.rounding[1], added)
         after = state.with_metric(metric, gain)
-        step = linalg.times(after.inverse, slope)
-        rise = dot(slope, step) - dot(gradient + bent, offset)
+        step = linalg.times(after.inverse, pull)
+        rise = dot(pull, step) - dot(gradient + bent, offset)
         rise += dot(margin, (bounds + jnp.abs(state.weights)) ** 2)  # The most it can add.
         weights, of_weights = kahan_add(state.weights, state.rounding[0], -step)
         level, of_level = kahan_add(state.level, state.rounding[2], rise)

@@ -170,7 +170,7 @@ class Effects:
         self.residual = records.measurement - linear(self.usual, frame.weights)
         self.mean = self.share * self.residual
 
-    def slopes(self, features: Float[Array, "N D *runs"]) -> Float[Array, "N D *runs"]:
+    def total_gradients(self, features: Float[Array, "N D *runs"]) -> Float[Array, "N D *runs"]:
         """z - s·z̄: how each utility moves with w, once the item's effect has followed."""
         return features - self.share[:, None] * self.usual
 
@@ -179,13 +179,13 @@ class _Expansion(NamedTuple):
     """A round's loss to second order, with the effects integrated out.
 
     The curvature diag(p) - ppᵀ would couple the items. But it is the least value over t of
-    Σ pᵢ·(δuᵢ - t)² + p₀·t², so any t bounds it from above. Taking t = Σ pᵢ·slopeᵢ·δw leaves the
+    Σ pᵢ·(δuᵢ - t)² + p₀·t², so any t bounds it from above. Taking t = Σ pᵢ·gradientᵢ·δw leaves the
     effects independent, and is exact wherever they follow w.
     """
 
     chances: Array
-    mean: Array  # Σ pᵢ·slopeᵢ
-    contrasts: Array  # slopeᵢ less that
+    mean: Array  # Σ pᵢ·gradientᵢ
+    contrasts: Array  # gradientᵢ less that
     left: Array  # 1/(1 + pᵢ·vᵢ): what an item's own effect leaves to w
     curvature: Matrix
 
@@ -198,12 +198,12 @@ def step(
     `seen` has a place for each item of `effects`. One that is not filled only has its record
     brought up to date. `pull` is the gradient of w's belief before the round.
     """
-    z, v, slopes = seen.features, effects.variance, effects.slopes(seen.features)
+    z, v, gradients = seen.features, effects.variance, effects.total_gradients(seen.features)
 
     def expansion(weights: Array, own: Array) -> _Expansion:
         p = probabilities(seen.utilities(weights) + own, outside_weight)
-        mean = dot(p, slopes)
-        contrasts, left = slopes - mean, 1 / (1 + p * v)
+        mean = dot(p, gradients)
+        contrasts, left = gradients - mean, 1 / (1 + p * v)
         curvature = linalg.scatter(left * p, contrasts) + linalg.outer(1 - total(p), mean)
         return _Expansion(p, mean, contrasts, left, curvature)
 
@@ -219,7 +219,7 @@ def step(
     covariance = linalg.inverse(precision + renewal + curvature)
     back, shared = linalg.times(covariance, pull), linalg.times(covariance, gradient)
     own = v * left * (errors - p * linear(contrasts, shared))
-    taken = damping(jnp.where(seen.filled, linear(slopes, shared) + own, 0))
+    taken = damping(jnp.where(seen.filled, linear(gradients, shared) + own, 0))
     move = back + taken * shared
     weights = effects.frame.weights - move
     own = effects.mean + effects.share * linear(effects.usual, move) - taken * own

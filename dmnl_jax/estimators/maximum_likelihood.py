@@ -201,7 +201,7 @@ def _refit(state: LikelihoodState, ridge: Real, tolerance: Real, due: Array) -> 
 
 
 @_refit.defjvp
-def _refit_slope(primals: Any, tangents: Any) -> Any:
+def _refit_derivative(primals: Any, tangents: Any) -> Any:
     """At the optimum the gradient stays 0, so dθ = -H⁻¹·(its change at a fixed θ)."""
     (state, ridge, _, due), (d_state, d_ridge, *_) = primals, tangents
     fitted = weights, _, hessian = _refit(*primals)

@@ -67,7 +67,7 @@ def exploration(preset: str, problem: Problem) -> Real:
 
 
 def diversity_reward(problem: Problem) -> float:
-    """OFU-MNL-DR's λ, for which the paper gives no value. It tracks the slope of R, about 1/K."""
+    """OFU-MNL-DR's λ, for which the paper gives no value. It tracks R's gradient, about 1/K."""
     return 0.5 / problem.assortment_size
 
 

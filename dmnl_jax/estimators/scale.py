@@ -8,7 +8,7 @@ from dmnl_jax.arrays.axes import argmax, pick, total
 from dmnl_jax.problem import Context
 from dmnl_jax.pytrees import pytree
 
-_RECENCY = 8  # Round t weighs about this over t, so that an early wild value fades as t⁻⁸.
+_RECENCY = 8  # Round t weighs about this over t, so that an early outlier fades as t⁻⁸.
 _FARTHEST_COUNTED, _FARTHEST_INPUT = 30.0, 5.0  # standard deviations
 # A feature is clipped at this many standard deviations, so that one outlier cannot set its scale.
 FARTHEST = 100.0

@@ -10,8 +10,8 @@ from dmnl_jax.arrays import backends, linalg
 from dmnl_jax.arrays.axes import positions, total
 from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.choice import BASE_RATE_PRECISION
-from dmnl_jax.estimators.glitches import Watch
 from dmnl_jax.estimators.item_effects import Frame, ItemState
+from dmnl_jax.estimators.outliers import RangeWindow
 from dmnl_jax.estimators.scale import (
     squared_units,
 )
@@ -41,7 +41,7 @@ class AdaptiveState:
         largest_diversity: the largest |g| offered, which is g's unit.
         count: the number of rounds that had a candidate.
         rounding: what `hessian` has lost to rounding, and will get back.
-        watch: the features' recent ranges, which show up an early glitch.
+        watch: the features' recent ranges, which show up an early outlier.
         items: what is known of each id, with τ as `items.spread`. None without item effects. With
             them, `hessian` is that of w once they are integrated out.
         factor: of the inverse of `precision`, where there are many weights.
@@ -59,7 +59,7 @@ class AdaptiveState:
     largest_diversity: Float[Array, "*runs"]
     count: Float[Array, "*runs"]
     rounding: Float[Array, "d+2 d+2 *runs"]
-    watch: Watch
+    watch: RangeWindow
     items: ItemState | None
     factor: Factor | None = None
     terms: Terms | None = None
@@ -98,7 +98,7 @@ def first_state(problem: Problem, items: bool, users: bool, places: bool) -> Ada
         largest_diversity=zeros[0],
         count=zeros[0],
         rounding=hessian,
-        watch=Watch.empty(dim, runs),
+        watch=RangeWindow.empty(dim, runs),
         items=ItemState.empty(num_ids, point_length, runs) if items and num_ids else None,
         terms=Terms.empty(dim + 2, steps, user_dim, runs) if steps or user_dim else None,
         users=UserState.empty(problem, runs) if has_users else None,

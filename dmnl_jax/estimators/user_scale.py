@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from dmnl_jax.estimators.glitches import Watch
+from dmnl_jax.estimators.outliers import RangeWindow
 from dmnl_jax.estimators.scale import FARTHEST, LONGEST_MEMORY, squared_units
 from dmnl_jax.pytrees import pytree
 
@@ -27,12 +27,12 @@ class UserScale:
     centre: Float[Array, "U *runs"]
     variance: Float[Array, "U *runs"]
     travel: Float[Array, "U *runs"]
-    watch: Watch
+    watch: RangeWindow
 
     @classmethod
     def empty(cls, user_dim: int, runs: tuple[int, ...]) -> "UserScale":
         zeros = jnp.zeros((user_dim, *runs))
-        return cls(zeros[0], zeros, zeros, zeros, zeros, Watch.empty(user_dim, runs))
+        return cls(zeros[0], zeros, zeros, zeros, zeros, RangeWindow.empty(user_dim, runs))
 
     @property
     def squared_units(self) -> Float[Array, "U *runs"]:
@@ -46,15 +46,15 @@ class UserScale:
     def after(self, features: Array) -> tuple["UserScale", Array, Bool[Array, "U *runs"]]:
         """With a visit's `features`; the step in `travel`; and which an outlier had spoiled."""
         is_known = ~jnp.isnan(features)
-        count, watch = self.count + is_known, self.watch.after(features[None], is_known[None])
+        count, window = self.count + is_known, self.watch.after(features[None], is_known[None])
         start = jnp.where(is_known & (self.count == 0), features, self.centre)
         limit = jnp.where(self.variance > 0, FARTHEST * jnp.sqrt(self.variance), jnp.inf)
         step = jnp.where(is_known, jnp.clip(features - start, -limit, limit), 0)
         share = is_known / jnp.clip(count, 1, LONGEST_MEMORY)
         centre, variance = start + share * step, (1 - share) * (self.variance + share * step**2)
-        suspects = watch.suspects(self.variance, self.count)
-        centre, variance = watch.rescaled(suspects, centre, variance)
+        suspects = window.suspects(self.variance, self.count)
+        centre, variance = window.rescaled(suspects, centre, variance)
         shift = (centre - self.centre) * self.count / jnp.maximum(self.visits, 1)
         travel = jnp.where(suspects, 0, self.travel + shift)
         moments = self.visits + 1, count, centre, variance, travel
-        return UserScale(*moments, watch.next_window(suspects)), shift, suspects
+        return UserScale(*moments, window.next_window(suspects)), shift, suspects

@@ -45,14 +45,14 @@ def compare_arms(
         baseline: the arm that the others are compared with. By default, the first in the journal.
         plot: a .png, .pdf or .svg file, to draw the arms over time in.
     """
-    visits, doubts = _visits_in(journal)
+    visits, cautions = _visits_in(journal)
     arms = list(visits["arm"].unique())
     if (baseline := arms[0] if baseline is None else str(baseline)) not in arms:
         raise unknown("arm", baseline, arms)
     visits["arm"] = pd.Categorical(visits["arm"], [baseline, *sorted({*arms} - {baseline})])
     table = summary(visits)
-    for doubt in (*doubts, *_doubts(visits)):
-        warnings.warn(doubt, ResultWarning, stacklevel=2)
+    for caution in (*cautions, *_cautions(visits)):
+        warnings.warn(caution, ResultWarning, stacklevel=2)
     if plot is not None:
         from dmnl_jax.report import arms_figure, drawing
 
@@ -64,12 +64,12 @@ def _visits_in(source: Any) -> tuple[pd.DataFrame, tuple[str, ...]]:
     """A guest's visit is a cluster of its own."""
     if not isinstance(source, str | os.PathLike) or (text := journal.text_of(source)) is None:
         raise InputError(f"There is no live agent's journal with visits at {source!s:.200}.")
-    entries, _, doubts = journal_visits.visits_in(str(source), text)
+    entries, _, cautions = journal_visits.visits_in(str(source), text)
     if not (rows := [_row(entry) for entry in entries.values() if entry.arm is not None]):
         raise InputError(f"No visit in {source} has an arm. Give each offer one, with arm=.")
     visits = pd.DataFrame(rows).astype({"predicted": float, "diversity": float})
     users = pd.factorize(visits["user"])[0]
-    return visits.assign(cluster=np.where(users < 0, len(users) + visits.index, users)), doubts
+    return visits.assign(cluster=np.where(users < 0, len(users) + visits.index, users)), cautions
 
 
 def _row(entry: Entry) -> dict[str, Any]:
@@ -122,7 +122,7 @@ def _means(visits: pd.DataFrame, measure: str) -> tuple[Any, Any, Any]:
     return means, np.where(is_told, errors, np.nan), np.where(is_told & is_told[0], of_gaps, np.nan)
 
 
-def _doubts(visits: pd.DataFrame) -> Iterator[str]:
+def _cautions(visits: pd.DataFrame) -> Iterator[str]:
     if len(visits["arm"].cat.categories) == 1:
         yield "The journal has one arm, so there is nothing to compare it with."
     if shared := int((visits.groupby("user")["arm"].nunique() > 1).sum()):

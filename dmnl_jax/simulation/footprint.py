@@ -40,7 +40,10 @@ def guess(
     each_item, each_set = num_items * a_set, BLOCK * a_set
 
     dynamic_programming = 2 * word * num_items * told.assortment_size**2
-    searched = {"exact": dynamic_programming * demand.needs_recursion, "greedy": each_item}
+    searched = {
+        "exact": dynamic_programming * demand.needs_dynamic_programming,
+        "greedy": each_item,
+    }
     pairs = 2 * word * num_items**2 * (num_items <= LONGEST_AT_ONCE)
     scene = 4 * context + pairs + searched.get(optimum, each_set)
     turn = each_item * (not exact.applies_to(told.diversity))

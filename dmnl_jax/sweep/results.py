@@ -106,7 +106,7 @@ def collect(store: Store) -> xr.Dataset:
     )
 
 
-def warn_of_doubtful_agents(spec: Spec, results: xr.Dataset) -> None:
+def warn_of_troubled_runs(spec: Spec, results: xr.Dataset) -> None:
     share = final(results, "exploration_rounds") / results["horizon"]
     estimate = final(results, "diversity_weight_estimate")
     for name, agent in {agent.name: agent.instance for agent in spec.agents}.items():

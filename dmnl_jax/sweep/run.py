@@ -95,7 +95,7 @@ class Runner:
             if keep:
                 results.write_outputs(store, dataset, execution.timing, devices)
         results.warn_of_outdated_runs(store)
-        results.warn_of_doubtful_agents(spec, dataset)
+        results.warn_of_troubled_runs(spec, dataset)
         return dataset, execution.timing
 
     def forecast(self, spec: Spec, folder: Path) -> dict[str, str]:

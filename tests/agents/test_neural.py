@@ -55,7 +55,7 @@ def test_with_a_history_of_one_round_each_step_equals_numpy(rng, given):
     np.testing.assert_allclose(agent.utilities(state, context), expected, atol=1e-4)
 
 
-def test_a_scale_outlives_a_wild_value_and_keeps_a_constant_at_zero(rng):
+def test_a_scale_outlives_an_outlier_and_keeps_a_constant_at_zero(rng):
     x = rng.normal(size=(3000, N, 4)) * [1e-3, 1e3, 0, 1] + [5, 0, 0.1, 0]
     x[0, 0, 1], x[2900, 1, 0], x[:, :, 3] = 1e9, 1e30, rng.random((3000, N)) < 0.01
     scale, _ = jax.lax.scan(lambda s, x: (s.after(dj.Context(x)), None), Scale.empty(4, ()), x)

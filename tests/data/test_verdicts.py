@@ -83,7 +83,7 @@ def test_a_guest_is_many_people(rng):
     pd.testing.assert_frame_equal(fit.all_coefficients, apart.all_coefficients)
 
 
-def test_one_wild_weight_gets_a_warning(rng):
+def test_one_outlying_weight_gets_a_warning(rng):
     frame = samples.visits(rng, 1000).eval("w = 1 + 500 * (visit == 7)")
     with pytest.warns(dj.ResultWarning, match="A few visits carry most of the weight"):
         dj.fit_log(dj.read_log(frame, weight="w"))
@@ -153,7 +153,7 @@ def test_one_more_category_is_over_all_visits(rng):
     [([5], 999999), ([5], -1e15), ([5, 9, 400], [1e3, 1e4, 1e5]), (range(5, 4000, 25), -999)],
     ids=["high", "low", "in steps", "a code"],
 )
-def test_wild_values_are_named_and_their_visits_left_out(rng, rows, values):
+def test_outliers_are_named_and_their_visits_left_out(rng, rows, values):
     frame = samples.visits(rng, 1000)
     clean = dj.fit_log(frame[~frame["visit"].isin(frame["visit"][list(rows)])])
     frame.loc[rows, "price"] = values
@@ -163,7 +163,7 @@ def test_wild_values_are_named_and_their_visits_left_out(rng, rows, values):
     assert fit.catalog.identical(clean.catalog)
 
 
-def test_skewed_and_sparse_columns_are_not_wild(rng):
+def test_skewed_and_sparse_columns_are_no_outliers(rng):
     frame = samples.visits(rng, 2000)
     columns = {
         "views": rng.lognormal(0, 2, 8000),

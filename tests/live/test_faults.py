@@ -62,7 +62,7 @@ def test_with_a_memory_it_tries_again_what_it_found_poor(rng, memory):
 
 @pytest.mark.parametrize("wild", [999_999, -1e12, 5000])
 @pytest.mark.parametrize("visit", [0, 3, 40])
-def test_one_wild_value_does_no_lasting_harm(rng, visit, wild):
+def test_one_outlier_does_no_lasting_harm(rng, visit, wild):
     price = rng.uniform(10, 90, (1500, 3))
     log = log_of(rng, 1 - 0.05 * price, price=price)
     log.loc[3 * visit, "price"] = wild
@@ -93,7 +93,7 @@ def test_a_feature_that_moves_in_steps_is_no_glitch(rng):
     assert evidence == pytest.approx(log["chosen"].sum(), rel=0.05)
 
 
-def test_the_papers_agents_warn_of_a_wild_value():
+def test_the_papers_agents_warn_of_an_outlier():
     agent = dj.LiveAgent(dj.OFUMNLPlus(), dj.Problem(dim=1, assortment_size=1))
     with pytest.warns(dj.ResultWarning, match="has met 999999"):
         agent.select(dj.Context([[0.5], [999_999]]))

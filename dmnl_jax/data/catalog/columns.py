@@ -27,7 +27,7 @@ _MOST_NAMES, _MOST_CELLS = 500, 1_000_000_000
 
 
 def joined_ids(main: Table, listing: Table, given: str | None) -> tuple[str, str]:
-    """Each table's column of ids. They may differ in name, if that leaves no doubt."""
+    """Each table's column of ids. They may differ in name, if only one pair fits."""
     others = {plain_name(column) for column in listing.columns}
     shared = [c for c in _id_columns(main, ()) if plain_name(c) in others and not is_person(c)]
     usual = [*ID_NAMES, *shared] if main is not listing and len(shared) == 1 else ID_NAMES

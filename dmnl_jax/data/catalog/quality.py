@@ -55,8 +55,8 @@ def fit_qualities(
         offsets = relevance + centre + unit * parameters[0]
         variance, effects = (unit * np.exp(parameters[1])) ** 2, np.zeros(len(counts))
         for _ in range(_NEWTON_STEPS):
-            _, slope, curvature = loss_terms(offsets + effects)
-            step = (slope + effects / variance) / (curvature + 1 / variance)
+            _, gradient, curvature = loss_terms(offsets + effects)
+            step = (gradient + effects / variance) / (curvature + 1 / variance)
             effects -= np.clip(step, -1, 1) if is_binary else step
             if np.abs(step).max() < 1e-10 * unit:
                 break

@@ -204,11 +204,11 @@ class Comparison:
         subject = (
             culprits[0] if len(culprits) == 1 else f"a combination of {listed(culprits) or 'terms'}"
         )
-        doubts = " ".join(self.design.log.doubts)
+        cautions = " ".join(self.design.log.doubts)
         return InputError(
             f"The likelihood has no maximum: {subject} predicts choices perfectly, in all visits "
             "or in some, so its weight grows without end. Leave out a feature that records the "
-            f"outcome with --features, or log more visits. {doubts}".strip()
+            f"outcome with --features, or log more visits. {cautions}".strip()
         )
 
     def around(self, value: float, error: float) -> Estimate:

@@ -106,7 +106,7 @@ def _inverse(
 def _as_if_free(point: Point, active: Active, otherwise: Floats) -> Floats:
     """The inverse information in which the least μ is uncertain too, so that λ's error is fair.
 
-    With the slope added, the curvature in log μ becomes μ² times that in μ.
+    With the gradient added, the curvature in log μ becomes μ² times that in μ.
     """
     with contextlib.suppress(NoMaximumError):
         inverse, is_peak = _inverse(point, active, np.zeros(len(active)), point.gradient[-1])

@@ -1,4 +1,4 @@
-"""What the compared models show, as numbers, and the doubts about them."""
+"""What the compared models show, as numbers, and the warnings about them."""
 
 from collections.abc import Iterator
 
@@ -22,24 +22,25 @@ class Answers:
 
     Attributes:
         fullest: the model with the most terms.
-        taste: λ beside nests, which make no difference where no visit repeats a category.
-        between_users: that λ from all visits, where `taste` compares each user with themself.
+        diversity_weight: λ beside nests, which make no difference if no visit repeats a category.
+        between_users: that λ from all visits, where the above compares each user with themself.
         tailoring: the weight of the user's mean g.
-        compares_users: whether users are known, yet `taste` rests on differences between them.
+        compares_users: whether users are known, yet λ rests on differences between them.
     """
 
     def __init__(self, comparison: Comparison) -> None:
         self.comparison, design, models = comparison, comparison.design, comparison.models
         pooled = comparison.first_of(BOTH, DMNL if design.has_g else NESTED)
         self.fullest = fullest = comparison.within_users(pooled)
-        self.substitution = self.gain = self.taste = self.between_users = self.tailoring = None
+        self.substitution = self.gain = self.tailoring = None
+        self.diversity_weight = self.between_users = None
         if pooled in (BOTH, NESTED):
             self.substitution = profiles.dissimilarity(comparison, fullest)
         if pooled == BOTH:
             self.gain = predictions.one_more_category(comparison, fullest)
         if pooled == BOTH or (DMNL in models and design.alike.max() == 1):
-            self.taste = comparison.diversity_weight(fullest)
-        if fullest != pooled and self.taste is not None:
+            self.diversity_weight = comparison.diversity_weight(fullest)
+        if fullest != pooled and self.diversity_weight is not None:
             self.between_users = comparison.diversity_weight(pooled)
             if (place := design.place_of_mean(USERS_G)) is not None:
                 self.tailoring = comparison.estimate(fullest, place)
@@ -117,7 +118,7 @@ def statistics(
             "p_value": profiles.tail(test, clusters.freedom, comparison.arc),
         }
         add("diversity_weight", weight)
-    add("net_diversity_weight", answers.taste)
+    add("net_diversity_weight", answers.diversity_weight)
     add("tailoring", answers.tailoring)
     add("dissimilarity", answers.substitution)
     add("one_more_category", answers.gain)
@@ -130,7 +131,7 @@ def offer_size(design: Design) -> int:
     return min(int(design.log.sizes.max()), 10)
 
 
-def doubts(answers: Answers) -> Iterator[str]:
+def cautions(answers: Answers) -> Iterator[str]:
     comparison = answers.comparison
     design, log, clusters = comparison.design, comparison.design.log, comparison.clusters
     without = np.count_nonzero(log.choices == NO_CHOICE)

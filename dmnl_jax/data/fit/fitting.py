@@ -14,8 +14,8 @@ from dmnl_jax.data.fit.as_catalog import as_catalog
 from dmnl_jax.data.fit.clusters import Clusters
 from dmnl_jax.data.fit.comparison import BOTH, DMNL, NESTED, Comparison
 from dmnl_jax.data.fit.design import Design
+from dmnl_jax.data.fit.outliers import without_outliers
 from dmnl_jax.data.fit.result import Fit
-from dmnl_jax.data.fit.wild import without_wild
 from dmnl_jax.data.log import ChoiceLog, read_log
 from dmnl_jax.data.tables.reader import Source
 from dmnl_jax.errors import InputError, ResultWarning, printable
@@ -49,7 +49,7 @@ def fit_log(
     """
     if not (isinstance(rho, str) and rho == "auto"):
         FRACTION.check("rho", rho, ", or 'auto'")
-    log, doubts = without_wild(log if isinstance(log, ChoiceLog) else read_log(log))
+    log, cautions = without_outliers(log if isinstance(log, ChoiceLog) else read_log(log))
     if (log.choices == NO_CHOICE).all():
         raise InputError(
             "No visit has a choice. Check the column of choices, or name it with --chosen."
@@ -61,7 +61,7 @@ def fit_log(
     notes, items, answering = [*shown.design.notes], shown.design.items, shown
     if items is not None and not items.is_shrunk and effects.are_rare(log, items):
         if shrunk is None:
-            doubts.append(f"{_TOO_RARE} Merge the rare items, or mend their features.")
+            cautions.append(f"{_TOO_RARE} Merge the rare items, or mend their features.")
         else:
             notes.append(f"{_TOO_RARE} So the answers and the what-if rest on shrunk effects.")
             answering = shrunk
@@ -75,10 +75,12 @@ def fit_log(
         )
         statistics["item_spread"] = spreads[0]
         notes.append(wording.on_items(*spreads))
-    doubts += findings.doubts(answers)
-    for doubt in doubts:
-        warnings.warn(doubt, ResultWarning, stacklevel=2)
-    lines = [*map(printable, [log.report, *notes, *(f"Warning: {doubt}" for doubt in doubts)])]
+    cautions += findings.cautions(answers)
+    for caution in cautions:
+        warnings.warn(caution, ResultWarning, stacklevel=2)
+    lines = [
+        *map(printable, [log.report, *notes, *(f"Warning: {caution}" for caution in cautions)])
+    ]
     lines += [
         *wording.on_models(shown, statistics),
         *(wording.on_answers(answers) if diversity else ()),

@@ -64,12 +64,12 @@ class ItemPoint(Point):
             means = [mean + share * x for mean, x in zip(means, found, strict=True)]
         values, self._scores, information, totals, residuals = means
         self.residuals = self._by_group(residuals, sample.sizes)
-        (self._slopes, curvatures, diagonal), crossed = totals.T[:3], totals[:, 3:]
+        (self._gradients, curvatures, diagonal), crossed = totals.T[:3], totals[:, 3:]
         self.value, self._curvatures = weights @ values, np.maximum(curvatures, 0)
 
         if shrinkage is None:
             precisions = np.where(np.arange(len(effects)), 0, _PINNED)
-            self._slopes[0] = crossed[0] = 0
+            self._gradients[0] = crossed[0] = 0
             if (curvatures + precisions).min() < LEAST_INFORMATION:
                 raise NoMaximumError(np.zeros(len(guess.parameters)))
         else:
@@ -77,7 +77,7 @@ class ItemPoint(Point):
             left = precisions * shrinkage.errors**2
             self.value -= np.sum(precisions * effects**2 + left - 1 - np.log(left)) / 2
         self._diagonal, self._rough = diagonal + precisions, self._curvatures + precisions
-        solved = self._solve(np.column_stack([self._slopes - precisions * effects, crossed]))
+        solved = self._solve(np.column_stack([self._gradients - precisions * effects, crossed]))
         self._moves, self.response = solved[:, 0], solved[:, 1:]
         self.gradient = weights @ self._scores - crossed.T @ self._moves
         self.information = information - crossed.T @ self.response
@@ -139,7 +139,7 @@ class ItemPoint(Point):
     def better(self, shrinkage: Shrinkage) -> Shrinkage:
         """With the τ that is likeliest if each effect's likelihood is normal, and its errors."""
         h = self._curvatures
-        evidence = (h * self.guess.effects + self._slopes) ** 2
+        evidence = (h * self.guess.effects + self._gradients) ** 2
 
         def loss(spread: float) -> Any:
             return np.sum(np.log1p(spread**2 * h) - evidence / (h + spread**-2))
@@ -157,9 +157,9 @@ class ItemPoint(Point):
 
 
 def _by_row(shares: Shares, gradients: Gradients, weights: Floats) -> tuple[Floats, Floats]:
-    """ℓ's slope in each row's utility; and columns to sum by item, which are weighted.
+    """ℓ's gradient in each row's utility; and columns to sum by item, which are weighted.
 
-    Those are that slope, the curvature h, its diagonal part, and the information with each
+    Those are that gradient, the curvature h, its diagonal part, and the information with each
     parameter.
     """
     block, q, p = shares.block, shares.within, shares.of_rows

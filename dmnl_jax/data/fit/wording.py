@@ -51,7 +51,7 @@ def on_models(comparison: Comparison, found: dict[str, float]) -> Iterator[str]:
         normalised = weight.value * diversity_of(np.array(size), design.rho)
         test = "Wald" if comparison.is_robust else "Likelihood-ratio"
         yield (
-            f"DMNL alone has λ = {weight:.4g}, which mixes substitution with a taste for "
+            f"DMNL alone has λ = {weight:.4g}, which mixes substitution with a liking for "
             f"diversity{', and with tailoring' * comparison.has_means}. {test} test against plain "
             f"MNL: p = {found['p_value']:.2g}."
         )
@@ -72,7 +72,7 @@ def on_items(own: float, explained: float) -> str:
 
 def on_answers(answers: Answers) -> Iterator[str]:
     yield f"\nDo similar items take clicks from each other? {_on_substitution(answers)}"
-    yield f"Do people like diversity beyond that? {_on_taste(answers)}"
+    yield f"Do people like diversity beyond that? {_on_diversity_weight(answers)}"
     if (gain := answers.gain) is not None:
         share = predictions.repeating_share(answers.comparison)
         yield (
@@ -154,14 +154,14 @@ def _on_substitution(answers: Answers) -> str:
     )
 
 
-def _on_taste(answers: Answers) -> str:
+def _on_diversity_weight(answers: Answers) -> str:
     if not answers.comparison.design.has_outside:
         return (
             "λ cannot be learned from this log, since every visit has a choice, and diversity acts "
             "only on whether there is one. Log the visits without a choice too."
         )
-    if (weight := answers.taste) is None:
-        return "This log cannot tell a taste for diversity from substitution."
+    if (weight := answers.diversity_weight) is None:
+        return "This log cannot tell a liking for diversity from substitution."
     if answers.compares_users:
         return f"This log cannot tell it from tailoring. Between users, λ = {weight:.3g}."
     if weight.low > 0:

@@ -44,7 +44,7 @@ class Assembly:
     def __init__(self, long: Long, listing: Table | None, options: dict[str, Any]) -> None:
         self.table, self.roles = table, roles = long.table, long.roles
         self.listing, self.options, self.candidates = listing, options, long.candidates
-        self.words, self.doubts = [f"Layout: {long.words}"], list(long.doubts)
+        self.words, self.cautions = [f"Layout: {long.words}"], list(long.cautions)
         self.item = table.find(roles.item, table.usual("item"))
         self.visit_columns = roles.visit_in(table)
         self.chosen = table.require("chosen", roles.chosen, USUAL["chosen"])
@@ -79,7 +79,7 @@ class Assembly:
         self.marks = answered.marks
         self._drop_unavailable()
         self.words.append(answered.words)
-        self.doubts += answered.warnings
+        self.cautions += answered.warnings
         self._keep_one_choice(several)
         if names is not None and (outside or not table.verbatim):
             visit, answered = self.visit, answered._replace(marks=self.marks)
@@ -128,7 +128,7 @@ class Assembly:
         taken = [c for c in self._taken if c != self.weight or not features.is_named(c, patterns)]
         found = attributes.read(table, listing, self.item, roles.category, patterns, taken)
         self.words += found.words
-        self.doubts += found.warnings
+        self.cautions += found.warnings
         extras = self._extras()
         gaps: dict[str, Any] = {"no chosen mark": self.marks.isna()}
         if listing is not None:
@@ -144,16 +144,20 @@ class Assembly:
 
         log = self._assembled(found, extras, known or {})
         if guests := 0 if log.users is None else int((log.user_names == "").sum()):
-            said = self.doubts if guests == len(log.sizes) else self.words
+            said = self.cautions if guests == len(log.sizes) else self.words
             said.append(
                 f"{guests:,} of {len(log.sizes):,} visits have no user, and count as guests'"
             )
-        self.doubts += hints.doubts(
+        self.cautions += hints.cautions(
             log, roles, [] if patterns else list(found.features), found.unused
         )
-        lines = [table.account(), *self.words, *(f"Warning: {doubt}" for doubt in self.doubts)]
+        lines = [
+            table.account(),
+            *self.words,
+            *(f"Warning: {caution}" for caution in self.cautions),
+        ]
         report = printable("\n".join(filter(None, lines)))
-        return dataclasses.replace(log, report=report, doubts=tuple(self.doubts))
+        return dataclasses.replace(log, report=report, doubts=tuple(self.cautions))
 
     def _drop_unavailable(self) -> None:
         """A column with a usual name counts as availability unless the choices contradict it."""
@@ -225,7 +229,7 @@ class Assembly:
             share = lost.loc[self.table.cells.index].sum() / len(visit)
             self.table.leave_out(lost, f"their visit has a row with {gap}")
             if share > _COSTLY_SHARE:
-                self.doubts.append(
+                self.cautions.append(
                     f"{share:.0%} of the rows are left out for {gap}. The fit describes the rest, "
                     "which may differ. Fill the gaps, or leave a feature out with --features."
                 )
@@ -261,7 +265,7 @@ class Assembly:
         of_users = [extras[column].loc[order[starts]].to_numpy(float) for column in self.of_users]
         firsts = np.minimum.reduceat(order.to_numpy(), starts)
         visit_names = self._visits["name"].loc[firsts]
-        in_time, doubt = chronology.in_time(self.table, firsts, visit_names, found.features)
+        in_time, caution = chronology.in_time(self.table, firsts, visit_names, found.features)
         return ChoiceLog(
             np.hstack([np.empty((len(order), 0)), *(part.columns for part in parts.values())]),
             tuple(name for part in parts.values() for name in part.names),
@@ -275,7 +279,7 @@ class Assembly:
             None if weights is None or not np.ptp(weights) else weights[starts],
             users,
             order=in_time,
-            order_doubt=doubt,
+            order_doubt=caution,
             has_items=self.ids is not None,
             has_categories=found.category_column is not None,
             row_numbers=np.asarray(self.table.row_number(order)),

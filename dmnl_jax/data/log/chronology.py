@@ -17,7 +17,7 @@ _SPARSEST_COUNTER = 1000  # Whole numbers that are farther apart on average look
 def in_time(
     table: Table, rows: Any, ids: "pd.Series[str]", features: Any
 ) -> tuple[NDArray[np.intp], str]:
-    """The visits' order, and any doubt of it. Each is given by its first row, in order of `ids`.
+    """The visits' order, and any warning. Each is given by its first row, in order of `ids`.
 
     Any column of times decides. After that come ids that count the visits, or else the file.
     """
@@ -27,11 +27,11 @@ def in_time(
     order = np.arange(len(ids)) if counts else np.argsort(in_file)
     if times is not None:
         return order[np.argsort(times[order], kind="stable")], ""
-    doubt = (
+    caution = (
         f"The visits of {table.name} are taken in the order of their ids, which is not that of its "
         "rows. If the ids do not count visits in time, add a column named time."
     )
-    return order, doubt * bool(counts and (np.diff(in_file) < 0).any())
+    return order, caution * bool(counts and (np.diff(in_file) < 0).any())
 
 
 def _times(table: Table, rows: Any, features: Any) -> NDArray[Any] | None:

@@ -60,7 +60,7 @@ def likely_roles(columns: list[str]) -> dict[str, str]:
     return {role: names[0] for role, names in found.items() if len(names) == 1}
 
 
-def doubts(log: ChoiceLog, roles: Roles, unasked: list[str], unused: list[str]) -> Iterator[str]:
+def cautions(log: ChoiceLog, roles: Roles, unasked: list[str], unused: list[str]) -> Iterator[str]:
     """About the features that were taken `unasked`, and the columns that are `unused`."""
     for name in (name for name in unasked if name in log.feature_names):
         values, plain = log.features[:, log.feature_names.index(name)], _bare(name)
@@ -91,7 +91,7 @@ def doubts(log: ChoiceLog, roles: Roles, unasked: list[str], unused: list[str]) 
         if not roles.user and re.fullmatch(_USER, _bare(name)):
             yield (
                 f"{name!r} looks like the user. Add --user {name}. Without it, keen users who get "
-                "varied offers pass for a taste for diversity, and errors may be far too small."
+                "varied offers pass for a liking for diversity, and errors may be far too small."
             )
         elif not roles.position and re.fullmatch(_POSITION, _bare(name)):
             yield f"{name!r} looks like a position, and is unused. If it is, add --position {name}."

@@ -21,7 +21,7 @@ _COSTLY_SHARE, _BY_CHANCE = 0.1, 1e-3
 class Visits(NamedTuple):
     entries: dict[int, Entry]  # by their line numbers, in the order offered
     left_out: collections.Counter[str]
-    doubts: tuple[str, ...]
+    cautions: tuple[str, ...]
 
 
 def visits_in(name: str, text: str) -> Visits:
@@ -50,12 +50,12 @@ def visits_in(name: str, text: str) -> Visits:
     if not found:
         reasons = "".join(f" {count:,} left out: {why}." for why, count in (+left_out).items())
         raise InputError(f"{name} is a journal with no whole visit.{reasons}")
-    doubts = [*_doubts(name, found, left_out)]
+    cautions = [*_cautions(name, found, left_out)]
     if inner := torn - journal.entries_in(name, [text.rpartition("\n")[2]])[1]:
-        doubts.append(
+        cautions.append(
             f"{name} has torn or damaged lines before its end, which are left out: {inner:,}."
         )
-    return Visits(found, +left_out, tuple(doubts))
+    return Visits(found, +left_out, tuple(cautions))
 
 
 def _whole_stretch(own: dict[int, Entry]) -> tuple[float, float]:
@@ -69,7 +69,7 @@ def _whole_stretch(own: dict[int, Entry]) -> tuple[float, float]:
     return -1 if follows is None else follows, oldest if matter else np.inf
 
 
-def _doubts(name: str, found: dict[int, Entry], left_out: Any) -> Iterator[str]:
+def _cautions(name: str, found: dict[int, Entry], left_out: Any) -> Iterator[str]:
     if (unsettled := left_out[_STILL_OPEN]) > _COSTLY_SHARE * (len(found) + unsettled):
         yield (
             f"The last {unsettled:,} visits of {name} are left out, since offers before them were "
@@ -89,7 +89,7 @@ def _doubts(name: str, found: dict[int, Entry], left_out: Any) -> Iterator[str]:
 
 def as_long(name: str, text: str, given: Roles) -> Long:
     """Each item's position is its place in the order shown. Names are taken letter for letter."""
-    entries, left_out, doubts = visits_in(name, text)
+    entries, left_out, cautions = visits_in(name, text)
     # Features that had no names yet have those that they were given later.
     named = next((entry.feature_names for entry in entries.values() if entry.feature_names), None)
     of_users = next((e.user_feature_names for e in entries.values() if e.user_feature_names), None)
@@ -116,7 +116,7 @@ def as_long(name: str, text: str, given: Roles) -> Long:
     )
     counts = [entry.candidates for entry in entries.values() if entry.candidates]
     candidates = round(float(np.median(counts))) if counts else None
-    return Long(table, parts, "a live agent's journal", doubts, candidates)
+    return Long(table, parts, "a live agent's journal", cautions, candidates)
 
 
 def _rows(

@@ -105,8 +105,8 @@ def begun(
 
 
 def with_warnings(log: ChoiceLog) -> ChoiceLog:
-    for doubt in log.doubts:
-        warnings.warn(doubt, ResultWarning, stacklevel=3)
+    for caution in log.doubts:
+        warnings.warn(caution, ResultWarning, stacklevel=3)
     return log
 
 

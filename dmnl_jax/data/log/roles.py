@@ -63,7 +63,7 @@ class Long(NamedTuple):
     table: Table
     roles: Roles
     words: str
-    doubts: tuple[str, ...] = ()
+    cautions: tuple[str, ...] = ()
     candidates: int | None = None  # that a visit's items were picked from
 
 

@@ -141,10 +141,10 @@ def as_long(table: Table, roles: Roles, declared: Sequence[str] | None) -> Long 
         codes = _codes(list(values.values())[:_MOST_ALTERNATIVES], columns)
         if by_item := _names_items(table, roles, chosen, columns, codes):
             codes = {}
-    names, doubts = list(dict.fromkeys(codes.values())), []
+    names, cautions = list(dict.fromkeys(codes.values())), []
     if unasked and (extra := _never_chosen(columns, names)):
         names += extra
-        doubts = [
+        cautions = [
             f"Nobody chose {listed(extra)}, which the headers suggest as alternatives. If they are "
             "not, list the true ones with --alternatives."
         ]
@@ -167,7 +167,7 @@ def as_long(table: Table, roles: Roles, declared: Sequence[str] | None) -> Long 
     if lone := [
         c for c, cell in cells.items() if cell not in shared and cell.alternative.isdigit()
     ]:
-        doubts.append(
+        cautions.append(
             f"{listed(lone)}: taken as a feature of the alternative with that number, which no "
             "other has. If it describes the visitor, take the digit out of its name."
         )
@@ -185,7 +185,7 @@ def as_long(table: Table, roles: Roles, declared: Sequence[str] | None) -> Long 
         f"{listed(list(dict.fromkeys(stems.values())))}"
     )
     words += f". Taken as 0, since there is no such column: {listed(lacking)}" * bool(lacking)
-    return Long(long, roles, words, tuple(doubts))
+    return Long(long, roles, words, tuple(cautions))
 
 
 def _stacked(

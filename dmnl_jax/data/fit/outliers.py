@@ -13,7 +13,7 @@ _GAP, _FAR = 30, 1000  # in distances from the median: of the next value, and of
 _FEW_ROWS, _FEW_SHARE, _CODE_SHARE = 3, 0.001, 0.1
 
 
-def _are_wild(values: Floats) -> NDArray[np.bool_]:
+def _are_outliers(values: Floats) -> NDArray[np.bool_]:
     """A few values beyond a gap; or more, if they are a code for "unknown", such as 999999."""
     distances = np.abs(values - np.quantile(values, 0.5, method="lower"))
     count = len(values)
@@ -31,20 +31,22 @@ def _are_wild(values: Floats) -> NDArray[np.bool_]:
     return np.asarray(distances >= top[:-1][ends].min(initial=np.inf))
 
 
-def without_wild(log: ChoiceLog) -> tuple[ChoiceLog, list[str]]:
+def without_outliers(log: ChoiceLog) -> tuple[ChoiceLog, list[str]]:
     """The log less the visits that have such a value, and a warning for each column."""
-    keep, doubts = np.ones(len(log.sizes), bool), []
+    keep, cautions = np.ones(len(log.sizes), bool), []
     for name, values in zip(log.feature_names, log.features.T, strict=True):
-        if (wild := _are_wild(values)).any():
-            keep[visits := np.unique(owners_of(log.sizes)[wild])] = False
-            numbers = np.arange(1, len(wild) + 1) if log.row_numbers is None else log.row_numbers
-            rows, rest = [str(row) for row in np.unique(numbers[wild])], values[~wild]
-            first = values[wild][numbers[wild].argmin()]
-            doubts.append(
-                f"{name!r} is {first:.10g}{' or the like' * bool(np.ptp(values[wild]))} in "
+        if (is_outlier := _are_outliers(values)).any():
+            keep[visits := np.unique(owners_of(log.sizes)[is_outlier])] = False
+            numbers = (
+                np.arange(1, len(is_outlier) + 1) if log.row_numbers is None else log.row_numbers
+            )
+            rows, rest = [str(row) for row in np.unique(numbers[is_outlier])], values[~is_outlier]
+            first = values[is_outlier][numbers[is_outlier].argmin()]
+            cautions.append(
+                f"{name!r} is {first:.10g}{' or the like' * bool(np.ptp(values[is_outlier]))} in "
                 f"row{'s' * (len(rows) > 1)} {listed(rows)}, and otherwise from {rest.min():.4g} "
                 f"to {rest.max():.4g}. That would decide its weight, so the fit leaves out "
                 f"{len(visits):,} of {len(keep):,} visits. Correct it; or, if it is right, use the "
                 "column's logarithm."
             )
-    return (only_visits(log, keep) if doubts else log), doubts
+    return (only_visits(log, keep) if cautions else log), cautions

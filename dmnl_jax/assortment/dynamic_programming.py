@@ -1,4 +1,4 @@
-"""The recursion over categories, which is exact for any λ·h(number of categories).
+"""Dynamic programming over categories, which is exact for any λ·h(number of categories).
 
 It needs only that a set's total adds up over categories, and that a category gives its best items
 first. Its state is (items used, categories used), and it takes O(N·K²) after grouping the items.
