@@ -40,7 +40,8 @@ def check_descends(optimizer: Any) -> None:
     """Refuse one whose first step on the base utility is along the gradient."""
     start, step = Parameters({}, jnp.zeros(()), jnp.zeros(())), 0.0
     with contextlib.suppress(Exception):  # It may need the network. `fitted_to` will tell.
-        step = _trial_step(optimizer, start)[0].base
+        if not _is_lookahead(optimizer, start):
+            step = _trial_step(optimizer, start)[0].base
     if not is_traced(step) and step > 0:
         raise InputError(
             "This optimizer steps up the gradient. End a chain in optax.scale_by_learning_rate. "
@@ -51,8 +52,8 @@ def check_descends(optimizer: Any) -> None:
 
 def fitted_to(optimizer: Any, parameters: Parameters) -> Any:
     """`optimizer`, in the first form that can take a step on `parameters`."""
-    failures = []
-    for form in (_as_it_is, _with_slow_weights, _for_the_network_alone):
+    failures, forms = [], (_as_it_is, _from_gradients_alone, _for_the_network_alone)
+    for form in [_with_slow_weights] if _is_lookahead(optimizer, parameters) else forms:
         try:
             jax.eval_shape(functools.partial(_trial_step, found := form(optimizer)), parameters)
         except Exception as error:
@@ -78,15 +79,29 @@ def _as_it_is(optimizer: Any) -> Any:
     return optimizer
 
 
+def _from_gradients_alone(optimizer: Any) -> Any:
+    """For one that takes other extra arguments than ours, and can do without them."""
+    import optax
+
+    return optax.with_extra_args_support(optax.GradientTransformation(*optimizer))
+
+
+def _is_lookahead(optimizer: Any, parameters: Parameters) -> bool:
+    import optax
+
+    with contextlib.suppress(Exception):
+        both = optax.LookaheadParams.init_synced(parameters)
+        state = jax.eval_shape(functools.partial(optimizer.init), both)
+        return isinstance(state, optax.LookaheadState)
+    return False
+
+
 def _with_slow_weights(lookahead: Any) -> Any:
     """Lookahead wants two sets of parameters. Here the slow ones are part of its state."""
     import optax
 
     def init(parameters: Any) -> Any:
-        state = lookahead.init(optax.LookaheadParams.init_synced(parameters))
-        if not isinstance(state, optax.LookaheadState):
-            raise TypeError("it is not lookahead")
-        return state, parameters
+        return lookahead.init(optax.LookaheadParams.init_synced(parameters)), parameters
 
     def update(gradient: Any, state: Any, fast: Any, **more: Any) -> Any:
         inner, slow = state

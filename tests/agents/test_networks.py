@@ -69,6 +69,12 @@ def test_multi_steps_moves_every_third_round():
         assert (np.diff(bases) != 0).tolist() == [False, False, True] * 2
 
 
+def test_sharpness_aware_steps_first_go_up_the_gradient():
+    sam = optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.1))
+    ((first, _),), ((plain, _),) = (states(1, optimizer=each) for each in (sam, optax.sgd(0.1)))
+    np.testing.assert_allclose(first.base, -plain.base, atol=1e-6)
+
+
 def test_lookahead_falls_back_towards_its_slow_weights():
     *before, (synced, _) = states(3, optimizer=optax.lookahead(optax.sgd(0.1), 3, 0.25))
     *fast, (ahead, _) = states(3, optimizer=optax.sgd(0.1))

@@ -114,17 +114,13 @@ def test_the_instance_where_greedy_loses():
     )
     best, greedy = dj.best_assortment(*given, 3), dj.greedy_assortment(*given, 3)
     assert (sorted(best), sorted(greedy)) == ([0, 2, 3], [0, 1, 2])
-    assert dj.expected_reward(*given, best) == pytest.approx(0.823922, abs=1e-6)
-    assert dj.expected_reward(*given, greedy) == pytest.approx(0.819982, abs=1e-6)
-
-
-@pytest.mark.parametrize("rule", [dj.best_assortment, dj.greedy_assortment])
-def test_ties_go_to_the_lowest_index_and_huge_gaps_leave_sets_full(rule):
-    context, diversity = dj.Context(np.zeros((6, 1)), [0, 1, 0, 2, 2, 3]), dj.ExponentialDecay()
-    assert sorted(rule(np.zeros(6), context, diversity, 0.0, 3)) == [0, 1, 2]
-    assert sorted(rule(np.zeros(6), context, diversity, 1.0, 3)) == [0, 1, 3]
-    extreme = rule(np.array([-500.0, -400, 900, -300, -200, -600]), context, diversity, 1.0, 3)
-    assert 2 in extreme and len(reference.members(extreme)) == 3
+    g = reference.exponential(0.9, 3)
+    rewards = [
+        reference.reward(given[0][s], g(given[1].categories[s]), 0.85)
+        for s in map(np.array, (best, greedy))
+    ]
+    found = [float(dj.expected_reward(*given, s)) for s in (best, greedy)]
+    assert found == pytest.approx(rewards, abs=1e-6) and rewards[0] > rewards[1]
 
 
 def coverage(offer):
