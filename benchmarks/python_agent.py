@@ -1,10 +1,10 @@
 """What the simulator adds to a PythonAgent's own time, for each round of each run."""
 
 import runpy
-import statistics
 import time
 from pathlib import Path
 
+import numpy as np
 from harness import main
 
 import dmnl_jax as dj
@@ -14,10 +14,10 @@ HORIZON = 2000
 
 
 def overhead(options):
-    """The target is 30 µs, with 64 seeds. The agent's own time is that on a recorded run."""
+    """The target is 30 µs at 64 seeds. Best of five, in turn with the agent on a recorded run."""
     env = dj.Synthetic()
     history = dj.rollout(env, dj.PythonAgent(LinUCB), HORIZON)
-    features = history.context.features.__array__().astype(float)
+    features = np.asarray(history.context.features, float)
     visits = list(zip(map(dj.Context, features), history.choice.tolist(), strict=True))
 
     def alone():
@@ -33,9 +33,7 @@ def overhead(options):
 
     for seeds in (64, 8, 1):
         first = simulated(seeds)
-        own, whole = map(
-            statistics.median, zip(*[(alone(), simulated(seeds)) for _ in range(5)], strict=True)
-        )
+        own, whole = map(min, zip(*[(alone(), simulated(seeds)) for _ in range(5)], strict=True))
         print(
             f"  {seeds} seeds: {whole:.1f} µs, of which {own:.1f} are the agent's and "
             f"{whole - own:.1f} ours; {first - own:.1f} ours with compiling",

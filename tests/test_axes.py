@@ -5,6 +5,7 @@ import pytest
 from dmnl_jax.arrays import axes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("length", [1, 12, 13, 24, 25, 97, 700])
 def test_reductions_equal_numpy_at_every_length(rng, length):
     scores = rng.integers(0, 9, (length, 6)).astype(np.float32)

@@ -9,6 +9,7 @@ from dmnl_jax import choice
 from tests import reference
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("chosen", [dj.NO_CHOICE, 0, 2])
 def test_gradient_and_hessian_equal_autodiff(rng, float64, chosen):
     weights, filled = jnp.array(rng.normal(size=5)), np.array([True, True, True, False])

@@ -31,6 +31,7 @@ def name_of(path):
     return path.name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=name_of)
 def test_the_snippets_run(page, tmp_path, monkeypatch, rng, request):
     if page.name == "README.md":

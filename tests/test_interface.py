@@ -78,6 +78,7 @@ def test_a_name_stays_importable_where_a_release_defined_it(path):
     assert pkgutil.resolve_name(f"dmnl_jax.{path}") is getattr(dj, path.partition(":")[2])
 
 
+@pytest.mark.slow
 def test_a_stored_sweep_opens_and_its_checkpoint_resumes(tmp_path):
     shutil.copytree(STORED / "checkpoint", tmp_path, dirs_exist_ok=True)
     assert len(list(tmp_path.glob("store/checkpoint-*"))) == 2
@@ -133,6 +134,7 @@ def with_own_functions(scale=0.5, **changes):
     } | changes
 
 
+@pytest.mark.slow
 def test_a_stored_sweep_with_own_functions_extends_unless_they_changed(tmp_path):
     shutil.copytree(STORED / "own-functions", tmp_path, dirs_exist_ok=True)
     stored = xr.load_dataset(tmp_path / "results.nc")
@@ -143,6 +145,7 @@ def test_a_stored_sweep_with_own_functions_extends_unless_they_changed(tmp_path)
     assert json.loads((tmp_path / "run.json").read_text())["runs_computed"] == 2 * 8
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*matched by name alone")  # On any Python but 3.11.
 @pytest.mark.parametrize("kind", ["ofu-dmnl", "ts-mnl", "own-function", "adaptive-dmnl"])
 def test_a_stored_agent_goes_on_as_it_did(kind):
@@ -157,6 +160,7 @@ def test_a_stored_agent_goes_on_as_it_did(kind):
     np.testing.assert_allclose(agent.state.weights, expected["weights"], atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_stored_agent_of_version_2_has_its_names_offers_and_journal(tmp_path):
     shutil.copytree(STORED / "live-2", tmp_path, dirs_exist_ok=True)
     assert dj.read_log(tmp_path / "visits.jsonl").sizes.tolist() == [2] * 21
@@ -227,6 +231,7 @@ HALF_DONE = {
 }
 
 
+@pytest.mark.slow
 def test_a_sweep_that_release_0_3_0_left_half_done_is_finished_and_not_redone(tmp_path):
     """It was stopped after round 100. `results.nc` is that release's run to the end."""
     shutil.copytree(STORED / "half-done" / "store", tmp_path / "store")
@@ -255,6 +260,7 @@ MANY_FEATURES = {
 }
 
 
+@pytest.mark.slow
 def test_a_half_done_sweep_of_128_features_goes_on(tmp_path):
     """Release 0.3.0, which kept no factor, was stopped after round 30."""
     shutil.copytree(STORED / "many-features" / "store", tmp_path / "store")
@@ -265,6 +271,7 @@ def test_a_half_done_sweep_of_128_features_goes_on(tmp_path):
     xr.testing.assert_allclose(results, stored, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_agent_of_128_features_goes_on():
     agent = dj.LiveAgent.load(STORED / "many-features" / "adaptive-dmnl.npz")
     context = dj.Context(np.sin(np.arange(768) ** 2).reshape(6, 128), np.arange(6) % 3)

@@ -35,6 +35,7 @@ def assert_simulate_equals_rollout(agent):
     return float(history.regret.sum())
 
 
+@pytest.mark.slow
 def test_a_users_draws_follow_the_threefry_that_is_set(tmp_path):
     content = {"environment": ENV, "agents": [plugins.Shuffles()], "horizon": 20, "seeds": 1}
     usual = assert_simulate_equals_rollout(plugins.Shuffles())
@@ -45,6 +46,7 @@ def test_a_users_draws_follow_the_threefry_that_is_set(tmp_path):
             dj.run_sweep(content | {"seeds": 2}, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_users_agent_is_compiled_with_the_precision_that_is_set():
     agent = plugins.TellsPrecision()
     with pytest.warns(dj.ResultWarning, match="an item twice"):
@@ -58,6 +60,7 @@ def test_a_users_agent_is_compiled_with_the_precision_that_is_set():
     assert offers == [[0, 1]]
 
 
+@pytest.mark.slow
 def test_the_default_device_is_used():
     program = """
 import jax, dmnl_jax as dj
@@ -92,6 +95,7 @@ def test_built_in_parts_trace_under_strict_promotion(kind):
         assert jax.eval_shape(one_round, jax.random.key(0))[1].shape == ()
 
 
+@pytest.mark.slow
 def test_whole_runs_and_the_public_parts_work_under_strict_promotion():
     env = dataclasses.replace(ENV, users=dj.MixedLogit(), feedback_delay=1, position_decay=0.3)
     env = dataclasses.replace(env, fixed_items=True, item_spread=0.5)
@@ -133,6 +137,7 @@ def test_a_users_own_code_stays_as_strict_as_they_asked():
         dj.simulate(ENV, Sloppy(), 2, 1)
 
 
+@pytest.mark.slow
 def test_a_key_in_a_state_may_be_of_any_generator(tmp_path, request):
     request.addfinalizer(lambda: jax.config.update("jax_default_prng_impl", "threefry2x32"))
     jax.config.update("jax_default_prng_impl", "rbg")
@@ -147,6 +152,7 @@ def test_checks_for_debugging_do_not_trip_on_our_own_code():
         assert dj.simulate(ENV, plugins.Shuffles(), 20, 1).finite.all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["quick", "thorough"])
 def test_an_agent_may_use_references(way):
     @dj.pytree
@@ -163,6 +169,7 @@ def test_an_agent_may_use_references(way):
     assert dj.LiveAgent(Writes(), ENV.problem).select(CONTEXT).tolist() == [0, 3]
 
 
+@pytest.mark.slow
 def test_with_jit_off_a_users_agent_sees_plain_arrays_and_plays_the_same():
     @dj.pytree
     class Watched(plugins.FirstItems):
@@ -177,6 +184,7 @@ def test_with_jit_off_a_users_agent_sees_plain_arrays_and_plays_the_same():
     np.testing.assert_allclose(trace.regret[0], history.regret.cumsum(), atol=1e-6)
 
 
+@pytest.mark.slow
 def test_with_jit_off_a_run_goes_on_from_chunk_to_chunk(monkeypatch):
     calls, resumed = [], loop._resumed
     monkeypatch.setattr(loop, "_resumed", lambda *given: calls.append(1) or resumed(*given))

@@ -138,6 +138,7 @@ class Tiny(dj.Synthetic):
         return dj.Context(context.features * 1e-20, context.categories)
 
 
+@pytest.mark.slow
 def test_features_too_small_to_learn_get_a_warning():
     agent, features = dj.AdaptiveDMNL(), np.eye(4, 2) * [1, 1e-21]
     log = dj.rollout(ENV, dj.Random(), 9).to_log()
@@ -152,6 +153,7 @@ def test_features_too_small_to_learn_get_a_warning():
             play()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::dmnl_jax.ResultWarning")
 def test_features_just_above_the_warning_are_learned_as_in_any_units():
     log, weights = dj.rollout(ENV, dj.Random(), 300).to_log(), []

@@ -16,6 +16,7 @@ import dmnl_jax as dj
 SCRIPTS = Path(__file__).parents[1] / "scripts"
 
 
+@pytest.mark.slow
 def test_the_example_of_a_new_agent_learns(tmp_path, monkeypatch):
     assert len((SCRIPTS / "own_agent.py").read_text().splitlines()) < 60
     monkeypatch.setattr(sys, "argv", ["own_agent.py", str(tmp_path)])
@@ -51,6 +52,7 @@ def live_service(folder):
             process.kill()
 
 
+@pytest.mark.slow
 def test_the_live_service_learns_and_survives_a_kill_and_a_stop(tmp_path):
     def visit(seed):
         rng = np.random.default_rng(seed)
@@ -99,6 +101,7 @@ def test_the_live_service_learns_and_survives_a_kill_and_a_stop(tmp_path):
     assert agent.state.round == 1203 and len(dj.read_log(tmp_path / "visits.jsonl").sizes) == 1202
 
 
+@pytest.mark.slow
 def test_the_story_of_going_live_ends_with_a_lift(tmp_path):
     line = [sys.executable, SCRIPTS / "going_live.py", tmp_path, "--visits", "1000"]
     printed = subprocess.run(line, check=True, capture_output=True, encoding="utf-8").stdout
@@ -110,6 +113,7 @@ def test_the_story_of_going_live_ends_with_a_lift(tmp_path):
     assert "'visits_learned': 3000" in printed and set(log.sizes[log.order][1000:]) == {4}
 
 
+@pytest.mark.slow
 def test_the_neural_agent_learns():
     assert len((SCRIPTS / "neural_agent.py").read_text().splitlines()) < 60
     results = runpy.run_path(str(SCRIPTS / "neural_agent.py"), run_name="__main__")["results"]
@@ -124,6 +128,7 @@ def test_agents_blind_to_diversity_spread_exposure_least(tmp_path, monkeypatch):
     assert blind < aware and (tmp_path / "fairness.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_with_loyalty_the_policy_of_no_regret_does_not_earn_most(tmp_path):
     line = [sys.executable, SCRIPTS / "loyalty.py", tmp_path / "loyalty.png"]
@@ -133,6 +138,7 @@ def test_with_loyalty_the_policy_of_no_regret_does_not_earn_most(tmp_path):
     assert learner > random + 0.05 and (tmp_path / "loyalty.png").exists()
 
 
+@pytest.mark.slow
 def test_a_numpy_agent_ends_in_a_figure_of_a_columns_width_and_a_table(tmp_path):
     runpy.run_path(str(SCRIPTS / "paper_figure.py"))["main"](tmp_path, 100)
     assert b"/MediaBox [ 0 0 234 158.4 ]" in (tmp_path / "figure.pdf").read_bytes()

@@ -74,6 +74,7 @@ def test_greedy_and_the_optimum_equal_numpy(rng):
         assert dj.best_assortment(utilities, context, G, 3.0, K).tolist() == list(best)
 
 
+@pytest.mark.slow
 def test_a_catalog_with_embeddings_and_no_categories_can_be_played_and_served(rng, tmp_path):
     env = dj.Catalog(
         context := context_of(rng), np.ones(2), num_items=N, assortment_size=K, diversity=G
@@ -86,6 +87,7 @@ def test_a_catalog_with_embeddings_and_no_categories_can_be_played_and_served(rn
     assert not {1, 2} <= set(dj.LiveAgent.load(tmp_path / "mmr.npz").select(context))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error")
 def test_a_dear_optimum_is_announced_before_anything_is_compiled(tmp_path):
     env, spec = dj.Synthetic(diversity=G), {"environment": {"diversity": "log-determinant"}}

@@ -5,6 +5,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 import dmnl_jax as dj
 
 ROOT = Path(__file__).parents[1]
@@ -39,6 +41,7 @@ def test_the_top_floor_is_the_model_and_the_entry_points():
     assert len(modules) <= 10 and {f"dmnl_jax.{module}" for module in modules} <= homes
 
 
+@pytest.mark.slow
 def test_a_new_built_in_agent_is_one_file_and_one_line(tmp_path):
     package = shutil.copytree(PACKAGE, tmp_path / "dmnl_jax")
     source = (package / "agents" / "random.py").read_text()
@@ -58,6 +61,7 @@ assert {"kind": "dice"} in entrants.tables(None, {}, False, False, 1)
     subprocess.run([sys.executable, "-c", program], check=True, cwd=tmp_path)
 
 
+@pytest.mark.slow
 def test_building_settings_starts_no_backend_and_loads_no_outer_library():
     program = """
 import sys, dmnl_jax as dj

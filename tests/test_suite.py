@@ -87,6 +87,7 @@ def test_shares_have_paired_intervals_and_a_failure_costs_the_score(rng):
     assert table["two"][1] == "–"
 
 
+@pytest.mark.slow
 def test_the_command_tunes_scores_and_resumes(dmnl, tmp_path, monkeypatch):  # noqa: F811
     few = {
         "liked": worlds.World("", SMALL),

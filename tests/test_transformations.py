@@ -20,6 +20,7 @@ N, K, D = 5, 3, 2
 OFFERS = np.array([[0, 1, 2], [4, 2, -1], [3, 0, 1]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "bound"),
     [("inside", 50.0), ("projected", 0.1), ("intercept", 0.1), ("adaptive", 1), ("refitted", 1)],
@@ -131,6 +132,7 @@ def sharded_steps_equal_mapped_ones(kind, revenues, shared_state):
         np.testing.assert_allclose(*pair, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_select_and_update_can_be_sharded_over_devices():
     program = """
 from tests.test_transformations import sharded_steps_equal_mapped_ones as check

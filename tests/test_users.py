@@ -43,6 +43,7 @@ def expected_chances(users, truth, context, items):
     return chances(theta, 1 if users is None else users.dissimilarity)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "users",
     [None, dj.NestedLogit(0.3), dj.MixedLogit(num_types=4, spread=2), plugins.Cascade(0.7)],
@@ -80,6 +81,7 @@ def test_the_types_of_mixed_logit_surround_theta_at_their_spread():
     assert np.sqrt(np.square(tastes).sum(1).mean()) == pytest.approx(1.5, rel=0.03)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("users", "optimum"),
     [(dj.MixedLogit(num_types=2), "enumeration"), (plugins.Cascade(0.7), "enumeration")],

@@ -183,7 +183,9 @@ class NeuralDMNL:
         held = jnp.minimum(state.round, self.history)
 
         def step(self: NeuralDMNL, so_far: Training, replay: Replay, outside_weight: Real) -> Any:
-            factors = networks.adapted_precisions(so_far) if self.prior == "adaptive" else None
+            factors = (
+                networks.adapted_precisions(so_far, held) if self.prior == "adaptive" else None
+            )
             given = (self._network(), replay, so_far.first, held, self.regularization, factors)
             loss = functools.partial(networks.loss, *given, outside_weight)
             return networks.trained(so_far, self._optimizer(so_far.latest), loss, state.round)

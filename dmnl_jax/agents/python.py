@@ -81,6 +81,7 @@ class PythonAgent:
             raise InputError(f"{self.name} cannot be a PythonAgent: it lacks {missing[0]}.")
 
     def _refuse(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Refused: these are the steps of an agent in JAX."""
         raise InputError(
             "A PythonAgent has no pure steps, so it plays only in simulate, rollout, sweeps and "
             "the suite: not under jit or vmap, in a LiveAgent, in check_agent or in another agent."

@@ -111,7 +111,7 @@ def guarded(command: Callable[[], Any]) -> int:
     try:
         command()
     except InputError as error:
-        terminal.tell(f"Error: {error}")
+        terminal.tell(" ".join([f"Error: {error}", *getattr(error, "__notes__", ())]))
         return 2
     except ClusterError as error:
         terminal.tell(f"Error: {error} {_RESUME}")

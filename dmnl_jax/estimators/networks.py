@@ -64,16 +64,17 @@ def utilities(network: Network, parameters: Parameters, x: Float[Array, "N d"]) 
     return relevance.ravel() + parameters.base
 
 
-def adapted_precisions(training: Training) -> list[Array]:
+def adapted_precisions(training: Training, held: Array) -> list[Array]:
     """The prior's precision for each of the network's arrays, as empirical Bayes would set it.
 
-    It is high for an array that stays near 0, and falls as the clicks move that away.
+    It is high for an array that stays near 0, and falls as the clicks move that away. It is at
+    most the rounds `held`, or plain gradient descent would overshoot in the first of them.
     """
     pairs = zip(
         *(jax.tree.leaves(x.network) for x in (training.first, training.average)), strict=True
     )
     squares = [jnp.sum(first**2 + (now - first) ** 2) for first, now in pairs]
-    return [_EFFECTIVE_PARAMETERS / (_LEAST_SQUARE + square) for square in squares]
+    return [jnp.minimum(_EFFECTIVE_PARAMETERS / (_LEAST_SQUARE + s), held) for s in squares]
 
 
 def loss(

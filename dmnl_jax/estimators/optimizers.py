@@ -92,7 +92,7 @@ def _is_lookahead(optimizer: Any, parameters: Parameters) -> bool:
     with contextlib.suppress(Exception):
         both = optax.LookaheadParams.init_synced(parameters)
         state = jax.eval_shape(functools.partial(optimizer.init), both)
-        return isinstance(state, optax.LookaheadState)
+        return type(state) is optax.LookaheadState
     return False
 
 

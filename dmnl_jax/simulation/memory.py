@@ -6,7 +6,6 @@ import math
 import os
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -22,6 +21,11 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 _ROSTER_BYTES = 12  # for each id of a live agent
 
 
+def _first_number_in(path: str) -> int:
+    with open(path) as file:  # noqa: PTH123
+        return int(file.read().partition(" ")[0])
+
+
 def limit() -> float:
     """The most bytes that this process could yet take, by the machine, any container and ulimit."""
     if sys.platform == "win32":
@@ -32,10 +36,10 @@ def limit() -> float:
     limits, cap = [page * os.sysconf("SC_PHYS_PAGES")], resource.getrlimit(resource.RLIMIT_AS)[0]
     for path in _CONTAINER_LIMITS:
         with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()))
+            limits.append(_first_number_in(path))
     if cap != resource.RLIM_INFINITY:
         with contextlib.suppress(OSError):
-            cap -= page * int(Path("/proc/self/statm").read_text().split()[0])
+            cap -= page * _first_number_in("/proc/self/statm")
         limits.append(max(cap, 0))
     return min(limits)
 

@@ -31,9 +31,10 @@ Indices = NDArray[np.int64]
 COMPILE = ("auto", "quick", "thorough")
 # Of one core: about what the thorough way would add in compiling, and for a heavy round.
 _QUICK_SECONDS, _HEAVY_QUICK_SECONDS = 2.5, 10.0
+_QUICK_PYTHON_ROUNDS = 5000  # Beyond them, a quick round would double a PythonAgent's time.
 _BATCH_SECONDS = 0.002  # to start a batch and to collect it
 _MAX_COPIES = 16
-_PYTHON_WIDTH = 32  # runs: enough to share the cost of a call, and few to lose if interrupted
+_PYTHON_WIDTH = 64  # runs: enough to share the cost of a call, and few to lose if interrupted
 _CAUTION = 2  # A run may take so many times less than the guess.
 # Drawing and solving a context, relative to one agent's turn.
 _ENVIRONMENT_COST = 0.6
@@ -189,7 +190,8 @@ def is_quick(compile: str, preflight: Preflight, runs: int, horizon: int) -> boo
     batches = max(-(-runs // width), 2)  # One leaves a core idle.
     seconds = batches * (_BATCH_SECONDS + width * horizon * preflight.round_seconds(True))
     most = _HEAVY_QUICK_SECONDS if preflight.is_heavy else _QUICK_SECONDS
-    return seconds <= most if compile == "auto" else compile == "quick"
+    is_small = runs * horizon <= _QUICK_PYTHON_ROUNDS if preflight.in_python else seconds <= most
+    return is_small if compile == "auto" else compile == "quick"
 
 
 def pack(

@@ -57,7 +57,7 @@ class SettingsTable:
         reals = set().union(*map(real_fields, found))
         self.axes: dict[Address, list[Any]] = {}
         for key, value in self.values.items():
-            if key not in allowed and found and not any(map(_takes_any_setting, found)):
+            if key not in allowed and found:
                 raise unknown(f"{role} setting", key, allowed)
             if role == "environment" and _is_nested(key, found):
                 self.values[key] = nested = SettingsTable(_NESTED[key], value, folder)
@@ -139,8 +139,9 @@ class SettingsTable:
 
     def _keys(self, kind: Any) -> list[str]:
         if isinstance(kind, PythonAgent):
-            named = list(inspect.signature(kind.make).parameters)[2:]
-            return [*self.values][1:] if _takes_any_setting(kind) else named
+            takes_any = inspect.getfullargspec(kind.make).varkw is not None
+            given = [key for key in self.values if key not in ("kind", "crossed", "paired")]
+            return [*inspect.signature(kind.make).parameters][2:] + given * takes_any
         if self._is_ready(kind):
             return []
         keys = list(inspect.signature(kind).parameters)
@@ -172,7 +173,7 @@ class SettingsTable:
             if key in values
         }
         if isinstance(kind, PythonAgent):
-            return PythonAgent(kind.make, **kind.settings | settings)
+            kind = functools.partial(PythonAgent, kind.make, **kind.settings)
         if self._from_file(kind):
             return load_catalog(self._catalog(settings.pop("path", None)), **settings)
         try:
@@ -215,10 +216,6 @@ def _is_nested(key: str, environments: list[Any]) -> bool:
     """An environment of one's own may mean anything by `users`, such as a number."""
     built_in = any(isinstance(e, type) and issubclass(e, SharedSettings) for e in environments)
     return key == "diversity" or (key in _NESTED and built_in)
-
-
-def _takes_any_setting(kind: Any) -> bool:
-    return isinstance(kind, PythonAgent) and inspect.getfullargspec(kind.make).varkw is not None
 
 
 def as_mapping(role: str, given: Any) -> dict[str, Any]:

@@ -79,6 +79,7 @@ class Reading:
         self.hessian = self.kept * self.hessian + reference.derivatives(self.w, z, choice, V0)[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["plain", "revenues, cap and memory", "any g"])
 def test_it_agrees_step_by_step_with_numpy(rng, float64, case):
     priced, problem = "revenues" in case, PROBLEM
@@ -164,6 +165,7 @@ def regret_of(agent, env=ENV):
     return np.asarray(dj.simulate(env, agent, 3000, 32, points=3).regret).mean(-2)
 
 
+@pytest.mark.slow
 def test_units_collinear_or_late_features_and_a_glitch_change_little():
     trace = dj.simulate(ENV, Distorted(case=np.arange(6)), 3000, 32, points=3)
     plain, rescaled, *others = np.asarray(trace.regret).mean(1)[:, -1]
@@ -172,6 +174,7 @@ def test_units_collinear_or_late_features_and_a_glitch_change_little():
     assert max(others) < 1.6 * plain
 
 
+@pytest.mark.slow
 def test_it_learns_the_sign_of_diversity_and_forgets_a_switch():
     env = dataclasses.replace(
         ENV, base_utility=-1, diversity_weight=np.array([-2.0, 2]), switch_every=2000

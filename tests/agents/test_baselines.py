@@ -50,6 +50,7 @@ def similarity(context, kind):
     return 1.0 * (context.categories[:, None] == context.categories)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "revenues"), [("auto", False), ("cosine", True)])
 @pytest.mark.parametrize("cls", [dj.MMR, dj.DPP])
 def test_a_reranker_follows_its_rule(rng, cls, kind, revenues):
@@ -68,6 +69,7 @@ def test_a_reranker_follows_its_rule(rng, cls, kind, revenues):
         assert offered == reference.greedy(value, items, K)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("revenues", [False, True])
 def test_epsilon_greedy_is_random_on_schedule_and_otherwise_optimal(rng, revenues):
     explored = []
@@ -89,6 +91,7 @@ def test_epsilon_greedy_is_random_on_schedule_and_otherwise_optimal(rng, revenue
     assert 5 < sum(explored) < 25
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["categories", "embeddings", "own, with revenues and a base"])
 @pytest.mark.parametrize("cls", [dj.LSBGreedy, dj.CascadeLSB])
 def test_a_linear_submodular_bandit_is_ridge_regression_on_marginal_features(rng, cls, form):
@@ -124,6 +127,7 @@ def test_a_linear_submodular_bandit_is_ridge_regression_on_marginal_features(rng
     np.testing.assert_allclose(state.gram, gram, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dim", "with_more"), [(D, False), (D, True), (50, True)])
 def test_c2ucb_is_greedy_on_upper_bounds_and_the_sets_entropy(rng, dim, with_more):
     settings = {"regularization": 2.0, "radius": 0.3, "diversity_reward": 0.4, "noise": 0.7}
@@ -150,6 +154,7 @@ def test_c2ucb_is_greedy_on_upper_bounds_and_the_sets_entropy(rng, dim, with_mor
     np.testing.assert_allclose(state.gram, gram, atol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("revenues", [False, True])
 def test_ts_dmnl_offers_the_best_set_for_a_draw_about_algorithm_1s_estimate(rng, revenues):
     agent = dj.TSDMNL(regularization=2.0, step_size=1.0, radius=1.5)
@@ -178,6 +183,7 @@ def test_ts_dmnl_offers_the_best_set_for_a_draw_about_algorithm_1s_estimate(rng,
     assert signs == {False, True}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "cls", [dj.EpsilonGreedy, dj.MMR, dj.DPP, dj.LSBGreedy, dj.CascadeLSB, dj.C2UCB, dj.TSDMNL]
 )

@@ -64,6 +64,7 @@ def rows(context, items, intercept):
     return np.c_[np.ones((len(items), int(intercept))), z]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("intercept", "x64"), [(False, False), (True, True)])
 def test_the_running_ellipsoid_equals_its_sum_over_the_history(rng, intercept, x64):
     reading, moved = Reading(intercept), 0
@@ -123,6 +124,7 @@ def test_the_quadratic_is_below_the_loss_wherever_the_truth_can_be(rng):
     assert -1e-9 < min(slack) < 1e-6  # It is also tight.
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("intercept", "revenues", "cap"), [(False, False, None), (True, True, 1)])
 def test_the_offer_is_the_best_for_bounds_that_hold_over_the_set(rng, intercept, revenues, cap):
     agent = dj.CertifiedDMNL(intercept=intercept, optimism=1.0)
@@ -162,6 +164,7 @@ def misses(share):
     return metric
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_the_set_holds_in_every_round_with_late_feedback_and_a_shrunken_one_does_not():
     env = dj.Synthetic(
@@ -221,6 +224,7 @@ def test_weights_outside_the_ball_empty_the_set_and_are_learned_all_the_same(rng
         ]
 
 
+@pytest.mark.slow
 def test_a_simulation_says_so_where_the_set_misses_too_often():
     env = {"num_items": N, "assortment_size": K, "dim": D, "base_utility": [0.0, -3.0]}
     content = {"environment": env, "agents": ["certified-dmnl"], "horizon": 1000, "seeds": 8}

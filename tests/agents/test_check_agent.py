@@ -104,6 +104,7 @@ def test_a_broken_agent_is_told_its_rule_and_a_remedy(flaw, rule):
     assert REMEDIES[rule] in str(raised.value)
 
 
+@pytest.mark.slow
 def test_an_agent_that_takes_batches_is_held_to_that():
     dj.check_agent(InBatches())
     with pytest.raises(dj.InputError, match="breaks the rule 'batched'"):
@@ -115,6 +116,7 @@ def test_every_rule_has_a_broken_agent_and_is_documented():
     assert all(f'"{rule}"' in dj.check_agent.__doc__ for rule in REMEDIES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS["agent"])
 def test_every_built_in_agent_passes(kind):
     assert dj.check_agent(KINDS["agent"][kind]()) is None
@@ -128,6 +130,7 @@ def test_a_rule_can_be_skipped_and_the_environment_chosen():
         dj.check_agent(Flawed(), plugins.Shelf())
 
 
+@pytest.mark.slow
 def test_chex_is_imported_only_when_used():
     program = (
         "import sys, dmnl_jax as dj; dj.check_agent, dj.simulate; sys.exit('chex' in sys.modules)"

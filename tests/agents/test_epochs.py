@@ -28,6 +28,7 @@ def ts(alpha, beta, horizon=None):
     return bonus
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("agent", "bonus", "ceiling"),
     [
@@ -80,6 +81,7 @@ def test_it_agrees_step_by_step_with_numpy(rng, float64, agent, bonus, ceiling):
     assert len(seen) > 1 and state.epoch == epoch
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_on_the_textbook_instance_the_defaults_learn_and_the_theory_does_not():
     def regret(agent):

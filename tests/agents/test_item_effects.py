@@ -120,6 +120,7 @@ class FullReading(Reading):
                 self.tallies[row] = weight**2 * estimate, weight**2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [None, 30])
 def test_it_equals_a_reading_that_keeps_the_full_covariance(rng, float64, memory):
     estimator, learner = dj.AdaptiveEstimator(memory=memory), FullReading(1 - 1 / (memory or 1e6))
@@ -176,6 +177,7 @@ class Watches(dj.AdaptiveEstimator):
         return dj.Random().select(key, state.problem, context)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("base", [-3.0, 0.0])
 def test_it_ends_near_the_exact_posterior_and_finds_the_spread(base):
     count, spread = 60, 0.7
@@ -219,6 +221,7 @@ ALIKE = dj.Context(np.zeros((5, D)), np.arange(5), ids=[7, 1, 2, 3, 4], generati
 RENEWED = dataclasses.replace(ALIKE, generations=[1, 0, 0, 0, 0])
 
 
+@pytest.mark.slow
 def test_a_new_item_inherits_nothing_even_from_late_news_of_the_old_one():
     estimator = dj.AdaptiveEstimator()
     state = after_clicks(estimator, ALIKE, [0] * 30)
@@ -240,6 +243,7 @@ def test_an_unavailable_item_may_have_any_features():
     assert np.isfinite(estimator.upper_bounds(state, gap, 1.0)[:4]).all()
 
 
+@pytest.mark.slow
 def test_without_item_effects_ids_change_nothing():
     plain, named = world(fixed_items=True), world(fixed_items=True, item_spread=0.0)
     expected = dj.simulate(plain, dj.AdaptiveDMNL(), 300, 4).regret
@@ -307,6 +311,7 @@ def regret_of(agent, env=ARRIVALS):
     return np.asarray(dj.simulate(env, agent, 4000, 32, points=2).regret).mean(-2)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_exploring_items_pays_in_any_units():
     trace = dj.simulate(ARRIVALS, InOtherUnits(distortion=np.array([0.0, 1])), 4000, 32, points=1)
@@ -316,6 +321,7 @@ def test_exploring_items_pays_in_any_units():
     assert distorted == pytest.approx(plain, rel=0.1)
 
 
+@pytest.mark.slow
 def test_it_does_not_herd_on_one_new_item_while_it_waits_for_news():
     agent, problem = dj.AdaptiveDMNL(), dj.Problem(dim=1, assortment_size=1, num_ids=5)
     context, state = dj.Context(np.zeros((5, 1)), ids=np.arange(5)), agent.init(problem)
@@ -343,6 +349,7 @@ class Reversal:
         return dj.Context(jnp.zeros((6, 1)), embeddings=qualities, ids=jnp.arange(6))
 
 
+@pytest.mark.slow
 def test_with_a_memory_it_tries_again_what_it_found_poor():
     agent = dj.AdaptiveDMNL(memory=np.array([100, 500]))
     rewards = np.diff(dj.simulate(Reversal(), agent, 4000, 8, points=4).reward)[..., -1] / 1000

@@ -13,6 +13,7 @@ N, K, D = 7, 3, 3
 PROBLEM = dj.Problem(dim=D, assortment_size=K, horizon=60, outside_weight=2.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_revenues", [False, True])
 @pytest.mark.parametrize("kind", [dj.UCBMNL, dj.TSMNL])
 def test_each_agent_agrees_step_by_step_with_numpy_and_scipy(rng, kind, with_revenues):

@@ -41,6 +41,7 @@ def visits(x, categories, **columns):
     return evolve(dj.Context(x[0]), features=x, categories=categories, **columns)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("regularization", "bound"), [(0.5, 0.3), (40.0, 0.03)])
 def test_the_weights_equal_float64_where_the_projection_binds(rng, regularization, bound):
     x, categories = embeddings(rng, 400, 5, 150), rng.integers(3, size=(400, 5))
@@ -59,6 +60,7 @@ def test_the_weights_equal_float64_where_the_projection_binds(rng, regularizatio
     np.testing.assert_allclose(last.hessian, reading.hessian, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_gain_of_either_sign_changes_the_inverse_exactly(rng, float64):
     rows, weights = rng.normal(size=(4, D, 2)), np.array([[3, 0], [0.5, 9], [1e4, 1], [-0.004, 2]])
     matrix = np.stack([np.eye(D) + np.cov(rng.normal(size=(D, 9))) for _ in range(2)], -1)
@@ -98,6 +100,7 @@ def by_sweeps(monkeypatch):
     return call
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "agent",
     [
@@ -123,6 +126,7 @@ def test_each_agent_plays_as_it_does_by_sweeps(agent, by_sweeps):
         np.testing.assert_allclose(*pair, atol=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["raw units", "one-hot", "outlier", "memory and ids"])
 def test_the_adaptive_estimator_stays_near_one_that_inverts_in_every_round(rng, case):
     x = embeddings(rng, 600, 12, D) * 10 ** rng.uniform(-4, 5, D)
@@ -148,6 +152,7 @@ def test_the_adaptive_estimator_stays_near_one_that_inverts_in_every_round(rng, 
     )
 
 
+@pytest.mark.slow
 def test_a_draw_has_the_beliefs_spread(rng):
     agent, contexts = dj.AdaptiveDMNL(), visits(embeddings(rng, 99, K, D), np.zeros((99, K), int))
     state, _ = learned(agent, agent.init(PROBLEM), contexts, rng.integers(-1, K, 99))
@@ -162,6 +167,7 @@ def test_a_draw_has_the_beliefs_spread(rng):
     np.testing.assert_allclose(np.diag(found), np.diag(expected), rtol=0.12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("bound", [50.0, 0.05])
 def test_gradients_pass_through_an_update(rng, float64, bound):
     def weights(x):
@@ -172,6 +178,7 @@ def test_gradients_pass_through_an_update(rng, float64, bound):
     check_grads(jax.jit(weights), [embeddings(rng, 3, K, D)], 1, ["rev"], 1e-6, 1e-6, 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", [dj.AdaptiveDMNL(), dj.OFUMNLPlus(regularization=0.1)])
 def test_lone_runs_batches_and_a_gpus_form_agree(agent):
     def regret(seeds):
@@ -182,6 +189,7 @@ def test_lone_runs_batches_and_a_gpus_form_agree(agent):
         np.testing.assert_allclose([batch, jax.jit(regret)(np.arange(3))], [alone] * 2, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_sweep_resumes_to_the_same_bits(tmp_path):
     def interrupt(step, done, total):
         if done > total / 3:
@@ -194,6 +202,7 @@ def test_a_sweep_resumes_to_the_same_bits(tmp_path):
     xr.testing.assert_identical(dj.run_sweep(content, tmp_path), dj.run_sweep(content))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", [dj.LSBGreedy(), dj.CertifiedDMNL(), dj.OFUDMNL()])
 def test_a_state_stored_without_a_factor_gets_one_also_in_a_stack(rng, agent):
     contexts = visits(embeddings(rng, 20, K, D), np.zeros((20, K), int))

@@ -29,6 +29,7 @@ def states(count=6, **settings):
         yield state.training.latest, agent.utilities(state, visit[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "network",
     [
@@ -45,6 +46,7 @@ def test_a_module_learns_as_the_same_functions_do(network):
         np.testing.assert_allclose(found, expected, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_an_equinox_network_is_swept_resumed_and_saved(tmp_path, rng):
     def agent():
         module = eqx.nn.MLP(D, "scalar", 4, 1, activation=jax.nn.tanh, key=KEY)
@@ -60,6 +62,7 @@ def test_an_equinox_network_is_swept_resumed_and_saved(tmp_path, rng):
     np.testing.assert_array_equal(loaded.select(visit[0]), live.select(visit[0]))
 
 
+@pytest.mark.slow
 def test_multi_steps_moves_every_third_round():
     for optimizer in (
         optax.MultiSteps(optax.sgd(0.1), 3),

@@ -1,3 +1,4 @@
+import dataclasses
 import pickle
 import re
 import shutil
@@ -29,11 +30,9 @@ def visits(rng, count):
         yield context, np.r_[rng.permutation(N)[:size], -1, -1][:K], rng.integers(-1, size)
 
 
-@pytest.mark.parametrize("given", [{}, {"regularization": 1.0}], ids=["adaptive", "fixed"])
-def test_with_a_history_of_one_round_each_step_equals_numpy(rng, given):
-    rate = 0.1 if given else 0.005
-    settings = {"network": LINEAR, "optimizer": optax.sgd, "learning_rate": rate, "history": 1}
-    agent = dj.NeuralDMNL(**settings, **given)
+def test_with_a_history_of_one_round_each_step_equals_numpy(rng):
+    settings = {"network": LINEAR, "optimizer": optax.sgd, "learning_rate": 0.1, "history": 1}
+    agent = dj.NeuralDMNL(**settings, regularization=1.0)
     state, seen, gs = agent.init(PROBLEM, KEY), [], []
     w = average = first = np.array([0, 0, 0, 0.5])
     for round, (context, assortment, choice) in enumerate(visits(rng, 25), 1):
@@ -45,14 +44,30 @@ def test_with_a_history_of_one_round_each_step_equals_numpy(rng, given):
         spread = np.average((np.vstack(seen) - mean) ** 2, 0, weights) ** 0.5
         x, g = (context.features - mean) / spread, (gs[-1] - np.mean(gs)) / max(gs)
         z = np.c_[np.ones(len(items)), reference.augmented(x[items], g)]
-        ridge = 1 if given else 16 / (0.1 + average[1:-1] @ average[1:-1])
-        prior = [1 / 9, ridge, ridge, 2] * (w - first)
-        w = w - rate * (reference.derivatives(w, z, choice, V0)[0] + prior)
+        w = w - 0.1 * (reference.derivatives(w, z, choice, V0)[0] + [1 / 9, 1, 1, 2] * (w - first))
         average = average + (w - average) * 8 / (round + 7)
     weight = average[-1] / max(gs)
     assert state.diversity_weight == pytest.approx(weight, abs=1e-4)
     expected = average[0] + x @ average[1:-1] - weight * np.mean(gs)
     np.testing.assert_allclose(agent.utilities(state, context), expected, atol=1e-4)
+
+
+@pytest.mark.parametrize("round", [3, 500])
+def test_the_prior_that_adapts_pulls_a_small_array_harder_than_a_large_one(round):
+    start = {"large": jnp.array([3.0, 0.0]), "small": jnp.zeros(2)}
+    unused = (lambda key, dim: start, lambda parameters, x: 0 * x[:, 0])
+    agent = dj.NeuralDMNL(network=unused, optimizer="sgd", learning_rate=0.1, history=1000)
+    state = agent.init(PROBLEM, KEY)
+    moved = state.training.first._replace(network=jax.tree.map(lambda x: x + 0.2, start))
+    training = dataclasses.replace(state.training, latest=moved, average=moved)
+    nothing_offered = np.zeros((1000, K * D + 1)), np.tile([0] * K + [dj.NO_CHOICE], (1000, 1))
+    history = state.history.written(jnp.arange(1000), *map(jnp.asarray, nothing_offered))
+    state = dataclasses.replace(state, training=training, history=history, round=jnp.int32(round))
+    after = agent.update(state, dj.Context(np.eye(N, D), np.zeros(N, int)), np.arange(K), 0)
+    for name, square in (("large", 9.08), ("small", 0.08)):
+        pull = min(16 / (0.1 + square), round) / round
+        expected = start[name] + 0.2 * (1 - 0.1 * pull)
+        np.testing.assert_allclose(after.training.latest.network[name], expected, atol=1e-6)
 
 
 def test_a_scale_outlives_an_outlier_and_keeps_a_constant_at_zero(rng):
@@ -65,6 +80,7 @@ def test_a_scale_outlives_an_outlier_and_keeps_a_constant_at_zero(rng):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_it_learns_a_curve_a_base_rate_and_either_sign_of_diversity():
     tastes = {"diversity_weight": np.array([2.0, -2.0]), "base_utility": np.array([-3.0, 0.0])}
@@ -82,6 +98,7 @@ def test_a_learning_rate_is_an_axis_and_a_run_that_diverges_fails():
     assert trace.finite.tolist() == [[True, True], [False, False]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("optimizer", [optax.rmsprop(0.01), optax.lbfgs()], ids=["ready", "search"])
 def test_any_optimizer_works_under_vmap_as_alone(rng, optimizer):
     agent, (visit,) = dj.NeuralDMNL(optimizer=optimizer, width=3, history=2), visits(rng, 1)
@@ -94,6 +111,7 @@ def test_any_optimizer_works_under_vmap_as_alone(rng, optimizer):
     assert np.ptp(together[0] - together[1]) > 0
 
 
+@pytest.mark.slow
 def test_live_it_goes_on_from_a_file_or_a_copy_with_the_same_numbers(rng, tmp_path):
     live = dj.LiveAgent(dj.NeuralDMNL(width=4, history=8, optimizer="adamw"), PROBLEM)
     for visit in visits(rng, 12):
@@ -125,6 +143,7 @@ def test_bad_settings_are_refused(settings, message):
         dj.simulate(dj.Synthetic(**SMALL), dj.NeuralDMNL(**settings), 1, 1)
 
 
+@pytest.mark.slow
 def test_its_products_ask_for_full_precision_unless_another_is_set():
     env = dj.Synthetic(num_items=3, assortment_size=2, dim=48)
 
@@ -139,6 +158,7 @@ def test_its_products_ask_for_full_precision_unless_another_is_set():
         assert precisions(dj.OFUDMNL()) == {"HIGH"}
 
 
+@pytest.mark.slow
 def test_the_guess_at_memory_covers_a_users_network():
     def apply(weights, x):  # Few parameters, and many activations.
         return (jnp.sin(x[:, :1] * jnp.arange(20_000.0)) * weights[0]) @ jnp.ones(20_000)
@@ -149,6 +169,7 @@ def test_the_guess_at_memory_covers_a_users_network():
     assert 5e6 < held.temp_size_in_bytes < plans.batch_bytes(job.preflight, 4, "cpu")
 
 
+@pytest.mark.slow
 def test_what_was_stored_before_the_prior_adapted_keeps_the_fixed_one(tmp_path, rng):
     shutil.copytree(STORED / "neural", tmp_path, dirs_exist_ok=True)
     stored, agent = (

@@ -46,6 +46,7 @@ def expected_offer(name, learner, x, categories, revenues, items):
     return max(reference.subsets(items, sizes), key=value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "with_revenues", "x64"),
     [*itertools.product(AGENTS, [False, True], [False]), ("greedy", False, True)],
@@ -127,6 +128,7 @@ def test_a_radius_schedule_is_called_with_the_round():
     assert agent.current_radius(state) == 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", [dj.OFUDMNL(exploration=None), dj.TSMNL(), dj.Random()])
 def test_steps_work_under_vmap(rng, agent):
     problem = dataclasses.replace(PROBLEM, horizon=5)

@@ -16,6 +16,7 @@ PROBLEM = dj.Problem(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", KINDS["agent"])
 def test_every_agent_keeps_the_cap_and_fills_what_it_can(rng, kind):
     # Noise can make λ negative, and then a short offer is right.
@@ -86,6 +87,7 @@ def test_the_likelihood_fit_has_a_weak_penalty_on_the_intercept(rng):
     assert len(reference.members(agent.select(jax.random.key(0), state, context))) == K
 
 
+@pytest.mark.slow
 def test_an_intercept_is_not_recorded_as_theta_or_lambda():
     env = dj.Synthetic(num_items=N, assortment_size=K, dim=D, base_utility=-3, norm_bound=2)
     trace = dj.simulate(env, dj.OFUMNLPlus(intercept=True), 4000, 8, points=1)

@@ -35,6 +35,7 @@ def worst_violations(state, context, radius, g, size):
     return max(falls), max(growths)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_it_holds_on_the_states_that_runs_reach(seed):
     rho, radius = [0.2, 0.5, 0.8, 0.5][seed], [0.3, 0.3, 0.1, 1.0][seed]

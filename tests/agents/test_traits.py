@@ -42,6 +42,7 @@ class Holds:
         return self.estimator.update(state, *seen)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["subclass", "field"])
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_an_intercept_is_not_read_as_a_weight(name, how):
@@ -103,6 +104,7 @@ def test_an_agent_of_ones_own_says_what_it_estimates_and_needs():
         dj.simulate(ENV, Speaks(dim=3), 1, 1)
 
 
+@pytest.mark.slow
 def test_an_agent_that_takes_batches_is_given_them_and_is_still_checked():
     shapes = []
 
@@ -138,6 +140,7 @@ def test_nothing_outside_the_agents_asks_for_an_agents_class():
     assert {path.parent.name for path in files} == {"agents"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", [dj.EpsilonGreedy(exploration=0.0), dj.AdaptiveDMNL()])
 def test_a_greedy_list_stops_short_where_more_items_would_lose_clicks(agent):
     env = dj.Synthetic(

@@ -43,6 +43,7 @@ def design(history, centre, user_centre):
     return np.dstack([z, places, crossed.reshape(len(z), K, -1)])
 
 
+@pytest.mark.slow
 def test_the_hessian_of_places_and_user_features_is_exact_wherever_the_centres_move(float64):
     env = dj.Synthetic(**WORLD | SPREADS | {"num_users": None})
     history = dj.rollout(env, dj.Random(), 40, 0)
@@ -109,6 +110,7 @@ def against_the_full_posterior(env, horizon, seed=0):
     return np.array(distances), np.array(ratios)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("items", [{}, {"num_ids": 20, "item_spread": 0.6}], ids=["", "items"])
 def test_it_is_near_the_posterior_that_keeps_the_full_covariance(items, optimised):
     env = dj.Synthetic(**WORLD | SPREADS | items, position_decay=0.6)
@@ -132,6 +134,7 @@ def each_users_weights(estimator, state, context):
     )
 
 
+@pytest.mark.slow
 def test_units_and_origins_change_nothing():
     problem, context, *answers = visits()
     x_unit, estimator = np.array([1e3, 1e-2, 1]), dj.AdaptiveEstimator(position_effects=True)
@@ -156,6 +159,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("change", AWKWARD)
 def test_awkward_user_features_do_little_harm(change):
     problem, context, *answers = visits()
@@ -173,6 +177,7 @@ def test_awkward_user_features_do_little_harm(change):
     assert np.std(found - clean) < 0.1 * np.std(clean - clean.mean(0))
 
 
+@pytest.mark.slow
 def test_one_hot_and_constant_user_features_are_learned():
     problem, context, *answers = visits()
     is_high = np.asarray(context.user_features[:, :1] > 0)
@@ -187,6 +192,7 @@ def test_one_hot_and_constant_user_features_are_learned():
     assert np.ptp(found[0], axis=0).max() > 0.5
 
 
+@pytest.mark.slow
 def test_a_new_user_a_guest_and_a_forgotten_one_are_the_typical_user_with_their_features():
     problem, context, *answers = visits()
     estimator = dj.AdaptiveEstimator()
@@ -212,6 +218,7 @@ def test_a_new_user_a_guest_and_a_forgotten_one_are_the_typical_user_with_their_
     np.testing.assert_array_equal(after.users.table.reals[:-1], state.users.table.reals[:-1])
 
 
+@pytest.mark.slow
 def test_a_draw_and_the_bounds_have_the_spread_of_a_users_weights():
     problem, context, *answers = visits(300)
     state = replayed(estimator := dj.AdaptiveEstimator(), problem, context, *answers)
@@ -245,6 +252,7 @@ class Thompson(dj.AdaptiveEstimator):
         return dj.best_list(*self.draw(key, state, context, 0.3), context, state.problem)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("agent", "world"),
     [
@@ -264,6 +272,7 @@ def test_knowing_the_visitor_pays(agent, world, optimised):
     assert knows < 0.5 * ignores
 
 
+@pytest.mark.slow
 def test_users_that_the_problem_does_not_allow_are_refused():
     problem, context, *_ = visits(300)
     last, estimator = jax.tree.map(lambda x: x[-1], context), dj.AdaptiveEstimator()
@@ -302,6 +311,7 @@ def test_crossed_features_are_those_made_by_hand(rng):
         dj.Crossed(dj.AdaptiveDMNL())
 
 
+@pytest.mark.slow
 def test_a_spec_crosses_an_agents_features(tmp_path):
     world, settings = WORLD | {"relevance_spread": 1.0, "norm_bound": 5.0}, {"refit_every": 10}
     agents = [{"kind": "ucb-mnl", "crossed": True, **settings}]

@@ -60,6 +60,7 @@ def answers(demand, method):
         yield one, offered, items
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "traits", "cap"),
     [

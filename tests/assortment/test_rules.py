@@ -54,6 +54,7 @@ def each_answer(demand, method, size):
         yield offered, items, functools.partial(reward_of, one, size)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["exact", "enumeration"])
 @pytest.mark.parametrize(
     ("num_items", "size", "num_categories", "with_revenues", "with_gaps"),
@@ -77,6 +78,7 @@ def test_the_optimum_equals_enumeration(
         assert with_revenues or len(offered) == min(size, len(items))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("with_revenues", [False, True])
 def test_greedy_adds_the_best_item_each_step(rng, float64, with_revenues):
     for offered, items, reward in each_answer(
@@ -90,6 +92,7 @@ def test_greedy_adds_the_best_item_each_step(rng, float64, with_revenues):
                 assert with_revenues and best <= reward(offered) + 1e-12
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("scale", [10, 100])
 def test_the_revenue_solver_holds_in_float32_at_large_utilities(rng, scale, sign):
@@ -105,6 +108,7 @@ def test_the_revenue_solver_holds_in_float32_at_large_utilities(rng, scale, sign
         assert reward(offered) == pytest.approx(best, rel=1e-5, abs=1e-12)
 
 
+@pytest.mark.slow
 def test_the_instance_where_greedy_loses():
     given = (
         np.log([1.01, 1, 0.5, 0.49]),

@@ -39,6 +39,7 @@ def test_help_answers_without_importing_jax(command):
     assert "Usage:" in done.stdout and "typer" in imported and not imported & {"jax", "numpy"}
 
 
+@pytest.mark.slow
 def test_flags_override_a_spec_and_plot_redraws(dmnl, tmp_path):
     written(tmp_path / "spec.toml", spec(agents=["random", {"kind": "ofu-dmnl", "name": "mine"}]))
     line = "run spec.toml --agents mine --diversity-weight 0.3,0.6 --rho 0.4,0.8 --seeds 8"
@@ -58,6 +59,7 @@ def test_flags_override_a_spec_and_plot_redraws(dmnl, tmp_path):
     assert (tmp_path / "heat.svg").exists() and list(tmp_path.glob("results/parameter_error*.png"))
 
 
+@pytest.mark.slow
 def test_from_users_files_to_a_run(dmnl, tmp_path, rng):
     samples.saved(tmp_path / "reviews.csv", samples.reviews())
     samples.saved(tmp_path / "films.xlsx", samples.films(), "xlsx")
@@ -81,6 +83,7 @@ def test_from_users_files_to_a_run(dmnl, tmp_path, rng):
     assert f"{clicks - 20 * log['click'].sum() / 1500:+.1f} ±" in out
 
 
+@pytest.mark.slow
 def test_a_what_if_does_not_enumerate_an_optimum_unless_it_began_so(dmnl, tmp_path, rng):
     frame = samples.visits(rng, 1500, mu=0.4, decay=0.8)
     dj.fit_log(dj.read_log(frame, position="slot")).save(tmp_path / "fit")
@@ -93,6 +96,7 @@ def test_a_what_if_does_not_enumerate_an_optimum_unless_it_began_so(dmnl, tmp_pa
     assert "Computed 0 of" in dmnl(f"run {line} --out begun")[1]
 
 
+@pytest.mark.slow
 def test_tune_prints_its_choice_and_writes_the_spec(dmnl, tmp_path):
     agents = [{"kind": "ofu-dmnl", "radius": [50.0, 0.1, 20.0]}]
     written(tmp_path / "spec.toml", spec(agents=agents, horizon=400))
@@ -101,6 +105,7 @@ def test_tune_prints_its_choice_and_writes_the_spec(dmnl, tmp_path):
     assert "radius = 0.1\n" in (tmp_path / "tuned" / "tuned.toml").read_text()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_reproduce_tunes_draws_and_judges(dmnl, tmp_path):
     status, out, _ = dmnl("reproduce --quick --only balance,reviews")

@@ -98,6 +98,7 @@ def test_a_catalog_never_replaces_another_kind_of_file(tmp_path):
     assert path.read_text().startswith("id,genre")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_on_film_reviews_diversity_pays(real_data):
     folder = real_data / "rotten-tomatoes"

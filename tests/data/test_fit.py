@@ -16,6 +16,7 @@ def log():
     return samples.log(np.random.default_rng(1), 1500, size=2)
 
 
+@pytest.mark.slow
 def test_the_fit_agrees_with_scipy_in_the_users_units(log):
     fit, g = dj.fit_log(log), reference.exponential(0.5)
     visits = [
@@ -44,6 +45,7 @@ def test_the_fit_agrees_with_scipy_in_the_users_units(log):
     assert fit.statistics["held_out_log_loss"] == pytest.approx(-likelihood / 1500, abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_interval_covers_the_true_weight():
     rng, covered = np.random.default_rng(0), []
     for _ in range(200):
@@ -52,6 +54,7 @@ def test_the_interval_covers_the_true_weight():
     assert 0.92 <= np.mean(covered) <= 0.98
 
 
+@pytest.mark.slow
 def test_the_fit_becomes_an_environment_with_the_fitted_utilities(log, tmp_path):
     dj.fit_log(log).save(tmp_path)
     fit, env = dj.Fit.load(tmp_path), dj.load_catalog(tmp_path)
@@ -67,6 +70,7 @@ def test_the_fit_becomes_an_environment_with_the_fitted_utilities(log, tmp_path)
     assert ours.mean() < 0.2 * at_random.mean()
 
 
+@pytest.mark.slow
 def test_a_fits_weight_stays_on_the_scale_that_it_was_fitted_on(rng, tmp_path):
     fit = dj.fit_log(samples.log(rng, 20_000, size=2), rho=0.4)
     fit.save(tmp_path)

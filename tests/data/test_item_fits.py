@@ -42,6 +42,7 @@ def test_a_step_with_shrunk_effects_is_newtons_on_all_parameters(rng, float64):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"position": "slot"}, {"weight": "w", "position": "slot"}])
 def test_few_items_effects_are_those_of_their_indicators(rng, options):
     frame = samples.visits(rng, 1500, 0.5, 0.6, 0.5, qualities=rng.normal(size=12) / 2)
@@ -80,6 +81,7 @@ def test_many_rare_items_are_shrunk_and_show_no_false_substitution(many):
     assert found["held_out_log_loss"] < plain.statistics["held_out_log_loss"] - 0.02
 
 
+@pytest.mark.slow
 def test_the_what_ifs_items_keep_their_quality(many, tmp_path):
     frame, qualities, fit = many
     fit.save(tmp_path)
@@ -113,6 +115,7 @@ def test_an_item_that_is_always_chosen_is_shrunk(rng):
     assert fit.item_qualities.set_index("item")["quality"].idxmax() == "hit"
 
 
+@pytest.mark.slow
 def test_strong_substitution_among_rare_items_is_not_taken_for_a_taste(rng):
     frame = samples.visits(rng, 1500, mu=0.08, qualities=rng.normal(0, 0.8, 510))
     report = dj.fit_log(frame, item_effects=True).report

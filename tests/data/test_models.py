@@ -101,6 +101,7 @@ def test_the_fullest_model_and_its_clustered_errors_agree_with_scipy(rng):
     assert fit.statistics["one_more_category"] == pytest.approx(expected, rel=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("weight", "mu"), [(0.0, 0.6), (0.8, 1.0)], ids=["nested", "dmnl"])
 def test_substitution_and_a_taste_are_not_mistaken_for_each_other(weight, mu):
     rng = np.random.default_rng(0)
@@ -161,6 +162,7 @@ def test_where_every_visit_has_a_choice_the_fit_is_a_conditional_logit(rng):
     assert dj.load_catalog(fit.catalog, base_utility=-2.0).diversity_weight == 0
 
 
+@pytest.mark.slow
 def test_rho_is_found_by_profile_likelihood(rng):
     frame = samples.visits(rng, 20_000, weight=0.8, rho=0.8, size=5, categories=5)
     found = dj.fit_log(frame, rho="auto")

@@ -14,6 +14,7 @@ def labels(rng, count, spread):
     return rng.normal(size=count), rng.normal(0, spread, count), items
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1, 1e4])
 def test_ratings_give_the_best_linear_predictor(rng, unit):
     relevance, own, items = labels(rng, 25, 0.5)
@@ -112,6 +113,7 @@ def test_quality_is_used_only_when_asked_for(rng, dmnl, tmp_path):  # noqa: F811
         dj.load_catalog(STORED / "catalog.nc", item_quality=True)
 
 
+@pytest.mark.slow
 def test_on_movielens_genres_explain_little(real_data):
     folder = real_data / "movielens"
     catalog = dj.build_catalog(folder / "ratings.csv", items=folder / "movies.csv")

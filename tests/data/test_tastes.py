@@ -47,6 +47,7 @@ def test_raters_who_agree_get_no_tastes_to_speak_of(rng):
     assert (catalog["taste"].values @ catalog["features"].values.T).std() < 0.03
 
 
+@pytest.mark.slow
 def test_the_raters_become_the_visitors(rng, dmnl, tmp_path):  # noqa: F811
     table = rated(rng)[0].drop(columns="mean").rename(columns={"userId": "who"})
     table.to_csv(tmp_path / "ratings.csv", index=False)

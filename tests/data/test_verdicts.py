@@ -100,6 +100,7 @@ def nests_alone(rng, mu, count=2500):
     return pd.DataFrame({"visit": np.arange(count).repeat(4), **columns}), alike, chosen
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("mu", [-0.2, 0.05, 0.2])
 def test_the_strongest_substitution_is_found_with_its_profile_interval(rng, mu):
     frame, alike, chosen = nests_alone(rng, mu)

@@ -44,6 +44,7 @@ def test_no_item_is_a_candidate_twice_unless_more_are_asked_for_than_there_are(r
         assert dj.load_catalog(catalog, num_items=30).num_items == 30
 
 
+@pytest.mark.slow
 def test_the_users_are_the_fitted_ones_and_random_offers_gain_nothing_on_random_offers(
     rng, tmp_path
 ):

@@ -15,6 +15,7 @@ SHAPES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("curve", SHAPES)
 def test_regret_under_a_curve_and_qualities_equals_enumeration(curve):
     env = dataclasses.replace(FLAT, curvature=-1.5, curve=curve)

@@ -116,6 +116,7 @@ WORLDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WORLDS)
 def test_regret_with_hidden_relevance_equals_enumeration(name):
     env = WORLDS[name]
@@ -147,6 +148,7 @@ def test_regret_with_hidden_relevance_equals_enumeration(name):
         assert history.regret[t] == pytest.approx(best - reward(offered), abs=2e-6) and hidden.any()
 
 
+@pytest.mark.slow
 def test_a_log_names_each_item_once_and_a_rollout_is_the_simulation():
     history = dj.rollout(POOL, dj.AdaptiveDMNL(), 200, seed=3)
     log = history.to_log()
@@ -179,6 +181,7 @@ def test_what_cannot_work_is_refused(make, message):
         dj.simulate(make(), dj.Random(), 1, 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "wrong"), [(5, 1), (5, 80), (70, 1), (70, 80), (70, -1)])
 def test_a_wrong_id_fails_its_run(count, wrong):
     env = Own(

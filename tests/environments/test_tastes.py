@@ -21,6 +21,7 @@ def own_truths(history):
     return jax.vmap(history.truth.for_user)(history.context)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "more", [{}, {"revenue_spread": 0.8, "category_cap": 2}, {"position_decay": 0.7}]
 )
@@ -60,6 +61,7 @@ def test_users_come_as_often_as_their_rank_says(skew):
     assert stats.chisquare(counts, 30_000 * shares / shares.sum()).pvalue > 1e-3
 
 
+@pytest.mark.slow
 def test_weights_have_their_spreads_and_the_share_that_features_explain():
     users = {"num_users": 10**6, "activity_skew": 0.0, "feature_share": 0.3}
     history = dj.rollout(dj.Synthetic(**WORLD | SPREADS | users), dj.Random(), 8000)
@@ -74,6 +76,7 @@ def test_weights_have_their_spreads_and_the_share_that_features_explain():
     np.testing.assert_allclose(1 - residuals / len(v) / own.var(0), 0.3, atol=0.04)
 
 
+@pytest.mark.slow
 def test_users_leave_a_seeds_items_alone_and_keep_their_own_features():
     plain, personal = (
         dj.rollout(dj.Synthetic(**settings), dj.Random(), 50, 1)
@@ -85,6 +88,7 @@ def test_users_leave_a_seeds_items_alone_and_keep_their_own_features():
     assert (seen.groupby(np.asarray(personal.context.user_id)).nunique() == 1).all(axis=None)
 
 
+@pytest.mark.slow
 def test_each_user_has_their_own_loyalty():
     env = dj.Synthetic(**WORLD, loyalty=3.0, loyalty_memory=4)
     history, recent = dj.rollout(env, dj.Random(), 60, 2), np.ones(9)
@@ -123,6 +127,7 @@ class Shop:
         return dj.Context(jax.random.normal(key, (4, 2)), user_id=user)
 
 
+@pytest.mark.slow
 def test_a_world_of_ones_own_has_users_and_guests():
     state, context = dj.reset(Shop())
     turn = dj.step(Shop(), state, np.array([0, 1]))[2]
@@ -156,6 +161,7 @@ def test_a_context_takes_a_user_in_any_usual_form():
         dataclasses.replace(dj.Synthetic(), relevance_spread=1.0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seconds", [0.0, 100.0], ids=["in slices", "at once"])
 def test_a_large_table_is_played_in_place_to_the_same_result(seconds, monkeypatch):
     env = dj.Synthetic(**WORLD | SPREADS | {"num_users": 200_000, "activity_skew": 2.0})

@@ -43,6 +43,7 @@ def started_from(log, dim=1, size=3, memory=None, **more):
     return agent
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("memory", [100, 500])
 def test_with_a_memory_it_tries_again_what_it_found_poor(rng, memory):
     problem = dj.Problem(dim=6, assortment_size=2, diversity=dj.ExponentialDecay())
@@ -77,6 +78,7 @@ def test_nor_does_one_in_a_feature_that_comes_late_or_is_rare(rng):
     np.testing.assert_allclose(started_from(log, dim=2).state.weights[:2], [-0.05, 1], rtol=0.3)
 
 
+@pytest.mark.slow
 def test_nor_does_it_spoil_its_item(rng):
     price = rng.uniform(10, 90, (1500, 3))
     log = log_of(rng, 1 - 0.05 * price + [1, 0, -1], price=price)
@@ -131,6 +133,7 @@ def test_features_are_matched_by_name_even_after_a_restart(rng, tmp_path):
         agent.select(dj.Context(frame.rename(columns={"Price": "cost"})))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 @pytest.mark.parametrize(
     ("agent", "kind", "count"),

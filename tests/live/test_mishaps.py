@@ -344,6 +344,7 @@ def chosen(rng, utilities):
     return (drawn.argmax(1)[:, None] == np.arange(3)).ravel().astype(int)
 
 
+@pytest.mark.slow
 def test_an_offer_takes_the_text_that_the_warm_start_took(rng):
     colour, sale = rng.choice(["blue", "green", "red"], 4500), rng.choice(["yes", "no"], 4500)
     utilities = -2 + 1.0 * (colour == "red") - (colour == "green") + 0.7 * (sale == "yes")
@@ -364,6 +365,7 @@ def test_an_offer_takes_the_text_that_the_warm_start_took(rng):
             agent.offer(dj.Context(frame.assign(**wrong)))
 
 
+@pytest.mark.slow
 def test_a_column_of_places_is_no_feature(rng):
     x, place = rng.normal(size=(2, 300)), np.arange(300) % 3 + 1
     log = pd.DataFrame({"visit": np.arange(300) // 3, "place": place, "a": x[0], "b": x[1]})
@@ -387,6 +389,7 @@ def best_first_journal(rng):
         agent.update(context, [0, 1, 2], choice.argmax() if choice.any() else -1)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("best_first_journal")
 def test_a_fit_of_a_journal_has_the_order_shown_and_the_number_of_candidates(dmnl):  # noqa: F811
     assert dmnl("fit visits.jsonl")[0] == 0
@@ -405,6 +408,7 @@ def test_a_what_if_states_the_number_of_candidates_that_it_assumes(dmnl):  # noq
     assert "With 20 candidates a visit. The log does not say" in out and "--num-items" in out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("release", ["live-2", "live-3"])
 def test_an_old_journal_is_continued_through_two_kills(release):
     shutil.copytree(STORED / release, ".", dirs_exist_ok=True)

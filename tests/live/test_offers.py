@@ -121,6 +121,7 @@ def check_each_once(agent, journal, acknowledged):
     return len(logged)
 
 
+@pytest.mark.slow
 def test_eight_threads_with_shuffled_and_missing_reports(tmp_path):
     journal, acknowledged = tmp_path / "visits.jsonl", []
     agent = dj.LiveAgent(Counts(VISITS), traffic.PROBLEM, journal=journal, wait=1)
@@ -131,6 +132,7 @@ def test_eight_threads_with_shuffled_and_missing_reports(tmp_path):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*torn or damaged lines")
 def test_a_killed_process_loses_no_acknowledged_visit(tmp_path):
     saved, journal, size, acknowledged = (
@@ -173,6 +175,7 @@ def shop(agent, rng, visits):
         )
 
 
+@pytest.mark.slow
 def test_a_journal_is_fitted_and_warm_starts_with_no_flags(rng, dmnl, tmp_path):  # noqa: F811
     agent = dj.LiveAgent(dj.AdaptiveDMNL(), SHOP, journal=(journal := tmp_path / "visits.jsonl"))
     shop(agent, rng, 2000)

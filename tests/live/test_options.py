@@ -23,6 +23,7 @@ def reward(rows, utilities, weight, g, context):
     return (odds * revenues).sum() / (1 + odds.sum())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cap", [None, 2])
 @pytest.mark.parametrize("has_revenues", [False, True])
 def test_the_best_list_with_pins_equals_enumeration(rng, cap, has_revenues):
@@ -69,6 +70,7 @@ def serve(agent, rng, visits):
     return np.array(found)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("agent", "g"),
     [
@@ -131,6 +133,7 @@ def test_an_option_that_cannot_be_met_is_refused(options, message):
     assert live.health().offers_open == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "agent", [dj.OFUDMNL(intercept=True), dj.UCBMNL(), dj.CertifiedDMNL(intercept=True)]
 )
@@ -156,6 +159,7 @@ def test_an_agent_without_a_choice_model_predicts_nothing(rng):
 WITH_USERS = dataclasses.replace(SHOP, num_ids=12, num_users=10, user_dim=1)
 
 
+@pytest.mark.slow
 def test_predictions_match_the_clicks_and_take_in_no_name(rng):
     live = dj.LiveAgent(dj.AdaptiveDMNL(), WITH_USERS)
     predicted, clicked = serve(live, rng, 2500)[500:].T
@@ -168,6 +172,7 @@ def test_predictions_match_the_clicks_and_take_in_no_name(rng):
     pd.testing.assert_frame_equal(live.learned().items, before)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("agent", "problem", "sizes"),
     [
@@ -200,6 +205,7 @@ def test_a_new_k_and_larger_tables_change_no_prediction(rng, tmp_path, agent, pr
     assert np.isfinite(serve(after, rng, 20)).all()
 
 
+@pytest.mark.slow
 def test_under_a_new_k_the_hessian_is_that_of_the_same_visits_under_that_k(rng, tmp_path):
     """With lists that both can take, and so much data that the priors hardly matter."""
     x, categories = rng.normal(size=(2, 9000)), rng.integers(0, 3, 9000)

@@ -27,6 +27,7 @@ def promoted_first(rng, visits=20_000):
     )
 
 
+@pytest.mark.slow
 def test_a_warm_start_tells_places_from_features(rng, optimised):
     log, problem = promoted_first(rng), dj.Problem(dim=2, assortment_size=4, diversity=G)
 
@@ -58,6 +59,7 @@ def history():
     return env.problem, dj.rollout(env, dj.Random(), 40_000, 5)
 
 
+@pytest.mark.slow
 def test_learned_tells_how_users_differ_within_its_errors(optimised):
     problem, played = history()
     log = played.to_log().rename(columns={"user_v0": "age", "user_v1": "income"})
@@ -124,6 +126,7 @@ def test_the_user_longest_unseen_is_forgotten():
         dj.LiveAgent(dj.OFUDMNL(), PROBLEM).learned("ann")
 
 
+@pytest.mark.slow
 def test_a_journal_and_a_saved_agent_keep_users_and_guests(tmp_path):
     live = dj.LiveAgent(dj.AdaptiveDMNL(), PROBLEM, journal=tmp_path / "visits.jsonl")
     users = [None, "ann", "bo", None, "ann", 3, "cy", "di", "ed", "ann"]

@@ -27,6 +27,7 @@ def serve(agent, seed, visits=30):
     return offers
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [AGENT, dj.TSMNL(), dj.AdaptiveDMNL(memory=50)])
 def test_a_loaded_agent_goes_on_exactly_without_compiling_again(tmp_path, settings):
     agent = dj.LiveAgent(settings, PROBLEM, seed=5)

@@ -35,6 +35,7 @@ def journal_of(visits, path):
     return path
 
 
+@pytest.mark.slow
 def test_of_400_tests_between_equal_arms_about_5_percent_miss_0(rng, tmp_path):
     rows = [
         dj.compare_arms(journal_of(experiment(rng), tmp_path / "visits.jsonl"), "old").loc["new"]
@@ -58,6 +59,7 @@ def test_the_intervals_equal_statsmodels_and_find_a_true_lift(rng, tmp_path, by_
     assert 0 < interval.iloc[0] < 0.1 < interval.iloc[1]
 
 
+@pytest.mark.slow
 def test_a_served_experiment_has_its_revenue_diversity_and_predictions(rng, dmnl, tmp_path):  # noqa: F811
     problem = dj.Problem(dim=1, assortment_size=2, diversity=dj.ExponentialDecay())
     live, rows = dj.LiveAgent(dj.AdaptiveDMNL(), problem, journal=tmp_path / "visits.jsonl"), []

@@ -95,6 +95,7 @@ def test_a_summary_as_latex(results):
     assert "{lr}" in dj.latex_table(summary, columns=["agent", "diversity"])
 
 
+@pytest.mark.slow
 def test_a_bad_agent_does_not_flatten_the_others_and_names_stay_text(results, tmp_path):
     figure = dj.plot(results)
     panel = figure.axes[1]

@@ -105,6 +105,7 @@ WHOLE_RUNS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["global", "property", "callback", "variable"])
 @pytest.mark.parametrize("call", WHOLE_RUNS)
 def test_a_run_and_a_new_live_agent_see_a_change(call, source, monkeypatch):
@@ -114,6 +115,7 @@ def test_a_run_and_a_new_live_agent_see_a_change(call, source, monkeypatch):
     assert WHOLE_RUNS[call](Signed(sign)) < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["global", "callback"])
 def test_plain_calls_see_a_change(source, monkeypatch):
     sign, turn = SOURCES[source]
@@ -167,6 +169,7 @@ class Again:
 TINY = {"horizon": 6, "seeds": 6, "points": 2, "environment": plugins.Shelf(noise=0.5)}
 
 
+@pytest.mark.slow
 def test_a_class_defined_through_exec_is_a_users_own(tmp_path):
     exec(SOURCE, names := {"dj": dj, "jnp": jnp, "ITEM": 0})
     first = dj.run_sweep(TINY | {"agents": [names["Again"]()]}, tmp_path)
@@ -178,6 +181,7 @@ def test_a_class_defined_through_exec_is_a_users_own(tmp_path):
         dj.run_sweep(TINY | {"agents": [names["Again"]()]}, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_folder_notices_a_change_behind_a_callback(tmp_path, monkeypatch):
     sign, turn = SOURCES["callback"]
     content = TINY | {"agents": [Signed(sign)]}

@@ -39,6 +39,7 @@ class Late:
         return state[0], state[1] + 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", [AGENT, Late()], ids=["ours", "own"])
 def test_a_small_job_compiles_once_for_any_horizon_points_and_seeds(agent):
     first, before = dj.simulate(ENV, agent, 40, 3, points=2), compilations()
@@ -48,6 +49,7 @@ def test_a_small_job_compiles_once_for_any_horizon_points_and_seeds(agent):
     np.testing.assert_array_equal(longer.regret[:3, :2], first.regret)
 
 
+@pytest.mark.slow
 def test_a_large_job_compiles_once_for_any_horizon_and_points():
     dj.simulate(ENV, AGENT, 60, 16, points=60, compile="thorough")
     before = compilations()
@@ -55,6 +57,7 @@ def test_a_large_job_compiles_once_for_any_horizon_and_points():
     assert compilations() == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("looks", ["traced", "in a callback"])
 def test_an_agent_that_reads_the_horizon_is_told_the_right_one(looks):
     def offers_change_after(horizon):
@@ -85,6 +88,7 @@ def test_the_way_follows_from_the_size_of_the_job():
         dj.simulate(ENV, AGENT, 1, 1, compile="fast")
 
 
+@pytest.mark.slow
 def test_a_round_of_large_arrays_comes_out_the_same_both_ways():
     env = dj.Synthetic(num_items=200, dim=24)
     assert examine(env, dj.OFUMNLPlus(), 20, "auto").is_heavy

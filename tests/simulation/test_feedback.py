@@ -11,6 +11,7 @@ from tests import plugins, reference
 ENV = dj.Synthetic(num_items=6, assortment_size=2, dim=2, num_categories=3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("delay", "batch"), [(3, 1), (0, 4), (2, 5)])
 def test_late_feedback_equals_a_numpy_loop_with_a_queue(delay, batch):
     env = dataclasses.replace(ENV, feedback_delay=delay, feedback_batch=batch)

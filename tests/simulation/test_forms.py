@@ -64,6 +64,7 @@ def job_of(env, agent, runs=4, horizon=64):
     return Job(experiment.batch(each[:, None], preflight.optimum), experiment.rounds, preflight)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [Form.ACCELERATOR, Form.QUICK], ids=["gpu", "quick"])
 @pytest.mark.parametrize("name", READINGS)
 def test_the_other_forms_meet_the_same_readings(rng, form, name):
@@ -114,6 +115,7 @@ def test_a_search_for_revenue_that_is_cut_short_is_marked(gpu_form, monkeypatch)
     assert found[0] == np.argmax(revenues * jax.nn.sigmoid(utilities))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "agent"),
     [
@@ -150,6 +152,7 @@ def test_runs_whose_searches_need_more_steps_are_played_again(env, agent, monkey
     assert np.isclose(found, expected, atol=1e-3).all(-1).mean() > 0.9
 
 
+@pytest.mark.slow
 def test_uneven_stops_and_a_true_failure_come_out_as_on_the_cpu():
     def run():
         with pytest.warns(dj.ResultWarning, match="non-finite"):
@@ -163,6 +166,7 @@ def test_uneven_stops_and_a_true_failure_come_out_as_on_the_cpu():
     assert 0 < found.finite.sum() < 32
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("late", [{}, {"feedback_delay": 3}, {"feedback_batch": 4}])
 @pytest.mark.parametrize("agent", [dj.AdaptiveDMNL(), dj.NeuralDMNL(history=8, width=2, replays=2)])
 def test_idle_rounds_leave_tables_as_they_were(agent, late):
@@ -188,6 +192,7 @@ def decisions(program):
     return found
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "world"),
     [
@@ -269,6 +274,7 @@ def test_a_batchs_budget_comes_from_an_accelerator_unless_it_is_given(monkeypatc
     assert (local_resources().memory, local_resources(2_000_000_000).memory) == (30e9, 2e9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", [AGENT, dj.UCBMNL(), dj.OFUDMNLFull()], ids=test_simulate.name_of)
 def test_the_guess_at_memory_is_above_the_compilers_figure_and_near_it(agent):
     job = job_of(ENV, agent, runs=64, horizon=500)
@@ -277,6 +283,7 @@ def test_the_guess_at_memory_is_above_the_compilers_figure_and_near_it(agent):
     assert needed < plans.batch_bytes(job.preflight, 64, "cpu") < 20 * needed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "agent", [dj.AdaptiveDMNL(), test_item_effects.Watches()], ids=["ours", "own"]
 )
@@ -304,6 +311,7 @@ def test_a_finding_fails_on_other_results_and_finds_where_speeds_cross():
     assert not dataclasses.replace(found, same_optima=False).passed
 
 
+@pytest.mark.slow
 def test_the_check_sees_a_device_that_computes_otherwise(monkeypatch):
     play = device_check.play_plan
 

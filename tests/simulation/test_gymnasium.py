@@ -13,6 +13,7 @@ RICH = {"availability": 0.8, "category_cap": 1, "revenue_spread": 0.5, "loyalty"
 RICH |= {"num_ids": 9, "user_dim": 2, "num_users": 4}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, RICH], ids=["plain", "rich"])
 def test_it_passes_gymnasiums_check_and_an_episode_is_a_rollout(settings):
     world = dj.Synthetic(**SMALL, **settings)

@@ -21,6 +21,7 @@ ExposureFairness = runpy.run_path(str(Path(__file__).parents[2] / "scripts/expos
 METRICS = {"fairness": ExposureFairness(4), "clicks": plugins.clicks}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "agent"),
     [
@@ -55,6 +56,7 @@ def test_a_rollout_is_the_run_that_simulate_plays_and_measures(env, agent):
             )
 
 
+@pytest.mark.slow
 def test_the_last_state_is_that_of_replaying_the_history_and_seeds_can_be_mapped():
     history, state = dj.rollout(ENV, AGENT, 60, 11), AGENT.init(ENV.problem)
     for t in range(60):
@@ -66,6 +68,7 @@ def test_the_last_state_is_that_of_replaying_the_history_and_seeds_can_be_mapped
     np.testing.assert_array_equal(several.assortment[1], history.assortment)
 
 
+@pytest.mark.slow
 def test_fitting_a_rollouts_log_finds_the_true_weights():
     g = dj.ExponentialDecay(normalize=False)
     env = dataclasses.replace(ENV, diversity=g, base_utility=-2.0, position_decay=0.7)
@@ -104,6 +107,7 @@ def test_each_seed_has_its_own_start_which_a_live_agent_shares():
     assert not np.allclose(*starts)
 
 
+@pytest.mark.slow
 def test_a_sweep_stores_plots_and_guards_own_metrics(tmp_path):
     def sweep(metrics, seeds=16):
         content = {"environment": ENV, "agents": [AGENT], "horizon": 60, "points": 60}

@@ -59,11 +59,12 @@ class Scripted:
         self.seen.append((context, assortment, choice))
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("float64")
 @pytest.mark.parametrize(
     ("settings", "seeds"),
     [
-        ({}, 35),
+        ({}, 67),
         (
             {"feedback_delay": 3, "feedback_batch": 4, "loyalty": 2.0, "num_users": 5},
             [7, 2**32 - 1],
@@ -83,6 +84,7 @@ def test_linucb_in_numpy_has_the_regret_of_linucb_in_jax(settings, seeds):
     assert ours.finite.all() and np.isfinite(ours.parameter_error).all()
 
 
+@pytest.mark.slow
 def test_a_rollout_keeps_the_object_and_shows_what_it_was_told():
     env = dj.Synthetic(**SMALL, num_ids=9, user_dim=2, num_users=4, revenue_spread=0.5)
     history = dj.rollout(env, dj.PythonAgent(Scripted, offer=[4, 1]), 20, seed=5)
@@ -124,6 +126,7 @@ def test_an_offer_that_is_not_allowed_fails_its_run(offer):
         (jax.jit(lambda: dj.simulate(ENV, dj.PythonAgent(LinUCB), 9, 2)), "not under jit"),
         (jax.jit(lambda: dj.rollout(ENV, dj.PythonAgent(LinUCB), 9)), "not under jit"),
         (lambda: dj.LiveAgent(dj.PythonAgent(LinUCB), ENV.problem), "LiveAgent"),
+        (lambda: dj.run_sweep({"agents": [{"kind": Scripted, "crossed": True}]}), "Crossed"),
         (lambda: dj.check_agent(dj.PythonAgent(LinUCB)), "check_agent"),
     ],
 )
@@ -132,6 +135,7 @@ def test_what_cannot_work_is_refused(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_a_sweep_takes_lists_of_its_settings_resumes_and_notices_new_code(tmp_path, monkeypatch):
     agents = [
         {"kind": Estimating, "radius": [0.3, 2.0]},
@@ -152,6 +156,7 @@ def test_a_sweep_takes_lists_of_its_settings_resumes_and_notices_new_code(tmp_pa
         dj.run_sweep(spec, tmp_path)
 
 
+@pytest.mark.slow
 def test_it_plays_on_a_cluster_and_in_an_accelerators_form():
     distributed, agent = pytest.importorskip("distributed"), dj.PythonAgent(LinUCB)
     spec = {"horizon": 40, "seeds": 5, "points": 4, "environment": SMALL, "agents": [agent]}

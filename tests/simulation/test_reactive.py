@@ -37,6 +37,7 @@ def decay(offer):
     return reference.exponential(0.5)(offer.categories)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "g", "largest"),
     [
@@ -91,6 +92,7 @@ def test_a_very_long_memory_still_moves():
     assert found == pytest.approx((1 - 1 / 1.75) * -np.expm1(20_000 * np.log1p(-1e-8)), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["quick", "thorough", "gpu"])
 @pytest.mark.parametrize("env", [dataclasses.replace(LOYAL, feedback_delay=2), Shop(delay=2)])
 def test_each_setting_of_a_grid_has_its_own_world_in_every_form(env, way):
@@ -104,6 +106,7 @@ def test_each_setting_of_a_grid_has_its_own_world_in_every_form(env, way):
     assert not np.allclose(*trace.reward)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [0, 5])
 def test_the_docs_shop_never_sells_more_than_it_has(delay):
     def sales_of(item):
@@ -116,6 +119,7 @@ def test_the_docs_shop_never_sells_more_than_it_has(delay):
     assert results["finite"].all() and (sales.isel(round=-1) == 3).all() and sales.max() == 3
 
 
+@pytest.mark.slow
 def test_late_feedback_comes_with_the_context_that_was_shown():
     @dj.pytree
     class Notes(dj.Random):
@@ -133,6 +137,7 @@ def test_late_feedback_comes_with_the_context_that_was_shown():
     np.testing.assert_array_equal(history.state[1][:34], history.context.available[:34])
 
 
+@pytest.mark.slow
 def test_a_subclass_of_a_built_in_world_can_react_at_random_and_keep_its_drift():
     @dj.pytree
     class Moody(dj.Synthetic):
@@ -194,6 +199,7 @@ def test_loyalty_that_cannot_be_is_refused(settings, message):
         dataclasses.replace(LOYAL, **settings)
 
 
+@pytest.mark.slow
 def test_a_g_of_ones_own_can_say_how_large_it_gets():
     @dj.pytree
     class Doubled(plugins.Decay):
@@ -261,6 +267,7 @@ def test_tables_plots_and_tuning_rank_by_reward_and_call_regret_myopic(tmp_path,
         dj.paired_difference(results, "Always item=0.0", "Always item=1.0")
 
 
+@pytest.mark.slow
 def test_an_axis_of_loyalty_marks_the_worlds_that_react_and_leaves_the_others_as_they_were():
     settings = {"num_items": 4, "assortment_size": 2, "dim": 2}
     content = {"agents": ["random"], "horizon": 20, "seeds": 4}

@@ -45,6 +45,7 @@ class Crowding(dj.ExponentialDecay):
 DECAY = reference.exponential(0.5, 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("env", "g", "optimum"),
     [
@@ -102,6 +103,7 @@ def test_a_failed_run_names_its_first_bad_round_and_the_cause():
     assert trace.finite.ravel().tolist() == [True, False, False, False, False]
 
 
+@pytest.mark.slow
 def test_true_weights_outside_the_ball_are_pointed_out():
     def remarks(env, agent):
         with warnings.catch_warnings(record=True, action="always") as caught:
@@ -115,6 +117,7 @@ def test_true_weights_outside_the_ball_are_pointed_out():
         dj.simulate(Table(weight=5.0), plugins.FirstItems(), 10, 1, points=1)
 
 
+@pytest.mark.slow
 def test_exploration_is_reported_only_where_it_is_known():
     @dj.pytree
     class Reselects(dj.OFUDMNL):

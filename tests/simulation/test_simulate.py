@@ -33,6 +33,7 @@ def final(trace):
     return np.asarray(trace.regret)[..., -1]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("compiled_as_for_users")
 @pytest.mark.parametrize("way", ["quick", "thorough"])
 def test_a_batched_run_equals_a_numpy_loop_on_the_same_draws(way):
@@ -86,6 +87,7 @@ def test_a_batched_run_equals_a_numpy_loop_on_the_same_draws(way):
         np.testing.assert_allclose(getattr(trace, name)[11], curve, atol=2e-5, err_msg=name)
 
 
+@pytest.mark.slow
 def test_a_run_depends_on_its_seed_and_the_round_alone():
     many = dj.simulate(ENV, AGENT, 60, 16, points=6)
     np.testing.assert_array_equal(many.rounds, [10, 20, 30, 40, 50, 60])
@@ -95,6 +97,7 @@ def test_a_run_depends_on_its_seed_and_the_round_alone():
     np.testing.assert_allclose(other.regret + other.reward, many.regret + many.reward, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_grid_equals_separate_runs_and_vmap():
     weights, radii = np.array([0.2, 0.7]), np.array([0.1, 0.2, 0.3, 0.4])
 
@@ -122,6 +125,7 @@ def test_packing_places_each_run_once_beside_its_world(backend, seed):
     assert backend == "cpu" or seed < 4 or plan[0].size > 5000
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_the_reference_setting():
     def regret(agent):
@@ -135,6 +139,7 @@ def test_the_reference_setting():
     assert regret(dj.OFUDMNL()) < min(9, regret(dj.OFUMNLPlus()) / 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("num_items", "size", "dim", "categories"), [(9, 2, 4, 3), (12, 4, 2, 7)])
 def test_default_agents_learn_on_shapes_they_were_not_tuned_on(
     request, num_items, size, dim, categories
@@ -152,6 +157,7 @@ def test_default_agents_learn_on_shapes_they_were_not_tuned_on(
     assert regret["OFUDMNL"] < 1.3 * regret["OFUDMNLFull"]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_with_revenues_regret_flattens_and_beats_plain_mnl():
     env = dj.Synthetic(revenue_spread=0.5)
@@ -160,6 +166,7 @@ def test_with_revenues_regret_flattens_and_beats_plain_mnl():
     assert total < final(dj.simulate(env, dj.OFUMNLPlus(), 10_000, 64)).mean()
 
 
+@pytest.mark.slow
 def test_plain_mnl_with_gaps_in_float64(float64):
     env = dataclasses.replace(
         ENV, diversity=None, diversity_weight=0, outside_weight=3, norm_bound=2, availability=0.4
@@ -170,6 +177,7 @@ def test_plain_mnl_with_gaps_in_float64(float64):
     assert np.diff(trace.regret).mean() < trace.regret[:, 0].mean() / 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("diversity", "agent", "optimum"),
     [
@@ -194,6 +202,7 @@ def test_regret_is_against_greedy_where_enumeration_is_not_affordable():
         dj.simulate(env, dj.Random(), 5, 2, optimum="exact")
 
 
+@pytest.mark.slow
 def test_a_users_environment_keeps_its_table_whole_and_sweeps_its_settings():
     shelf = plugins.Shelf(np.array([[-2.0, 0], [0, 0], [2, 0]]), noise=np.array([0.0, 0.5]))
     trace = dj.simulate(shelf, plugins.FirstItems(), 10, 3)
@@ -210,6 +219,7 @@ def test_an_invalid_offer_fails_its_run(stride):
     assert not trace.finite.any() and np.isnan(trace.regret).all()
 
 
+@pytest.mark.slow
 def test_long_sums_do_not_drift():
     trace = dj.simulate(plugins.Shelf(), plugins.FirstItems(), 200_000, 1, points=200_000 // 100)
     first = float(dj.simulate(plugins.Shelf(), plugins.FirstItems(), 1, 1).regret[0, 0])

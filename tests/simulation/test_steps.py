@@ -49,6 +49,7 @@ WORLDS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WORLDS)
 def test_the_docs_loop_over_step_equals_rollout(name):
     turns, history = play(*WORLDS[name], 30, 7), dj.rollout(*WORLDS[name], 30, 7)
@@ -60,6 +61,7 @@ def test_the_docs_loop_over_step_equals_rollout(name):
     assert turns.allowed.all() and history.regret.sum() > 0 and len(set(turns.choice)) > 1
 
 
+@pytest.mark.slow
 def test_under_jit_vmap_and_scan_it_gives_the_runs_of_simulate():
     agent = plugins.RandomStart()
 
@@ -92,6 +94,7 @@ def test_a_key_is_as_good_as_a_seed():
     assert len({features(seed).tobytes() for seed in [5, *others]}) == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weight", [-0.9, 0.9])
 def test_the_optimal_assortment_equals_enumeration_and_has_no_regret(weight):
     env = synthetic(diversity_weight=weight, revenue_spread=0.9, loyalty=4.0, loyalty_memory=2)
@@ -110,6 +113,7 @@ def test_the_optimal_assortment_equals_enumeration_and_has_no_regret(weight):
         assert (turn.reward, turn.regret) == pytest.approx((max(rewards.values()), 0), abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "offer",
     [[1, 1], [0, 6], [0, -2], [0, 3], [1, 5], np.array([0, 2**32 - 1], np.uint32)],

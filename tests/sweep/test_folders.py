@@ -78,6 +78,7 @@ def by_field_default(item, patch):
     return TINY | {"agents": [Defaults()]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "written", [by_partial, by_jit, by_keyword_default, by_global, by_late_method, by_field_default]
 )
@@ -91,6 +92,7 @@ def test_changed_code_is_refused_and_unchanged_code_is_not(tmp_path, monkeypatch
     assert computed(tmp_path) == 0
 
 
+@pytest.mark.slow
 def test_a_changed_global_reaches_an_agent_that_was_compiled_before(monkeypatch):
     agent = dj.OFUMNLPlus(radius=lambda round: 50.0 * FIRST)
     before = dj.simulate(plugins.Shelf(), agent, 6, 6, points=1).within_radius
@@ -99,6 +101,7 @@ def test_a_changed_global_reaches_an_agent_that_was_compiled_before(monkeypatch)
     assert (before.max(), after.min()) == (0, 1)
 
 
+@pytest.mark.slow
 def test_after_an_upgrade_stored_runs_are_played_again_to_tell(tmp_path, monkeypatch):
     first = dj.run_sweep(by_global(0, monkeypatch), tmp_path)
     monkeypatch.setattr(recognition, "toolchain", lambda: "another")
@@ -116,6 +119,7 @@ def test_functions_along_an_axis_keep_their_own_runs(tmp_path):
     assert computed(tmp_path) == 0
 
 
+@pytest.mark.slow
 def test_a_setting_that_one_kind_lacks_is_computed_once(tmp_path):
     agents = [{"kind": ["ofu-dmnl", "random"], "name": "either", "radius": [0.1, 0.3]}]
     found = dj.run_sweep(spec(agents=agents), tmp_path)
@@ -130,6 +134,7 @@ def interrupt(step, done, total):
         raise KeyboardInterrupt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("finished_before", [0, 3])
 def test_an_interrupted_typo_is_set_aside_and_can_still_go_on(tmp_path, finished_before):
     content = picking(constant)
@@ -145,6 +150,7 @@ def test_an_interrupted_typo_is_set_aside_and_can_still_go_on(tmp_path, finished
     assert computed(tmp_path / "earlier-1") < 2000 - finished_before
 
 
+@pytest.mark.slow
 def test_a_tuned_folder_takes_a_longer_list_with_another_winner(tmp_path):
     def tune(radii):
         return dj.tune(spec(agents=[{"kind": "ofu-dmnl", "radius": radii}], horizon=400), tmp_path)
@@ -193,6 +199,7 @@ sys.exit(process.guarded(command))
 """
 
 
+@pytest.mark.slow
 def test_a_truncated_compilation_is_repaired_in_our_own_cache_alone(tmp_path, monkeypatch):
     monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))

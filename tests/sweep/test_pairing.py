@@ -15,6 +15,7 @@ AGENT = {"kind": "ofu-dmnl", "radius": RADII, "regularization": RIDGES}
 PAIRED = AGENT | {"paired": ["radius", "regularization"]}
 
 
+@pytest.mark.slow
 def test_a_paired_sweep_is_what_simulate_plays(tmp_path, dmnl):  # noqa: F811
     agent = dj.OFUDMNL(radius=np.array(RADII), regularization=np.array(RIDGES))
     trace = dj.simulate(dj.Synthetic(**ENVIRONMENT), agent, 100, 4, points=5)
@@ -39,6 +40,7 @@ def test_a_sweep_says_that_it_crosses_arrays():
     assert results.sizes["agent"] == 4 and "crossed with radius, which makes 4" in results.grid
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("weights", "axis"), [([0.2, 0.4, 0.6], "diversity_weight"), ([0.2, 0.2, 0.6], "pair")]
 )

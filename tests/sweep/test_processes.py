@@ -38,6 +38,7 @@ def wait_for_new_work(process, folder, errors):
     pytest.fail(f"The sweep saved nothing: {errors.read_text()}")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_a_sweep_killed_ten_times_ends_with_the_same_bits(tmp_path, rng):
     content = spec(
@@ -58,6 +59,7 @@ def test_a_sweep_killed_ten_times_ends_with_the_same_bits(tmp_path, rng):
     xr.testing.assert_identical(dj.run_sweep(content, out), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_a_killed_sweep_of_a_world_that_reacts_ends_with_the_same_bits(tmp_path):
     worlds = {"kind": ["synthetic", "tests.plugins:Restocked"], "loyalty": 2.0, "feedback_delay": 3}
@@ -81,6 +83,7 @@ def test_a_killed_sweep_of_a_world_that_reacts_ends_with_the_same_bits(tmp_path)
     xr.testing.assert_identical(dj.run_sweep(content, out), expected)
 
 
+@pytest.mark.slow
 def test_four_devices_give_the_runs_of_one(tmp_path):
     path = written(tmp_path / "spec.toml", spec())
     with start("run", path, "--out", tmp_path, env=os.environ | FOUR_DEVICES) as process:
@@ -124,6 +127,7 @@ def local_cluster(**options):
         yield client
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_same_runs(tmp_path):
     # The workers cannot import these modules, so they have to travel with the tasks.
     (tmp_path / "only_here.py").write_text(OWN_MODULE)
@@ -144,6 +148,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_runs(tmp_path):
     assert_same_runs(results, dj.run_sweep(spec(horizon=1000, agents=["ofu-mnl-plus"])))
 
 
+@pytest.mark.slow
 def test_a_cluster_plays_worlds_that_react():
     worlds = {"kind": ["synthetic", plugins.Restocked], "loyalty": 2.0, "feedback_delay": 3}
     content = spec(worlds, seeds=4, agents=["random"])
@@ -152,6 +157,7 @@ def test_a_cluster_plays_worlds_that_react():
     assert_same_runs(found, dj.run_sweep(content))
 
 
+@pytest.mark.slow
 def test_a_function_is_compiled_once_and_a_catalog_is_sent_once(rng, monkeypatch):
     table = dj.Context(rng.uniform(-0.5, 0.5, (50_000, 2)), rng.integers(0, 3, 50_000))
     env = dj.Catalog(table, [1.0, 0], num_items=3, assortment_size=1, diversity=lambda offer: 1.0)
@@ -186,6 +192,7 @@ class Deadly(plugins.FirstItems):
         return super().init(problem)
 
 
+@pytest.mark.slow
 def test_a_failing_cluster_ends_in_a_message_and_keeps_its_work(tmp_path):
     with local_cluster(n_workers=1) as client:
         with pytest.raises(ClusterError, match="Workers kept dying"):
@@ -225,6 +232,7 @@ def test_workers_take_on_jaxs_settings_and_a_lost_scheduler_ends_a_fetch(monkeyp
     assert has_ended
 
 
+@pytest.mark.slow
 def test_a_sweep_runs_on_the_devices_named_and_no_other(tmp_path):
     program = f"""
 import dmnl_jax as dj, json
@@ -242,6 +250,7 @@ assert used == {{1, 3}}, used
     assert [device.split()[0] for device in devices] == ["cpu:1", "cpu:3"]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_the_check_compares_another_device_with_the_cpu():
     with start(

@@ -17,6 +17,7 @@ from tests.data import samples
 from tests.sweep.common import ENVIRONMENT, assert_same_runs, computed, snapshot, spec
 
 
+@pytest.mark.slow
 def test_a_sweep_equals_simulate_and_writes_its_five_files(tmp_path):
     agents = [{"kind": "ofu-dmnl", "name": "=$mine_$", "radius": [0.1, 0.3]}, "random"]
     results = dj.run_sweep(
@@ -50,6 +51,7 @@ def test_a_sweep_equals_simulate_and_writes_its_five_files(tmp_path):
     assert row["exploration_share"] == pytest.approx(trace.exploration_rounds[:, -1].mean() / 50)
 
 
+@pytest.mark.slow
 def test_a_grid_of_100_real_configurations_compiles_once_per_agent():
     values = np.linspace(0.1, 0.9, 5).tolist()
     agents = [{"kind": kind, "radius": values[:4]} for kind in ("ofu-mnl-plus", "ofu-mnl-dr")]
@@ -70,10 +72,12 @@ def test_a_grid_of_100_real_configurations_compiles_once_per_agent():
     assert results["finite"].sum() == 2 * 100 * 7 and len(compilations) == 2
 
 
+@pytest.mark.slow
 def test_batch_size_changes_no_draw():
     assert_same_runs(dj.run_sweep(spec(), memory=2e5), dj.run_sweep(spec()))
 
 
+@pytest.mark.slow
 def test_more_seeds_and_values_compute_only_what_is_missing(tmp_path):
     first = dj.run_sweep(spec(), tmp_path)
     xr.testing.assert_identical(
@@ -88,6 +92,7 @@ def test_more_seeds_and_values_compute_only_what_is_missing(tmp_path):
     xr.testing.assert_equal(kept, first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("other", "message"),
     [
@@ -106,6 +111,7 @@ def test_another_spec_is_refused_and_overwrites_nothing(tmp_path, other, message
     assert snapshot(tmp_path) == before
 
 
+@pytest.mark.slow
 def test_a_changed_catalog_is_refused_but_a_moved_one_is_not(tmp_path):
     def run(name, films):
         dj.save_catalog(dj.build_catalog(samples.reviews(), items=films, dim=3), tmp_path / name)
@@ -133,6 +139,7 @@ def test_a_folder_in_use_or_with_a_strangers_files_is_refused(tmp_path):
     assert snapshot(tmp_path) == {tmp_path / "summary.csv": b"mine"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("writes_that_fit", range(6))
 def test_a_full_disk_leaves_a_folder_that_resumes(tmp_path, monkeypatch, writes_that_fit):
     room = iter(range(writes_that_fit))
@@ -148,6 +155,7 @@ def test_a_full_disk_leaves_a_folder_that_resumes(tmp_path, monkeypatch, writes_
     xr.testing.assert_identical(dj.run_sweep(spec(), tmp_path), dj.run_sweep(spec()))
 
 
+@pytest.mark.slow
 def test_a_folder_that_holds_no_work_takes_a_corrected_spec(tmp_path):
     def interrupt(step, done, total):
         if step.startswith("Compiling"):
@@ -165,6 +173,7 @@ def test_a_damaged_batch_is_computed_again(tmp_path):
         xr.testing.assert_identical(dj.run_sweep(spec(), tmp_path), first)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("agent", ["ts-mnl", plugins.Replica()])
 def test_an_interrupted_run_goes_on_from_its_checkpoint(tmp_path, monkeypatch, agent):
     monkeypatch.setattr(executor, "SLICE_SECONDS", 1e-6)
@@ -196,6 +205,7 @@ def test_runs_that_turn_non_finite_are_reported_and_never_averaged_in():
     assert row["regret_mean"] == pytest.approx(results["regret"][0, sound, -1].mean())
 
 
+@pytest.mark.slow
 def test_tuning_chooses_on_other_seeds_and_writes_a_spec_that_runs(tmp_path):
     tuned = dj.tune(
         spec(agents=[{"kind": "ofu-dmnl", "radius": [50.0, 0.1, 20.0]}], horizon=400), tmp_path

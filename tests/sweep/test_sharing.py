@@ -27,6 +27,7 @@ def drawn(monkeypatch):
     return counts
 
 
+@pytest.mark.slow
 def test_each_scene_is_drawn_once_and_each_agent_plays_as_it_would_alone(drawn):
     together = dj.run_sweep(CONTENT)
     assert sum(drawn) == 1500 * 32  # 31 seeds, and one place of padding.
@@ -37,6 +38,7 @@ def test_each_scene_is_drawn_once_and_each_agent_plays_as_it_would_alone(drawn):
     np.testing.assert_allclose(best[1:], best[:2], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_agents_that_were_stopped_at_different_rounds_resume_to_the_same_bits(drawn, tmp_path):
     def interrupt(step, done, total):
         if done > total / 15:  # Past two switches, with a checkpoint every other round.
