@@ -44,7 +44,8 @@ def draw(visits: pd.DataFrame, summary: Callable[[pd.DataFrame], pd.DataFrame]) 
         panel.xaxis.set_major_locator(locator := dates.AutoDateLocator(maxticks=6, minticks=2))
         panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         panel.yaxis.set_major_formatter(PercentFormatter(1))
-    figure.suptitle("95% intervals, clustered by user. Each holds for one planned look.", size=10)
+    caption = "95% intervals, clustered by user. Each holds for one planned look."
+    figure.suptitle(drawing.literal(caption), size=10)
     legends.below(figure)
     return figure
 
