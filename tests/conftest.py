@@ -19,6 +19,10 @@ compiler.WAYS["thorough"] = compiler.QUICK
 gc.set_threshold(100_000)  # Tracing makes many objects, and few cycles.
 
 
+def pytest_sessionfinish():
+    gc.freeze()  # pytest's last collections would walk all of JAX's caches.
+
+
 @pytest.fixture
 def optimised(monkeypatch):
     """For tests that play many rounds, here or in the processes that they start."""

@@ -263,7 +263,7 @@ class Thompson(dj.AdaptiveEstimator):
     ],
     ids=["λ by user", "own agent", "a diagonal record", "many weights"],
 )
-def test_knowing_the_visitor_pays(agent, world, optimised):
+def test_knowing_the_visitor_pays(agent, world):
     env, ignoring = dj.Synthetic(**WORLD | world), dj.AdaptiveDMNL(user_effects=False)
     knows, ignores = (
         np.diff(dj.simulate(env, each, 8000, 2, points=2).regret).mean()
