@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from dmnl_jax.report import drawing, legends
+from dmnl_jax.report.scales import Frame
 from dmnl_jax.report.styles import line_styles
 
 _MOST_PERIODS, _FEWEST_VISITS = 12, 200  # of an arm in a period
@@ -44,8 +45,7 @@ def draw(visits: pd.DataFrame, summary: Callable[[pd.DataFrame], pd.DataFrame]) 
         panel.xaxis.set_major_locator(locator := dates.AutoDateLocator(maxticks=6, minticks=2))
         panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         panel.yaxis.set_major_formatter(PercentFormatter(1))
-    caption = "95% intervals, clustered by user. Each holds for one planned look."
-    figure.suptitle(drawing.literal(caption), size=10)
+    Frame().caption(figure, "95% intervals, clustered by user. Each holds for one planned look.")
     legends.below(figure)
     return figure
 
