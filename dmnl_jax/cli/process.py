@@ -22,8 +22,12 @@ _RESUME = "Finished work is stored, and the same command resumes."
 _UNREADABLE = "Error reading persistent compilation cache"
 
 
-def _own_cache() -> Path:
-    home = Path(os.environ.get("XDG_CACHE_HOME") or Path("~/.cache").expanduser())
+def own_cache() -> Path | None:
+    """None for a user with no home, as in some containers."""
+    try:
+        home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
+    except RuntimeError:
+        return None
     # Machines that share a home folder may differ in their processors.
     return home / "dmnl-jax" / platform.node()
 
@@ -32,27 +36,32 @@ def cache_compilations() -> None:
     """Keep compiled scans between commands, unless the user has set up JAX's cache."""
     import jax
 
-    if jax.config.values["jax_compilation_cache_dir"] is None:
-        jax.config.update("jax_compilation_cache_dir", str(_own_cache()))
+    if jax.config.values["jax_compilation_cache_dir"] is None and (folder := own_cache()):
+        jax.config.update("jax_compilation_cache_dir", str(folder))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     # A cache that is unwritable only costs a compilation.
     warnings.filterwarnings("ignore", "Error writing persistent compilation cache")
     warnings.filterwarnings("always", _UNREADABLE)
 
 
-def _drop_broken_compilations() -> None:
-    """JAX never overwrites an entry, so one that a kill cut short would be missed for ever."""
+def _repair_cache() -> None:
     import jax
+
+    if (folder := jax.config.values["jax_compilation_cache_dir"]) == str(own_cache()):
+        drop_broken_compilations(Path(folder))
+        return
+    # Other programs' entries may be compressed in a way that we would take for damage.
+    terminal.tell(
+        f"Warning: an entry of JAX's cache in {folder} cannot be read, so it is compiled anew "
+        "each time. Empty that folder to mend this."
+    )
+
+
+def drop_broken_compilations(folder: Path) -> None:
+    """JAX never overwrites an entry, so one that a kill cut short would be missed for ever."""
     from jax._src.compilation_cache import decompress_executable
 
-    if (folder := jax.config.values["jax_compilation_cache_dir"]) != str(_own_cache()):
-        # Other programs' entries may be compressed in a way that we would take for damage.
-        terminal.tell(
-            f"Warning: an entry of JAX's cache in {folder} cannot be read, so it is compiled anew "
-            "each time. Empty that folder to mend this."
-        )
-        return
-    for entry in _own_cache().glob("*-cache"):
+    for entry in folder.glob("*-cache"):
         try:
             decompress_executable(entry.read_bytes())
         except Exception:  # Each of JAX's compressors has errors of its own.
@@ -103,7 +112,7 @@ def guarded(command: Callable[[], Any]) -> int:
         if issubclass(category, ResultWarning):
             terminal.tell(f"Warning: {message}")
         elif str(message).startswith(_UNREADABLE):
-            _drop_broken_compilations()
+            _repair_cache()
         else:
             show_other(message, category, *where, **more)
 

@@ -5,6 +5,7 @@ import functools
 import inspect
 import itertools
 import math
+import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
@@ -110,10 +111,14 @@ class SettingsTable:
     def count(self) -> int:
         return math.prod(len(self.axes[first]) for first, *_ in self.dimensions)
 
+    def _located(self, path: str | Path) -> Path:
+        # `Path.expanduser` would raise for a user with no home. This leaves the path as it is.
+        return self.folder / os.path.expanduser(path)  # noqa: PTH111
+
     def _catalog(self, path: Any) -> Any:
         if not isinstance(path, str | Path):
             raise InputError('A catalog needs a path, such as path = "films.nc".')
-        return self._read_catalog(self.folder / Path(path).expanduser())
+        return self._read_catalog(self._located(path))
 
     def _default_to_fitted_diversity(self) -> None:
         """What a table of exponential decay leaves unsaid is as in the fit, whose λ is kept."""
@@ -206,7 +211,7 @@ class SettingsTable:
         if isinstance(value, list):
             return [self._plain(key, item) for item in value]
         if key == "path":
-            return str((self.folder / Path(value).expanduser()).resolve())
+            return str(self._located(value).resolve())
         if key == "kind" and (callable(value) or isinstance(value, PythonAgent)):
             return kinds.name_of(value)
         return OFF if value is None else describe(value)

@@ -14,6 +14,7 @@ import pytest
 import xarray as xr
 
 import dmnl_jax as dj
+from dmnl_jax.cli import process
 from dmnl_jax.stored import storage
 from dmnl_jax.sweep import recognition, results
 from tests import plugins
@@ -201,7 +202,7 @@ sys.exit(process.guarded(command))
 
 @pytest.mark.slow
 def test_a_truncated_compilation_is_repaired_in_our_own_cache_alone(tmp_path, monkeypatch):
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR")
+    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
     subprocess.run([sys.executable, "-c", CACHED], check=True)
     (entry,) = tmp_path.rglob("*sin*-cache")
@@ -215,6 +216,16 @@ def test_a_truncated_compilation_is_repaired_in_our_own_cache_alone(tmp_path, mo
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "elsewhere"))
     done = subprocess.run([sys.executable, "-c", CACHED], check=True, capture_output=True)
     assert foreign.exists() and b"Warning: an entry" in done.stderr
+
+
+def test_a_user_with_no_home_gets_no_cache_and_no_error(monkeypatch, tmp_path):
+    pwd = pytest.importorskip("pwd")
+    monkeypatch.setattr(pwd, "getpwuid", {}.__getitem__)
+    for name in ("HOME", "XDG_CACHE_HOME"):
+        monkeypatch.delenv(name, raising=False)
+    assert process.own_cache() is None
+    with pytest.raises(dj.InputError, match=r"films\.nc"):
+        dj.run_sweep(spec() | {"environment": {"kind": "catalog", "path": "~/films.nc"}}, tmp_path)
 
 
 def test_one_call_reads_a_folder_as_the_sweep_returned_it(tmp_path):
