@@ -1,6 +1,10 @@
 import gc
 import os
+import time
 from pathlib import Path
+
+# Before NumPy loads. Each core has a worker already, and idle threads of BLAS spin.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax
 import numpy as np
@@ -8,6 +12,9 @@ import pytest
 
 from dmnl_jax.arrays import backends, compiler, programs
 from dmnl_jax.arrays.compiler import LEVEL, THOROUGH
+from dmnl_jax.cli import process
+
+CACHE_SECONDS = 14 * 24 * 3600
 
 # Most tests compile for seconds and run for a moment, so they take XLA's quickest route.
 EMITTERS = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}
@@ -16,11 +23,45 @@ os.environ["XLA_FLAGS"] = " ".join([*QUICK, os.environ.get("XLA_FLAGS", "")])
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # for other processes
 jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's stacks are deep.
 compiler.WAYS["thorough"] = compiler.QUICK
+backends._LONGEST_UNROLLED, backends._LONGEST_UNROLLED_SEARCH = 1, 0  # Unrolling only adds speed.
 gc.set_threshold(100_000)  # Tracing makes many objects, and few cycles.
 
 
-def pytest_sessionfinish():
-    gc.freeze()  # pytest's last collections would walk all of JAX's caches.
+# A user's program is traced in a GPU's form too, which only `every_platform` would look at.
+for_every_platform = jax.make_user_context(False)
+platform_dependent = jax.lax.platform_dependent
+jax.lax.platform_dependent = lambda *operands, **branches: (
+    platform_dependent(*operands, **branches)
+    if for_every_platform.value or "cpu" not in branches
+    else branches["cpu"](*operands)
+)
+
+
+def pytest_configure():
+    """All workers and their processes share JAX's cache, which is kept for the next run.
+
+    Its keys are the programs themselves, so no entry is ever stale.
+    """
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (home := process.own_cache()):
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder := home / "tests")
+        for entry in folder.glob("*-cache"):
+            if time.time() - entry.stat().st_mtime > CACHE_SECONDS:
+                entry.unlink(missing_ok=True)
+        process.drop_broken_compilations(folder)  # Some tests kill processes.
+    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"  # for other processes
+    jax.config.update("jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR"))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
+
+
+def pytest_runtest_teardown():
+    gc.collect()
+    gc.freeze()  # What is left is in JAX's caches, which each later collection would walk again.
+
+
+@pytest.fixture
+def every_platform():
+    with for_every_platform(True):
+        yield
 
 
 @pytest.fixture
@@ -35,17 +76,6 @@ def optimised(monkeypatch):
 def compiled_as_for_users(monkeypatch):
     programs.entries.cache_clear()
     monkeypatch.setitem(compiler.WAYS, "thorough", THOROUGH | EMITTERS)
-
-
-@pytest.fixture(scope="session", autouse=True)
-def compilation_cache(tmp_path_factory):
-    """One cache for the whole test run, so that each shape compiles once, and none at home."""
-    root = tmp_path_factory.getbasetemp()
-    folder = str((root.parent if "PYTEST_XDIST_WORKER" in os.environ else root) / "compiled")
-    folder = os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", folder)
-    jax.config.update("jax_compilation_cache_dir", folder)
-    os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"  # for other processes
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 @pytest.fixture

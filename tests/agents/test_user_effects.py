@@ -112,7 +112,7 @@ def against_the_full_posterior(env, horizon, seed=0):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("items", [{}, {"num_ids": 20, "item_spread": 0.6}], ids=["", "items"])
-def test_it_is_near_the_posterior_that_keeps_the_full_covariance(items, optimised):
+def test_it_is_near_the_posterior_that_keeps_the_full_covariance(items):
     env = dj.Synthetic(**WORLD | SPREADS | items, position_decay=0.6)
     distances, ratios = against_the_full_posterior(env, 5000)
     # Given the shared weights, items and users are taken to be independent, and are not.
