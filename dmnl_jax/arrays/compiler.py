@@ -29,8 +29,8 @@ THOROUGH: dict[str, Any] = {
     "xla_disable_hlo_passes": _THREADS,
 }
 QUICK = THOROUGH | {LEVEL: 0, "xla_disable_hlo_passes": f"{_THREADS},{_LOOP_PASSES}"}
-# Before JAX 0.12, the older emitters compile kernels side by side, and vectorise long ones better.
-_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 12) else {}
+# Before JAX 0.11, the older emitters compile kernels side by side, and vectorise long ones better.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 _LIBRARIES = "xla_cpu_experimental_ynn_fusion_type"
 # For a round of large arrays, which would crawl at level 0.
 IN_PIECES = QUICK | {LEVEL: 1} | _OLDER_EMITTERS
@@ -92,13 +92,12 @@ class Target:
         with leniently():
             with self._tracing():
                 versions = _versions(self, jax.jit(on_leaves).trace(*leaves), leaves)
-                lowered, options = next(versions)
-            # XLA's options and attributes come and go between versions, and these only add speed.
-            while options is not None:
+                lowered, options, is_plain = next(versions)
+            if not is_plain:  # XLA's attributes come and go, and these only add speed.
                 with contextlib.suppress(jax.errors.JaxRuntimeError):
                     return lowered.compile(options)
-                lowered, options = next(versions)
-            return lowered.compile()
+                lowered, options, _ = next(versions)
+            return lowered.compile(options)
 
     @contextlib.contextmanager
     def _tracing(self) -> Iterator[None]:
@@ -114,9 +113,9 @@ def _eagerly(form: Form, function: Any, *arguments: Any) -> Any:
 
 def _versions(
     target: Target, traced: Any, shapes: Any
-) -> Iterator[tuple[Any, dict[str, Any] | None]]:
-    """A function lowered, with options: the fastest version first, and last the one with none."""
-    options, donated = WAYS[target.way], target.donated
+) -> Iterator[tuple[Any, dict[str, Any], bool]]:
+    """A function lowered, its options, and whether it is the plain version, which comes last."""
+    donated = target.donated
 
     def as_function(jaxpr: Any) -> Callable[..., Any]:
         flat = jax.extend.core.jaxpr_as_fun(jaxpr)
@@ -125,23 +124,41 @@ def _versions(
     def lowered(version: Any) -> Any:
         return jax.jit(version, donate_argnums=donated).lower(*shapes)
 
-    plain = as_function(traced.jaxpr)
+    plain, options = as_function(traced.jaxpr), {}
     if target.device.platform == "cpu":
+        options = _accepted(WAYS[target.way], target.device)
         may_ask = kernels.IS_ASKED and not target.form.is_wide and target.way != "in pieces"
         if may_ask and all(x.size for x in traced.jaxpr.in_avals):
             # Not every operation has rules for this call. A true fault shows again below.
             with contextlib.suppress(Exception):
                 if target.way == "products":
-                    yield lowered(as_function(kernels.with_loops_as_kernels(traced.jaxpr))), options
-                elif not _NEEDS_THE_RUNTIME.search(
-                    (whole := lowered(kernels.as_one(plain, donated))).as_text()
-                ):
-                    yield whole, options | _NO_LIBRARIES
-        yield lowered(plain), options
-        warnings.warn(
-            f"This version of XLA refuses an option among {', '.join(options)}. Results are the "
-            "same to rounding, but may come more slowly.",
-            RuntimeWarning,
-            stacklevel=2,
-        )
-    yield lowered(plain), None
+                    in_kernels = as_function(kernels.with_loops_as_kernels(traced.jaxpr))
+                    yield lowered(in_kernels), options, False
+                elif _accepted(_NO_LIBRARIES, target.device):
+                    whole = lowered(kernels.as_one(plain, donated))
+                    if not _NEEDS_THE_RUNTIME.search(whole.as_text()):
+                        yield whole, options | _NO_LIBRARIES, False
+    yield lowered(plain), options, True
+
+
+def _accepted(options: dict[str, Any], device: Any) -> dict[str, Any]:
+    """Those of `options` that this version of XLA has. One that it lacks costs that one alone."""
+    if _accepts(tuple(options.items()), device):
+        return options
+    refused = [name for name, value in options.items() if not _accepts(((name, value),), device)]
+    warnings.warn(
+        f"This version of XLA refuses {', '.join(refused)}. Results are the same to rounding, but "
+        "may come more slowly.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return {name: value for name, value in options.items() if name not in refused}
+
+
+@functools.cache
+def _accepts(options: tuple[tuple[str, Any], ...], device: Any) -> bool:
+    try:
+        jax.jit(lambda same: same).lower(shapes_of(0.0, device)).compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

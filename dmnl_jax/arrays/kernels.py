@@ -1,6 +1,8 @@
 """Asks XLA to compile much of a CPU's program as one kernel, in place of hundreds of small ones.
 
-This is experimental, so it is asked only of the version of JAX tried. JAX 0.12 does it unasked.
+This is experimental, and XLA aborts the process if a kernel has a parameter that nothing uses. So
+it is asked only of the versions of JAX that benchmarks/compile_grid.py has passed on. JAX 0.12 does
+it unasked.
 """
 
 import math
@@ -13,7 +15,7 @@ from jax.extend import core
 
 from dmnl_jax.arrays import jaxprs
 
-IS_ASKED = jax.__version_info__ < (0, 11)
+IS_ASKED = jax.__version__ in ("0.10.2", "0.11.2")
 
 # Within a kernel, these have no rule, or only a slow one.
 _NEED_THE_RUNTIME = ("dot", "conv_general", "scatter", "sort", "top_k", "cholesky", "triangular")
@@ -25,8 +27,8 @@ def as_one(function: Callable[..., Any], donated: int | None = None) -> Callable
     from jax.experimental.scheduling_groups import xla_metadata_call
 
     def with_arguments(*arguments: Any) -> Any:
-        # XLA aborts the process if the kernel has an argument that nothing uses. So each is also a
-        # result, which the barrier below keeps. An empty one would still be dropped.
+        # Each argument is also a result, which the barrier below keeps, so that it is used. An
+        # empty one would still be dropped.
         return function(*arguments), [x for number, x in enumerate(arguments) if number != donated]
 
     def one_kernel(*arguments: Any) -> Any:
@@ -38,10 +40,10 @@ def as_one(function: Callable[..., Any], donated: int | None = None) -> Callable
 
 def with_loops_as_kernels(part: Any) -> Any:
     """A jaxpr with each short loop over small arrays as one kernel, between its matrix products."""
+    if isinstance(part, core.Jaxpr):  # From JAX 0.11, so is a closed one.
+        return part.replace(eqns=[_rewritten(equation) for equation in part.eqns])
     if isinstance(part, core.ClosedJaxpr):
         return part.replace(jaxpr=with_loops_as_kernels(part.jaxpr))
-    if isinstance(part, core.Jaxpr):
-        return part.replace(eqns=[_rewritten(equation) for equation in part.eqns])
     return tuple(map(with_loops_as_kernels, part)) if type(part) is tuple else part
 
 
@@ -57,7 +59,11 @@ def _rewritten(equation: Any) -> Any:
     def loop(*operands: Any) -> Any:
         return equation.primitive.bind(*operands, **equation.params)
 
-    (call,) = jax.make_jaxpr(jax.jit(as_one(loop)))(*(var.aval for var in equation.invars)).eqns
+    def kernel(*operands: Any) -> Any:
+        # XLA would move a constant operand into the kernel, and leave its parameter unused.
+        return as_one(loop)(*lax.optimization_barrier(operands))
+
+    (call,) = jax.make_jaxpr(jax.jit(kernel))(*(var.aval for var in equation.invars)).eqns
     return call.replace(invars=equation.invars, outvars=equation.outvars)
 
 

@@ -249,20 +249,47 @@ def test_a_round_is_one_kernel_unless_xla_cannot_make_it_one(monkeypatch):
     assert outcome(lambda x, y: jnp.append(x, y), np.zeros(0, np.float32)) == (False, [3, 1, 2])
     assert outcome(lambda x, y: jnp.sort(x)) == (False, [1, 2, 3])
     monkeypatch.setattr(compiler, "_NO_LIBRARIES", {"an_option_that_has_gone": True})
-    assert outcome(jnp.add) == (False, [6, 2, 4])
+    with pytest.warns(RuntimeWarning, match="an_option_that_has_gone"):
+        assert outcome(jnp.add) == (False, [6, 2, 4])
+
+
+@pytest.mark.skipif(not kernels.IS_ASKED, reason="this JAX decides by itself")
+def test_a_loops_kernel_uses_every_parameter_also_where_it_is_a_constant():
+    """XLA may abort the process on one that it does not use."""
+
+    def summed(x):
+        return jax.lax.scan(lambda c, _: ((c[0] + 1, c[1] * c[0]), None), (2.0, x), length=3)[0][1]
+
+    values = np.ones(3, np.float32)
+    compiled = compiler.Target(jax.devices()[0], Form.CPU, "products").compile(summed, values)
+    (body,) = re.findall(r"^%xla_metadata_call\S* .*?^}", compiled.as_text(), re.M | re.S)
+    parameters = re.findall(r"(%\S+) = \S+ parameter", body)
+    assert parameters and all(re.search(f"{name}[,)]", body) for name in parameters)
+    assert compiled([values]).tolist() == [24] * 3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("agent", "dim"), [(dj.UCBMNL(), 64)])
+def test_programs_on_which_xla_aborted_are_compiled(agent, dim):
+    assert dj.simulate(dj.Synthetic(dim=dim), agent, 10, 2).finite.all()
 
 
 @pytest.mark.parametrize("way", compiler.WAYS)
-def test_xla_takes_every_option_that_we_give_and_one_that_it_refuses_is_told(way, monkeypatch):
+def test_xla_takes_our_options_and_one_that_it_refuses_costs_no_other(way, monkeypatch):
     def negated():
         program = compiler.Target(jax.devices()[0], Form.CPU, way).compile(jnp.negative, np.ones(2))
         return program([np.ones(2)]).tolist()
 
     with warnings.catch_warnings(action="error"):
         assert negated() == [-1, -1]
-    monkeypatch.setitem(compiler.WAYS, way, {"an_option_that_has_gone": True})
-    with pytest.warns(RuntimeWarning, match="an_option_that_has_gone"):
+    kept, given, compile = compiler.WAYS[way], [], jax.stages.Lowered.compile
+    monkeypatch.setitem(compiler.WAYS, way, kept | {"an_option_that_has_gone": True})
+    monkeypatch.setattr(
+        jax.stages.Lowered, "compile", lambda *call: given.append(call[1]) or compile(*call)
+    )
+    with pytest.warns(RuntimeWarning, match=r"refuses an_option_that_has_gone\."):
         assert negated() == [-1, -1]
+    assert kept.keys() <= given[-1].keys()
 
 
 def test_a_batchs_budget_comes_from_an_accelerator_unless_it_is_given(monkeypatch):
