@@ -188,7 +188,8 @@ class NeuralDMNL:
             )
             given = (self._network(), replay, so_far.first, held, self.regularization, factors)
             loss = functools.partial(networks.loss, *given, outside_weight)
-            return networks.trained(so_far, self._optimizer(so_far.latest), loss, state.round)
+            optimizer = self._optimizer(so_far.latest)
+            return networks.trained(self._network(), so_far, optimizer, loss, state.round)
 
         given = (state.training, self._replay(state, held), state.problem.outside_weight)
         trained, is_finite = _each_run(step, runs_in(context))(self, *given)

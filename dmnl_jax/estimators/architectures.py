@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import math
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -22,11 +23,43 @@ _FORMS = (
 )
 
 
+def _with_nnx_constants(parameters: Any, source: Any) -> Any:
+    """Flax NNX trains only its `Param`s, and not such variables as batch norm's statistics."""
+    nnx = sys.modules.get("flax.nnx")  # Whoever has made such a module has imported it.
+    if nnx is None:
+        return parameters
+
+    def is_constant(node: Any) -> bool:
+        return isinstance(node, nnx.Variable) and not isinstance(node, nnx.Param)
+
+    def chosen(own: Any, other: Any) -> Any:
+        return other if is_constant(own) else own
+
+    return jax.tree.map(chosen, parameters, source, is_leaf=is_constant)
+
+
+def _with_linen_constants(variables: Any, source: Any) -> Any:
+    """Flax Linen trains only the collection "params"."""
+
+    def chosen(path: Any, own: Any, other: Any) -> Any:
+        return own if path[0].key == "params" else other
+
+    return jax.tree.map_with_path(chosen, variables, source)
+
+
 class Network(NamedTuple):
-    """`init(key, d)` gives the parameters, and `apply(parameters, x)` maps `[N, d]` to `[N]`."""
+    """A network as pure functions.
+
+    Attributes:
+        init: from a key and d to the parameters.
+        apply: from those and `[N, d]` to `[N]`.
+        with_constants: from two sets of parameters to the first, with the second's arrays wherever
+            they are not to be trained.
+    """
 
     init: Callable[[Array, int], Any]
     apply: Callable[[Any, Array], Array]
+    with_constants: Callable[[Any, Any], Any] = _with_nnx_constants
 
 
 def perceptron(width: int) -> Network:
@@ -71,7 +104,7 @@ def _itself(module: Any, key: Array, dim: int) -> Any:
 
 def from_setting(setting: Any) -> Network:
     """The network for what `as_setting` gave. What cannot be trained is refused as it starts."""
-    init, apply = _of_pair(*setting) if is_pair(setting) else _of_module(setting)
+    init, apply, with_constants = _of_pair(*setting) if is_pair(setting) else _of_module(setting)
 
     def checked_init(key: Array, dim: int) -> Any:
         try:
@@ -90,17 +123,21 @@ def from_setting(setting: Any) -> Network:
             raise InputError("The network must give one number for each row, and nothing else.")
         return parameters
 
-    return Network(checked_init, apply)
+    return Network(checked_init, apply, with_constants)
 
 
 def _of_pair(init: Callable[..., Any], apply: Callable[..., Any]) -> Network:
+    module = getattr(init, "__self__", None)
+
     def init_either_way(key: Array, dim: int) -> Any:
         """Flax's `init` takes an example of the input, where ours takes its length."""
-        if not hasattr(getattr(init, "__self__", None), "apply"):
+        if not hasattr(module, "apply"):
             with contextlib.suppress(TypeError, IndexError, AttributeError, ValueError):
                 return init(key, dim)
         return init(key, jnp.zeros((1, dim)))
 
+    if hasattr(module, "is_mutable_collection"):  # One of Linen's.
+        return Network(init_either_way, apply, _with_linen_constants)
     return Network(init_either_way, apply)
 
 

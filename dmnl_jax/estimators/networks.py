@@ -55,7 +55,8 @@ def first_parameters(network: Network, key: Array, dim: int) -> Parameters:
 
 def utilities(network: Network, parameters: Parameters, x: Float[Array, "N d"]) -> Array:
     """Without λ·g, `[N]`."""
-    relevance = jnp.asarray(network.apply(parameters.network, x), float)
+    weights = network.with_constants(parameters.network, jax.lax.stop_gradient(parameters.network))
+    relevance = jnp.asarray(network.apply(weights, x), float)
     if relevance.shape not in ((len(x),), (len(x), 1)):
         raise InputError(
             f"The network must give one number for each row of its input, of shape {x.shape}, "
@@ -104,7 +105,11 @@ def loss(
 
 
 def trained(
-    training: Training, optimizer: Any, loss: Callable[[Parameters], Array], round: Array
+    network: Network,
+    training: Training,
+    optimizer: Any,
+    loss: Callable[[Parameters], Array],
+    round: Array,
 ) -> tuple[Training, Array]:
     """After one step, and whether that stayed finite. If not, `training` is as it was."""
     import optax
@@ -113,6 +118,10 @@ def trained(
     more = {"value": value, "grad": gradient, "value_fn": loss}  # Some optimisers need these.
     steps, moments = optimizer.update(gradient, training.optimizer, training.latest, **more)
     latest = optax.apply_updates(training.latest, steps)
+    # Weight decay would move a constant, although it has no gradient.
+    latest = latest._replace(
+        network=network.with_constants(latest.network, training.latest.network)
+    )
     average = optax.incremental_update(latest, training.average, recent_share(round))
     is_finite = jnp.isfinite(value + optax.tree.norm(latest, squared=True))
     after = Training(training.first, latest, average, moments)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from flax import nnx
 
 import dmnl_jax as dj
 from tests.agents.test_neural import KEY, PROBLEM, SMALL, D, visits
@@ -60,6 +61,36 @@ def test_an_equinox_network_is_swept_resumed_and_saved(tmp_path, rng):
     live.save(tmp_path / "agent.npz")
     loaded = dj.LiveAgent.load(tmp_path / "agent.npz", agent=agent())
     np.testing.assert_array_equal(loaded.select(visit[0]), live.select(visit[0]))
+
+
+class WithConstants(nn.Module):
+    @nn.compact
+    def __call__(self, x):
+        return nn.Dense(1)(x * self.variable("constants", "scale", jnp.ones, D).value)
+
+
+def normalised():
+    norm = nnx.BatchNorm(D, use_running_average=True, rngs=nnx.Rngs(0))
+    return nnx.Sequential(norm, nnx.Linear(D, 1, rngs=nnx.Rngs(0)))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("network", "constants"), [(normalised, ("mean", "var")), (WithConstants, ("constants",))]
+)
+def test_flax_variables_that_are_no_parameters_stay_as_they_are(rng, network, constants):
+    agent = dj.NeuralDMNL(
+        network=network(), optimizer=optax.adamw(0.1, weight_decay=0.1), history=8
+    )
+    state = agent.init(PROBLEM, KEY)
+    for visit in visits(rng, 4):
+        state = agent.update(state, *visit)
+    first, latest = state.training.first.network, state.training.latest.network
+    for (path, was), now in zip(
+        jax.tree.leaves_with_path(first), jax.tree.leaves(latest), strict=True
+    ):
+        is_constant = any(name in jax.tree_util.keystr(path) for name in constants)
+        assert np.array_equal(was, now) == is_constant, path
 
 
 @pytest.mark.slow
