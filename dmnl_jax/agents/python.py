@@ -43,7 +43,10 @@ class PythonAgent:
     make: Callable[..., Any]
     settings: dict[str, Any] = dataclasses.field(metadata={"static": True})
 
-    def __init__(self, make: Callable[..., Any], /, **settings: Any) -> None:
+    def __init__(self, make: Callable[..., Any] | None = None, /, **settings: Any) -> None:
+        if make is None:  # `dataclasses.replace` passes both fields by name, beside its changes.
+            make, earlier = settings.pop("make", None), settings.pop("settings", {})
+            settings = {**earlier, **settings}
         vars(self).update(make=make, settings=_Settings(settings))
 
     def _check(self) -> None:
