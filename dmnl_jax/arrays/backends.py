@@ -39,6 +39,7 @@ VECTOR = 16
 STAGED_BYTES = 2**22  # Enough rounds to repay the calls, and few enough to stay in the cache.
 _CHUNK_BYTES = 2**29
 _CPU_WIDTH, _ACCELERATOR_WIDTH = 128, 16_384
+_RUNS_OF_A_LAUNCH = 256  # An accelerator takes about as long over fewer.
 _CACHE_BYTES = 3 * 2**17
 _LONGEST_BLOCK, _BLOCK_BYTES = 32, 2**28
 _LONGEST_UNROLLED, _LONGEST_UNROLLED_SEARCH = 32, 7  # Longer ones would be slow to compile.
@@ -261,11 +262,24 @@ def widest_batch(platform: str, hot_bytes: int, dim: int) -> int:
     return min(max(_CACHE_BYTES // hot_bytes // VECTOR * VECTOR, VECTOR), _CPU_WIDTH)
 
 
-def quick_width(platform: str, dim: int) -> int:
-    """The runs in every batch of a small job, so that one program serves any number of seeds."""
-    if jit_is_off() or (platform == "cpu" and are_many(dim)):
-        return 1
-    return 4 if platform == "cpu" else 256
+def quick_width(dim: int) -> int:
+    """The runs in every batch of a CPU's small job, so that one program serves any seeds."""
+    return 1 if jit_is_off() or are_many(dim) else 4
+
+
+def padded_width(platform: str, runs: int) -> int:
+    """The width of a batch that holds so many `runs`. A CPU's fills its vectors."""
+    if platform != "cpu":
+        return runs
+    step = min(1 << (runs - 1).bit_length(), VECTOR)
+    return -(-runs // step) * step
+
+
+def useful_workers(platform: str, workers: int, runs: int) -> int:
+    """Among how many `workers` it pays to share so many `runs`."""
+    if platform == "cpu":
+        return workers
+    return min(workers, max(runs // _RUNS_OF_A_LAUNCH, 1))
 
 
 def cost(platform: str, runs: int) -> float:
@@ -273,7 +287,9 @@ def cost(platform: str, runs: int) -> float:
 
     A CPU vectorises a lone run along its items, and a few runs hardly at all.
     """
-    return 3.3 if platform == "cpu" and runs == 1 else runs + 10
+    if platform != "cpu":
+        return runs + _RUNS_OF_A_LAUNCH
+    return 3.3 if runs == 1 else runs + 10
 
 
 def longest_block(round_bytes: int) -> int:

@@ -17,9 +17,9 @@ from dmnl_jax.errors import InputError, unknown
 from dmnl_jax.pytrees import evolve
 from dmnl_jax.simulation.arguments import check_seeds
 from dmnl_jax.simulation.executor import play_plan
-from dmnl_jax.simulation.plans import make_plans
+from dmnl_jax.simulation.plans import Plan, make_plans
 from dmnl_jax.simulation.player import Record
-from dmnl_jax.simulation.resources import DEFAULT_MEMORY, Resources, local_resources
+from dmnl_jax.simulation.resources import Resources, local_resources, room_on
 from dmnl_jax.simulation.simulate import experiment_of
 from dmnl_jax.stored import kinds
 
@@ -43,7 +43,7 @@ class Finding:
 
     @property
     def passed(self) -> bool:
-        return self.same_optima and self.agreeing_runs >= _AGREEING * RUNS
+        return agrees(self.agreeing_runs, self.same_optima)
 
     @property
     def crossing(self) -> int | None:
@@ -51,6 +51,13 @@ class Finding:
         each = max((self.many_seconds - self.device_seconds) / (self.many_runs - RUNS), 0)
         fixed, saved = self.device_seconds - each * RUNS, self.cpu_seconds / RUNS - each
         return max(int(np.ceil(fixed / saved)), 1) if saved > 0 else None
+
+
+def allow_the_cpu() -> None:
+    """Add the CPU to any platforms that `JAX_PLATFORMS` names. For a command, before JAX starts."""
+    platforms = jax.config.values["jax_platforms"]
+    if platforms and "cpu" not in platforms.split(","):
+        jax.config.update("jax_platforms", f"{platforms},cpu")
 
 
 def device_to_check(name: str | None) -> Any:
@@ -86,26 +93,50 @@ def world_for(agent: Any, **settings: Any) -> Synthetic:
     return world
 
 
-def _compare(name: str, agent: Any, device: Any) -> Finding:
-    environment = world_for(agent)
+def agreement(agent: Any, device: Any) -> tuple[int, bool]:
+    """How many of `RUNS` have the CPU's regret on `device`, and whether all have its optima."""
+    expected = _play(agent, local_resources(device="cpu"), Form.CPU, RUNS)
+    found = _play(agent, alone_on(device), Form.ACCELERATOR, RUNS)
+    optima = [record.regret + record.reward for record in (found, expected)]
+    same_optima = bool(np.allclose(optima[0], optima[1], _TOLERANCE, 0))
+    return int(np.isclose(found.regret, expected.regret, _TOLERANCE, _TOLERANCE).sum()), same_optima
 
-    def timed(resources: Resources, form: Form, runs: int) -> tuple[Record, float]:
-        wanted = experiment_of(environment, agent, HORIZON, check_seeds(runs))
-        (plan,) = make_plans([wanted], resources, "thorough")
+
+def agrees(agreeing_runs: int, same_optima: bool) -> bool:
+    return same_optima and agreeing_runs >= _AGREEING * RUNS
+
+
+def alone_on(device: Any) -> Resources:
+    return Resources(device.platform, 1, room_on(device), (device,))
+
+
+def _compare(name: str, agent: Any, device: Any) -> Finding:
+    def round_seconds(resources: Resources, form: Form, runs: int) -> float:
+        plan = _plan(agent, resources, runs)
         with backends.in_form(form):
             play_plan(plan, resources)  # Compiles.
             started = time.perf_counter()
-            records, failures = play_plan(plan, resources)
-        seconds = (time.perf_counter() - started) / HORIZON
-        return Record(*np.where(failures[1], np.nan, records[:, 0])), seconds
+            play_plan(plan, resources)
+        return (time.perf_counter() - started) / HORIZON
 
-    there = Resources(device.platform, 1, DEFAULT_MEMORY, (device,))
     many = _MANY_RUNS["cpu" if device.platform == "cpu" else "accelerator"]
-    expected, cpu_seconds = timed(local_resources(device="cpu"), Form.CPU, RUNS)
-    found, device_seconds = timed(there, Form.ACCELERATOR, RUNS)
-    _, many_seconds = timed(there, Form.ACCELERATOR, many)
+    return Finding(
+        name,
+        *agreement(agent, device),
+        cpu_seconds=round_seconds(local_resources(device="cpu"), Form.CPU, RUNS),
+        device_seconds=round_seconds(alone_on(device), Form.ACCELERATOR, RUNS),
+        many_runs=many,
+        many_seconds=round_seconds(alone_on(device), Form.ACCELERATOR, many),
+    )
 
-    optima = [record.regret + record.reward for record in (found, expected)]
-    same_optima = bool(np.allclose(optima[0], optima[1], _TOLERANCE, 0))
-    agreeing = int(np.isclose(found.regret, expected.regret, _TOLERANCE, _TOLERANCE).sum())
-    return Finding(name, agreeing, same_optima, cpu_seconds, device_seconds, many, many_seconds)
+
+def _plan(agent: Any, resources: Resources, runs: int) -> Plan:
+    wanted = experiment_of(world_for(agent), agent, HORIZON, check_seeds(runs))
+    return make_plans([wanted], resources, "thorough")[0]
+
+
+def _play(agent: Any, resources: Resources, form: Form, runs: int) -> Record:
+    plan = _plan(agent, resources, runs)
+    with backends.in_form(form):
+        records, failures = play_plan(plan, resources)
+    return Record(*np.where(failures[1], np.nan, records[:, 0]))

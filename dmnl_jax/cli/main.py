@@ -34,7 +34,7 @@ Scheduler = Annotated[str | None, _option("Run on the workers of this Dask sched
 Memory = Annotated[
     float,
     typer.Option(
-        help="The memory budget of one batch. Default: 2, or half of a GPU's.",
+        help="The memory budget of one batch. Default: 2, or half of JAX's pool on a GPU.",
         metavar="GB",
         show_default=False,
         callback=flags.if_given,
@@ -341,6 +341,7 @@ def check(
     from dmnl_jax.checks import device_check
 
     process.cache_compilations()
+    device_check.allow_the_cpu()
     checked = device_check.device_to_check(device)
     if checked.platform == "cpu":
         terminal.tell("No GPU is being checked. A CPU plays the GPU's form of the round instead.")

@@ -16,7 +16,6 @@ from numpy.typing import NDArray
 
 from dmnl_jax.agents.revisions import REVISION
 from dmnl_jax.arrays import backends
-from dmnl_jax.arrays.backends import VECTOR
 from dmnl_jax.configuration.grids import at_cells
 from dmnl_jax.errors import InputError
 from dmnl_jax.simulation.jobs import Job
@@ -141,7 +140,8 @@ def make_plans(
     plans, sizes = [], dict[Hashable, list[int]]()
     for experiment, runs in wanted:
         preflight = experiment.preflight()
-        quick = is_quick(compile, preflight, runs.shape[1], experiment.horizon)
+        has_quick_way = resources.backend == "cpu"
+        quick = has_quick_way and is_quick(compile, preflight, runs.shape[1], experiment.horizon)
         places = pack(runs[1] * len(experiment.seeds) + runs[2], preflight, resources, quick)
         plans.append(plan := Plan(experiment, runs, places, preflight.optimum, quick=quick))
         sizes.setdefault(plan.worlds, []).append(plan.batch_bytes(resources.backend))
@@ -186,7 +186,7 @@ def widest_batch_of(preflight: Preflight, resources: Resources) -> int:
 
 def is_quick(compile: str, preflight: Preflight, runs: int, horizon: int) -> bool:
     """Whether to compile the quick way. The call alone decides, so its bits never vary."""
-    width = backends.quick_width("cpu", preflight.dim)
+    width = backends.quick_width(preflight.dim)
     batches = max(-(-runs // width), 2)  # One leaves a core idle.
     seconds = batches * (_BATCH_SECONDS + width * horizon * preflight.round_seconds(True))
     most = _HEAVY_QUICK_SECONDS if preflight.is_heavy else _QUICK_SECONDS
@@ -204,7 +204,7 @@ def pack(
     """
     widest = widest_batch_of(preflight, resources)
     if quick or preflight.in_python:
-        width = min(backends.quick_width(resources.backend, preflight.dim), widest)
+        width = min(backends.quick_width(preflight.dim), widest)
         if preflight.in_python:
             width = min(_PYTHON_WIDTH, len(worlds), widest)
         padding = (0, -len(worlds) % width)
@@ -212,22 +212,22 @@ def pack(
     order = np.argsort(worlds, kind="stable")
     _, first, sizes = np.unique(worlds[order], return_index=True, return_counts=True)
     most_copies = 1 if preflight.reacts else _MAX_COPIES
+    workers = backends.useful_workers(resources.backend, resources.workers, len(worlds))
 
     def shapes() -> Iterator[tuple[int, int, int]]:
         for copies in range(1, min(int(sizes.max()), most_copies, widest) + 1):
             columns = int((-(-sizes // copies)).sum())
             batches = -(-columns // (widest // copies))
-            batches = min(-(-batches // resources.workers) * resources.workers, columns)
-            width = -(-columns // batches)
-            step = min(1 << (width - 1).bit_length(), VECTOR)
-            width = min(-(-width // step) * step, widest // copies)
+            batches = min(-(-batches // workers) * workers, columns)
+            width = backends.padded_width(resources.backend, -(-columns // batches))
+            width = min(width, widest // copies)
             yield -(-columns // width), copies, width
         yield len(worlds), 1, 1
 
     def cost(shape: tuple[int, int, int]) -> float:
         batches, copies, width = shape
         drawing, playing = (backends.cost(resources.backend, n) for n in (width, copies * width))
-        return -(-batches // resources.workers) * (_ENVIRONMENT_COST * drawing + playing)
+        return -(-batches // workers) * (_ENVIRONMENT_COST * drawing + playing)
 
     batches, copies, width = min(shapes(), key=cost)
     rank = np.arange(len(order)) - np.repeat(first, sizes)

@@ -18,7 +18,8 @@ class _NotGiven(int):
 
 DEFAULT_MEMORY = _NotGiven(2_000_000_000)
 """The bytes of a batch on a CPU. As a budget, it leaves an accelerator to say how much it has."""
-_SHARE_OF_A_DEVICE = 0.5  # The batch before may not have been freed yet.
+# JAX's pool is by default 75% of a GPU's memory. The batch before may not have been freed yet.
+_SHARE_OF_THE_POOL = 0.5
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +48,7 @@ def local_resources(memory: float = DEFAULT_MEMORY, device: str | None = None) -
 def room_on(device: Any) -> int:
     """The bytes that a batch may take on `device` by default."""
     limit = None if device.platform == "cpu" else (device.memory_stats() or {}).get("bytes_limit")
-    return int(DEFAULT_MEMORY if limit is None else _SHARE_OF_A_DEVICE * limit)
+    return int(DEFAULT_MEMORY if limit is None else _SHARE_OF_THE_POOL * limit)
 
 
 def budget(memory: float, room: int) -> int:

@@ -22,7 +22,7 @@ from dmnl_jax.simulation import executor
 from dmnl_jax.simulation.executor import Progress
 from dmnl_jax.simulation.jobs import Job
 from dmnl_jax.simulation.player import Record
-from dmnl_jax.simulation.resources import local_resources
+from dmnl_jax.simulation.resources import Resources
 from dmnl_jax.stored.descriptions import alike, differences, earlier_settings, key_of
 from dmnl_jax.sweep.spec import Spec, Variant
 
@@ -101,7 +101,7 @@ def toolchain() -> str:
     return digest.hexdigest()[:24]
 
 
-def replays(job: Job, stored: Progress, label: str, presumed: bool) -> bool:
+def replays(job: Job, stored: Progress, label: str, presumed: bool, resources: Resources) -> bool:
     """Whether `job` gives the `stored` regrets, rewards and own metrics again.
 
     It warns where it cannot tell. With nothing recorded yet, the answer is as `presumed`.
@@ -111,7 +111,7 @@ def replays(job: Job, stored: Progress, label: str, presumed: bool) -> bool:
     if not count:
         return presumed
     group = [(dataclasses.replace(job, rounds=job.rounds[:count]), Progress())]
-    *_, (_, again) = executor.play_locally([([0], group)], local_resources())
+    *_, (_, again) = executor.play_locally([([0], group)], resources)
     assert again.records is not None
     rows = [0, 1, *range(len(Record._fields), len(again.records))]
     old, new = stored.records[rows, :count], again.records[rows]

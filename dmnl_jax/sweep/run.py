@@ -77,7 +77,7 @@ class Runner:
         warn_of_dear_optima(spec, plans)
         with locked(folder):
             store = Store(folder, spec, supersede)
-            store.tidy()
+            store.tidy(resources if self.client is None else local_resources())
             if store.plans.keys() != seen.keys():
                 plans = new_plans(spec, list(store.plans.values()), resources, self.compile)
             store.add_plans(plans)
@@ -149,7 +149,7 @@ def run_sweep(
         out: a folder for the five output files and the stored work. With it, the same call
             resumes, and a call with more seeds or values computes only what is missing.
         client: a `distributed.Client`, to run on its workers.
-        memory: the budget of one batch, in bytes. If not given, it is half of a GPU's memory.
+        memory: the budget of one batch, in bytes. On a GPU, the default is half of JAX's pool.
         checkpoint_seconds: how often an unfinished batch is saved.
         progress: called with the current step in words, the rounds played, and the rounds to play.
         device: where to run, such as "cpu", "gpu" or "gpu:0,gpu:2". By default, on

@@ -20,6 +20,7 @@ import numpy as np
 from dmnl_jax.errors import InputError, ResultWarning
 from dmnl_jax.simulation.executor import Progress
 from dmnl_jax.simulation.plans import Plan
+from dmnl_jax.simulation.resources import Resources
 from dmnl_jax.stored import storage
 from dmnl_jax.stored.descriptions import alike, describe, differences
 from dmnl_jax.sweep import recognition
@@ -151,8 +152,11 @@ class Store:
         self.plans.pop(number, None)
         self._strays[number] = change
 
-    def tidy(self) -> None:
-        """Leave only sound work of this spec in the store. The folder must be locked."""
+    def tidy(self, resources: Resources) -> None:
+        """Leave only sound work of this spec in the store. The folder must be locked.
+
+        Runs whose code may have changed are played again, on these local `resources`.
+        """
         for name in (*OUTPUTS, "manifest.json", "*.npz"):
             for place in (self.folder, self.root):
                 for leftover in place.glob(f".{name}.*{storage.PARTIAL_SUFFIX}"):
@@ -163,7 +167,9 @@ class Store:
             progress = ((batch, self.load(number, batch)) for batch in range(len(plan.places)))
             batch, stored = next(((b, p) for b, p in progress if p.round), (0, None))
             label = self.spec.agents[plan.runs[0, 0]].name
-            if stored and not recognition.replays(plan.job(batch), stored, label, not differs):
+            if stored is None:
+                continue
+            if not recognition.replays(plan.job(batch), stored, label, not differs, resources):
                 self._reject(number, f"{_CODE_CHANGED}, or an earlier release got its regret wrong")
         if self._strays:
             self._set_aside()
