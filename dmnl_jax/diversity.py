@@ -84,22 +84,32 @@ def counts_categories(diversity: Diversity | None) -> TypeGuard[CategoryDiversit
     return type(diversity).__call__ is CategoryDiversity.__call__
 
 
-def is_monotone(diversity: Diversity | None, weight: Real, size: int) -> bool:
-    """Whether it can be told, without tracing, that one more item never lowers λ·g."""
+def is_monotone(diversity: Diversity | None, weight: Real, size: int) -> bool | None:
+    """Whether it is known that one more item never lowers λ·g. None if a traced value decides."""
     if diversity is None:
         return True
     if is_traced(weight):
-        return False
+        return None
     if not np.any(weight) or np.any(np.less(weight, 0)):
         return not np.any(weight)
     if is_built_in(diversity):
         return True
-    if not counts_categories(diversity) or is_traced(diversity):
+    if not counts_categories(diversity):
         return False
     runs = (math.prod(grid := grid_shape(diversity)),)
     with jax.ensure_compile_time_eval():
         scores = count_scores(at_cells(diversity, grid, np.arange(runs[0])), size, runs)
+    if is_traced(scores):
+        return None
     return bool((np.diff(np.asarray(scores)[1:], axis=0) >= 0).all())
+
+
+def may_fall(diversity: Diversity, weight: Real, size: int, runs: tuple[int, ...]) -> Array:
+    """For each run, whether one more item may lower λ·g. Unlike `is_monotone`, it can be traced."""
+    if counts_categories(diversity):
+        gains = count_scores(diversity, size, runs)[1:] * weight
+        return (gains[1:] < gains[:-1]).any(0)
+    return jnp.less(weight, 0) if is_built_in(diversity) else jnp.not_equal(weight, 0)
 
 
 def count_scores(diversity: CategoryDiversity, size: int, runs: tuple[int, ...]) -> Array:

@@ -15,20 +15,23 @@ from dmnl_jax.arrays.axes import jit_step, only_run
 from dmnl_jax.arrays.compiler import Target
 from dmnl_jax.configuration import jax_settings
 from dmnl_jax.configuration.grids import grid_shape
+from dmnl_jax.configuration.jax_settings import lenient
 from dmnl_jax.configuration.settings import POSITIVE, is_traced
 from dmnl_jax.environments.protocol import Environment, as_truth, reacts
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import GUEST, Context
 from dmnl_jax.pytrees import evolve, pytree
 from dmnl_jax.simulation import faults, loop
-from dmnl_jax.simulation.arguments import check_seed, without_gradient
-from dmnl_jax.simulation.loop import FixedLoop
+from dmnl_jax.simulation.arguments import check_seed
+from dmnl_jax.simulation.blocks import FixedLoop
+from dmnl_jax.simulation.derivatives import decided_by_offers
 from dmnl_jax.simulation.player import Batch, Carry
 from dmnl_jax.simulation.preflight import Preflight
 from dmnl_jax.simulation.python_loop import PythonLoop
 from dmnl_jax.simulation.resources import DEFAULT_MEMORY
 from dmnl_jax.simulation.result_warnings import warn_of_failures
 from dmnl_jax.simulation.simulate import experiment_of
+from dmnl_jax.simulation.world import marked
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -105,6 +108,7 @@ class History:
         return ids + (ids.max() + 1) * np.asarray(self.context.generations, np.int64)
 
 
+@lenient
 def rollout(
     environment: Environment,
     agent: Agent,
@@ -133,15 +137,16 @@ def rollout(
 
     if is_traced((batch, jax.device_put(0))):
         check_is_pure(agent)
-        return without_gradient(_play(without_gradient(batch)))[0]
+        return decided_by_offers(_play(batch)[0], ("reward", "regret", "probabilities"), agent)
     device = jax_settings.default_devices()[0]
     target = Target(device, backends.in_form.value or backends.form_for(device.platform))
     target = target.for_features(preflight.dim)
-    if preflight.in_python:
-        history, failures = _play_in_python(batch, target, preflight.fingerprint)
-    else:
-        program = programs.compiled(target, _play, batch, fingerprint=preflight.fingerprint)
-        history, failures = program(jax.tree.leaves(batch))
+    with jax_settings.on_its_own(device):
+        if preflight.in_python:
+            history, failures = _play_in_python(batch, target, preflight.fingerprint)
+        else:
+            program = programs.compiled(target, _play, batch, fingerprint=preflight.fingerprint)
+            history, failures = program(jax.tree.leaves(batch))
     round, cause = np.asarray(failures)
     warn_of_failures(name_of_agent(agent), experiment.seeds, round, faults.in_words(cause))
     return history
@@ -163,7 +168,7 @@ def _check_memory(preflight: Preflight, size: int, horizon: int, memory: float) 
 @jit_step
 def _play(batch: Batch) -> tuple[History, Array]:
     assert batch.horizon is not None
-    stops, fixed = jnp.array([batch.horizon], jnp.int32), FixedLoop(1, batch.horizon, False)
+    stops, fixed = jnp.array([batch.horizon], jnp.int32), FixedLoop(1, batch.horizon)
 
     def play() -> Any:
         with backends.with_open_loops():
@@ -187,6 +192,7 @@ def _play_in_python(batch: Batch, target: Target, fingerprint: Any) -> tuple[His
 def _history(batch: Batch, turns: Any, last: Carry, failures: Any) -> History:
     assert batch.optimum is not None
     truth = batch.world().first_truth()
+    turns = marked(turns, failures[1] == faults.Cause.SETTING)
     history = History(
         *(turns.context, turns.assortment, turns.choice, turns.probabilities),
         *(turns.reward, turns.regret, last.state, truth.weights, truth),

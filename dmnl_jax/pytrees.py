@@ -21,6 +21,10 @@ _registering = threading.Lock()
 _registered: set[type[Any]] = set()
 
 
+class NotGiven(float):
+    """A default that can be told from the same number given. It is static, so also under `jit`."""
+
+
 @dataclass_transform(frozen_default=True)
 def pytree(cls: type[T]) -> type[T]:
     """Class decorator: a frozen dataclass that passes through `jit`, `vmap` and `scan`.
@@ -64,22 +68,32 @@ def _register(cls: type[Any]) -> None:
     _registered.add(cls)
     fields = dataclasses.fields(cls)
     always_static = {field.name for field in fields if _is_static(field)}
+    # A class may name attributes that its checks derive from concrete values, to keep under `jit`.
+    derived: tuple[str, ...] = getattr(cls, "_static_attributes", ())
 
     def flatten(self: Any) -> tuple[list[tuple[Any, Any]], tuple[tuple[str, Any], ...]]:
-        children, static = [], []
+        children, static = [], [(name, getattr(self, name)) for name in derived]
+        stay_leaves = self.__dict__.get("_stay_leaves", ())
         for field in fields:
-            value = getattr(self, field.name)
-            if field.name in always_static or isinstance(value, str) or _is_function(value):
-                static.append((field.name, value))
+            name, value = field.name, object.__getattribute__(self, field.name)
+            if name in always_static or (_is_static_value(value) and name not in stay_leaves):
+                static.append((name, value))
             else:
-                children.append((jax.tree_util.GetAttrKey(field.name), value))
+                children.append((jax.tree_util.GetAttrKey(name), value))
         return children, tuple(static)
 
     def unflatten(static: tuple[tuple[str, Any], ...], children: Any) -> Any:
         # JAX rebuilds trees around placeholders, which the checks would refuse.
         self, values, rest = object.__new__(cls), dict(static), iter(children)
+        held = self.__dict__
         for field in fields:
-            self.__dict__[field.name] = values[field.name] if field.name in values else next(rest)
+            if field.name in values:
+                held[field.name] = values.pop(field.name)
+                continue
+            held[field.name] = child = next(rest)
+            if _is_static_value(child):  # Such as one of Optax's labels, put in a leaf's place.
+                held["_stay_leaves"] = (*held.get("_stay_leaves", ()), field.name)
+        held.update(values)
         return self
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
@@ -87,6 +101,10 @@ def _register(cls: type[Any]) -> None:
 
 def _is_static(field: dataclasses.Field[Any]) -> bool:
     return field.type in _STATIC_TYPES or field.metadata.get("static", False)
+
+
+def _is_static_value(value: Any) -> bool:
+    return isinstance(value, (str, NotGiven)) or _is_function(value)
 
 
 def _is_function(value: Any) -> bool:
@@ -127,6 +145,13 @@ def evolve(tree: T, **changes: Any) -> T:
     copy = object.__new__(type(tree))
     copy.__dict__.update(tree.__dict__, **changes)
     return copy
+
+
+def with_defaults_as_leaves(tree: T) -> T:
+    """`tree`, with each `NotGiven` field a plain number, so that it stacks with other values."""
+    fields = vars(tree).items() if dataclasses.is_dataclass(tree) else ()
+    plain = {name: float(value) for name, value in fields if isinstance(value, NotGiven)}
+    return evolve(tree, **plain) if plain else tree
 
 
 def part_of(whole: Any, cls: type[T]) -> T:

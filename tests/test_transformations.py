@@ -1,4 +1,4 @@
-"""The public parts under `grad`, `vmap` and `shard_map`."""
+"""The public parts under `grad`, `vmap`, sharding and `jax_debug_nans`."""
 
 import dataclasses
 import os
@@ -17,6 +17,7 @@ from tests import reference
 
 ROOT = Path(__file__).parents[1]
 N, K, D = 5, 3, 2
+SIZES = {"num_items": N, "assortment_size": 2, "dim": D, "num_categories": 3}
 OFFERS = np.array([[0, 1, 2], [4, 2, -1], [3, 0, 1]])
 
 
@@ -52,14 +53,76 @@ def test_gradients_through_update_equal_finite_differences(rng, float64, name, b
     check_grads(learned, given, order=1, modes=["rev"], eps=1e-6, atol=1e-6, rtol=1e-6)
 
 
+def assert_gradient_equals_differences(function, *values):
+    """Steps are so small that no offer or choice changes."""
+    compiled, gradient = jax.jit(function), jax.jit(jax.grad(function))(np.array(values))
+    steps = 1e-6 * np.eye(len(values))
+    expected = [(compiled(values + step) - compiled(values - step)) / 2e-6 for step in steps]
+    assert np.abs(expected).min() > 1e-4
+    np.testing.assert_allclose(gradient, expected, rtol=1e-5)
+
+
+def world_of(values, **settings):
+    weight, base, rho = values
+    settings |= {"diversity_weight": weight, "base_utility": base}
+    return dj.Synthetic(**SIZES | settings, diversity=dj.ExponentialDecay(rho, normalize=False))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("weight", "settings"),
+    [
+        (0.4, {"position_decay": 0.5, "loyalty": 2.0}),
+        (-0.4, {"revenue_spread": 0.5, "availability": 0.8, "users": dj.NestedLogit()}),
+    ],
+)
+def test_gradients_through_reset_and_step_equal_finite_differences(float64, weight, settings):
+    def outcome(values):
+        def one_round(state, _):
+            offer = dj.Random().select(state.select_key, env.problem, state.context)
+            state, _, turn = dj.step(env, state, offer)
+            return state, turn.reward + 2 * turn.regret
+
+        start, _ = dj.reset(env := world_of(values, **settings), 0)
+        return jax.lax.scan(one_round, start, length=4)[1].sum()
+
+    assert_gradient_equals_differences(outcome, weight, -0.5, 0.6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("run", ["simulate", "rollout"])
+def test_gradients_through_a_run_equal_finite_differences(float64, run):
+    def outcome(values):
+        env, agent = world_of(values, feedback_delay=1), dj.OFUMNLPlus()
+        if run == "rollout":
+            return dj.rollout(env, agent, 7).regret.sum()
+        return dj.simulate(env, agent, 7, 1, points=2).regret.sum()
+
+    assert_gradient_equals_differences(outcome, 0.4, -0.5, 0.6)
+
+
+@pytest.mark.slow
+def test_the_gradient_of_an_estimate_by_an_agents_setting_is_exact(float64, every_platform):
+    def error(values):
+        agent = dj.OFUMNLPlus(regularization=values[0])
+        return dj.simulate(dj.Synthetic(**SIZES), agent, 6, 1, points=1).parameter_error.sum()
+
+    assert_gradient_equals_differences(error, 2.0)
+
+
 @pytest.mark.parametrize("run", [dj.simulate, dj.rollout])
-@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["bare", "jit"])
-def test_differentiating_a_simulation_is_refused(run, wrap):
-    env = dj.Synthetic(num_items=3, assortment_size=1, dim=1)
+@pytest.mark.parametrize(
+    ("wrap", "differentiate"),
+    [(lambda f: f, jax.grad), (jax.jit, jax.grad), (jax.jit, jax.jacfwd)],
+    ids=["bare", "jit", "forward"],
+)
+def test_the_gradient_of_regret_by_an_agents_setting_is_refused(run, wrap, differentiate):
+    def regret(radius):
+        env = dj.Synthetic(num_items=3, assortment_size=1, dim=1)
+        return run(env, dj.OFUMNLPlus(radius=radius), 2, 1).regret.sum()
+
     with pytest.raises(dj.InputError, match="cannot be differentiated"):
-        jax.grad(wrap(lambda radius: run(env, dj.OFUMNLPlus(radius=radius), 2, 1).regret.sum()))(
-            0.3
-        )
+        jax.jit(differentiate(wrap(regret))).lower(0.3)
 
 
 def test_the_parts_take_one_run_or_a_batch_and_equal_numpy(rng):
@@ -132,13 +195,54 @@ def sharded_steps_equal_mapped_ones(kind, revenues, shared_state):
         np.testing.assert_allclose(*pair, atol=1e-5)
 
 
+def sharded_runs_equal_plain_ones():
+    env, agent, each = dj.Synthetic(**SIZES, feedback_delay=1), dj.OFUMNLPlus(), jax.P("runs")
+    mesh, expected = jax.make_mesh((2,), ("runs",)), dj.simulate(env, agent, 5, 4, points=5).regret
+
+    def simulated(seeds):
+        return dj.simulate(env, agent, 5, seeds, points=2).regret[:, -1]
+
+    def first_regret(seed):
+        (state, context), belief = dj.reset(env, seed), agent.init(env.problem)
+        turn = dj.step(env, state, offer := agent.select(state.select_key, belief, context))[2]
+        return turn.regret, agent.update(belief, context, offer, turn.choice).weights
+
+    def rolled_out(seeds):
+        return jax.vmap(lambda seed: dj.rollout(env, agent, 5, seed).regret.sum())(seeds)
+
+    seeds = jax.device_put(jnp.arange(4), jax.NamedSharding(mesh, each))
+    found = [jax.jit(simulated)(seeds), jax.jit(rolled_out)(seeds)]
+    assert all(regrets.sharding.spec == each for regrets in found)
+    with jax.set_mesh(mesh):
+        found += [jax.jit(jax.shard_map(rolled_out, in_specs=each, out_specs=each))(seeds)]
+        found += [simulated(seeds)]
+        first, _ = jax.jit(jax.vmap(first_regret))(seeds)
+    np.testing.assert_allclose(found, [expected[:, -1]] * 4, atol=1e-6)
+    np.testing.assert_allclose(first, expected[:, 0], atol=1e-6)
+
+
 @pytest.mark.slow
-def test_select_and_update_can_be_sharded_over_devices():
+def test_steps_and_runs_can_be_sharded_over_devices():
     program = """
+import tests.conftest
+from tests.test_transformations import sharded_runs_equal_plain_ones
 from tests.test_transformations import sharded_steps_equal_mapped_ones as check
+sharded_runs_equal_plain_ones()
 for case in [("OFUDMNL", None, False), ("OFUDMNLFull", None, True), ("TSMNL", 0.5, True),
              ("AdaptiveDMNL", None, True), ("DPP", None, True), ("LSBGreedy", None, False)]:
     check(*case)
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}
     subprocess.run([sys.executable, "-c", program], check=True, env=environment, cwd=ROOT)
+
+
+@pytest.mark.slow
+def test_a_healthy_run_does_not_trip_the_check_for_nan(request):
+    env, agent = dj.Synthetic(**SIZES), dj.Random()
+    request.addfinalizer(lambda: jax.config.update("jax_debug_nans", False))
+    jax.config.update("jax_debug_nans", True)  # Unlike the context, this reaches our threads.
+    plain = dj.simulate(env, agent, 5, 1)
+    mapped = jax.vmap(lambda seed: dj.simulate(env, agent, 5, seed[None]))(jnp.arange(2))
+    np.testing.assert_allclose(mapped.regret[0], plain.regret, atol=1e-6)
+    assert np.isnan(plain.parameter_error).all() and np.isnan(mapped.within_radius).all()
+    assert mapped.within_radius.shape == mapped.regret.shape

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from dmnl_jax.agents.registry import built_in
-from dmnl_jax.arrays.axes import jit_step
 from dmnl_jax.arrays.bonus import Bonus
 from dmnl_jax.assortment.lists import list_for
 from dmnl_jax.assortment.objective import Objective
@@ -14,6 +13,7 @@ from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, Real
 from dmnl_jax.estimators.adaptive import AdaptiveEstimator, AdaptiveState
 from dmnl_jax.estimators.belief import Belief
+from dmnl_jax.estimators.observing import jit_select
 from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context
 from dmnl_jax.pytrees import pytree
@@ -56,7 +56,7 @@ class AdaptiveDMNL(AdaptiveEstimator):
         """What it says of itself."""
         return replace(super().traits, uses_best_list=True)
 
-    @jit_step
+    @jit_select
     def select(self, key: Array, state: AdaptiveState, context: Context) -> Assortment:
         """Sₜ, `[K]`, best item first."""
         problem, belief = state.problem, self._belief(state, context)

@@ -7,11 +7,12 @@ from jaxtyping import Array, Float
 
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.arrays import linalg
-from dmnl_jax.arrays.axes import dot, jit_step, pick
+from dmnl_jax.arrays.axes import dot, pick
 from dmnl_jax.assortment.bonuses import greedy_with_bonus
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, POSITIVE, Real
 from dmnl_jax.estimators import confidence, observing, ridge
+from dmnl_jax.estimators.observing import jit_select
 from dmnl_jax.estimators.ridge import RidgeState
 from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context, Problem
@@ -71,7 +72,7 @@ class C2UCB:
         """M = ΛI, and no clicks."""
         return ridge.first_state(problem, problem.dim + self.intercept, self.regularization)
 
-    @jit_step
+    @jit_select
     def select(self, key: Array, state: RidgeState, context: Context) -> Assortment:
         """Sₜ, `[K]`: greedy on the sum of x·θ̂ + α·‖x‖ in the M⁻¹ norm, plus the entropy."""
         observing.check_context(state.problem, context)

@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from dmnl_jax.agents.registry import built_in
-from dmnl_jax.arrays.axes import jit_step
 from dmnl_jax.arrays.bonus import Bonus
 from dmnl_jax.assortment.lists import list_for
 from dmnl_jax.assortment.objective import Objective
@@ -14,7 +13,7 @@ from dmnl_jax.choice import linear
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, Real
 from dmnl_jax.estimators.confidence_sequence import ConfidenceSequence, Ellipsoid, radius_of
-from dmnl_jax.estimators.observing import check_context, with_constant
+from dmnl_jax.estimators.observing import check_context, jit_select, with_constant
 from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context
 from dmnl_jax.pytrees import pytree
@@ -41,7 +40,7 @@ class CertifiedDMNL(ConfidenceSequence):
         """What it says of itself."""
         return replace(super().traits, uses_best_list=True)
 
-    @jit_step
+    @jit_select
     def select(self, key: Array, state: Ellipsoid, context: Context) -> Assortment:
         """Sₜ, `[K]`, best item first."""
         problem, w = state.problem, state.weights

@@ -8,9 +8,10 @@ from jax import Array
 
 from dmnl_jax.agents.paper_settings import PaperSettings
 from dmnl_jax.agents.protocol import decide, estimate_of, reads_horizon
-from dmnl_jax.arrays.axes import batched, jit_step
+from dmnl_jax.arrays.axes import batched
 from dmnl_jax.errors import InputError
 from dmnl_jax.estimators import observing
+from dmnl_jax.estimators.observing import jit_select
 from dmnl_jax.estimators.traits import Estimate, Traits, traits_of
 from dmnl_jax.problem import Assortment, Context, Problem, check_user_features, user_features_of
 from dmnl_jax.pytrees import evolve, is_built_in, pytree
@@ -57,7 +58,7 @@ class Crossed:
         dim = (problem.dim + 1) * (problem.user_dim + 1) - 1
         return CrossedState(problem, self.agent.init(evolve(problem, dim=dim)))
 
-    @jit_step
+    @jit_select
     def select(self, key: Array, state: CrossedState, context: Context) -> Assortment:
         """Sₜ, `[K]`."""
         return self._decide(key, state, context)[0]

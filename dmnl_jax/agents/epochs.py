@@ -12,14 +12,14 @@ from jaxtyping import Array, Float, Int
 
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import jit_step, largest, pick, positions, take, total
+from dmnl_jax.arrays.axes import largest, pick, positions, take, total
 from dmnl_jax.assortment.exact import without_diversity
 from dmnl_jax.assortment.ranking import holds
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, Auto, Real
 from dmnl_jax.errors import InputError
 from dmnl_jax.estimators import presets
-from dmnl_jax.estimators.observing import jit_update, offer_in
+from dmnl_jax.estimators.observing import jit_select, jit_update, offer_in
 from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import NO_CHOICE, Assortment, Context, Problem, ids_of, runs_in
 from dmnl_jax.pytrees import evolve, pytree
@@ -68,7 +68,7 @@ class EpochAgent:
         nothing = jnp.full((problem.assortment_size, *runs), -1, jnp.int32)
         return EpochState(problem, counts[0] + 1, counts, counts, nothing)
 
-    @jit_step
+    @jit_select
     def select(self, key: Array, state: EpochState, context: Context) -> Assortment:
         """Sₜ, `[K]`: the epoch's offer, or at first the best MNL set for optimistic weights."""
         problem, ids = state.problem, self._lasting_ids(state, context)

@@ -7,14 +7,13 @@ from jax import Array
 from dmnl_jax.agents.paper_settings import PaperSettings
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.arrays import draws, linalg
-from dmnl_jax.arrays.axes import jit_step
 from dmnl_jax.assortment.exact import without_diversity
 from dmnl_jax.choice import linear
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import POSITIVE, Real
 from dmnl_jax.estimators import presets
 from dmnl_jax.estimators.maximum_likelihood import LikelihoodState, MaximumLikelihood
-from dmnl_jax.estimators.observing import check_context, with_constant
+from dmnl_jax.estimators.observing import check_context, jit_select, with_constant
 from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context, Problem
 from dmnl_jax.pytrees import part_of, pytree
@@ -62,7 +61,7 @@ class UCBMNL(LikelihoodAgent):
         refit_every: the number of rounds between fits.
     """
 
-    @jit_step
+    @jit_select
     def select(self, key: Array, state: LikelihoodState, context: Context) -> Assortment:
         """Sₜ, `[K]`: the best MNL assortment for x·θ̂ + α·‖x‖ in the V⁻¹ norm."""
         estimator, radius = part_of(self, MaximumLikelihood), self.current_radius(state)
@@ -75,7 +74,7 @@ class UCBMNL(LikelihoodAgent):
 class TSMNL(LikelihoodAgent):
     """TS-MNL (Oh and Iyengar, 2019), blind to diversity. Settings as `UCBMNL`."""
 
-    @jit_step
+    @jit_select
     def select(self, key: Array, state: LikelihoodState, context: Context) -> Assortment:
         """Sₜ, `[K]`: the best MNL assortment for one draw from N(θ̂, α²V⁻¹)."""
         check_context(state.problem, context)

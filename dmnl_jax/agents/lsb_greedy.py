@@ -7,13 +7,12 @@ from jaxtyping import Array
 
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.arrays import backends, linalg
-from dmnl_jax.arrays.axes import jit_step
 from dmnl_jax.arrays.bonus import Bonus
 from dmnl_jax.assortment.bonuses import SetBonus, greedy_with_bonus, marginal_diversity
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, POSITIVE, Real
 from dmnl_jax.estimators import observing, ridge
-from dmnl_jax.estimators.observing import jit_update
+from dmnl_jax.estimators.observing import jit_select, jit_update
 from dmnl_jax.estimators.ridge import RidgeState
 from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context, Problem
@@ -64,7 +63,7 @@ class LSBGreedy:
         """M = ΛI, and no clicks."""
         return ridge.first_state(problem, problem.dim + 1 + self.intercept, self.regularization)
 
-    @jit_step
+    @jit_select
     def select(self, key: Array, state: RidgeState, context: Context) -> Assortment:
         """Sₜ, `[K]`: each next item has the largest Δ·ŵ + α·‖Δ‖ in the M⁻¹ norm."""
         observing.check_context(state.problem, context)

@@ -25,18 +25,18 @@ from dmnl_jax.errors import InputError
 from dmnl_jax.estimators import architectures, networks, observing, optimizers
 from dmnl_jax.estimators.architectures import Network
 from dmnl_jax.estimators.networks import Parameters, Replay, Training
-from dmnl_jax.estimators.observing import jit_update
+from dmnl_jax.estimators.observing import jit_select, jit_update
 from dmnl_jax.estimators.optimizers import LEARNING_RATE
 from dmnl_jax.estimators.scale import Scale
 from dmnl_jax.estimators.traits import Estimate, Traits
 from dmnl_jax.problem import Assortment, Context, Problem, runs_in
-from dmnl_jax.pytrees import evolve, pytree, real_bytes
+from dmnl_jax.pytrees import NotGiven, evolve, pytree, real_bytes
 
 _DIVERSITY_NOISE = 3.0  # A round tells of K items, but of only one g.
 
 
-class _NotGiven(float):
-    """A default that can be told from the same number given."""
+class _FromAuto(str):
+    """A prior that "auto" chose, so that `dataclasses.replace` lets it choose again."""
 
 
 @pytree
@@ -102,7 +102,7 @@ class NeuralDMNL:
     network: Any = None
     optimizer: Any = "adam"
     learning_rate: Real | Auto = settings.real("auto", POSITIVE, also=("auto",))
-    regularization: Real = settings.real(_NotGiven(1.0), NON_NEGATIVE)
+    regularization: Real = settings.real(NotGiven(1.0), NON_NEGATIVE)
     exploration: Real = settings.real(1.5, NON_NEGATIVE)
     width: int = settings.size(32)
     history: int = settings.size(8192)
@@ -111,11 +111,13 @@ class NeuralDMNL:
     _has_costly_update = True
 
     def __post_init__(self) -> None:
-        if isinstance(self.prior, str) and self.prior == "auto":
-            adapts = isinstance(self.regularization, _NotGiven)
-            object.__setattr__(self, "prior", "adaptive" if adapts else "fixed")
+        if isinstance(self.prior, _FromAuto):
+            object.__setattr__(self, "prior", "auto")
 
     def _check(self) -> None:
+        if self.prior == "auto":
+            adapts = isinstance(self.regularization, NotGiven)
+            object.__setattr__(self, "prior", _FromAuto("adaptive") if adapts else "fixed")
         if self.network is not None:
             object.__setattr__(self, "network", architectures.as_setting(self.network))
         object.__setattr__(self, "optimizer", optimizers.as_setting(self.optimizer))
@@ -163,7 +165,7 @@ class NeuralDMNL:
         found: Array = _each_run(estimates, runs_in(context))(state.training, x)
         return found - state.diversity_weight * state.usual_diversity
 
-    @jit_step
+    @jit_select
     def select(self, key: Array, state: NeuralState, context: Context) -> Assortment:
         """Sₜ, `[K]`, best item first."""
         problem, spread = state.problem, self.exploration / jnp.sqrt(state.round.astype(float))

@@ -10,7 +10,6 @@ from jax import Array
 from dmnl_jax.agents.paper_settings import PaperSettings
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.arrays import backends, linalg
-from dmnl_jax.arrays.axes import jit_step
 from dmnl_jax.arrays.bonus import Bonus
 from dmnl_jax.assortment import exact
 from dmnl_jax.assortment.exhaustive import BLOCK, Family, exhaustive, set_bytes
@@ -23,7 +22,7 @@ from dmnl_jax.configuration.settings import NON_NEGATIVE, POSITIVE, Auto, Real
 from dmnl_jax.errors import InputError
 from dmnl_jax.estimators import presets
 from dmnl_jax.estimators.mirror_descent import MirrorDescent, MirrorDescentState
-from dmnl_jax.estimators.observing import check_context, with_constant
+from dmnl_jax.estimators.observing import check_context, jit_select, with_constant
 from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context, Problem, runs_in
 from dmnl_jax.pytrees import evolve, is_built_in, part_of, pytree
@@ -109,7 +108,7 @@ class OFUDMNL(MirrorDescentAgent):
         """Line 4: whether λ̂ is still too uncertain, so that this round's offer is random."""
         return self._too_uncertain(state, context, linalg.inverse(state.factored)[-1, -1])
 
-    @jit_step
+    @jit_select
     def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
         """Sₜ, `[K]`: random while exploring, and otherwise built optimistically."""
         return self._decide(key, state, context)[0]
@@ -167,7 +166,7 @@ class OFUDMNLFull(MirrorDescentAgent):
         """What it says of itself."""
         return replace(super().traits, enumerates=True)
 
-    @jit_step
+    @jit_select
     def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
         """Sₜ = argmax R̃(S), `[K]`."""
         (family := Family.of(context, state.problem)).check()
@@ -184,7 +183,7 @@ class OFUMNLPlus(MirrorDescentAgent):
 
     learns_diversity: ClassVar[bool] = False
 
-    @jit_step
+    @jit_select
     def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
         """Sₜ, `[K]`: the best MNL assortment for the upper bounds on x·θ."""
         utilities = self._optimistic(state, context).relevance
@@ -204,7 +203,7 @@ class OFUMNLDR(MirrorDescentAgent):
     diversity_reward: Real | Auto = settings.real("auto", NON_NEGATIVE, also=("auto",))
     learns_diversity: ClassVar[bool] = False
 
-    @jit_step
+    @jit_select
     def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
         """Sₜ, `[K]`: greedy on the optimistic MNL reward plus λ·g."""
         problem = state.problem

@@ -3,8 +3,8 @@
 from jax import Array
 
 from dmnl_jax.agents.registry import built_in
-from dmnl_jax.arrays.axes import jit_step
 from dmnl_jax.assortment.uniform import uniform
+from dmnl_jax.estimators.observing import jit_select
 from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context, Problem
 from dmnl_jax.pytrees import pytree
@@ -24,7 +24,7 @@ class Random:
         """The problem is all its state."""
         return problem
 
-    @jit_step
+    @jit_select
     def select(self, key: Array, state: Problem, context: Context) -> Assortment:
         """Sₜ, `[K]`."""
         return uniform(key, context, state.assortment_size, state.category_cap)

@@ -8,12 +8,12 @@ from jax import Array
 from dmnl_jax.agents.random import Random
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import jit_step
 from dmnl_jax.assortment.bonuses import greedy_with_bonus, marginal_diversity
 from dmnl_jax.assortment.lists import best_list
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, UNIT_INTERVAL, Real
 from dmnl_jax.estimators.adaptive import AdaptiveEstimator, AdaptiveState
+from dmnl_jax.estimators.observing import jit_select
 from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context
 from dmnl_jax.pytrees import evolve, pytree
@@ -40,7 +40,7 @@ class EpsilonGreedy(AdaptiveEstimator):
         """What it says of itself."""
         return replace(super().traits, uses_best_list=True, explores_by_schedule=True)
 
-    @jit_step
+    @jit_select
     def select(self, key: Array, state: AdaptiveState, context: Context) -> Assortment:
         """Sₜ, `[K]`."""
         return self._decide(key, state, context)[0]
@@ -107,7 +107,7 @@ class MMR(_Reranker):
     _: KW_ONLY
     relevance: Real = settings.real(0.7, UNIT_INTERVAL)
 
-    @jit_step
+    @jit_select
     def select(self, key: Array, state: AdaptiveState, context: Context) -> Assortment:
         """Sₜ, `[K]`: each next item has the largest a·uᵢ - (1 - a)·maxⱼ sᵢⱼ."""
         u, a = self._relevance(state, context), self.relevance
@@ -132,7 +132,7 @@ class DPP(_Reranker):
     relevance: Real = settings.real(1.0, NON_NEGATIVE)
     ridge: Real = settings.real(1.0, RIDGE)
 
-    @jit_step
+    @jit_select
     def select(self, key: Array, state: AdaptiveState, context: Context) -> Assortment:
         """Sₜ, `[K]`: each next item most raises log det L, where Lᵢⱼ = qᵢ·(s + ridge·I)ᵢⱼ·qⱼ."""
         volume = LogDeterminant(self.ridge, similarity=self._kind(state, context), normalize=False)

@@ -7,11 +7,10 @@ from jax import Array
 from dmnl_jax.agents.ofu import MirrorDescentAgent
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.arrays import draws, linalg
-from dmnl_jax.arrays.axes import jit_step
 from dmnl_jax.assortment.lists import best_list
 from dmnl_jax.choice import linear
 from dmnl_jax.estimators.mirror_descent import MirrorDescentState
-from dmnl_jax.estimators.observing import check_context, with_constant
+from dmnl_jax.estimators.observing import check_context, jit_select, with_constant
 from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.problem import Assortment, Context
 from dmnl_jax.pytrees import pytree
@@ -30,7 +29,7 @@ class TSDMNL(MirrorDescentAgent):
         """What it says of itself."""
         return replace(super().traits, uses_best_list=True)
 
-    @jit_step
+    @jit_select
     def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
         """Sₜ, `[K]`, best item first: the best for one draw of [θ, λ] from N(wₜ, α²H⁻¹)."""
         check_context(state.problem, context)

@@ -273,7 +273,11 @@ def _chunk_lengths(length: int) -> list[int]:
 
 @jit
 def argmax(scores: Array) -> tuple[Array, Array]:
-    """The first index of the largest score, or -1 if all are -inf; and that score."""
+    """The first index of the largest score, or -1 if all are -inf; and that score.
+
+    Neither has a derivative here. For a maximum that has one, use `largest`.
+    """
+    scores = lax.stop_gradient(scores)
 
     def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
         wins = b[0] > a[0]

@@ -49,6 +49,11 @@ def form_for(platform: str, quick: bool = False, accelerator: Form = Form.ACCELE
     return accelerator if platform != "cpu" else Form.QUICK if quick else Form.CPU
 
 
+def is_users_program() -> bool:
+    """Whether what is being traced is part of a user's own program, and not of one of ours."""
+    return in_form.value is None
+
+
 def is_wide() -> bool:
     """Whether what is being traced is known to be for an accelerator."""
     return in_form.value is not None and bool(in_form.value.is_wide)
@@ -143,16 +148,10 @@ def if_any(conditions: Array, compute: Callable[[], T], unchanged: T) -> T:
 
 
 def when(condition: Array, step: Callable[[T], T], state: T) -> T:
-    """`step(state)` if the scalar `condition` holds, and otherwise `state`.
-
-    On a CPU it is a loop of one pass or none. Unlike a branch, that never copies a large state.
-    """
+    """`step(state)` if the scalar `condition` holds, and otherwise `state`."""
     if is_wide():
         return where(condition, lambda: step(state), state)
-    last: T = loops.while_loop(
-        lambda carry: carry[0], lambda carry: (jnp.bool_(False), step(carry[1])), (condition, state)
-    )[1]
-    return last
+    return loops.when(condition, step, state)
 
 
 def sum_of_rows(terms: Callable[[Any], T], table: Any, used: Array, block: int) -> T:

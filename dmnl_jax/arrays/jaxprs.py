@@ -13,7 +13,7 @@ from jax.extend import core
 
 from dmnl_jax.pytrees import is_key
 
-_VIEWS = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "iota")
+_VIEWS = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "iota", "stop_gradient")
 _LOOK_UPS = ("gather", "slice", "dynamic_slice", "dynamic_update_slice")
 
 

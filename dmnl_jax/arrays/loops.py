@@ -3,6 +3,7 @@
 There a carry must vary over the mesh from the start as it will later, and a constant does not.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -10,6 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.extend import core
+
+from dmnl_jax.configuration.jax_settings import jit_is_off
 
 T = TypeVar("T")
 
@@ -35,6 +39,11 @@ def varying_as(tree: T, *models: Any) -> T:
     return found
 
 
+def varying_with(tree: T, inputs: Any) -> T:
+    """`tree`, varying over every mesh axis that any of the `inputs` does."""
+    return varying_as(tree, jax.tree.map(lambda _: inputs, tree)) if _is_sharded() else tree
+
+
 def _steady(step: Callable[[T], T], start: T) -> T:
     while _is_sharded():
         before, start = start, varying_as(start, step(start))
@@ -49,17 +58,62 @@ def scan(
     def first_step(carry: T) -> T:
         return step(carry, jax.tree.map(lambda row: row[0], rows))[0]
 
-    return lax.scan(step, _steady(first_step, start), rows, **options)
+    def widening(carry: T, row: Any) -> tuple[T, Any]:
+        after, output = step(carry, row)
+        return varying_as(after, carry), output
+
+    return lax.scan(widening, _steady(first_step, start), rows, **options)
 
 
 def fori_loop(count: Any, step: Callable[[Array, T], T], start: T) -> T:
     first = np.int32(0)  # Not traced, so that a known count gives a loop of known length.
-    last: T = lax.fori_loop(first, count, step, _steady(lambda x: step(jnp.int32(0), x), start))
+    start = _steady(lambda x: step(jnp.int32(0), x), start)
+    last: T = lax.fori_loop(first, count, lambda n, x: varying_as(step(n, x), x), start)
     return last
 
 
 def while_loop(goes_on: Callable[[T], Array], step: Callable[[T], T], start: T) -> T:
-    return lax.while_loop(goes_on, step, _steady(step, start))
+    return lax.while_loop(goes_on, lambda x: varying_as(step(x), x), _steady(step, start))
+
+
+def when(condition: Array, step: Callable[[T], T], state: T) -> T:
+    """`step(state)` if the scalar `condition` holds, and otherwise `state`.
+
+    It is a loop of one pass or none. Unlike a branch, that never copies a large state, and stays
+    idle under `vmap` if no run needs it. Its derivative is a branch's, since a loop has none.
+    """
+    if jit_is_off():
+        return _once_if(condition, step, state)
+    state = _steady(step, state)
+    traced, shapes = jax.make_jaxpr(step, return_shape=True)(state)
+
+    def open_step(captured: list[Array], state: T) -> T:
+        flat = core.jaxpr_as_fun(core.ClosedJaxpr(traced.jaxpr, captured))
+        after: T = jax.tree.unflatten(jax.tree.structure(shapes), flat(*jax.tree.leaves(state)))
+        return varying_as(after, state)
+
+    # JAX allows no custom derivative around a callback or a reference.
+    once = _once_as_a_branch.fun if traced.effects else _once_as_a_branch
+    last: T = once(open_step, condition, list(traced.consts), state)
+    return last
+
+
+def _once_if(condition: Array, step: Callable[[T], T], state: T) -> T:
+    start = (condition, state)
+    return while_loop(lambda x: x[0], lambda x: (jnp.bool_(False), step(x[1])), start)[1]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _once_as_a_branch(step: Any, condition: Array, captured: list[Array], state: Any) -> Any:
+    return _once_if(condition, functools.partial(step, captured), state)
+
+
+@_once_as_a_branch.defjvp
+def _derivative_of_branch(step: Any, primals: Any, tangents: Any) -> Any:
+    def branch(captured: list[Array], state: Any) -> Any:
+        return lax.cond(primals[0], step, lambda _, same: same, captured, state)
+
+    return jax.jvp(branch, tuple(primals[1:]), tuple(tangents[1:]))
 
 
 def cond(condition: Array, compute: Callable[[], T], otherwise: T) -> T:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dmnl_jax import choice, users
+from dmnl_jax.arrays import loops
 from dmnl_jax.arrays.axes import jit_step, running_total, take
 from dmnl_jax.assortment import exact
 from dmnl_jax.assortment.exhaustive import MAX_ASSORTMENTS, Family, exhaustive, exhaustive_on
@@ -15,12 +16,13 @@ from dmnl_jax.assortment.greedy import greedy, greedy_on
 from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.assortment.ranking import best_first
 from dmnl_jax.configuration.settings import Real
-from dmnl_jax.diversity import score
+from dmnl_jax.diversity import may_fall, score
 from dmnl_jax.errors import ResultWarning
 from dmnl_jax.problem import Assortment, Context, Problem, runs_in
-from dmnl_jax.pytrees import pytree
+from dmnl_jax.pytrees import evolve, pytree
 from dmnl_jax.users import NestedLogit, Users
 
+_AFFORDABLE_ASSORTMENTS = 20_000
 _MAX_WITH_SMALLER_SETS = 10 * MAX_ASSORTMENTS
 
 
@@ -35,7 +37,8 @@ class Demand:
         diversity_weight: λ.
         position_decay: δ, or None for 0.
         users: the choice model, or None for DMNL.
-        monotone: whether it is known that one more item never lowers λ·g.
+        monotone: whether it is known that one more item never lowers λ·g. None if that rests on
+            traced values, and so is found out for each run as it is played.
     """
 
     utilities: Float[Array, "N *runs"]
@@ -44,7 +47,7 @@ class Demand:
     diversity_weight: Real
     position_decay: Real | None = None
     users: Users | None = None
-    monotone: bool = False
+    monotone: bool | None = dataclasses.field(default=False, metadata={"static": True})
 
     def outcome(self, assortment: Assortment) -> tuple[Array, Array, Array]:
         """The choice probabilities `[K, *runs]`, the expected reward and g of `assortment`."""
@@ -70,7 +73,12 @@ class Demand:
         if self.users is not None:
             nested = type(self.users) is NestedLogit
             return nested and equal_revenues and self.position_decay is None
-        return self.position_decay is None or (equal_revenues and self._cannot_fall)
+        may_be_monotone = self._cannot_fall or self.monotone is None
+        return self.position_decay is None or (equal_revenues and may_be_monotone)
+
+    @property
+    def is_cheap_to_enumerate(self) -> bool:
+        return self.family.count <= _AFFORDABLE_ASSORTMENTS
 
     @property
     def needs_dynamic_programming(self) -> bool:
@@ -106,7 +114,7 @@ class Demand:
 
     @property
     def _cannot_fall(self) -> bool:
-        return self.monotone or self.problem.diversity is None
+        return bool(self.monotone) or self.problem.diversity is None
 
     @property
     def _is_plain(self) -> bool:
@@ -119,6 +127,8 @@ class Demand:
     @functools.partial(jit_step, static_argnums=1)
     def search(self, method: str) -> Assortment:
         """The assortment found by `method`: "exact", "enumeration" or "greedy"."""
+        if self.monotone is None:
+            return self._search_as_each_run_needs(method)
         if method == "exact":
             return self._by_exact_rule()
         context, problem = self.context, self.problem
@@ -131,6 +141,25 @@ class Demand:
             return exhaustive(objective, self._enumerated(), context, problem)
         best = exhaustive_on(self._reward, self._enumerated(), context, problem.category_cap)
         return self._arranged(best)
+
+    def _search_as_each_run_needs(self, method: str) -> Assortment:
+        """The search for a monotone λ·g; and only if some run's may fall, the general one."""
+        general, problem = evolve(self, monotone=False), self.problem
+        if problem.diversity is None or self.users is not None:  # The two are the same.
+            return general.search(method)
+        runs = runs_in(self.context)
+        falls = may_fall(problem.diversity, self.diversity_weight, problem.assortment_size, runs)
+
+        def corrected(if_monotone: Assortment) -> Assortment:
+            if method != "exact" or general.has_exact_rule:
+                found = general.search(method)
+            elif general.is_cheap_to_enumerate:
+                found = general.search("enumeration")
+            else:  # The run fails, since a greedy set would pass for the exact one.
+                found = jnp.full_like(if_monotone, exact.UNSETTLED)
+            return jnp.where(falls, found, if_monotone)
+
+        return loops.when(falls.any(), corrected, evolve(self, monotone=True).search(method))
 
     def _by_exact_rule(self) -> Assortment:
         assert self.has_exact_rule

@@ -19,7 +19,7 @@ from dmnl_jax.pytrees import evolve
 _LARGEST_EXPONENT = 40.0
 _NEARLY = 0.999
 _MOST_STEPS = 100_000
-_UNSETTLED = -2
+UNSETTLED = -2
 
 
 def applies_to(diversity: Diversity | None) -> bool:
@@ -28,8 +28,8 @@ def applies_to(diversity: Diversity | None) -> bool:
 
 
 def is_settled(assortment: Assortment) -> Array:
-    """False where a search for the most revenue ran out of steps, and so gave no assortment."""
-    return assortment[0] != _UNSETTLED
+    """False where a search gave no assortment, as when one for revenue ran out of steps."""
+    return assortment[0] != UNSETTLED
 
 
 def gains_of(problem: Problem, weight: Real, runs: tuple[int, ...]) -> Float[Array, "K *runs"]:
@@ -161,4 +161,4 @@ def _most_revenue(
     best, _, rising = backends.search(
         improve, start, lambda search: search[2], usual=usual, most=_MOST_STEPS
     )
-    return jnp.where(rising, _UNSETTLED, best)
+    return jnp.where(rising, UNSETTLED, best)

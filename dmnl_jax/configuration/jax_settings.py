@@ -7,6 +7,8 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from dmnl_jax.configuration.sharding import explicit_mesh_of, with_automatic_axes
+
 F = TypeVar("F", bound=Callable[..., Any])
 Snapshot = tuple[tuple[str, Any], ...]
 
@@ -43,6 +45,21 @@ def applied(snapshot: Snapshot) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def on_its_own(device: Any) -> Iterator[None]:
+    """For one of our compiled programs on `device`, whatever the caller has set for all threads.
+
+    Such a program reports a failed run itself. Its NaN also stands for "not known".
+    """
+    with (
+        jax.default_device(device),
+        jax.set_mesh(None),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+    ):
+        yield
+
+
 def default_devices() -> list[Any]:
     """The device or platform of `jax.default_device`, and otherwise all of JAX's."""
     chosen = jax.default_device.value
@@ -61,12 +78,16 @@ def leniently() -> Iterator[None]:
 
 
 def lenient(function: F) -> F:
-    """`function`, run `leniently`."""
+    """`function`, run `leniently`, and with no explicit sharding."""
     if getattr(function, "is_lenient", False):
         return function
 
     @functools.wraps(function)
     def lifting(*args: Any, **kwargs: Any) -> Any:
+        mesh = explicit_mesh_of((args, kwargs))
+        if mesh is not None:
+            with leniently():
+                return with_automatic_axes(function, mesh)(*args, **kwargs)
         if not _strict():
             return function(*args, **kwargs)
         with leniently():

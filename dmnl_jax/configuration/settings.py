@@ -2,14 +2,16 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, Literal, TypeAlias
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
 from dmnl_jax.errors import InputError
+from dmnl_jax.pytrees import NotGiven
 
 Real: TypeAlias = float | jax.Array | NDArray[Any]
 Auto: TypeAlias = Literal["auto"]
@@ -23,7 +25,7 @@ class Range:
     """The finite numbers that pass `test`."""
 
     words: str
-    test: Callable[[NDArray[Any]], Any]
+    test: Callable[[Any], Any]
 
     def check(self, name: str, value: Any, alternatives: str = "") -> None:
         """Raise unless every number in `value` is allowed. Traced values cannot be read."""
@@ -36,6 +38,16 @@ class Range:
                 return
             value = array[~allowed].flat[0].item()
         raise InputError(f"{name} must be {self.words}{alternatives}, not {value!r}.")
+
+    def checked(self, name: str, value: Any, alternatives: str = "") -> Any:
+        """`value`, after `check`. A traced one cannot raise, so what is not allowed turns NaN."""
+        if not is_traced(value):
+            self.check(name, value, alternatives)
+            return value
+        array = jnp.asarray(value)
+        if not jnp.issubdtype(array.dtype, jnp.floating):
+            array = array.astype(float)
+        return nan_unless(jnp.isfinite(array) & self.test(array), array)
 
 
 FINITE = Range("finite", lambda x: True)
@@ -50,6 +62,32 @@ WHOLE = Range("a whole number from 0 to 2³¹ - 1", lambda x: (x >= 0) & (x < 2*
 def is_traced(tree: Any) -> bool:
     """Whether any leaf is being traced by `jit`, `vmap` or another transformation."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def nan_unless(is_allowed: Any, value: Any) -> jax.Array:
+    """`value`, marked as refused where it is not allowed."""
+    return jnp.where(is_allowed, value, jnp.nan)
+
+
+def has_refused_setting(tree: Any) -> jax.Array:
+    """For each run, whether a setting in `tree` came from a traced value that is not allowed."""
+    is_refused = jnp.asarray(False)
+    for setting in _array_settings(tree):
+        is_refused |= jnp.isnan(setting)
+    return is_refused
+
+
+def _array_settings(tree: Any) -> Iterator[Any]:
+    """The values of the fields declared with `real`, where they are arrays."""
+    for node in jax.tree.leaves(tree, is_leaf=dataclasses.is_dataclass):
+        if isinstance(node, type) or not dataclasses.is_dataclass(node):
+            continue
+        for field in dataclasses.fields(node):
+            value = getattr(node, field.name, None)
+            if field.metadata.get("real") and isinstance(value, jax.Array | np.ndarray):
+                yield value
+            else:
+                yield from _array_settings(value)
 
 
 def check_size(name: str, value: Any, least: int = 1) -> int:
@@ -77,7 +115,9 @@ def real(
             return value
         if schedule and callable(value):
             return value
-        allowed.check(name, value, alternatives)
+        if isinstance(value, NotGiven) and isinstance(default, NotGiven):
+            return value
+        value = allowed.checked(name, value, alternatives)
         if isinstance(value, jax.Array):
             return value
         return float(value) if np.ndim(value) == 0 else np.asarray(value, float)

@@ -1,6 +1,7 @@
 """An environment that offers items from a table."""
 
 from dataclasses import KW_ONLY
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,13 +11,18 @@ from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import batched, take
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.fields import Labels
-from dmnl_jax.configuration.settings import FINITE
+from dmnl_jax.configuration.jax_settings import lenient
+from dmnl_jax.configuration.settings import FINITE, NON_NEGATIVE, Range, is_traced, nan_unless
 from dmnl_jax.environments.hidden import ItemQuality
 from dmnl_jax.environments.protocol import Truth
 from dmnl_jax.environments.shared_settings import SharedSettings
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import Context, Problem, columns_of
 from dmnl_jax.pytrees import evolve, pytree
+
+
+class _FromTastes(int):
+    """A number of users that `tastes` gave, so that other tastes may give another."""
 
 
 @batched
@@ -50,6 +56,13 @@ class Catalog(SharedSettings):
     qualities: Float[Array, "items *runs"] | None = None
     tastes: Float[Array, "users d *runs"] | None = None
 
+    def __post_init__(self) -> None:
+        for name in ("visitors", "versions", "qualities", "tastes"):
+            if (table := getattr(self, name)) is not None:
+                object.__setattr__(self, name, _as_array(table))
+        if self.tastes is not None and isinstance(self.num_users, _FromTastes):
+            object.__setattr__(self, "num_users", None)
+
     def _check(self) -> None:
         if not isinstance(self.items, Context):
             raise InputError("items must be a Context(features, categories) of the whole table.")
@@ -57,68 +70,83 @@ class Catalog(SharedSettings):
             raise InputError("A catalog numbers its items itself, if it is given their qualities.")
         if self.items.user_id is not None or self.items.user_features is not None:
             raise InputError("A catalog draws its own users: set user_dim, num_users or tastes.")
-        size, dim = self.items.features.shape[:2]
+        dim = self.items.features.shape[1]
         self._check_tastes(dim)
         self._check_shared(dim)
         if self.relevance_norm is not None and not self.rescale:
             raise InputError("relevance_norm scales θ*, so it needs rescale=True.")
-        self._check_tables(size)
+        self._check_shapes()
         if self.num_items > (count := self._count):
             raise InputError(
                 f"num_items must be at most the catalog's {count} items, not {self.num_items}."
             )
-        FINITE.check("The catalog's features", self.items.features)
-        if self.items.embeddings is not None:
-            FINITE.check("The catalog's embeddings", self.items.embeddings)
-        FINITE.check("relevance_weights", self.relevance_weights)
-        if settings.is_traced(self):
-            return
-        theta = np.asarray(self.relevance_weights, float)
-        object.__setattr__(self, "relevance_weights", theta)
-        if theta.shape != (dim,):
-            raise InputError(f"relevance_weights must have shape ({dim},), not {theta.shape}.")
-        if self.rescale and not theta.any():
-            raise InputError("relevance_weights are all 0, and cannot be rescaled.")
-        length = np.sqrt(theta @ theta + np.square(self.diversity_weight))
-        if not self.rescale and np.any(length > self.norm_bound * (1 + 1e-6)):
-            raise InputError(
-                f"norm_bound must be at least ‖w*‖ = {length.max():.4g}, not {self.norm_bound}."
-            )
+        self._check_values()
+        self._check_relevance_weights(dim)
 
     def _check_tastes(self, dim: int) -> None:
         if self.tastes is None:
             return
-        if not settings.is_traced(self.tastes):
-            object.__setattr__(self, "tastes", np.asarray(self.tastes))
-        FINITE.check("tastes", self.tastes)
         if (shape := self.tastes.shape)[1:] != (dim,) or self.num_users not in (None, shape[0]):
             raise InputError(
                 f"tastes must have shape [{self.num_users or 'users'}, {dim}], not {shape}."
             )
-        object.__setattr__(self, "num_users", shape[0])
+        if self.num_users is None:
+            object.__setattr__(self, "num_users", _FromTastes(shape[0]))
 
-    def _check_tables(self, size: int) -> None:
-        for name in ("visitors", "versions", "qualities"):
-            if (table := getattr(self, name)) is not None and not settings.is_traced(table):
-                object.__setattr__(self, name, np.asarray(table))
-        if self.visitors is not None:
-            FINITE.check("visitors", self.visitors)
-            if self.visitors.shape[1:] != (self.visitor_dim,):
-                raise InputError(
-                    f"visitors must have visitor_dim = {self.visitor_dim} columns, not the shape "
-                    f"{self.visitors.shape}."
-                )
-        if self.versions is not None:
-            if self.versions.ndim != 2 or self.versions.dtype.kind not in "iu":
-                raise InputError("versions must be whole numbers, with a row for each item.")
-            rows = settings.Range(f"rows of items, below {size}", lambda x: (x >= 0) & (x < size))
-            rows.check("versions", self.versions)
-        if self.qualities is not None:
-            FINITE.check("qualities", self.qualities)
-            if self.qualities.shape != (self._count,):
-                raise InputError(
-                    f"qualities must have shape ({self._count},), not {self.qualities.shape}."
-                )
+    def _check_shapes(self) -> None:
+        if self.visitors is not None and self.visitors.shape[1:] != (self.visitor_dim,):
+            raise InputError(
+                f"visitors must have visitor_dim = {self.visitor_dim} columns, not the shape "
+                f"{self.visitors.shape}."
+            )
+        if (rows := self.versions) is not None and (rows.ndim != 2 or rows.dtype.kind not in "iu"):
+            raise InputError("versions must be whole numbers, with a row for each item.")
+        if self.qualities is not None and self.qualities.shape != (self._count,):
+            raise InputError(
+                f"qualities must have shape ({self._count},), not {self.qualities.shape}."
+            )
+
+    def _check_values(self) -> None:
+        size = len(self.items.features)
+        rows = Range(f"rows of items, below {size}", lambda x: (x >= 0) & (x < size))
+        tables = [
+            ("The catalog's features", self.items.features, FINITE),
+            ("The catalog's embeddings", self.items.embeddings, FINITE),
+            ("The catalog's revenues", self.items.revenues, NON_NEGATIVE),
+            ("relevance_weights", self.relevance_weights, FINITE),
+            ("visitors", self.visitors, FINITE),
+            ("versions", self.versions, rows),
+            ("qualities", self.qualities, FINITE),
+            ("tastes", self.tastes, FINITE),
+        ]
+        for name, table, allowed in tables:
+            if table is not None and is_traced(checked := allowed.checked(name, table)):
+                self._refuse_unless(~jnp.isnan(checked).any())
+
+    @lenient
+    def _check_relevance_weights(self, dim: int) -> None:
+        theta = _as_array(self.relevance_weights).astype(float)
+        object.__setattr__(self, "relevance_weights", theta)
+        if theta.shape != (dim,):
+            raise InputError(f"relevance_weights must have shape ({dim},), not {theta.shape}.")
+        if self.rescale:
+            if is_traced(theta):
+                self._refuse_unless(theta.any())
+            elif not theta.any():
+                raise InputError("relevance_weights are all 0, and cannot be rescaled.")
+            return
+        length = (theta @ theta + self.diversity_weight**2) ** 0.5
+        is_within = length <= self.norm_bound * (1 + 1e-6)
+        if is_traced(is_within):
+            self._refuse_unless(is_within)
+        elif not np.all(is_within):
+            raise InputError(
+                f"norm_bound must be at least ‖w*‖ = {length.max():.4g}, not {self.norm_bound}."
+            )
+
+    def _refuse_unless(self, is_allowed: Array) -> None:
+        """A traced value cannot raise, so a setting takes the mark that fails its runs."""
+        object.__setattr__(self, "base_utility", nan_unless(is_allowed, self.base_utility))
 
     @property
     def _count(self) -> int:
@@ -155,3 +183,7 @@ class Catalog(SharedSettings):
         count, each, *runs = versions.shape
         cells = ids * each + draws.integers(key, 2, (self.num_items,), each)
         return take(versions.reshape(count * each, *runs), cells)
+
+
+def _as_array(table: Any) -> Any:
+    return jnp.asarray(table) if is_traced(table) else np.asarray(table)

@@ -63,7 +63,7 @@ class LowerBound:
         if not isinstance(self.epsilon, str):
             limit = self.dim**-1.5
             allowed = settings.Range(f"at most dim^(-3/2) = {limit:.4g}", lambda x: x <= limit)
-            allowed.check("epsilon", self.epsilon)
+            object.__setattr__(self, "epsilon", allowed.checked("epsilon", self.epsilon))
 
     @property
     def problem(self) -> Problem:

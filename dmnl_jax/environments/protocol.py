@@ -220,7 +220,9 @@ def truth_at(drawn: Any, round: Array) -> Any:
     return drawn if as_truth(drawn).change is None else drawn.at(round)
 
 
-def demand_in(problem: Problem, truth: Truth, context: Context, monotone: bool = False) -> Demand:
+def demand_in(
+    problem: Problem, truth: Truth, context: Context, monotone: bool | None = False
+) -> Demand:
     if (truth := as_truth(truth)).change is not None:
         raise InputError("These weights change from round to round: pass truth.at(round).")
     if jnp.shape(truth.weights)[:1] != ((dim := context.features.shape[1]) + 1,):

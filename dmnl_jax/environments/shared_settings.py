@@ -12,6 +12,7 @@ from dmnl_jax import users
 from dmnl_jax.arrays import draws, linalg, loops
 from dmnl_jax.arrays.axes import positions
 from dmnl_jax.configuration import settings
+from dmnl_jax.configuration.jax_settings import lenient
 from dmnl_jax.configuration.settings import (
     FINITE,
     NON_NEGATIVE,
@@ -24,6 +25,7 @@ from dmnl_jax.configuration.settings import (
 from dmnl_jax.diversity import (
     ExponentialDecay,
     ReadsLevels,
+    counts_categories,
     is_monotone,
     knows_largest_score,
     largest_score,
@@ -72,6 +74,9 @@ class SharedSettings:
     diversity_spread: Real | None = settings.real(None, NON_NEGATIVE, also=(None,))
     feature_share: Real = settings.real(0.5, UNIT_INTERVAL)
     activity_skew: Real = settings.real(0.7, _SKEW)
+    # Under position decay the optimum's rule depends on λ's sign, which `jit` would hide.
+    _static_attributes = ("_gain_may_fall",)
+    _gain_may_fall = False
 
     def react(self, key: Array, truth: Truth, turn: Turn) -> Truth:
         """The next round's truth. With `loyalty`, its base utility is b - κ·(1 - ḡ)."""
@@ -87,13 +92,8 @@ class SharedSettings:
 
     def _check_shared(self, dim: int) -> None:
         check_room(self.assortment_size, self.num_items)
-        weight, bound = self.diversity_weight, self.norm_bound
-        balanced = self.relevance_norm is None and not is_traced((weight, bound))
-        if balanced and np.any(np.abs(weight) > bound):
-            raise InputError(
-                f"diversity_weight must be within ±norm_bound ({bound}), not {weight}. "
-                "Raise norm_bound, or set relevance_norm."
-            )
+        if self.relevance_norm is None:
+            self._check_weight_within_bound()
         if self.visitor_dim > dim:
             raise InputError(
                 f"visitor_dim is part of the {dim} features, so it cannot be {self.visitor_dim}."
@@ -118,6 +118,21 @@ class SharedSettings:
                 "loyalty follows g over its largest value, so it needs a diversity function that "
                 "counts categories or has a method largest_value(offer)."
             )
+        if self.position_decay is not None and counts_categories(self._true_diversity):
+            object.__setattr__(self, "_gain_may_fall", known_monotone(self) is False)
+
+    @lenient
+    def _check_weight_within_bound(self) -> None:
+        weight, bound = self.diversity_weight, self.norm_bound
+        if is_traced((weight, bound)):
+            name = "diversity_weight" if is_traced(weight) else "norm_bound"
+            is_within = jnp.abs(weight) <= bound
+            object.__setattr__(self, name, settings.nan_unless(is_within, getattr(self, name)))
+        elif np.any(np.abs(weight) > bound):
+            raise InputError(
+                f"diversity_weight must be within ±norm_bound ({bound}), not {weight}. "
+                "Raise norm_bound, or set relevance_norm."
+            )
 
     @property
     def _true_diversity(self) -> Any:
@@ -128,12 +143,10 @@ class SharedSettings:
         return bool(self.user_dim or self.num_users)
 
     def _problem(self, dim: int, num_ids: int | None = None) -> Problem:
-        return Problem(
+        sizes = Problem(
             dim=dim,
             assortment_size=self.assortment_size,
             diversity=self.diversity,
-            outside_weight=self.outside_weight,
-            norm_bound=self.norm_bound,
             category_cap=self.category_cap,
             feedback_delay=self.feedback_delay,
             feedback_batch=self.feedback_batch,
@@ -141,6 +154,8 @@ class SharedSettings:
             user_dim=self.user_dim,
             num_users=self.num_users,
         )
+        # These two have been checked already.
+        return evolve(sizes, outside_weight=self.outside_weight, norm_bound=self.norm_bound)
 
     def _stretch(self, direction: Array) -> Real:
         """What makes θ* of `direction`. By default ‖θ*‖ + |λ*| is the norm bound."""
@@ -253,13 +268,14 @@ def spare_keys(key: Array, count: int) -> Array:
     return draws.round_keys(key, np.uint32(2**32 - 1), count)
 
 
-def known_monotone(environment: Any) -> bool:
-    """Whether the settings show, before any run, that one more item never lowers λ*·g."""
+def known_monotone(environment: Any) -> bool | None:
+    """`is_monotone`, as far as the settings show it before any run."""
     if not is_built_in(environment) or not isinstance(environment, SharedSettings):
         return is_built_in(environment)
+    if environment._gain_may_fall or environment.diversity_spread is not None:
+        return False
     g, weight = environment._true_diversity, environment.diversity_weight
-    has_one_weight = environment.diversity_spread is None
-    return has_one_weight and is_monotone(g, weight, environment.assortment_size)
+    return is_monotone(g, weight, environment.assortment_size)
 
 
 def true_norms(environment: SharedSettings) -> tuple[Real, Real, Real]:

@@ -3,13 +3,15 @@
 import functools
 from typing import Any, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dmnl_jax.arrays import backends
 from dmnl_jax.arrays.axes import F, jit_step, positions
 from dmnl_jax.choice import BASE_RATE_PRECISION, Observation
-from dmnl_jax.configuration.settings import Real, is_traced
+from dmnl_jax.configuration.settings import Real, has_refused_setting, is_traced, nan_unless
 from dmnl_jax.diversity import score
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import (
@@ -23,6 +25,9 @@ from dmnl_jax.problem import (
     check_user,
     runs_in,
 )
+from dmnl_jax.pytrees import evolve
+
+_NO_SUCH_ITEM = -2
 
 
 def check_context(problem: Problem, context: Context) -> None:
@@ -32,9 +37,39 @@ def check_context(problem: Problem, context: Context) -> None:
         )
 
 
+def jit_select(select: F) -> F:
+    """`jit` for an agent's `select`. With a refused setting, its offer is one that `step` fails."""
+
+    @functools.wraps(select)
+    def marked(self: Any, key: Array, state: Any, context: Context) -> Any:
+        assortment = select(self, key, state, context)
+        if not backends.is_users_program():  # Ours look at the settings once, before round 1.
+            return assortment
+        return jnp.where(has_refused_setting((self, state)), _NO_SUCH_ITEM, assortment)
+
+    return cast(F, jit_step(marked))
+
+
 def jit_update(update: F) -> F:
-    """`jit` for an agent's `update`, with its offer and choice checked where they can be read."""
-    compiled = jit_step(update)
+    """`jit` for an agent's `update`, with its offer and choice checked where they can be read.
+
+    With a refused setting, the weights that it returns are NaN.
+    """
+
+    @functools.wraps(update)
+    def marked(self: Any, state: Any, context: Context, assortment: Any, choice: Any) -> Any:
+        after = update(self, state, context, assortment, choice)
+        if not backends.is_users_program():
+            return after
+        is_sound, most_axes = ~has_refused_setting((self, state)), 1 + len(runs_in(context))
+        vectors = {
+            name: nan_unless(is_sound, x)
+            for name, x in vars(after).items()
+            if isinstance(x, jax.Array) and x.dtype.name.startswith("float") and x.ndim <= most_axes
+        }
+        return evolve(after, **vectors)
+
+    compiled = jit_step(marked)
 
     @functools.wraps(update)
     def checked(self: Any, state: Any, context: Context, assortment: Any, choice: Any) -> Any:

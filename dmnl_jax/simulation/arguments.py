@@ -1,7 +1,7 @@
 """Checks of what the entry points are given."""
 
 import warnings
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,8 +13,6 @@ from dmnl_jax.environments.protocol import warn_of_uncalled_methods
 from dmnl_jax.errors import InputError, ResultWarning
 from dmnl_jax.pytrees import is_key
 from dmnl_jax.simulation import memory
-
-T = TypeVar("T")
 
 MAX_HORIZON = 10**9
 RUN_BYTES = 200  # to plan a run and hold its last results
@@ -54,11 +52,13 @@ def check_horizon(horizon: Any) -> int:
 
 def check_seeds(seeds: Any) -> Any:
     """The seeds as an array of uint32."""
-    if isinstance(seeds, jax.Array):
+    if isinstance(seeds, jax.Array | np.ndarray):
         _check_not_a_key(seeds)
     if is_traced(seeds):
-        if jnp.ndim(seeds) != 1:
+        if (seeds := jnp.asarray(seeds)).ndim != 1:
             raise InputError("Traced seeds must be a vector. For one seed, pass seed[None].")
+        if not jnp.issubdtype(seeds.dtype, jnp.integer):
+            raise InputError(f"seeds must be whole numbers, not {seeds.dtype}.")
         return seeds.astype(jnp.uint32)
     if isinstance(seeds, range):
         _check_count(max(0, (seeds.stop - seeds.start) // seeds.step))
@@ -94,7 +94,7 @@ def check_seed(seed: Any) -> Any:
     return check_seeds(seed[None] if isinstance(seed, jax.Array) else [seed])
 
 
-def _check_not_a_key(seeds: jax.Array) -> None:
+def _check_not_a_key(seeds: Any) -> None:
     advice = "Each run makes its own keys: pass a count, or a list of whole numbers such as [42]."
     looks_like_one = seeds.dtype == np.uint32 and seeds.shape[-1:] == (2,)
     if is_key(seeds) or (looks_like_one and seeds.ndim > 1):
@@ -106,23 +106,3 @@ def _check_not_a_key(seeds: jax.Array) -> None:
             ResultWarning,
             stacklevel=4,
         )
-
-
-@jax.custom_jvp
-def _without_gradient(tree: Any) -> Any:
-    return tree
-
-
-@_without_gradient.defjvp
-def _refuse_gradient(primals: Any, tangents: Any) -> Any:
-    raise InputError(
-        "A simulation cannot be differentiated. Offers and choices are discrete, so the gradient "
-        "would miss most of a setting's effect. Compare a grid of settings on the same seeds, or "
-        "differentiate `update`, `log_likelihood` or `expected_reward`."
-    )
-
-
-def without_gradient(tree: T) -> T:
-    """`tree`, through which no derivative may be taken."""
-    same: T = _without_gradient(tree)
-    return same

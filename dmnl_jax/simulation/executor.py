@@ -29,7 +29,8 @@ Name = TypeVar("Name")
 
 SLICE_SECONDS = 0.5
 _LONGEST_WAIT = 2.0  # seconds, after which `capacity` may find that a cluster has grown or gone
-_BYTES_PER_SECOND = 4e7  # Each slice copies the carry, so a large one needs a longer slice.
+BYTES_PER_SECOND = 4e7  # A slice that copies or sends a large carry must be longer, to repay that.
+_LONGEST_SLICE = 5.0  # seconds
 
 _thread = threading.local()
 _device_turns = itertools.count()
@@ -78,7 +79,8 @@ JobGroup = Sequence[tuple[Job, Progress]]
 """Jobs that are played together: one, or staged ones with the same world and at the same round."""
 
 
-def _device_of_thread(devices: Sequence[Any]) -> Any:
+def _device_of_thread() -> Any:
+    devices = jax_settings.default_devices()
     if not hasattr(_thread, "turn"):
         _thread.turn = next(_device_turns)
     return devices[_thread.turn % len(devices)]
@@ -95,6 +97,7 @@ class _Playing:
     """A job under way on a device."""
 
     def __init__(self, job: Job, progress: Progress, device: Any) -> None:
+        job = dataclasses.replace(job, played=progress.round)
         self.job, self.device, self.program = job, device, job.playing(device)
         shapes, carry = self.program.carries, progress.carry
         if carry is None:
@@ -179,11 +182,11 @@ def _work_in_python(job: Job, progress: Progress, seconds: float, device: Any) -
     return Progress(runs.round, None, so_far, failures, 0.0, compile_seconds, unfinished)
 
 
-def work(group: JobGroup, seconds: float, devices: Sequence[Any] = ()) -> list[Progress]:
-    """Play on for about `seconds`, or to the end, on this thread's one of `devices`."""
+def work(group: JobGroup, seconds: float, device: Any = None) -> list[Progress]:
+    """Play on for about `seconds`, or to the end. By default each thread has its own device."""
     job, progress = group[0]
-    device = _device_of_thread(devices or jax_settings.default_devices())
-    with jax_settings.applied(job.settings), jax.default_device(device):
+    device = device or _device_of_thread()
+    with jax_settings.applied(job.settings), jax_settings.on_its_own(device):
         if job.preflight.in_python:
             with ONE_AT_A_TIME:
                 return [_work_in_python(job, progress, seconds, device)]
@@ -191,12 +194,12 @@ def work(group: JobGroup, seconds: float, devices: Sequence[Any] = ()) -> list[P
         players = [_Playing(*member, device) for member in group]
         staging = _Staging(job, device) if job.is_staged_on(device) else None
         compile_seconds = ((now := time.perf_counter()) - started) / len(group)
-        held = sum(size_in_bytes(player.program.carries) for player in players)
-        seconds = max(seconds, held / _BYTES_PER_SECOND)
+        copied = size_in_bytes([each.program.carries for each in players if each.program.in_place])
+        seconds = max(seconds, min(copied / BYTES_PER_SECOND, _LONGEST_SLICE))
         round, pace, deadline = progress.round, progress.rounds_per_second, now + seconds
         horizon, program = int(job.rounds[-1]), players[0].program
         while True:
-            # A call of fixed length costs the same however few of its rounds are used.
+            # An accelerator's calls end at the same rounds, wherever the slices fall.
             span = horizon if program.reach else max(2, int(pace * seconds))
             span = min(span, staging.program.reach or span) if staging else span
             stops, recorded = _next_stops(job.rounds, round, round + span, program)
@@ -212,22 +215,27 @@ def work(group: JobGroup, seconds: float, devices: Sequence[Any] = ()) -> list[P
 
 def play(
     groups: Iterable[tuple[Sequence[Name], JobGroup]],
-    submit: Callable[[JobGroup], "futures.Future[list[Progress]]"],
+    submit: Callable[[JobGroup, int], "futures.Future[list[Progress]]"],
     capacity: Callable[[], int],
 ) -> Generator[tuple[Name, Progress], None, None]:
-    """Keep `capacity()` groups under way, and yield each job's progress after every slice."""
+    """Keep `capacity()` groups under way, and yield each job's progress after every slice.
+
+    Each group keeps one slot to its end: the lowest number that no other group has.
+    """
     waiting = iter(groups)
-    running: dict[futures.Future[list[Progress]], tuple[Sequence[Name], list[Job]]] = {}
+    running: dict[futures.Future[list[Progress]], tuple[Sequence[Name], list[Job], int]] = {}
     try:
         while True:
             for names, group in itertools.islice(waiting, max(capacity() - len(running), 0)):
-                running[submit(group)] = names, [job for job, _ in group]
+                slot = min({*range(len(running) + 1)} - {taken for *_, taken in running.values()})
+                running[submit(group, slot)] = names, [job for job, _ in group], slot
             if not running:
                 return
             for future in futures.wait(running, _LONGEST_WAIT, futures.FIRST_COMPLETED).done:
-                (names, jobs), progress = running.pop(future), future.result()
+                (names, jobs, slot), progress = running.pop(future), future.result()
                 if progress[0].round < jobs[0].rounds[-1]:
-                    running[submit(list(zip(jobs, progress, strict=True)))] = names, jobs
+                    group = list(zip(jobs, progress, strict=True))
+                    running[submit(group, slot)] = names, jobs, slot
                 yield from zip(names, progress, strict=True)
     finally:
         for future in running:
@@ -240,19 +248,20 @@ def play_locally(
     seconds: float = SLICE_SECONDS,
 ) -> Generator[tuple[Name, Progress], None, None]:
     """`play` on a thread per worker. XLA's own threads gain nothing on kernels this small."""
+    devices = resources.devices or jax_settings.default_devices()
+
+    def submit(group: JobGroup, slot: int) -> "futures.Future[list[Progress]]":
+        return pool.submit(work, group, seconds, devices[slot % len(devices)])
+
     with futures.ThreadPoolExecutor(resources.workers) as pool:
-        yield from play(
-            groups,
-            lambda group: pool.submit(work, group, seconds, resources.devices),
-            lambda: resources.workers,
-        )
+        yield from play(groups, submit, lambda: resources.workers)
 
 
 def play_plan(plan: Plan, resources: Resources) -> tuple[NDArray[Any], NDArray[np.int32]]:
     """The records and failures of all the plan's runs, in their order, with nothing stored."""
     groups = (([number], [(plan.job(number), Progress())]) for number in range(len(plan.places)))
     finished: dict[int, Any] = {}
-    with in_advance(resources) as start_compiling:
+    with in_advance(resources, len(plan.places)) as start_compiling:
         start_compiling(plan.job(0))
         for number, progress in play_locally(groups, resources):
             if progress.round == plan.experiment.horizon:

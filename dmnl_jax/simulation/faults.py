@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 
 class Cause(enum.IntEnum):
@@ -20,6 +20,7 @@ class Cause(enum.IntEnum):
     STATE = 6
     IDS = 7
     USER = 8
+    SETTING = 9
 
 
 DESCRIPTIONS = {
@@ -32,6 +33,7 @@ DESCRIPTIONS = {
     Cause.STATE: "the agent's state turned non-finite, or its fit did not converge",
     Cause.IDS: "the environment gave an id twice, or one outside 0 to num_ids - 1",
     Cause.USER: "the environment gave a user_id outside -1 to num_users - 1",
+    Cause.SETTING: "a setting was built from a traced value that is not allowed",
 }
 
 
@@ -43,8 +45,10 @@ class Faults(NamedTuple):
     unsound_since: Int[Array, " runs"]  # An agent's state may recover, and then its run stands.
 
 
-def init(runs: tuple[int, ...]) -> Faults:
-    return Faults(*jnp.zeros((3, *runs), jnp.int32))
+def init(is_refused: Bool[Array, " runs"]) -> Faults:
+    """A run with a refused setting fails in round 1."""
+    round = is_refused.astype(jnp.int32)
+    return Faults(round, round * int(Cause.SETTING), jnp.zeros_like(round))
 
 
 def first_of(found: dict[Cause, Array]) -> Int[Array, " runs"]:

@@ -20,13 +20,13 @@ from dmnl_jax.configuration import jax_settings
 from dmnl_jax.configuration.jax_settings import Snapshot, jit_is_off
 from dmnl_jax.pytrees import evolve, own_code, shapes_of, size_in_bytes
 from dmnl_jax.simulation import loop
-from dmnl_jax.simulation.loop import FixedLoop
+from dmnl_jax.simulation.blocks import FixedLoop
 from dmnl_jax.simulation.player import Batch, Player
 from dmnl_jax.simulation.preflight import Preflight
 from dmnl_jax.simulation.resources import Resources
 
-_MANY_STOPS, _FEW_STOPS = 64, 16  # of a call; few where it plays few rounds, or pays for idle ones
-_FEWEST_ROUNDS = 32  # between stops on an accelerator, where its blocks are shorter than that
+_MANY_STOPS, _FEW_STOPS = 64, 16  # of a call; few where it plays few rounds
+_ACCELERATOR_WORK = 1e11  # of a call, as `jaxprs.work` counts it: a terabyte or so moved
 _LARGE_CARRY = 2**24  # bytes, from which a copy for each call would show
 
 
@@ -50,7 +50,8 @@ class Job:
 
     A `staged` job meets scenes that a program of their own has drawn, which other agents' jobs can
     share. A `quick` one is compiled the quick way. Runs past its `size` are padding. JAX's
-    `settings` and a forced `form` are noted here, because threads and workers lack them.
+    `settings` and a forced `form` are noted here, because threads and workers lack them. It goes on
+    from the round `played`.
     """
 
     batch: Batch
@@ -61,6 +62,7 @@ class Job:
     size: int | None = None
     settings: Snapshot = dataclasses.field(default_factory=jax_settings.current)
     form: Form | None = dataclasses.field(default_factory=lambda: backends.in_form.value)
+    played: int = 0
 
     def form_on(self, device: Any) -> Form:
         form = self.form or backends.form_for(device.platform, self.quick)
@@ -73,14 +75,17 @@ class Job:
         """The program of `loop.play_chunk`."""
         batch, fixed, staged = self.batch, None, self.is_staged_on(device)
         form = self.form_on(device) if form is None else form
+        stops = _FEW_STOPS if staged and form is not Form.QUICK else _MANY_STOPS
         if form.is_wide:
             longest = backends.longest_block(self.preflight.footprint.scene * len(batch.seeds))
-            whole = FixedLoop.between(self.rounds, longest)
-            fixed = FixedLoop(whole.block, min(whole.blocks, max(_FEWEST_ROUNDS // whole.block, 1)))
+            fixed = FixedLoop.repeated(self.rounds, longest, self.played)
+            # Not by the clock, since a call that is played again rounds differently.
+            work = self.preflight.turn_work * fixed.rounds * batch.copies * len(batch.seeds)
+            stops = int(np.clip(_ACCELERATOR_WORK / max(work, 1), 1, _FEW_STOPS))
         if staged and not self.preflight.reacts:  # Worlds with different rules can then share it.
             optimum = "greedy" if batch.optimum == "greedy" else "exact"
             batch = evolve(batch, optimum=optimum, monotone=True)
-        return self._cached(_playing, self.target(device, form), batch, fixed, staged)
+        return self._cached(_playing, self.target(device, form), batch, fixed, staged, stops)
 
     def target(self, device: Any, form: Form) -> Target:
         way = "in pieces" if self.preflight.is_heavy else "quick"
@@ -105,10 +110,11 @@ class Job:
             return programs.cached(key, functools.partial(build, target, told, *options))
 
 
-def _playing(target: Target, batch: Batch, fixed: FixedLoop | None, is_staged: bool) -> Program:
+def _playing(
+    target: Target, batch: Batch, fixed: FixedLoop | None, is_staged: bool, most_stops: int
+) -> Program:
     _, carry = target.trace(lambda batch: Player(batch).start(), batch)
-    few = fixed is not None or (is_staged and target.form is not Form.QUICK)
-    count = 1 if jit_is_off() else _FEW_STOPS if few else _MANY_STOPS
+    count = 1 if jit_is_off() else most_stops
     stops = jax.ShapeDtypeStruct((count,), np.int32)
     shapes = (batch, jax.tree.leaves(carry), stops, _staged(target, batch) if is_staged else None)
     is_alone = target.way == "products" and fixed is None and batch.copies * len(batch.seeds) == 1
@@ -120,9 +126,7 @@ def _playing(target: Target, batch: Batch, fixed: FixedLoop | None, is_staged: b
             functools.partial(play, in_place=True),
         )
     call = target.compile(play, *shapes, is_own=bool(own_code(batch)))
-    return Program(
-        call, carry, None if fixed is None else fixed.block * fixed.blocks, count, in_place
-    )
+    return Program(call, carry, None if fixed is None else fixed.rounds, count, in_place)
 
 
 def _staging(target: Target, batch: Batch) -> Program:
@@ -143,12 +147,15 @@ def _staged(target: Target, batch: Batch) -> Any:
 
 
 @contextlib.contextmanager
-def in_advance(resources: Resources) -> Iterator[Callable[[Job], None]]:
-    """A function that starts compiling a job. Any fault shows only when that is played."""
+def in_advance(resources: Resources, batches: int) -> Iterator[Callable[[Job], None]]:
+    """A function that starts compiling a job, for the devices that so many `batches` will use.
+
+    Any fault shows only when that job is played.
+    """
     pool = ThreadPoolExecutor(resources.workers)
 
     def start(job: Job) -> None:
-        for device in () if job.preflight.in_python else resources.devices:
+        for device in () if job.preflight.in_python else resources.devices[:batches]:
             if job.is_staged_on(device):
                 pool.submit(job.staging, device)
             pool.submit(job.playing, device)

@@ -1,6 +1,5 @@
 """The loop over rounds. One call plays a chunk of them: on to each stop, where it records."""
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.typing import NDArray
 
 from dmnl_jax.agents.python import PythonAgent
-from dmnl_jax.arrays import backends, tables
+from dmnl_jax.arrays import backends, loops
 from dmnl_jax.arrays.axes import only_run
 from dmnl_jax.arrays.backends import Form, materialize
 from dmnl_jax.configuration.settings import is_traced
 from dmnl_jax.environments.protocol import Turn
 from dmnl_jax.pytrees import is_built_in
+from dmnl_jax.simulation.blocks import FixedLoop
 from dmnl_jax.simulation.player import Batch, Carry, Player
 
 
@@ -26,26 +25,6 @@ class Chunk(NamedTuple):
     records: Array  # [rows of `Player.record`, stops, runs]
     failures: Array  # as from `Player.failures`
     turns: Turn | None = None  # [stops, rounds between them, ...]
-
-
-@dataclasses.dataclass(frozen=True)
-class FixedLoop:
-    """A loop of known length from one stop to the next, so that an accelerator need not wait.
-
-    It plays `blocks` of `block` rounds, and draws each block's scenes together. If it `may_idle`, a
-    stop can come sooner, and the rounds after that change nothing.
-    """
-
-    block: int
-    blocks: int = 1
-    may_idle: bool = True
-
-    @classmethod
-    def between(cls, stops: NDArray[Any], longest_block: int) -> "FixedLoop":
-        gaps = np.diff(stops, prepend=0)
-        blocks = -(-int(gaps.max()) // longest_block)
-        block = -(-int(gaps.max()) // blocks)
-        return cls(block, blocks, bool((gaps != block * blocks).any()))
 
 
 def play_chunk(
@@ -64,12 +43,13 @@ def play_chunk(
         carry: the leaves of a `Carry` to go on from, or None to start. One at round 0 starts too.
         stops: the rounds after which to record, in order, `[stops]`.
         staged: what `stage` drew for the rounds after the carry's, if anything.
-        fixed: the loop to the next stop. By default it ends as soon as it gets there.
+        fixed: the loop to the next stop. By default it plays a round at a time until it is there.
         keep_turns: return every turn too. It needs a `fixed` loop with blocks of one round.
         in_place: take care that a large carry is never copied.
     """
     player = Player(batch)
     start = player.start() if carry is None else _resumed(player, carry, in_place)
+    start = loops.varying_with(start, batch)
 
     def one_round(carry: Carry) -> Carry:
         played = carry.round - start.round
@@ -78,13 +58,28 @@ def play_chunk(
         return player.play(carry, ahead)[0]
 
     def to_stop(carry: Carry, stop: Array) -> tuple[Carry, Any]:
+        def is_due(now: Carry, rounds: int = 1) -> Array:
+            return now.round + rounds <= stop
+
+        def if_due(now: Carry, _: None) -> tuple[Carry, None]:
+            return loops.when(is_due(now), one_round, now), None
+
+        turns = None
         if fixed is None:
-            carry, turns = lax.while_loop(lambda now: now.round < stop, one_round, carry), None
+            carry = loops.while_loop(is_due, one_round, carry)
+        elif fixed.is_repeated:
+            blocks_fit = functools.partial(is_due, rounds=fixed.rounds)
+            carry = loops.while_loop(blocks_fit, lambda x: _in_blocks(player, x, fixed)[0], carry)
+            if fixed.singles:
+                carry = loops.while_loop(is_due, one_round, carry)
         else:
-            carry, turns = _in_blocks(player, carry, stop, fixed, keep_turns)
+            if fixed.blocks:
+                carry, turns = _in_blocks(player, carry, fixed, keep_turns)
+            if fixed.singles:  # Of known length, so that it can be differentiated.
+                carry, _ = loops.scan(if_due, carry, length=fixed.singles)
         return carry, (player.record(carry), turns)
 
-    last, (records, turns) = lax.scan(to_stop, start, stops)
+    last, (records, turns) = loops.scan(to_stop, start, stops)
     left = last if carry is None else jax.tree.leaves(last)
     return Chunk(left, jnp.stack(records), player.failures(last), turns)
 
@@ -121,14 +116,9 @@ def play_alone(
 
 
 def _in_blocks(
-    player: Player, carry: Carry, stop: Array, fixed: FixedLoop, keep_turns: bool
+    player: Player, carry: Carry, fixed: FixedLoop, keep_turns: bool = False
 ) -> tuple[Carry, Any]:
     def one_round(carry: Carry, ahead: Any) -> tuple[Carry, Any]:
-        if fixed.may_idle:
-            due, only_writes = carry.round < stop, player.only_writes_rows
-            return tables.when(
-                due, lambda now: player.play(now, ahead)[0], carry, only_writes
-            ), None
         carry, turn = player.play(carry, ahead)
         return carry, materialize(turn) if keep_turns else None
 
@@ -137,9 +127,9 @@ def _in_blocks(
             return one_round(carry, None)
         rounds = carry.round + 1 + jnp.arange(fixed.block, dtype=jnp.int32)
         ahead = jax.vmap(functools.partial(player.world.ahead, player.first_truth))(rounds)
-        return lax.scan(one_round, carry, ahead, length=fixed.block)
+        return loops.scan(one_round, carry, ahead, length=fixed.block)
 
-    return lax.scan(one_block, carry, length=fixed.blocks)
+    return loops.scan(one_block, carry, length=fixed.blocks)
 
 
 def stage(batch: Batch, staged: Any, played: Array, end: Array) -> list[Array]:
@@ -168,10 +158,4 @@ def retried(play: Callable[[Form], Chunk], form: Form, failed_before: Any = Fals
     if not is_traced(chunk):
         has_failed = (np.asarray(chunk.failures)[1] != 0) & np.logical_not(failed_before)
         return play(Form.OPEN_LOOPS) if has_failed.any() else chunk
-    # Unlike a branch, a loop of one pass or none stays idle under `vmap` too.
-    _, chunk = lax.while_loop(
-        lambda last: last[0],
-        lambda _: (jnp.bool_(False), play(Form.OPEN_LOOPS)),
-        (chunk.failures.any(), chunk),
-    )
-    return chunk
+    return loops.when(chunk.failures.any(), lambda _: play(Form.OPEN_LOOPS), chunk)

@@ -57,7 +57,7 @@ def large_sizes(*owners: Any) -> str:
 
     def sizes(owner: Any) -> Iterator[tuple[str, int]]:
         for name, value in vars(owner).items() if dataclasses.is_dataclass(owner) else ():
-            yield from [(name, value)] if type(value) is int else sizes(value)
+            yield from [(name, value)] if isinstance(value, int) else sizes(value)
 
     found = {name: size for owner in owners for name, size in sizes(owner) if size >= _LARGE}
     return " or ".join(

@@ -1,5 +1,6 @@
 """One round of a batch of runs: the agent offers, the world answers, and the agent learns."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from dmnl_jax.agents.protocol import (
 from dmnl_jax.agents.python import PythonAgent, Relay
 from dmnl_jax.arrays import draws, linalg
 from dmnl_jax.arrays.axes import call_method, kahan_add, stacked, total
+from dmnl_jax.configuration.settings import has_refused_setting
 from dmnl_jax.environments.protocol import Turn, items_react, truth_at
 from dmnl_jax.problem import Context
 from dmnl_jax.pytrees import evolve, is_built_in, pytree
@@ -38,7 +40,7 @@ class Batch:
     copies: int
     horizon: int | None
     optimum: str | None
-    monotone: bool
+    monotone: bool | None = dataclasses.field(metadata={"static": True})
     metrics: OwnMetrics | None = None
 
     @property
@@ -95,13 +97,15 @@ class Player:
         kept = None
         if problem.feedback_delay and items_react(world.environment):
             kept = world.context(self.first_truth, jnp.int32(1))
+        is_refused = world.copied(has_refused_setting(world.environment))
+        is_refused |= has_refused_setting(self.agent)
         return Carry(
             round=jnp.int32(0),
             state=state,
             sums=zeros,
             lost=zeros,
             backlog=feedback.init(problem, state, runs, kept),
-            faults=faults.init(runs),
+            faults=faults.init(jnp.broadcast_to(is_refused, runs)),
             tallies=None if self.metrics is None else self.metrics.init(problem, runs),
             truth=self.first_truth if world.reacts else None,
         )

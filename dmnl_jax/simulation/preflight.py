@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dmnl_jax.agents.protocol import decide, has_costly_update, reads_horizon
+from dmnl_jax.agents.protocol import decide, estimate_of, has_costly_update, reads_horizon
 from dmnl_jax.agents.python import PythonAgent
 from dmnl_jax.arrays import backends, jaxprs
 from dmnl_jax.arrays.axes import runs_axes
@@ -25,6 +25,7 @@ from dmnl_jax.simulation import footprint
 from dmnl_jax.simulation.footprint import Footprint
 from dmnl_jax.simulation.metrics import OwnMetrics
 from dmnl_jax.simulation.player import Batch, Player
+from dmnl_jax.simulation.trace import curves_lacked
 from dmnl_jax.simulation.world import OPTIMA, optimum_for
 
 _HEAVY = 2e5  # work, above which even a small job is optimised a little
@@ -46,10 +47,11 @@ class Preflight:
         items_react: whether they can change those rounds' items too.
         intercept: whether the agent's weights start with a base utility.
         in_python: whether the agent is a `PythonAgent`.
+        curves_lacked: the names of those that cannot be recorded for the agent.
     """
 
     optimum: str
-    monotone: bool
+    monotone: bool | None
     num_items: int
     dim: int
     footprint: Footprint
@@ -60,6 +62,7 @@ class Preflight:
     items_react: bool = False
     intercept: bool = False
     in_python: bool = False
+    curves_lacked: tuple[str, ...] = ()
 
     @property
     def hides_code(self) -> bool:
@@ -106,14 +109,18 @@ def _examine(structure: Any, shapes: Any, optimum: str, settings: Any) -> Prefli
         carry, world, truth = player.start(), player.world, player.first_truth
         scene = world.scene(truth, round := carry.round + 1)
         demand = world.demand(truth, round, scene.context)
-        if not traces_all:
-            offer = decide(batch.agent, scene.keys[0], carry.state, scene.context)
-            return demand, world.problem, carry, offer
-        after, _ = player.play(carry, scene)
-        return demand, world.problem, carry, (after, player.record(after))
+        if traces_all:
+            after, _ = player.play(carry, scene)
+            played: Any = after, player.record(after)
+        else:
+            played = decide(batch.agent, scene.keys[0], carry.state, scene.context)
+        estimate = estimate_of(player.agent, carry.state, world.problem.dim)
+        return demand, world.problem, carry, estimate, played
 
     with backends.in_form(backends.Form.QUICK):
-        traced, (demand, told, carry, _) = jax.make_jaxpr(one_round, return_shape=True)(batch)
+        traced, shapes = jax.make_jaxpr(one_round, return_shape=True)(batch)
+    demand, told, carry, estimate, _ = shapes
+    in_python = isinstance(agent, PythonAgent)  # Only its runs will show what it estimates.
     optimum = optimum_for(optimum, environment, demand)
     held = (carry.state, carry.backlog, carry.tallies, carry.truth)
     traits = traits_of(agent, carry.state)
@@ -132,7 +139,8 @@ def _examine(structure: Any, shapes: Any, optimum: str, settings: Any) -> Prefli
         reacts=reacts(environment),
         items_react=items_react(environment),
         intercept=traits.intercept,
-        in_python=isinstance(agent, PythonAgent),
+        in_python=in_python,
+        curves_lacked=() if in_python else curves_lacked(agent, estimate),
     )
 
 

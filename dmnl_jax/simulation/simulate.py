@@ -1,5 +1,6 @@
 """`simulate`: one agent in one environment, over seeds and a grid of real-valued settings."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Sequence
@@ -16,24 +17,22 @@ from dmnl_jax.arrays import backends
 from dmnl_jax.arrays.axes import jit_step
 from dmnl_jax.arrays.backends import Form
 from dmnl_jax.configuration.grids import at_cells, grid_shape, settings_in_grid
+from dmnl_jax.configuration.jax_settings import lenient
 from dmnl_jax.configuration.settings import check_option, check_size, is_traced
+from dmnl_jax.configuration.sharding import explicit_mesh_of, with_automatic_axes
 from dmnl_jax.environments.protocol import Environment
 from dmnl_jax.errors import InputError
 from dmnl_jax.pytrees import evolve
 from dmnl_jax.simulation import executor, faults, loop, result_warnings
-from dmnl_jax.simulation.arguments import (
-    RUN_BYTES,
-    check_horizon,
-    check_protocol,
-    check_seeds,
-    without_gradient,
-)
-from dmnl_jax.simulation.loop import Chunk, FixedLoop
+from dmnl_jax.simulation.arguments import RUN_BYTES, check_horizon, check_protocol, check_seeds
+from dmnl_jax.simulation.blocks import FixedLoop
+from dmnl_jax.simulation.derivatives import decided_by_offers
+from dmnl_jax.simulation.loop import Chunk
 from dmnl_jax.simulation.memory import check_fits
 from dmnl_jax.simulation.metrics import Metrics, OwnMetrics, names_of
 from dmnl_jax.simulation.plans import COMPILE, Experiment, Indices, make_plans
 from dmnl_jax.simulation.player import Batch
-from dmnl_jax.simulation.preflight import examine
+from dmnl_jax.simulation.preflight import Preflight, examine
 from dmnl_jax.simulation.resources import DEFAULT_MEMORY, local_resources
 from dmnl_jax.simulation.trace import (
     METRICS,
@@ -73,53 +72,100 @@ def simulate(
             "enumeration" up to 20,000 sets a round, else "greedy".
         metrics: curves of your own to record, by name. See `Metric`.
         compile: "quick" starts soonest, and "thorough" plays about twenty times as fast. "auto"
-            is quick for about a second's work. The two differ by rounding. Ignored under `jit`.
-        memory: the budget of one batch, in bytes. If not given, it is half of a GPU's memory.
+            is quick for about a second's work. The two differ by rounding. Ignored under `jit`,
+            and on a GPU.
+        memory: the budget of one batch, in bytes. On a GPU, the default is half of JAX's pool.
             Ignored under `jit`.
     """
     check_option("compile", compile, COMPILE)
     own, seeds = OwnMetrics.of(metrics, TAKEN_COLUMNS), check_seeds(seeds)
     if grid_shape(own):
         raise InputError("A metric's settings must be single numbers. Give each value a name.")
-    experiment, runs = experiment_of(environment, agent, horizon, seeds, points, optimum, own)
-    preflight, rounds = experiment.preflight(), experiment.rounds
-
-    records: Any
-    failures: Any
     # Operations on constants are traced too inside `jit`, where threads cannot help.
-    if traced := is_traced((environment, agent, own, seeds, jax.device_put(0))):
+    if is_traced((environment, agent, own, seeds, jax.device_put(0))):
         check_is_pure(agent)
-        batch = without_gradient(experiment.batch(runs[:, None], preflight.optimum))
-        chunk = _in_one_scan(batch, tuple(rounds.tolist()), preflight.footprint.scene)
-        records, failures = without_gradient((chunk.records, chunk.failures))
+        trace = _traced(environment, agent, own, seeds, horizon, points, optimum)
+        trace = evolve(trace, rounds=recorded_rounds(horizon, points), seeds=seeds)
     else:
+        experiment, runs = experiment_of(environment, agent, horizon, seeds, points, optimum, own)
         (plan,) = make_plans([(experiment, runs)], resources := local_resources(memory), compile)
         records, failures = executor.play_plan(plan, resources)
-
-    failure_round, cause = failures
-    found = curves(records, finite := cause == faults.Cause.NONE, rounds, agent, names_of(own))
-    if not traced:
-        label, each_seed = name_of_agent(agent), experiment.seeds[runs[2]]
-        result_warnings.warn_of_failures(label, each_seed, failure_round, faults.in_words(cause))
-        share = found["exploration_rounds"][:, -1] / experiment.horizon
-        estimate = found["diversity_weight_estimate"][:, -1]
-        result_warnings.warn_of_exploring(label, agent, share, estimate)
-        covered = found["within_radius"][:, -1].reshape(-1, len(experiment.seeds))
-        result_warnings.warn_of_misses(label, agent, covered)
-    shape = (*grid_shape((environment, agent)), len(experiment.seeds))
-    found = {name: curve.reshape(*shape, len(rounds)) for name, curve in found.items()}
-    trace = Trace(
-        **{name: found[name] for name in METRICS},
-        metrics={name: found[name] for name in names_of(own)},
-        finite=finite.reshape(shape),
-        rounds=rounds,  # type: ignore[arg-type]
-        seeds=experiment.seeds,
-        optimum=preflight.optimum,
-        failure_round=failure_round.reshape(shape),
-        regret_is_myopic=preflight.reacts,
-    )
+        grid = grid_shape((environment, agent))
+        trace = _trace_of(records, failures, experiment.rounds, agent, own, plan.preflight, grid)
+        trace = evolve(trace, rounds=experiment.rounds, seeds=seeds)
+        _warn_of_results(agent, trace, seeds[runs[2]], failures[1])
     on_device: Trace = jax.device_put(trace)
     return evolve(on_device, _settings=settings_in_grid({"": environment, "agent": agent}))
+
+
+def _traced(
+    environment: Any,
+    agent: Any,
+    own: OwnMetrics | None,
+    seeds: Any,
+    horizon: int,
+    points: int,
+    optimum: str,
+) -> Trace:
+    """`simulate` in a user's program. If the seeds are sharded, each device plays its own."""
+    grid = grid_shape((environment, agent))
+
+    def play(environment: Any, agent: Any, own: OwnMetrics | None, seeds: Any) -> Trace:
+        experiment, runs = experiment_of(environment, agent, horizon, seeds, points, optimum, own)
+        # A fingerprint is new whenever there are callbacks, and nothing here reads it.
+        preflight = dataclasses.replace(experiment.preflight(), fingerprint=None)
+        batch = experiment.batch(runs[:, None], preflight.optimum)
+        trace: Trace = _in_one_scan(batch, tuple(experiment.rounds.tolist()), preflight, grid)
+        return trace
+
+    mesh = explicit_mesh_of(seeds)
+    axes = None if mesh is None else jax.typeof(seeds).sharding.spec[0]
+    if axes is None:
+        return lenient(play)(environment, agent, own, seeds)
+    by_seed = jax.P(*[None] * len(grid), axes)
+
+    def play_shards(environment: Any, agent: Any, own: OwnMetrics | None, seeds: Any) -> Any:
+        play_shard = functools.partial(play, environment, agent, own)
+        return jax.shard_map(play_shard, in_specs=jax.P(axes), out_specs=by_seed)(seeds)
+
+    trace: Trace = with_automatic_axes(play_shards, mesh, by_seed)(environment, agent, own, seeds)
+    return trace
+
+
+def _trace_of(
+    records: Any,
+    failures: Any,
+    rounds: NDArray[np.int32],
+    agent: Any,
+    own: OwnMetrics | None,
+    preflight: Preflight,
+    grid: tuple[int, ...],
+) -> Trace:
+    """The runs' curves in the shape of the `grid`, as yet without the rounds and the seeds."""
+    failure_round, cause = failures
+    finite = cause == faults.Cause.NONE
+    found = curves(records, finite, rounds, agent, names_of(own))
+    found = {name: curve.reshape(*grid, -1, len(rounds)) for name, curve in found.items()}
+    found |= dict.fromkeys(preflight.curves_lacked)
+    return Trace(
+        **{name: found[name] for name in METRICS},
+        metrics={name: found[name] for name in names_of(own)},
+        finite=finite.reshape(*grid, -1),
+        rounds=None,  # type: ignore[arg-type]
+        seeds=None,  # type: ignore[arg-type]
+        optimum=preflight.optimum,
+        failure_round=failure_round.reshape(*grid, -1),
+        regret_is_myopic=preflight.reacts,
+    )
+
+
+def _warn_of_results(agent: Any, trace: Any, each_seed: Any, causes: Any) -> None:
+    label = name_of_agent(agent)
+    rounds = trace.failure_round.ravel()
+    result_warnings.warn_of_failures(label, each_seed, rounds, faults.in_words(causes))
+    share = trace.exploration_rounds[..., -1] / trace.rounds[-1]
+    result_warnings.warn_of_exploring(label, agent, share, trace.diversity_weight_estimate[..., -1])
+    result_warnings.warn_of_misses(label, agent, trace.within_radius[..., -1])
 
 
 def experiment_of(
@@ -154,22 +200,29 @@ def experiment_of(
     return experiment, np.stack([cells, variant, seed])
 
 
-@functools.partial(jit_step, static_argnums=(1, 2))
-def _in_one_scan(batch: Batch, rounds: tuple[int, ...], scene_bytes: int) -> Chunk:
+@functools.partial(jit_step, static_argnums=(1, 2, 3))
+def _in_one_scan(
+    batch: Batch, rounds: tuple[int, ...], preflight: Preflight, grid: tuple[int, ...]
+) -> Trace:
     """All the rounds as one chunk, inside a user's own program."""
+    stops = np.array(rounds, np.int32)
 
     def in_the_platforms_form() -> Chunk:
         usual = loop.form_for_agent(backends.in_form.value, batch.agent)
-        longest = backends.longest_block(scene_bytes * len(batch.seeds)) if usual.is_wide else 1
-        stops = np.array(rounds, np.int32)
+        scene_bytes = preflight.footprint.scene * len(batch.seeds)
+        longest = backends.longest_block(scene_bytes) if usual.is_wide else 1
 
         def play(form: Form) -> Chunk:
             # A second try is rare, so it takes the loop that is quickest to compile.
-            fixed = FixedLoop.between(stops, longest) if form is usual else None
+            fixed = FixedLoop.between(stops, longest if form is usual else 1)
             with backends.in_form(form):
                 chunk = loop.play_chunk(batch, None, jnp.asarray(stops), fixed=fixed)
             return chunk._replace(carry=None)
 
         return loop.retried(play, usual)
 
-    return backends.by_platform(in_the_platforms_form, Form.ACCELERATOR)
+    _, records, failures, _ = backends.by_platform(in_the_platforms_form, Form.ACCELERATOR)
+    trace = _trace_of(records, failures, stops, batch.agent, batch.metrics, preflight, grid)
+    return decided_by_offers(
+        trace, ("regret", "approximate_regret", "reward", "diversity"), batch.agent
+    )

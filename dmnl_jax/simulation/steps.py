@@ -14,8 +14,8 @@ from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import jit_step
 from dmnl_jax.configuration.grids import grid_shape
 from dmnl_jax.configuration.jax_settings import lenient
-from dmnl_jax.configuration.settings import check_option, is_traced
-from dmnl_jax.environments.protocol import Environment, Turn
+from dmnl_jax.configuration.settings import check_option, has_refused_setting, is_traced, nan_unless
+from dmnl_jax.environments.protocol import Environment, Truth, Turn
 from dmnl_jax.environments.shared_settings import known_monotone
 from dmnl_jax.errors import InputError, ResultWarning, missing_extra
 from dmnl_jax.problem import Assortment, Context, check_assortment
@@ -36,7 +36,6 @@ class EnvironmentState:
         truth: all that the environment hides. Where tastes change, `truth.at(round)` is round t's.
         context: the items of round t.
         optimum: how S* is found: "exact", "enumeration" or "greedy".
-        monotone: whether it is known that one more item never lowers λ*·g.
     """
 
     key: Array
@@ -44,7 +43,6 @@ class EnvironmentState:
     truth: Any
     context: Context
     optimum: str
-    monotone: bool
 
     @property
     def select_key(self) -> Array:
@@ -159,7 +157,10 @@ def _check_state(state: Any) -> None:
         raise InputError(f"state holds {jnp.size(state.round)} runs. To step them all, use vmap.")
 
 
-def _world(environment: Any, key: Array, optimum: str | None, monotone: bool) -> World:
+def _world(
+    environment: Any, key: Array, optimum: str | None, monotone: bool | None = None
+) -> World:
+    """By default the state's own λ* picks the rule, so a state need hold no static fact of it."""
     if grid := grid_shape(environment):
         raise InputError(
             f"reset and step play one run, but the settings make a grid of shape {grid}. Use vmap."
@@ -168,27 +169,29 @@ def _world(environment: Any, key: Array, optimum: str | None, monotone: bool) ->
 
 
 @functools.partial(jit_step, static_argnums=(2, 3))
-def _reset(environment: Any, key: Array, optimum: str, monotone: bool) -> Any:
+def _reset(environment: Any, key: Array, optimum: str, monotone: bool | None) -> Any:
     world, round = _world(environment, key, None, monotone), jnp.int32(1)
     context = world.context(truth := world.first_truth(), round)
     optimum = optimum_for(optimum, environment, world.demand(truth, round, context))
-    return strongly_typed(EnvironmentState(key, round, truth, context, optimum, monotone))
+    if isinstance(truth, Truth):
+        truth = evolve(truth, weights=nan_unless(~has_refused_setting(environment), truth.weights))
+    return strongly_typed(EnvironmentState(key, round, truth, context, optimum))
 
 
 @jit_step
 def _step(environment: Any, state: EnvironmentState, assortment: Assortment) -> Any:
-    world = _world(environment, state.key, state.optimum, state.monotone)
+    world = _world(environment, state.key, state.optimum)
     if assortment.dtype.kind == "u":  # The largest would turn into padding.
         assortment = jnp.minimum(assortment.astype(jnp.uint32), 2**31 - 1).astype(jnp.int32)
     scene = world.scene(state.truth, state.round, state.context)
     truth, turn, found = world.step(state.truth, state.round, scene, assortment)
     context = strongly_typed(world.context(truth, state.round + 1))
     after = evolve(state, round=state.round + 1, truth=truth, context=context)
-    cause = faults.first_of(found)
+    cause = faults.first_of({Cause.SETTING: has_refused_setting(environment)} | found)
     return after, marked(turn, cause > 0), cause
 
 
 @jit_step
 def _optimal_assortment(environment: Any, state: EnvironmentState) -> Any:
-    world = _world(environment, state.key, state.optimum, state.monotone)
+    world = _world(environment, state.key, state.optimum)
     return world.best_assortment(world.demand(state.truth, state.round, state.context))

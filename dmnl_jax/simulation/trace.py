@@ -3,13 +3,17 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dmnl_jax.agents.protocol import tells_exploration
+from dmnl_jax.agents.protocol import Covers, tells_exploration
 from dmnl_jax.configuration.grids import in_words
+from dmnl_jax.configuration.settings import is_traced
+from dmnl_jax.estimators.traits import Estimate
 from dmnl_jax.pytrees import pytree, real_bytes
 from dmnl_jax.simulation.player import Record
 
@@ -26,6 +30,7 @@ METRICS = {
     "parameter_error": "Parameter error ‖w − w*‖",
     "within_radius": "Share of runs with w* within the radius",
 }
+_MAY_LACK = ("exploration_rounds", "diversity_weight_estimate", "parameter_error", "within_radius")
 MYOPIC = "regret_is_myopic"  # Results have this flag for each environment, if any of them reacts.
 # What results and their tables call other things.
 RESERVED_NAMES = {
@@ -41,7 +46,9 @@ TAKEN_COLUMNS = RESERVED_NAMES | {
 
 @pytree
 class Trace:
-    """Curves of shape `[*grid, seeds, recorded rounds]`. Those that an agent lacks are NaN.
+    """Curves of shape `[*grid, seeds, recorded rounds]`. Those that an agent lacks read as NaN.
+
+    They are not among the pytree's leaves, so `jax_debug_nans` finds no NaN in a healthy run.
 
     Attributes:
         regret: Σ R(S*) - R(Sₜ).
@@ -80,6 +87,12 @@ class Trace:
     metrics: dict[str, Array] = dataclasses.field(default_factory=dict)
     regret_is_myopic: bool = False
 
+    if not TYPE_CHECKING:  # A type checker would take any name for an attribute.
+
+        def __getattribute__(self, name):
+            value = object.__getattribute__(self, name)
+            return _nan_like(self.reward) if value is None and name in _MAY_LACK else value
+
     @property
     def settings(self) -> dict[str, Any]:
         """The arrays of settings that span the grid, by name. JAX's tree functions drop them."""
@@ -102,6 +115,25 @@ class Trace:
             f"{field.name}={getattr(self, field.name)!r}" for field in dataclasses.fields(self)
         )
         return f"Trace({f'grid={self.grid!r}, ' * bool(self.grid)}{', '.join(fields)})"
+
+
+def _nan_like(curve: Any) -> Any:
+    if is_traced(curve):
+        return jnp.full_like(curve, jnp.nan)
+    if isinstance(curve, jax.Array):  # Made on the host, where `jax_debug_nans` does not look.
+        return jax.device_put(np.full(curve.shape, np.nan, curve.dtype), curve.sharding)
+    return np.full(curve.shape, np.nan, curve.dtype) if hasattr(curve, "dtype") else None
+
+
+def curves_lacked(agent: Any, estimate: Estimate) -> tuple[str, ...]:
+    """The names of the curves that cannot be recorded for `agent`, which has this `estimate`."""
+    is_known = (
+        tells_exploration(agent),
+        estimate.diversity_weight is not None,
+        estimate.relevance_weights is not None,
+        isinstance(agent, Covers),
+    )
+    return tuple(name for name, known in zip(_MAY_LACK, is_known, strict=True) if not known)
 
 
 def recorded_rounds(horizon: int, points: int) -> np.typing.NDArray[np.int32]:

@@ -31,7 +31,6 @@ from dmnl_jax.simulation.faults import Cause
 T = TypeVar("T")
 
 OPTIMA = ("auto", "exact", "enumeration", "greedy")
-AFFORDABLE_ASSORTMENTS = 20_000
 # A run's key, one of these numbers and the round give the key of each draw. `init` has round 0.
 ENVIRONMENT, AGENT, CHOICE, REACTION = range(4)
 
@@ -62,7 +61,7 @@ class World:
         environment: Any,
         key: Array,
         optimum: str | None,
-        monotone: bool,
+        monotone: bool | None,
         horizon: int | None = None,
         copies: int = 1,
     ) -> None:
@@ -203,9 +202,10 @@ def _is_allowed(assortment: Assortment, demand: Demand) -> Array:
 def optimum_for(wanted: str, environment: Any, demand: Demand) -> str:
     """The method that finds S*, for one of `OPTIMA` and the shapes of a round's `demand`."""
     has_rule = isinstance(environment, KnowsOptimum) or demand.has_exact_rule
+    if wanted == "auto" and has_rule:
+        return "exact"
     if wanted == "auto":
-        affordable = demand.family.count <= AFFORDABLE_ASSORTMENTS
-        return "exact" if has_rule else "enumeration" if affordable else "greedy"
+        return "enumeration" if demand.is_cheap_to_enumerate else "greedy"
     if wanted == "exact" and not has_rule:
         raise InputError(
             "optimum 'exact' needs a diversity function that counts categories, and users with a "

@@ -20,7 +20,7 @@ import jax
 
 from dmnl_jax import __version__
 from dmnl_jax.errors import ClusterError, InputError, missing_extra
-from dmnl_jax.pytrees import own_code
+from dmnl_jax.pytrees import own_code, size_in_bytes
 from dmnl_jax.simulation import executor
 from dmnl_jax.simulation.executor import JobGroup, Name, Progress
 from dmnl_jax.simulation.jobs import Job
@@ -122,6 +122,8 @@ def _work(members: list[tuple[bytes, list[Any], bytes]], seconds: float) -> list
 
     try:
         group = [restored(*member) for member in members]
+        sent = size_in_bytes([progress.carry for _, progress in group])
+        seconds = max(seconds, sent / executor.BYTES_PER_SECOND)
         seconds = math.inf if group[0][0].preflight.in_python else seconds
         return [progress.portable() for progress in executor.work(group, seconds)]
     except ImportError as error:
@@ -188,7 +190,7 @@ def play(
         with _explained(client):
             return await task
 
-    def submit(group: JobGroup) -> Any:
+    def submit(group: JobGroup, slot: int) -> Any:
         task = client.submit(_work, [packed(*member) for member in group], seconds, pure=False)
         # Dask's own executor drops an error that it meets in fetching, and never answers.
         return asyncio.run_coroutine_threadsafe(fetched(task), client.loop.asyncio_loop)

@@ -58,7 +58,7 @@ class Execution:
                         start_compiling(plan.job(self.waiting[number][0]))
                 yield from self._jobs(groups)
 
-        with in_advance(resources) as start_compiling:
+        with in_advance(resources, sum(map(len, self.waiting.values()))) as start_compiling:
             self._timed(
                 executor.play_locally(waiting_jobs(), resources, seconds), resources.workers
             )

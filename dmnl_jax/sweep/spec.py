@@ -16,7 +16,7 @@ from dmnl_jax.configuration.grids import in_words
 from dmnl_jax.configuration.settings import check_option, check_size
 from dmnl_jax.environments.shared_settings import known_monotone
 from dmnl_jax.errors import InputError
-from dmnl_jax.pytrees import map_leaves
+from dmnl_jax.pytrees import map_leaves, with_defaults_as_leaves
 from dmnl_jax.simulation.arguments import check_horizon, check_protocol, check_seeds
 from dmnl_jax.simulation.metrics import OwnMetrics
 from dmnl_jax.simulation.preflight import Preflight, examine
@@ -283,7 +283,7 @@ def _variant(
     identity: dict[str, Any],
     tables: dict[str, Any],
 ) -> Variant:
-    instance = table.build(point)
+    instance = with_defaults_as_leaves(table.build(point))
     check_protocol(table.role, instance)
     digests = []
 
@@ -294,7 +294,7 @@ def _variant(
     instance = map_leaves(instance, lambda setting: setting, held_once)
     description = describe(instance, defaults=False) | identity
     key = key_of(description)
-    monotone = table.role == "environment" and known_monotone(instance)
+    monotone = table.role == "environment" and bool(known_monotone(instance))
     shape = (jax.tree.structure(instance), tuple(digests), identity.get("horizon"), monotone)
     swept = {names[address]: _coordinate(value) for address, value in point.items()}
     return Variant(instance, description, key, shape, monotone, swept, table, point)

@@ -18,6 +18,7 @@ from dmnl_jax.assortment import exact
 from dmnl_jax.assortment.ranking import ranked
 from dmnl_jax.checks import device_check
 from dmnl_jax.simulation import loop, plans
+from dmnl_jax.simulation.blocks import FixedLoop
 from dmnl_jax.simulation.jobs import Job
 from dmnl_jax.simulation.resources import Resources, local_resources
 from dmnl_jax.simulation.simulate import experiment_of
@@ -137,14 +138,13 @@ def test_a_search_for_revenue_that_is_cut_short_is_marked(gpu_form, monkeypatch)
     ],
     ids=["projection", "revenues", "likelihood"],
 )
-@pytest.mark.usefixtures("optimised")
 def test_runs_whose_searches_need_more_steps_are_played_again(env, agent, monkeypatch):
     monkeypatch.setattr(exact, "_NEARLY", 0.0)  # From its usual start, no search here is long.
 
     def regret(seeds):
-        return dj.simulate(env, agent, 37, seeds, points=5).regret
+        return dj.simulate(env, agent, 35, seeds, points=5).regret
 
-    expected, job = regret(256), job_of(env, agent, 256, 37)
+    expected, job = regret(256), job_of(env, agent, 256, 35)
     with backends.in_form(Form.ACCELERATOR):
         alone = jax.jit(lambda batch: loop.play_chunk(batch, None, job.rounds).failures)(job.batch)
         found = regret(256), jax.jit(regret)(np.arange(256))
@@ -169,11 +169,12 @@ def test_uneven_stops_and_a_true_failure_come_out_as_on_the_cpu():
 @pytest.mark.slow
 @pytest.mark.parametrize("late", [{}, {"feedback_delay": 3}, {"feedback_batch": 4}])
 @pytest.mark.parametrize("agent", [dj.AdaptiveDMNL(), dj.NeuralDMNL(history=8, width=2, replays=2)])
-def test_idle_rounds_leave_tables_as_they_were(agent, late):
+def test_uneven_stops_and_late_feedback_leave_tables_as_on_the_cpu(agent, late):
     env = dataclasses.replace(TINY, item_spread=1.0, num_ids=9, **late)
-    expected = dj.simulate(env, agent, 47, 4, points=13)
+    horizon = 52 if late else 47
+    expected = dj.simulate(env, agent, horizon, 4, points=13)
     with backends.in_form(Form.ACCELERATOR):
-        found = dj.simulate(env, agent, 47, 4, points=13, compile="thorough")
+        found = dj.simulate(env, agent, horizon, 4, points=13, compile="thorough")
     np.testing.assert_allclose(
         found.diversity_weight_estimate, expected.diversity_weight_estimate, atol=1e-4
     )
@@ -209,15 +210,15 @@ def decisions(program):
         ),
     ],
 )
-def test_no_round_waits_for_the_host(gpu_form, kind, world):
+def test_no_round_waits_for_the_host(every_platform, gpu_form, kind, world):
     agent = kinds.KINDS["agent"][kind]()
     job = job_of(device_check.world_for(agent, **SIZES | world), agent)
     leaves, structure = jax.tree.flatten(job.batch)
 
     def rounds(*leaves):
-        return loop.play_chunk(
-            structure.unflatten(leaves), None, job.rounds, fixed=loop.FixedLoop(4)
-        )[1:]
+        return loop.play_chunk(structure.unflatten(leaves), None, job.rounds, fixed=FixedLoop(4))[
+            1:
+        ]
 
     traced = jax.jit(rounds).trace(*leaves)
     assert not decisions(traced.jaxpr.jaxpr)
@@ -226,7 +227,7 @@ def test_no_round_waits_for_the_host(gpu_form, kind, world):
     assert ("stablehlo.dot" in module) == (kind == "neural-dmnl" or "dim" in world)
 
 
-def test_under_jit_a_cpu_compiles_the_gpus_form_for_cuda_and_its_own_for_itself():
+def test_under_jit_a_cpu_compiles_the_gpus_form_for_cuda_and_its_own_for_itself(every_platform):
     def regret(seeds):
         return dj.simulate(TINY, dj.OFUDMNL(), 90, seeds, points=1).regret
 
