@@ -187,7 +187,8 @@ class PolynomialDecay(CategoryDiversity):
 
     def of_count(self, count: Array, size: int) -> Array:
         """h(count), for assortments of at most `size` items."""
-        return jnp.exp(self.exponent * jnp.log(count / (size if self.normalize else 1)))
+        share = jnp.where(count > 0, count / (size if self.normalize else 1), 1)  # for the gradient
+        return jnp.where(count > 0, jnp.exp(self.exponent * jnp.log(share)), 0)
 
     def strictness(self, size: int) -> Real:
         """ω = 1 - (2M / (2M + 1))¹⁻ᵅ, where an assortment holds at most M = `size` categories."""

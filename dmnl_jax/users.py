@@ -97,9 +97,11 @@ class NestedLogit:
         """The chance that each place is chosen, `[K]`."""
         categories, mu = categories_of(offer), self.dissimilarity
         own = jnp.where(offer.mask, utilities, 0)
-        nests = jnp.where(categories[:, None] == categories, utilities[:, None], -jnp.inf)
-        leader = jnp.where(offer.mask, largest(nests), 0)
-        shares = jnp.where(offer.mask, total(jnp.exp((nests - leader) / mu)), 1)
+        is_in_nest = (categories[:, None] == categories) & offer.mask[:, None]
+        leader = jnp.where(offer.mask, largest(jnp.where(is_in_nest, own[:, None], -jnp.inf)), 0)
+        # Dividing -inf by μ would make the gradient NaN.
+        gaps = jnp.where(is_in_nest & offer.mask, own[:, None] - leader, 0)
+        shares = jnp.where(offer.mask, total(jnp.where(is_in_nest, jnp.exp(gaps / mu), 0)), 1)
         log_odds = leader + (own - leader) / mu + (mu - 1) * jnp.log(shares)
         return choice.probabilities(jnp.where(offer.mask, log_odds, -jnp.inf))
 

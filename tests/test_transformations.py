@@ -13,6 +13,8 @@ import pytest
 from jax.test_util import check_grads
 
 import dmnl_jax as dj
+from dmnl_jax.agents.protocol import first_state
+from dmnl_jax.arrays import backends
 from tests import reference
 
 ROOT = Path(__file__).parents[1]
@@ -125,6 +127,47 @@ def test_the_gradient_of_regret_by_an_agents_setting_is_refused(run, wrap, diffe
         jax.jit(differentiate(wrap(regret))).lower(0.3)
 
 
+def test_gradients_by_the_users_settings_are_right_where_a_place_is_empty(float64):
+    context = dj.Context(np.zeros((3, 1)), np.array([0, 0, 1]))
+
+    def chance(values):
+        offer = context.take(jnp.array([0, 1, 2, -1]))
+        g = dj.PolynomialDecay(values[0], normalize=False)(offer)
+        utilities = jnp.array([0.3, -0.2, 0.1, -jnp.inf]) + g
+        return dj.NestedLogit(values[1]).probabilities(utilities, offer).sum()
+
+    assert_gradient_equals_differences(chance, 0.4, 0.6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "agent", [dj.CertifiedDMNL(), dj.NeuralDMNL(width=2, history=2, replays=2)]
+)
+def test_gradients_through_an_update_that_takes_a_root_of_0_are_right(rng, float64, agent):
+    context = dj.Context(rng.normal(size=(N, D)) / 2, np.arange(N) % 3)
+
+    def learned(values):
+        g = dj.ExponentialDecay()
+        problem = dj.Problem(dim=D, assortment_size=K, diversity=g, outside_weight=values[0])
+        state = first_state(agent, problem, jax.random.key(0))
+        for offer in OFFERS[:2]:
+            state = agent.update(state, context, offer, 0)
+        is_neural = isinstance(agent, dj.NeuralDMNL)
+        return (agent.utilities(state, context) if is_neural else state.weights).sum()
+
+    assert_gradient_equals_differences(learned, 2.0)
+
+
+def test_a_gradient_over_vmap_passes_a_barrier_whatever_axis_is_mapped(rng):
+    x, weights = rng.normal(size=(2, 3, 3))
+
+    def loss(x):
+        kept = jax.vmap(jax.jit(lambda column: backends.materialize(column**2)), 1, 1)(x)
+        return (kept * weights).sum()
+
+    np.testing.assert_allclose(jax.jit(jax.grad(loss))(x), 2 * x * weights, rtol=1e-5)
+
+
 def test_the_parts_take_one_run_or_a_batch_and_equal_numpy(rng):
     x, u, choices = rng.normal(size=(4, N, D)), rng.normal(size=(4, N)), np.array([0, -1, 4, 2])
     roots, problem = rng.normal(size=(4, D, D)), dj.Problem(dim=D, assortment_size=K)
@@ -229,7 +272,7 @@ from tests.test_transformations import sharded_runs_equal_plain_ones
 from tests.test_transformations import sharded_steps_equal_mapped_ones as check
 sharded_runs_equal_plain_ones()
 for case in [("OFUDMNL", None, False), ("OFUDMNLFull", None, True), ("TSMNL", 0.5, True),
-             ("AdaptiveDMNL", None, True), ("DPP", None, True), ("LSBGreedy", None, False)]:
+             ("AdaptiveDMNL", 0.5, True), ("DPP", None, True), ("LSBGreedy", None, False)]:
     check(*case)
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "2"}

@@ -249,7 +249,8 @@ def _through_loop(tree: Any) -> Any:
     return by_platform(through)
 
 
-_through_loop.defjvp(lambda primals, tangents: (primals[0], tangents[0]))
+# `vmap` takes the rule's result to be mapped on the same axis as the loop's, so it is the loop's.
+_through_loop.defjvp(lambda primals, tangents: (_through_loop(*primals), tangents[0]))
 
 
 def widest_batch(platform: str, hot_bytes: int, dim: int) -> int:

@@ -123,9 +123,21 @@ def times(matrix: Matrix, vector: Float[Array, "D *runs"]) -> Array:
     return combination(vector, matrix) if are_many(len(vector)) else dot(matrix, vector)
 
 
+@jax.custom_jvp
+def root(squares: Array) -> Array:
+    """√, with a derivative of 0 at 0. An infinite one would turn a whole gradient NaN."""
+    return jnp.sqrt(squares)
+
+
+@root.defjvp
+def _root_tangent(primals: Any, tangents: Any) -> Any:
+    found = root(*primals)
+    return found, tangents[0] / jnp.where(found > 0, 2 * found, jnp.inf)
+
+
 def norm(vector: Float[Array, "D *runs"], metric: Array | None = None) -> Array:
     """‖v‖, or ‖v‖ in the norm of `metric`."""
-    return jnp.sqrt(dot(vector, vector if metric is None else times(metric, vector)))
+    return root(dot(vector, vector if metric is None else times(metric, vector)))
 
 
 def paired(rows: Float[Array, "N D *runs"], metric: Matrix) -> tuple[Array, Array]:

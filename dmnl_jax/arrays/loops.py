@@ -84,7 +84,7 @@ def when(condition: Array, step: Callable[[T], T], state: T) -> T:
     """
     if jit_is_off():
         return _once_if(condition, step, state)
-    state = _steady(step, state)
+    state = _steady(step, varying_with(state, condition))
     traced, shapes = jax.make_jaxpr(step, return_shape=True)(state)
 
     def open_step(captured: list[Array], state: T) -> T:
@@ -111,13 +111,17 @@ def _once_as_a_branch(step: Any, condition: Array, captured: list[Array], state:
 @_once_as_a_branch.defjvp
 def _derivative_of_branch(step: Any, primals: Any, tangents: Any) -> Any:
     def branch(captured: list[Array], state: Any) -> Any:
+        if _is_sharded():
+            either = functools.partial(jnp.where, primals[0])
+            return jax.tree.map(either, step(captured, state), state)
         return lax.cond(primals[0], step, lambda _, same: same, captured, state)
 
-    return jax.jvp(branch, tuple(primals[1:]), tuple(tangents[1:]))
+    _, tangent = jax.jvp(branch, tuple(primals[1:]), tuple(tangents[1:]))
+    return _once_as_a_branch(step, *primals), tangent
 
 
 def cond(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
-    if _is_sharded():
-        otherwise = varying_as(otherwise, compute())
-    found: T = lax.cond(condition, lambda: varying_as(compute(), otherwise), lambda: otherwise)
+    if _is_sharded():  # There `vmap` fails on a branch that reads an array which does not vary.
+        return when(condition, lambda _: compute(), otherwise)
+    found: T = lax.cond(condition, compute, lambda: otherwise)
     return found

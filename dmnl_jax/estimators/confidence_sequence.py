@@ -232,7 +232,7 @@ class ConfidenceSequence:
 
         def lengths(left: Array, right: Array) -> Array:
             squares = dot(gaps(left).swapaxes(0, 2), gaps(right).swapaxes(0, 2))
-            return jnp.sqrt(jnp.maximum(squares, 0))
+            return linalg.root(jnp.maximum(squares, 0))
 
         rest = z[:, self.intercept :]
         by_bounds = state.problem.norm_bound * lengths(rest, rest)

@@ -25,6 +25,8 @@ def from_setting(given: Any, learning_rate: Real) -> Any:
     import optax
 
     made, maker = given, getattr(optax, given, None) if isinstance(given, str) else given
+    if given == "adam":  # Too small to change a step, it gives √0 a derivative.
+        maker = functools.partial(optax.adam, eps_root=1e-36)
     if callable(maker):
         with contextlib.suppress(TypeError):
             made = as_setting(maker(learning_rate))

@@ -58,7 +58,7 @@ class FixedLoop:
         lengths = range(1, _LONGEST_REPEATED + 1)
         rounds = min(lengths, key=lambda rounds: _cost(gaps, rounds, block_for(rounds)))
         # A checkpoint from another kind of device may stand at any round.
-        last_stop = max(stops[stops <= played], default=0)
+        last_stop = stops[stops <= played].max(initial=0)
         has_singles = (gaps % rounds).any() or (played - last_stop) % rounds
         block = block_for(rounds)
         return cls(block, rounds // block, rounds - 1 if has_singles else 0, is_repeated=True)
