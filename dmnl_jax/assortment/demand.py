@@ -5,6 +5,7 @@ import functools
 import warnings
 
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from dmnl_jax import choice, users
@@ -151,10 +152,14 @@ class Demand:
         falls = may_fall(problem.diversity, self.diversity_weight, problem.assortment_size, runs)
 
         def corrected(if_monotone: Assortment) -> Assortment:
+            # Tied to the loop, or XLA would search before it, also if it takes no step.
+            tied = evolve(
+                general, utilities=lax.optimization_barrier((self.utilities, if_monotone))[0]
+            )
             if method != "exact" or general.has_exact_rule:
-                found = general.search(method)
+                found = tied.search(method)
             elif general.is_cheap_to_enumerate:
-                found = general.search("enumeration")
+                found = tied.search("enumeration")
             else:  # The run fails, since a greedy set would pass for the exact one.
                 found = jnp.full_like(if_monotone, exact.UNSETTLED)
             return jnp.where(falls, found, if_monotone)
