@@ -80,44 +80,61 @@ def when(condition: Array, step: Callable[[T], T], state: T) -> T:
     """`step(state)` if the scalar `condition` holds, and otherwise `state`.
 
     It is a loop of one pass or none. Unlike a branch, that never copies a large state, and stays
-    idle under `vmap` if no run needs it. Its derivative is a branch's, since a loop has none.
+    idle under `vmap` if no run needs it.
     """
-    if jit_is_off():
-        return _once_if(condition, step, state)
-    state = _steady(step, varying_with(state, condition))
-    traced, shapes = jax.make_jaxpr(step, return_shape=True)(state)
+    return _bounded(lambda now: (jnp.bool_(False), step(now)), (condition, state), most=1)
 
-    def open_step(captured: list[Array], state: T) -> T:
+
+def bounded_while_loop(
+    goes_on: Callable[[T], Array], step: Callable[[T], T], start: T, most: int
+) -> T:
+    """A `while_loop` that is known to end within `most` steps, and so has a gradient."""
+
+    def flagged_step(state: T) -> tuple[Array, T]:
+        after = step(state)
+        return goes_on(after), after
+
+    return _bounded(flagged_step, (goes_on(start), start), most)
+
+
+def _bounded(step: Callable[[T], tuple[Array, T]], start: tuple[Array, T], most: int) -> T:
+    """Takes steps while the flag beside the state is set."""
+    if jit_is_off():
+        return while_loop(lambda now: now[0], lambda now: step(now[1]), start)[1]
+    start = _steady(lambda now: step(now[1]), varying_with(start, start[0]))
+    traced, shapes = jax.make_jaxpr(step, return_shape=True)(start[1])
+
+    def open_step(captured: list[Array], now: Any) -> Any:
+        """`step`, with the arrays that it closes over as arguments, for their derivatives."""
         flat = core.jaxpr_as_fun(core.ClosedJaxpr(traced.jaxpr, captured))
-        after: T = jax.tree.unflatten(jax.tree.structure(shapes), flat(*jax.tree.leaves(state)))
-        return varying_as(after, state)
+        after = jax.tree.unflatten(jax.tree.structure(shapes), flat(*jax.tree.leaves(now[1])))
+        return varying_as(after, now)
 
     # JAX allows no custom derivative around a callback or a reference.
-    once = _once_as_a_branch.fun if traced.effects else _once_as_a_branch
-    last: T = once(open_step, condition, list(traced.consts), state)
+    loop = _while_flagged.fun if traced.effects else _while_flagged
+    last: T = loop(open_step, most, list(traced.consts), start)[1]
     return last
 
 
-def _once_if(condition: Array, step: Callable[[T], T], state: T) -> T:
-    start = (condition, state)
-    return while_loop(lambda x: x[0], lambda x: (jnp.bool_(False), step(x[1])), start)[1]
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _while_flagged(step: Any, most: int, captured: list[Array], start: Any) -> Any:
+    return lax.while_loop(lambda now: now[0], functools.partial(step, captured), start)
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _once_as_a_branch(step: Any, condition: Array, captured: list[Array], state: Any) -> Any:
-    return _once_if(condition, functools.partial(step, captured), state)
+@_while_flagged.defjvp
+def _derivative_of_scan(step: Any, most: int, primals: Any, tangents: Any) -> Any:
+    """A loop of unknown length has no transpose, so this is that of `most` branches."""
 
+    def as_scan(captured: list[Array], start: Any) -> Any:
+        def if_flagged(now: Any, _: None) -> tuple[Any, None]:
+            if _is_sharded():  # See `cond`.
+                either = functools.partial(jnp.where, now[0])
+                return jax.tree.map(either, step(captured, now), now), None
+            return lax.cond(now[0], step, lambda _, same: same, captured, now), None
 
-@_once_as_a_branch.defjvp
-def _derivative_of_branch(step: Any, primals: Any, tangents: Any) -> Any:
-    def branch(captured: list[Array], state: Any) -> Any:
-        if _is_sharded():
-            either = functools.partial(jnp.where, primals[0])
-            return jax.tree.map(either, step(captured, state), state)
-        return lax.cond(primals[0], step, lambda _, same: same, captured, state)
+        return lax.scan(if_flagged, start, length=most)[0]
 
-    _, tangent = jax.jvp(branch, tuple(primals[1:]), tuple(tangents[1:]))
-    return _once_as_a_branch(step, *primals), tangent
+    return _while_flagged(step, most, *primals), jax.jvp(as_scan, primals, tangents)[1]
 
 
 def cond(condition: Array, compute: Callable[[], T], otherwise: T) -> T:

@@ -37,13 +37,18 @@ class FixedLoop:
         return self.block * self.blocks
 
     @classmethod
+    def singly(cls, stops: NDArray[Any]) -> "FixedLoop":
+        """With no blocks at all."""
+        return cls(1, 0, int(np.diff(stops, prepend=0).max()))
+
+    @classmethod
     def between(cls, stops: NDArray[Any], longest_block: int) -> "FixedLoop":
         """For `stops` that are known as the program is traced."""
         gaps = np.diff(stops, prepend=0)
         shortest, longest = int(gaps.min()), int(gaps.max())
         block = min(range(1, longest_block + 1), key=lambda rounds: _cost(gaps, rounds, rounds))
         if block == 1 and shortest < longest:  # One copy of the round then serves for all.
-            return cls(1, 0, longest)
+            return cls.singly(stops)
         blocks = shortest // block
         return cls(block, blocks, longest - block * blocks)
 

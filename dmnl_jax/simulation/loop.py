@@ -61,9 +61,6 @@ def play_chunk(
         def is_due(now: Carry, rounds: int = 1) -> Array:
             return now.round + rounds <= stop
 
-        def if_due(now: Carry, _: None) -> tuple[Carry, None]:
-            return loops.when(is_due(now), one_round, now), None
-
         turns = None
         if fixed is None:
             carry = loops.while_loop(is_due, one_round, carry)
@@ -75,8 +72,8 @@ def play_chunk(
         else:
             if fixed.blocks:
                 carry, turns = _in_blocks(player, carry, fixed, keep_turns)
-            if fixed.singles:  # Of known length, so that it can be differentiated.
-                carry, _ = loops.scan(if_due, carry, length=fixed.singles)
+            if fixed.singles:
+                carry = loops.bounded_while_loop(is_due, one_round, carry, fixed.singles)
         return carry, (player.record(carry), turns)
 
     last, (records, turns) = loops.scan(to_stop, start, stops)

@@ -214,7 +214,7 @@ def _in_one_scan(
 
         def play(form: Form) -> Chunk:
             # A second try is rare, so it takes the loop that is quickest to compile.
-            fixed = FixedLoop.between(stops, longest if form is usual else 1)
+            fixed = FixedLoop.between(stops, longest) if form is usual else FixedLoop.singly(stops)
             with backends.in_form(form):
                 chunk = loop.play_chunk(batch, None, jnp.asarray(stops), fixed=fixed)
             return chunk._replace(carry=None)
