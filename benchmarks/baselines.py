@@ -15,6 +15,7 @@ SHAPES = {
     "small": {"num_items": 20, "assortment_size": 5, "dim": 5, "num_categories": 5},
     "large": {"num_items": 100, "assortment_size": 10, "dim": 10, "num_categories": 10},
 }
+SHAPES_AND_WIDE = SHAPES | {"wide": SHAPES["large"] | {"num_items": 200, "dim": 128}}
 SETTINGS = {"regularization": 6.0, "step_size": 1.0, "radius": 0.3, "exploration": 0.25}
 RHO, DIVERSITY_WEIGHT = 0.5, 0.5
 

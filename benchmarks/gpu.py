@@ -15,7 +15,7 @@ from typing import NamedTuple
 os.environ["JAX_PLATFORMS"] = "cpu"
 
 import numpy as np
-from baselines import SHAPES
+from baselines import SHAPES, SHAPES_AND_WIDE
 from harness import job_of, main
 from hlo import counts
 from jax.experimental import topologies
@@ -46,10 +46,7 @@ A100 = {
     "block_dim_limit_z": 2**16 - 1,
     "cuda_compute_capability": "{ major: 8 }",
 }
-WORLDS = {
-    "small": SHAPES["small"],
-    "large": SHAPES["large"],
-    "wide": SHAPES["large"] | {"num_items": 200, "dim": 128},
+WORLDS = SHAPES_AND_WIDE | {
     "revenues": SHAPES["small"] | {"revenue_spread": 0.5},
     "dislike": SHAPES["small"] | {"diversity_weight": -0.5},
     "position, cap": SHAPES["small"] | {"position_decay": 0.8, "category_cap": 2},

@@ -36,7 +36,15 @@ _LIBRARIES = "xla_cpu_experimental_ynn_fusion_type"
 IN_PIECES = QUICK | {LEVEL: 1} | _OLDER_EMITTERS
 # For many features. The library is slow at a product that it has fused with what follows.
 PRODUCTS = THOROUGH | _OLDER_EMITTERS | {_LIBRARIES: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
-WAYS = {"thorough": THOROUGH, "quick": QUICK, "in pieces": IN_PIECES, "products": PRODUCTS}
+# For a GPU's form with many features, as a CPU rehearses it. JAX 0.11 takes minutes to fuse that.
+UNFUSED = PRODUCTS | {"xla_disable_hlo_passes": f"{_THREADS},fusion"}
+WAYS = {
+    "thorough": THOROUGH,
+    "quick": QUICK,
+    "in pieces": IN_PIECES,
+    "products": PRODUCTS,
+    "unfused": UNFUSED,
+}
 # Threads trace in turn, not bit by bit together, so that XLA can start on the first one's program.
 _IN_PYTHON = threading.RLock()
 _NO_LIBRARIES = {_LIBRARIES: ""}
@@ -64,7 +72,9 @@ class Target:
 
     def for_features(self, dim: int) -> "Target":
         """With the options that suit items of so many features."""
-        return dataclasses.replace(self, way="products") if are_many(dim) else self
+        if not are_many(dim):
+            return self
+        return dataclasses.replace(self, way="unfused" if self.form.is_wide else "products")
 
     def trace(self, function: Callable[..., Any], *shapes: Any) -> tuple[Any, Any]:
         """The jaxpr of `function`, and the shapes of its result."""

@@ -93,10 +93,10 @@ def world_for(agent: Any, **settings: Any) -> Synthetic:
     return world
 
 
-def agreement(agent: Any, device: Any) -> tuple[int, bool]:
+def agreement(environment: Any, agent: Any, device: Any) -> tuple[int, bool]:
     """How many of `RUNS` have the CPU's regret on `device`, and whether all have its optima."""
-    expected = _play(agent, local_resources(device="cpu"), Form.CPU, RUNS)
-    found = _play(agent, alone_on(device), Form.ACCELERATOR, RUNS)
+    expected = _play(environment, agent, local_resources(device="cpu"), Form.CPU)
+    found = _play(environment, agent, alone_on(device), Form.ACCELERATOR)
     optima = [record.regret + record.reward for record in (found, expected)]
     same_optima = bool(np.allclose(optima[0], optima[1], _TOLERANCE, 0))
     return int(np.isclose(found.regret, expected.regret, _TOLERANCE, _TOLERANCE).sum()), same_optima
@@ -107,12 +107,15 @@ def agrees(agreeing_runs: int, same_optima: bool) -> bool:
 
 
 def alone_on(device: Any) -> Resources:
-    return Resources(device.platform, 1, room_on(device), (device,))
+    """With a GPU's plans, also where a CPU stands in for one."""
+    return Resources("gpu", 1, room_on(device), (device,))
 
 
 def _compare(name: str, agent: Any, device: Any) -> Finding:
+    environment = world_for(agent)
+
     def round_seconds(resources: Resources, form: Form, runs: int) -> float:
-        plan = _plan(agent, resources, runs)
+        plan = plan_for(environment, agent, HORIZON, runs, resources)
         with backends.in_form(form):
             play_plan(plan, resources)  # Compiles.
             started = time.perf_counter()
@@ -122,7 +125,7 @@ def _compare(name: str, agent: Any, device: Any) -> Finding:
     many = _MANY_RUNS["cpu" if device.platform == "cpu" else "accelerator"]
     return Finding(
         name,
-        *agreement(agent, device),
+        *agreement(environment, agent, device),
         cpu_seconds=round_seconds(local_resources(device="cpu"), Form.CPU, RUNS),
         device_seconds=round_seconds(alone_on(device), Form.ACCELERATOR, RUNS),
         many_runs=many,
@@ -130,13 +133,13 @@ def _compare(name: str, agent: Any, device: Any) -> Finding:
     )
 
 
-def _plan(agent: Any, resources: Resources, runs: int) -> Plan:
-    wanted = experiment_of(world_for(agent), agent, HORIZON, check_seeds(runs))
+def plan_for(environment: Any, agent: Any, horizon: int, runs: int, resources: Resources) -> Plan:
+    wanted = experiment_of(environment, agent, horizon, check_seeds(runs))
     return make_plans([wanted], resources, "thorough")[0]
 
 
-def _play(agent: Any, resources: Resources, form: Form, runs: int) -> Record:
-    plan = _plan(agent, resources, runs)
+def _play(environment: Any, agent: Any, resources: Resources, form: Form) -> Record:
+    plan = plan_for(environment, agent, HORIZON, RUNS, resources)
     with backends.in_form(form):
         records, failures = play_plan(plan, resources)
     return Record(*np.where(failures[1], np.nan, records[:, 0]))
