@@ -2,6 +2,8 @@
 
 import difflib
 import re
+import shlex
+import sys
 from collections.abc import Iterable
 
 # Control characters but the tab and the line's end, and those that turn the direction of text.
@@ -11,6 +13,13 @@ _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]
 def printable(text: str) -> str:
     """`text` with what a terminal would obey spelled out, as Python writes it."""
     return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def quoted(word: object) -> str:
+    """`word` as one argument of a command that can be pasted into this system's shell."""
+    if sys.platform == "win32":
+        return str(word) if re.fullmatch(r"[\w.:/\\-]+", str(word)) else f'"{word}"'
+    return shlex.quote(str(word))
 
 
 class _Printable(Exception):  # noqa: N818
@@ -26,10 +35,6 @@ class InputError(_Printable, ValueError):
 
 class ClusterError(_Printable, RuntimeError):
     """A Dask cluster failed. The work stored so far is sound."""
-
-
-class FileInUseError(PermissionError):
-    """A file could not be replaced, and what was to replace it stands beside it."""
 
 
 class ResultWarning(_Printable, UserWarning):

@@ -9,6 +9,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import jax
 import numpy as np
 import pytest
+from jax._src.compilation_cache import decompress_executable
 
 from dmnl_jax.arrays import backends, compiler, programs
 from dmnl_jax.arrays.compiler import LEVEL, THOROUGH
@@ -37,6 +38,15 @@ jax.lax.platform_dependent = lambda *operands, **branches: (
 )
 
 
+def is_cut_short(entry):
+    """Some tests kill processes, and JAX never overwrites what those left."""
+    try:
+        decompress_executable(entry.read_bytes())
+    except Exception:  # Each of JAX's compressors has errors of its own.
+        return True
+    return False
+
+
 def pytest_configure():
     """All workers and their processes share JAX's cache, which is kept for the next run.
 
@@ -45,9 +55,8 @@ def pytest_configure():
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (home := process.own_cache()):
         os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder := home / "tests")
         for entry in folder.glob("*-cache"):
-            if time.time() - entry.stat().st_mtime > CACHE_SECONDS:
+            if time.time() - entry.stat().st_mtime > CACHE_SECONDS or is_cut_short(entry):
                 entry.unlink(missing_ok=True)
-        process.drop_broken_compilations(folder)  # Some tests kill processes.
     os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.05"  # for other processes
     jax.config.update("jax_compilation_cache_dir", os.environ.get("JAX_COMPILATION_CACHE_DIR"))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)

@@ -1,5 +1,6 @@
 """Sizes, types and files at the edge of what works: each works, or is refused in words."""
 
+import json
 import subprocess
 import sys
 from pathlib import Path
@@ -111,24 +112,25 @@ def held_open(monkeypatch):
     return names
 
 
-def test_a_save_that_cannot_replace_its_file_stays_beside_it(held_open, tmp_path):
+def test_a_save_that_cannot_replace_its_file_leaves_the_old_one(held_open, tmp_path):
     live = dj.LiveAgent(Counts("float32"), ENV.problem)
+    live.save(tmp_path / "agent.npz")
     live.update(CONTEXT, [0, 1], 0)
     held_open.add("agent.npz")
-    with pytest.raises(PermissionError) as refusal:
+    with pytest.raises(PermissionError, match=r"agent\.npz"):
         live.save(tmp_path / "agent.npz")
     (kept,) = tmp_path.iterdir()
-    assert str(kept) in str(refusal.value)
-    assert dj.LiveAgent.load(kept, agent=Counts("float32")).state["rounds"] == 1
+    assert dj.LiveAgent.load(kept, agent=Counts("float32")).state["rounds"] == 0
 
 
-def test_a_table_that_is_open_does_not_stop_the_other_results(held_open, tmp_path):
+def test_a_table_that_is_open_costs_no_run(held_open, tmp_path):
     held_open.add("summary.csv")
     spec = {"horizon": 5, "seeds": 2, "agents": ["random"]}
-    with pytest.warns(dj.ResultWarning, match=r"The new one is .*summary\.csv"):
+    with pytest.raises(PermissionError, match=r"summary\.csv"):
         dj.run_sweep(spec, tmp_path)
-    assert len([*tmp_path.glob("new-*-summary.csv")]) == 1 and (tmp_path / "runs.csv").exists()
-    assert (tmp_path / "regret.png").exists() and (tmp_path / "run.json").exists()
+    held_open.clear()
+    dj.run_sweep(spec, tmp_path)
+    assert json.loads((tmp_path / "run.json").read_text())["runs_computed"] == 0
 
 
 @dj.pytree

@@ -9,7 +9,7 @@ import typer
 
 from dmnl_jax import __version__
 from dmnl_jax.cli import flags, process, terminal
-from dmnl_jax.errors import InputError, ResultWarning
+from dmnl_jax.errors import InputError, ResultWarning, quoted
 
 app = typer.Typer(
     help="Simulate diversified multinomial logit (DMNL) contextual bandits.",
@@ -55,6 +55,9 @@ Where = Annotated[
 ]
 Features = Annotated[
     str | None, _option("Such as price,genres,emb_*. By default, all unused numbers.", "COLUMNS")
+]
+Encoding = Annotated[
+    str, typer.Option(help="Of text files with no byte-order mark, such as cp1252.", metavar="NAME")
 ]
 
 
@@ -375,6 +378,7 @@ def catalog(
     revenue: Annotated[str | None, _column("What the item earns when chosen.")] = None,
     dim: Annotated[int | None, _option("Features to make from the text. Default: 10.", "D")] = None,
     user: Annotated[str | None, _column("Who gave the label, for --real-users.")] = None,
+    encoding: Encoding = "utf-8",
 ) -> None:
     """Build a catalog for `dmnl run --catalog` from CSV, TSV, Excel or Parquet.
 
@@ -393,11 +397,12 @@ def catalog(
             features=flags.names(features),
             dim=dim,
             user=user,
+            encoding=encoding,
             progress=report,
             **columns,
         )
     save_catalog(built, out)
-    terminal.say(f"{built.attrs['report']}\nWrote {out}. Next: dmnl run --catalog {out}")
+    terminal.say(f"{built.attrs['report']}\nWrote {out}. Next: dmnl run --catalog {quoted(out)}")
 
 
 @app.command()
@@ -435,6 +440,7 @@ def fit(
     choices_only: Annotated[
         bool, typer.Option("--choices-only", help="Leave out the visits with no choice.")
     ] = False,
+    encoding: Encoding = "utf-8",
 ) -> None:
     """Fit choice models to a log: does diversity matter to your users?
 
@@ -442,6 +448,7 @@ def fit(
     clicks, or with columns such as price_tea, which flags then name by their stem.
     """
     from dmnl_jax.data.fit import fit_log
+    from dmnl_jax.data.fit.result import replacing_fit
     from dmnl_jax.data.log import read_log
     from dmnl_jax.report import drawing, plots
 
@@ -463,6 +470,7 @@ def fit(
             several=several,
             choices_only=choices_only,
             alternatives=flags.names(alternatives),
+            encoding=encoding,
         )
         decay: Any = rho if rho == "auto" else flags.number("rho", rho)
         try:
@@ -476,14 +484,15 @@ def fit(
         except InputError:
             terminal.tell(visits.report)  # A misreading is the likeliest cause.
             raise
-    fitted.save(out)
-    drawing.save(plots.plot(fitted), out / "fit.png")
+    with replacing_fit(out) as new:
+        fitted.save(new)
+        drawing.save(plots.plot(fitted), new / "fit.png")
     terminal.show_table(fitted.coefficients.map(terminal.cell))
     terminal.say(
         f"\n{fitted.report}\n\nWrote {out / 'coefficients.csv'}, beside fit.png and models.csv."
     )
     if "logged_click_rate" in fitted.catalog.attrs:
-        terminal.say(f"To see what each agent would earn: dmnl run --catalog {out}")
+        terminal.say(f"To see what each agent would earn: dmnl run --catalog {quoted(out)}")
 
 
 @app.command()

@@ -4,16 +4,19 @@ import atexit
 import contextlib
 import errno
 import gc
+import io
 import os
 import platform
+import re
 import signal
+import sys
 import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dmnl_jax.cli import terminal
-from dmnl_jax.errors import ClusterError, FileInUseError, InputError, ResultWarning
+from dmnl_jax.errors import ClusterError, InputError, ResultWarning
 
 if TYPE_CHECKING:
     from dmnl_jax.sweep.run import Runner
@@ -44,29 +47,20 @@ def cache_compilations() -> None:
     warnings.filterwarnings("always", _UNREADABLE)
 
 
-def _repair_cache() -> None:
+def _repair_cache(warning: str) -> None:
+    """JAX never overwrites an entry, so one that a kill cut short would be missed for ever."""
     import jax
 
-    if (folder := jax.config.values["jax_compilation_cache_dir"]) == str(own_cache()):
-        drop_broken_compilations(Path(folder))
+    folder = jax.config.values["jax_compilation_cache_dir"]
+    if folder == str(own_cache()) and (program := re.search(r"'(\w+)'", warning)):
+        for entry in Path(folder).glob(f"{program[1]}-*-cache"):
+            with contextlib.suppress(OSError):
+                entry.unlink()
         return
-    # Other programs' entries may be compressed in a way that we would take for damage.
     terminal.tell(
         f"Warning: an entry of JAX's cache in {folder} cannot be read, so it is compiled anew "
         "each time. Empty that folder to mend this."
     )
-
-
-def drop_broken_compilations(folder: Path) -> None:
-    """JAX never overwrites an entry, so one that a kill cut short would be missed for ever."""
-    from jax._src.compilation_cache import decompress_executable
-
-    for entry in folder.glob("*-cache"):
-        try:
-            decompress_executable(entry.read_bytes())
-        except Exception:  # Each of JAX's compressors has errors of its own.
-            with contextlib.suppress(OSError):
-                entry.unlink()
 
 
 @contextlib.contextmanager
@@ -106,13 +100,15 @@ def _terminate(number: int, frame: Any) -> None:
 def guarded(command: Callable[[], Any]) -> int:
     """Run `command`. A user's mistake gets one message and status 2, with no traceback."""
     signal.signal(signal.SIGTERM, _terminate)
+    if isinstance(sys.stdout, io.TextIOWrapper):  # Its encoding may lack λ, or a user's letters.
+        sys.stdout.reconfigure(errors="replace")
     show_other = warnings.showwarning
 
     def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
         if issubclass(category, ResultWarning):
             terminal.tell(f"Warning: {message}")
         elif str(message).startswith(_UNREADABLE):
-            _repair_cache()
+            _repair_cache(str(message))
         else:
             show_other(message, category, *where, **more)
 
@@ -129,12 +125,13 @@ def guarded(command: Callable[[], Any]) -> int:
         if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
             terminal.tell(f"Error: {error.strerror}. Free some space. {_RESUME}")
             return 1
-        if isinstance(error, FileInUseError):
-            terminal.tell(f"Error: {error}")
-            return 1
         if error.filename is None:
             raise
-        terminal.tell(f"Error: cannot use {error.filename}: {error.strerror}. Choose another path.")
+        advice = "Close any program that has it open, or choose another path."
+        terminal.tell(f"Error: cannot use {error.filename}: {error.strerror}. {advice}")
+        return 2
+    except MemoryError:
+        terminal.tell("Error: this needs more memory than the process can have.")
         return 2
     except KeyboardInterrupt:
         return 130

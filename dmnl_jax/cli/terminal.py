@@ -23,34 +23,14 @@ if TYPE_CHECKING:
 
 _MAX_ROWS = 40
 _LOG_SECONDS = 30
-_SPELLED = str.maketrans(
-    {
-        "λ": "lambda",
-        "ρ": "rho",
-        "…": "...",
-        "χ": "chi",
-        "²": "^2",
-        "±": "+/-",
-        "×": "x",
-        "≥": ">=",
-        "µ": "u",
-    }
-)
-
-
-def _printable(text: str, stream: Any) -> str:
-    text, encoding = printable(text), getattr(stream, "encoding", None) or "utf-8"
-    if encoding.lower().startswith("utf"):
-        return text
-    return text.translate(_SPELLED).encode(encoding, "replace").decode(encoding)
 
 
 def say(text: str) -> None:
-    print(_printable(text, sys.stdout))
+    print(printable(text))
 
 
 def tell(text: str) -> None:
-    print(_printable(text, sys.stderr), file=sys.stderr, flush=True)
+    print(printable(text), file=sys.stderr, flush=True)
 
 
 @contextlib.contextmanager
@@ -90,8 +70,8 @@ def cell(value: Any) -> str:
 
 def show_table(cells: "pd.DataFrame") -> None:
     """A table; or, on a terminal too narrow for it, a paragraph for each row."""
-    names = [_printable(name, sys.stdout) for name in cells.columns]
-    rows = [[_printable(value, sys.stdout) for value in row] for row in cells.to_numpy()]
+    names = [printable(name) for name in cells.columns]
+    rows = [[printable(value) for value in row] for row in cells.to_numpy()]
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for position, name in enumerate(names):
         table.add_column(Text(name), justify="right" if position else "left")

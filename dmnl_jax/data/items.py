@@ -104,7 +104,7 @@ def save_catalog(catalog: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 
 def read_catalog(path: str | os.PathLike[str]) -> xr.Dataset:
-    path = Path(path)
+    storage.settle(path := Path(path))
     return storage.read_dataset(path / "catalog.nc" if path.is_dir() else path, "catalog")
 
 

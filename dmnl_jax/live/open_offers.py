@@ -56,7 +56,7 @@ class OpenOffers:
         """What the file holds, if it is there. A torn line is passed over."""
         lines = []
         for line in self.path.read_bytes().splitlines(True) if self.path.is_file() else ():
-            with contextlib.suppress(ValueError):
+            with contextlib.suppress(ValueError, RecursionError):
                 lines += [json.loads(line)] * line.endswith(b"\n")
         if not lines or not isinstance(lines[0], dict) or _MARK not in lines[0]:
             return None

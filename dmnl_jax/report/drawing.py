@@ -79,5 +79,5 @@ def cells(panel: Axes, values: Any, scale: Normalize, style: str) -> AxesImage:
 def save(figure: Figure, path: Path) -> None:
     if (ending := path.suffix.lower().lstrip(".")) not in FORMATS:
         raise unknown("figure format", ending, FORMATS)
-    with storage.replacing(path, essential=False) as partial:
+    with storage.replacing(path) as partial:
         figure.savefig(partial, format=ending, dpi=130)

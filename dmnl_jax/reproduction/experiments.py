@@ -45,7 +45,7 @@ def reproduce_paper(
         if study.choices and not quick:
             findings.append(_on_tuning(name, study.choices))
         study.choices.clear()
-        storage.write_text(study.sweeps / f"{name}.json", json.dumps(findings), essential=True)
+        storage.write_text(study.sweeps / f"{name}.json", json.dumps(findings))
         lines += [
             f"{claim}\n  {measurement}\n  {verdict}" for claim, measurement, verdict in findings
         ]

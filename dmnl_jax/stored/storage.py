@@ -6,22 +6,24 @@ import io
 import json
 import os
 import secrets
-import stat
-import warnings
+import shutil
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from dmnl_jax.errors import FileInUseError, InputError, ResultWarning
+from dmnl_jax.errors import InputError
+from dmnl_jax.stored import limits
 
 # Any other kind of file is at version 1. docs/architecture.md says what each version adds.
 _VERSIONS = {"catalog": 3, "agent state": 3}
 PARTIAL_SUFFIX = ".partial"
+_INCOMING, _OUTGOING = ".dmnl-incoming", ".dmnl-outgoing"
 _COUNT_FROM_END = -12  # where a zip file says how many members it has
+_MOST_ARRAYS = 1_000_000
 
 
 class DamagedFileError(InputError):
@@ -29,12 +31,10 @@ class DamagedFileError(InputError):
 
 
 @contextlib.contextmanager
-def replacing(path: Path, essential: bool = True) -> Iterator[Path]:
+def replacing(path: Path) -> Iterator[Path]:
     """Yield a path to write. It takes the place of `path` only once it is safely on disk.
 
-    As with a plain write, a link is followed, and a file keeps its permissions. Windows does not
-    replace a file that is open. The new one then stays beside it, and an error says where; or a
-    warning, if the file is not `essential` but made for people to read.
+    As with a plain write, a link is followed, and a file keeps its permissions.
     """
     if path.is_fifo() or path.is_char_device():
         yield path
@@ -42,47 +42,59 @@ def replacing(path: Path, essential: bool = True) -> Iterator[Path]:
     path = Path(os.path.realpath(path))
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name[:50]}.{secrets.token_hex(6)}{PARTIAL_SUFFIX}")
-    before = path.stat() if path.is_file() else None
     try:
-        partial.touch(0o600 if before else 0o666, exist_ok=False)
+        partial.touch(0o600 if path.is_file() else 0o666, exist_ok=False)
         yield partial
         with partial.open("r+b") as written:
             os.fsync(written.fileno())
-        if before:
-            _take_permissions(partial, before)
-        _move(partial, path, essential)
+        with contextlib.suppress(OSError):  # There may be no such file, or no modes on its disk.
+            shutil.copymode(path, partial)
+        partial.replace(path)
     except OSError as error:
-        if error.errno is not None and error.filename is None:  # as when a disk fills
+        if error.errno is not None and error.filename in (None, str(partial)):
             error.filename = str(path)
         raise
     finally:
         partial.unlink(missing_ok=True)
 
 
-def _move(partial: Path, path: Path, essential: bool) -> None:
+@contextlib.contextmanager
+def replacing_together(folder: Path, stale: Iterable[str] = ()) -> Iterator[Path]:
+    """Yield a folder to write in. Its files then replace those of `folder`, all or none.
+
+    The old ones, with any that are `stale`, are all moved out before a new one is moved in.
+    """
+    folder.mkdir(parents=True, exist_ok=True)
+    settle(folder)
+    (new := folder / f".{secrets.token_hex(6)}{PARTIAL_SUFFIX}").mkdir()
     try:
-        partial.replace(path)
-    except PermissionError as error:
-        kept = partial.rename(path.with_name(f"new-{secrets.token_hex(3)}-{path.name[-100:]}"))
-        words = (
-            f"{path} cannot be replaced, and may be open in another program. The new one is {kept}."
-        )
-        if essential:
-            raise FileInUseError(words) from error
-        warnings.warn(words, ResultWarning, stacklevel=4)
+        yield new
+        (folder / _OUTGOING).mkdir()
+        for name in {*stale, *(file.name for file in new.iterdir())}:
+            if (folder / name).is_file():
+                with contextlib.suppress(OSError):
+                    shutil.copymode(folder / name, new / name)
+                (folder / name).replace(folder / _OUTGOING / name)
+            elif (folder / name).is_dir():
+                raise InputError(f"{folder / name} is a folder. Choose another place.")
+        new.replace(folder / _INCOMING)
+        settle(folder)
+    finally:
+        settle(folder)
+        shutil.rmtree(new, ignore_errors=True)
 
 
-def _take_permissions(path: Path, model: os.stat_result) -> None:
-    """As far as the file system and our rights allow."""
-    for owners in ((-1, model.st_gid), (model.st_uid, -1)) if hasattr(os, "chown") else ():
-        with contextlib.suppress(OSError):
-            os.chown(path, *owners)
-    with contextlib.suppress(OSError):
-        path.chmod(stat.S_IMODE(model.st_mode))
+def settle(folder: Path) -> None:
+    """Finish a `replacing_together` whose old files are all out, and otherwise undo it."""
+    incoming, outgoing = folder / _INCOMING, folder / _OUTGOING
+    for file in [*(incoming if incoming.exists() else outgoing).glob("*")]:
+        file.replace(folder / file.name)
+    shutil.rmtree(outgoing, ignore_errors=True)
+    shutil.rmtree(incoming, ignore_errors=True)
 
 
-def write_text(path: Path, text: str, essential: bool = False) -> None:
-    with replacing(path, essential) as partial:
+def write_text(path: Path, text: str) -> None:
+    with replacing(path) as partial:
         partial.write_text(text, encoding="utf-8", newline="")
 
 
@@ -110,8 +122,12 @@ def _reading(path: Path, kind: str) -> Iterator[None]:
         raise InputError(f"There is no {kind} file at {path}.")
     try:
         yield
-    except (InputError, PermissionError, MemoryError):
+    except (InputError, PermissionError):
         raise
+    except MemoryError:
+        raise InputError(f"{path} needs more memory than this process can have.") from None
+    except RecursionError:
+        raise limits.too_deep(path) from None
     except Exception as error:  # A parser can meet damage anywhere, with any kind of error.
         # A failing disk or network says nothing of the file. A seek outside it is EINVAL.
         if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
@@ -121,7 +137,7 @@ def _reading(path: Path, kind: str) -> Iterator[None]:
 
 def write_json(path: Path, kind: str, content: Mapping[str, Any]) -> None:
     text = json.dumps({**_stamp(kind), **content}, indent=2, ensure_ascii=False)
-    write_text(path, f"{text}\n", essential=True)
+    write_text(path, f"{text}\n")
 
 
 def read_json(path: Path, kind: str) -> dict[str, Any]:
@@ -146,6 +162,10 @@ def write_arrays(
 
 def read_arrays(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
     with _reading(path, kind), path.open("rb") as file, zipfile.ZipFile(file) as archive:
+        members = archive.infolist()
+        limits.check(path, len(members), _MOST_ARRAYS, "arrays")
+        unpacked = sum(member.file_size for member in members if member.compress_type)
+        limits.check_size(path, "saved file", path.stat().st_size, unpacked)
         # `np.load` trusts an array's own header, and so may stop short of the checksum.
         arrays = {
             name.removesuffix(".npy"): np.lib.format.read_array(io.BytesIO(archive.read(name)))
@@ -156,6 +176,7 @@ def read_arrays(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
             raise zipfile.BadZipFile("Its directory has lost some arrays.")
         header = json.loads(str(arrays.pop("header")))
         _check_stamp(path, kind, header)
+        limits.check_nesting(path, header, counts_keys=False)  # Keys may be users' names.
     return header, arrays
 
 

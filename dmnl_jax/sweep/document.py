@@ -1,6 +1,7 @@
 """A spec as the user wrote it: read, checked at its top level, and with its defaults filled in."""
 
 import os
+import re
 import tomllib
 from collections.abc import Mapping
 from pathlib import Path
@@ -9,14 +10,16 @@ from typing import Any, TypeAlias
 import numpy as np
 import pydantic
 
-from dmnl_jax.data.tables.decoding import decode
-from dmnl_jax.data.tables.unpacking import read_bytes
+from dmnl_jax.data.tables.opening import decode, read_bytes
 from dmnl_jax.errors import InputError, unknown
+from dmnl_jax.stored import limits
 
 SpecSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
 COMPARISON = ("ofu-dmnl", "ofu-mnl-dr", "ofu-mnl-plus", "random")
 _LONGEST_RANGE = 10_000_000
+_KEY = r"""(?:(?<![\w-])[\w-]++|"[^"\n]*+"|'[^'\n]*+')"""
+_DEEP_KEY = rf"(?:{_KEY}[ \t]*+\.[ \t]*+){{{limits.MOST_DEPTH}}}"  # as in a.b.c
 
 
 class Document(pydantic.BaseModel, extra="forbid", strict=True, frozen=True):
@@ -42,11 +45,15 @@ def read_source(source: SpecSource) -> tuple[dict[str, Any], Path]:
     if isinstance(source, Mapping):
         return dict(source), Path.cwd()
     path = Path(source)
-    text = decode(read_bytes(path), str(path))
+    text = decode(read_bytes(path, "spec"), str(path), "spec")
     if not text.strip():
         raise InputError(f"{path} is empty. For the built-in comparison, give no spec.")
+    if re.search(_DEEP_KEY, text):  # The parser's memory grows with the square of its length.
+        raise limits.too_deep(path)
     try:
-        return tomllib.loads(text), path.resolve().parent
+        content = tomllib.loads(text)
+    except RecursionError:
+        raise limits.too_deep(path) from None
     except tomllib.TOMLDecodeError as error:
         hint = ""
         if "\\" in text:
@@ -54,6 +61,8 @@ def read_source(source: SpecSource) -> tuple[dict[str, Any], Path]:
         elif set(text) & set("“”‘’\u00a0"):
             hint = " Replace curly quotes and no-break spaces by plain ones."
         raise InputError(f"{path} is not valid TOML: {error}.{hint}") from None
+    limits.check_nesting(path, content)
+    return content, path.resolve().parent
 
 
 def checked(content: Mapping[str, Any]) -> Document:

@@ -113,7 +113,7 @@ def tune_with(
     # A longer list may have another winner, whose results then replace the last one's.
     results, _ = runner.run(chosen, out, supersede=bool(out and (out / TUNED_SPEC).exists()))
     if out:
-        storage.write_text(out / TUNED_SPEC, tomli_w.dumps(chosen.written), essential=True)
+        storage.write_text(out / TUNED_SPEC, tomli_w.dumps(chosen.written))
     lines = [*map(_verdict, winners), *[_BY_REWARD] * is_myopic(trials)]
     return Tuned(chosen.written, results, trials, "\n".join(lines))
 

@@ -1,3 +1,4 @@
+import shlex
 import signal
 import subprocess
 import sys
@@ -22,7 +23,7 @@ def dmnl(tmp_path, monkeypatch, capsys):
     handler = signal.getsignal(signal.SIGTERM)
 
     def run(line):
-        monkeypatch.setattr(sys, "argv", ["dmnl", *line.split()])
+        monkeypatch.setattr(sys, "argv", ["dmnl", *shlex.split(line)])
         with warnings.catch_warnings(), pytest.raises(SystemExit) as ending:
             main()
         return ending.value.code or 0, *capsys.readouterr()

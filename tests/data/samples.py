@@ -91,8 +91,6 @@ def _broken_lines(frame):
 FORMS = {
     "byte-order mark": lambda frame: _csv(frame).encode("utf-8-sig"),
     "utf-16": lambda frame: _csv(frame, sep="\t").encode("utf-16"),
-    "utf-16 with no mark": lambda frame: _csv(frame).encode("utf-16-be"),
-    "windows-1252": lambda frame: _csv(frame).encode("cp1252"),
     "tsv": lambda frame: _csv(frame, sep="\t").encode(),
     "semicolons and decimal commas": lambda frame: _csv(frame, sep=";", decimal=",").encode(),
     "declared separator": lambda frame: f"sep=;\n{_csv(frame, sep=';')}".encode(),
@@ -128,6 +126,8 @@ FORMS = {
 
 
 def saved(path, frame, form=None):
+    if form in ("gzip", "bz2", "xz", "zip"):
+        path = path.with_suffix(f".{form.replace('gzip', 'gz')}")
     path.write_bytes(FORMS[form](frame) if form else _csv(frame).encode())
     return path
 

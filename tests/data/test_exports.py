@@ -1,6 +1,5 @@
 """Files as databases, spreadsheets and notebooks write them, against the values that they mean."""
 
-import gzip
 import json
 
 import numpy as np
@@ -11,7 +10,6 @@ import pyarrow.parquet
 import pytest
 
 import dmnl_jax as dj
-from dmnl_jax.data.tables import unpacking
 from dmnl_jax.data.tables.names import split
 from tests.data import samples
 
@@ -155,11 +153,3 @@ def test_a_digit_in_a_visitors_column_is_not_taken_as_an_alternative_unsaid():
     frame = pd.DataFrame({"choice": [1, 2, 2], "kids2": [0, 1, 1], "price1": 1.0, "price2": 2.0})
     with pytest.warns(dj.ResultWarning, match="kids2: taken as a feature of the alternative"):
         dj.read_log(frame)
-
-
-@pytest.mark.parametrize("pack", [gzip.compress, lambda x: samples.zipped({"mimetype": x})])
-def test_an_archive_has_a_limit(tmp_path, monkeypatch, pack):
-    monkeypatch.setattr(unpacking, "MOST_UNPACKED", 10**6)
-    (tmp_path / "log").write_bytes(pack(b"visit,chosen\n" + b"1,0\n" * 10**6))
-    with pytest.raises(dj.InputError, match=r"unpacks to more than 0\.001 GB"):
-        dj.read_log(tmp_path / "log")

@@ -80,28 +80,57 @@ def test_numbers_are_read_as_their_author_meant(tmp_path, content, expected):
         ("a,b\nx,1,5\n", "row 2: 3 cells under a header of 2"),
         ('a,b\nx,1\n"open,2\ny,3\n', "row 3: a quoted cell is not closed"),
         ("a,b\né,1\n".encode() + "é,2\n".encode("cp1252"), "line 3: byte 0xe9"),
-        ("a,b\nДрама,1\n".encode("cp1251"), "line 2: .* a code page other than Windows-1252"),
+        ("a,b\nŁódź,1\n".encode("cp1250"), "line 2: byte 0xa3 is not utf-8.*--encoding"),
+        ("a,b\nx,1\n".encode("utf-16-le"), "has zero bytes.*--encoding"),
         ("a,b\nx,٣\n", "row 2, column 'b': '٣' is not a number"),
         ("", "is empty"),
         ("a,b\n", "no rows"),
-        (b"\x1f\x8b\x08cut", "damaged or incomplete gzip"),
+        (gzip.compress(b"a,b", mtime=0), r"archives named \.gz"),
         (b"PK\x03\x04junk", "not a workbook"),
         (b"PAR1junk", "damaged Parquet"),
         (b"ARROW1junk", "damaged Feather"),
-        (b"\xfd7zXZ\0junk", "damaged or incomplete xz"),
-        (samples.zipped({"a.csv": "", "b.csv": ""}), "must hold one file, and holds a.csv, b.csv"),
-        (b"<stata_dta><header>", "is a Stata file, which cannot be read"),
-        (gzip.compress(b"X\n\0\0\0\3", mtime=0), "is an R data file"),
-        (pickle.dumps([1]), "is a pickle"),
+        (pickle.dumps([1]), "only workbooks, Parquet and Feather are read"),
         ("a,b\n1,1,5\n2,2,5\n", "row 2: 3 cells under a header of 2"),
         pytest.param("," * 10**6, "row 1: more than 20,000 cells", id="commas"),
         pytest.param("a,b\n" + '"\n",' * 30_000, "row 2: more than 20,000 cells", id="quoted"),
-        pytest.param("a,b" + ",c" * 9000 + "\n1,2" * 2000, "over far shorter rows", id="padded"),
+        pytest.param("a,b" + ",c" * 9000 + "\n1,2" * 2000, "its rows leave out", id="padded"),
     ],
 )
 def test_an_ambiguous_file_is_refused_with_the_place_and_the_cause(tmp_path, content, message):
     with pytest.raises(dj.InputError, match=message):
         numbers(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("name", "content", "message"),
+    [
+        ("t.gz", b"\x1f\x8b\x08cut", "Cannot read .*t.gz: Compressed file ended"),
+        ("t.XZ", b"\xfd7zXZ\0junkjunk", "Cannot read .*t.XZ"),
+        ("t.zip", samples.zipped({"a.csv": "", "b.csv": ""}), "one file, and holds a.csv, b.csv"),
+    ],
+    ids=["gzip", "xz", "zip"],
+)
+def test_an_archive_that_cannot_be_unpacked_is_refused(tmp_path, name, content, message):
+    (tmp_path / name).write_bytes(content)
+    with pytest.raises(dj.InputError, match=message):
+        dj.read_log(tmp_path / name)
+
+
+@pytest.mark.parametrize("encoding", ["cp1250", "ISO-8859-2", "cp852", "utf-16-be"])
+def test_a_named_encoding_gives_the_names_as_written(tmp_path, rng, encoding):
+    frame = samples.log(rng, 200).replace({"thé": "Łódź"})
+    frame.to_csv(path := tmp_path / "log.csv", index=False, encoding=encoding)
+    log = dj.read_log(path, encoding=encoding)
+    assert "Łódź" in log.category_names
+    fit = dj.fit_log(log)
+    np.testing.assert_array_equal(fit.predict(path, encoding=encoding), fit.predict(frame))
+    frame.drop(columns="item").to_csv(path, index=False, encoding=encoding)
+    catalog = dj.build_catalog(path, label="chosen", encoding=encoding)
+    assert "Łódź" in catalog["category_name"]
+    frame.to_csv(path, index=False, encoding="utf-8-sig")
+    assert "Łódź" in dj.read_log(path, encoding=encoding).category_names
+    with pytest.raises(dj.InputError, match="Unknown encoding 'zlib'"):
+        dj.read_log(path, encoding="zlib")
 
 
 def test_names_stay_text_in_written_files(tmp_path):

@@ -51,6 +51,7 @@ def build_catalog(
     revenue: str | None = None,
     dim: int | None = None,
     user: str | None = None,
+    encoding: str = "utf-8",
     progress: Callable[[str], None] = lambda step: None,
 ) -> xr.Dataset:
     """Items with features x `[items, d]` in the unit ball, categories, and θ* `[d]`.
@@ -73,6 +74,7 @@ def build_catalog(
         revenue: the column of revenues r ≥ 0. Without it every item earns 1.
         dim: d, for text. The default is 10.
         user: the column of raters. By default, one with a name such as userId or critic.
+        encoding: of files of text that have no byte-order mark, such as "cp1252".
         progress: called with a few words as each step starts.
     """
     given = {"id": id, "text": text, "label": label, "category": category}
@@ -80,8 +82,8 @@ def build_catalog(
     if text and features:
         raise InputError("Give either text or features, not both.")
     progress("Reading the tables")
-    main = read_table(table, expected)
-    listing = main if items is None else read_table(items, expected)
+    main = read_table(table, expected, encoding)
+    listing = main if items is None else read_table(items, expected, encoding)
     texts_in, text = (
         (main, None) if features else columns.text_column(main, listing, text, _USUAL["text"])
     )

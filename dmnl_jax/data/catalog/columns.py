@@ -18,7 +18,7 @@ from dmnl_jax.data.tables.names import (
     split,
 )
 from dmnl_jax.data.tables.table import Table, plain_name
-from dmnl_jax.errors import InputError
+from dmnl_jax.errors import InputError, quoted
 
 Keyed: TypeAlias = "dict[Table, pd.Series[str]]"
 """The labels' table and then any table of items, each with the item of each of its rows."""
@@ -39,9 +39,10 @@ def joined_ids(main: Table, listing: Table, given: str | None) -> tuple[str, str
         ours = ours or main.find(None, only_item_id(main.columns))
         theirs = theirs or listing.find(None, [*ID_NAMES, *only_item_id(listing.columns)])
         if not (ours and theirs and main.keys(ours).isin(listing.keys(theirs)).mean() > 0.9):
+            pair = quoted(f"{ours or 'item'}={theirs or 'id'}")
             raise InputError(
                 f"No column of ids is in both {main.name} and {listing.name}. Name each one's, as "
-                f"in --id {ours or 'item'}={theirs or 'id'}. Their columns: "
+                f"in --id {pair}. Their columns: "
                 f"{listed(main.columns)}; and {listed(listing.columns)}."
             )
     return main.require("id", ours or given, usual), listing.require("id", theirs or given, usual)

@@ -28,11 +28,11 @@ def recipe_of(design: Design) -> dict[str, Any]:
 
 
 def chances(
-    fit: Any, terms: pd.DataFrame, source: Source, items: Source | None
+    fit: Any, terms: pd.DataFrame, source: Source, items: Source | None, encoding: str
 ) -> "pd.Series[float]":
     """`Fit.predict`, for the model whose coefficients are `terms`."""
     recipe, weights = fit.recipe, dict(zip(terms["term"], terms["estimate"], strict=True))
-    assembly = reading.begun(source, recipe["options"], items, needs_answers=False)
+    assembly = reading.begun(source, recipe["options"], items, encoding, needs_answers=False)
     table, every_row = assembly.table, assembly.table.cells.index
     assembly.ignore_answers()
     offered = len(table.cells)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import os
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ from dmnl_jax.data.fit import new_offers
 from dmnl_jax.data.items import check_replaceable, save_catalog
 from dmnl_jax.data.tables.reader import Source
 from dmnl_jax.data.tables.writer import write_csv
-from dmnl_jax.errors import FileInUseError, InputError
+from dmnl_jax.errors import InputError
 from dmnl_jax.stored import storage
 
 _TABLES = ("coefficients", "models", "all_coefficients", "rates", "item_qualities")
@@ -57,7 +58,12 @@ class Fit:
     recipe: dict[str, Any] | None = None
 
     def predict(
-        self, table: Source, *, model: str | None = None, items: Source | None = None
+        self,
+        table: Source,
+        *,
+        model: str | None = None,
+        items: Source | None = None,
+        encoding: str = "utf-8",
     ) -> "pd.Series[float]":
         """The chance of a click on each item of `table`, by the row that the item is in.
 
@@ -68,6 +74,7 @@ class Fit:
             table: a path or a DataFrame.
             model: one of those in `models`. By default, that of `coefficients`.
             items: the table of items, if the log had one.
+            encoding: as in `read_log`.
         """
         if self.recipe is None or self.all_coefficients is None:
             raise InputError("This fit was stored without the names of its columns. Fit it again.")
@@ -75,32 +82,28 @@ class Fit:
         if model is not None:
             check_option("model", model, tuple(self.all_coefficients["model"].unique()))
             terms = self.all_coefficients[self.all_coefficients["model"] == model]
-        return new_offers.chances(self, terms, table, items)
+        return new_offers.chances(self, terms, table, items, encoding)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
-        """Write fit.json, catalog.nc and a CSV file of each table into `folder`."""
+        """Write fit.json, catalog.nc and a CSV file of each table into `folder`.
+
+        They replace an earlier fit's files all together, or not at all.
+        """
         tables = {name: table for name in _TABLES if (table := getattr(self, name)) is not None}
         content = {
             name: list(map(_without_nan, t.to_dict("records"))) for name, t in tables.items()
         }
-        check_replaceable(Path(folder, "catalog.nc"))
-        for name, table in tables.items():
-            write_csv(Path(folder, f"{name}.csv"), table)
-        rest = {
-            "statistics": _without_nan(self.statistics),
-            "report": self.report,
-            "recipe": self.recipe,
-        }
-        try:
-            save_catalog(self.catalog, Path(folder, "catalog.nc"))
-        except FileInUseError:
-            storage.write_json(Path(folder, "fit.json"), "fit", content | rest)
-            raise
-        storage.write_json(Path(folder, "fit.json"), "fit", content | rest)
+        rest = {"statistics": _without_nan(self.statistics), "report": self.report}
+        with replacing_fit(Path(folder)) as new:
+            for name, table in tables.items():
+                write_csv(new / f"{name}.csv", table)
+            save_catalog(self.catalog, new / "catalog.nc")
+            storage.write_json(new / "fit.json", "fit", content | rest | {"recipe": self.recipe})
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Fit":
         """What `save` wrote."""
+        storage.settle(Path(folder))
         content = storage.read_json(Path(folder, "fit.json"), "fit")
         tables = {n: pd.DataFrame(map(_with_nan, content[n])) for n in _TABLES if n in content}
         catalog = storage.read_dataset(Path(folder, "catalog.nc"), "catalog")
@@ -111,6 +114,13 @@ class Fit:
             recipe=content.get("recipe"),
             **tables,
         )
+
+
+def replacing_fit(folder: Path) -> AbstractContextManager[Path]:
+    """A folder to write a fit in, whose files then replace those of any fit in `folder`."""
+    check_replaceable(folder / "catalog.nc")
+    stale = [*(f"{name}.csv" for name in _TABLES), "fit.png"]
+    return storage.replacing_together(folder, stale if (folder / "fit.json").exists() else [])
 
 
 def _without_nan(record: dict[Any, Any]) -> dict[Any, Any]:

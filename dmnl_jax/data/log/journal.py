@@ -12,10 +12,10 @@ import pandas as pd
 import pydantic
 import pydantic_core
 
-from dmnl_jax.data.tables.decoding import decode
 from dmnl_jax.data.tables.names import first_of_each
+from dmnl_jax.data.tables.opening import decode, read_bytes
 from dmnl_jax.data.tables.reader import Source
-from dmnl_jax.data.tables.unpacking import read_bytes
+from dmnl_jax.stored import limits
 from dmnl_jax.stored.storage import check_version
 
 VERSION = 2
@@ -83,10 +83,10 @@ def text_of(source: Source) -> str | None:
     """The text of `source`, if it is a journal."""
     if isinstance(source, pd.DataFrame) or not Path(source).is_file():
         return None
-    head = read_bytes(Path(source), 4096)
+    head = read_bytes(Path(source), "journal", first=4096)
     if not is_journal(head.replace(b"\0", b"").decode("ascii", "ignore")):  # In any encoding.
         return None
-    return decode(read_bytes(Path(source)), str(source))
+    return decode(read_bytes(Path(source), "journal"), str(source), "journal")
 
 
 def _checked(content: dict[str, Any]) -> Entry:
@@ -107,11 +107,14 @@ def entries_in(name: str, lines: Iterable[str]) -> tuple[dict[int, Entry], int]:
         try:
             version = (content := json.loads(line)).pop(MARK)
             entry = _checked(content) if version <= VERSION else None
+        except RecursionError:
+            raise limits.too_deep(f"{name}, line {number}") from None
         except (ValueError, TypeError, KeyError, AttributeError):
             torn += bool(line.strip())
             continue
         check_version(name, version, VERSION)
         assert entry is not None
+        limits.check_nesting(f"{name}, line {number}", entry.others)
         if entry.categories and entry.agent is None:  # Release 0.3.0 wrote lists whole.
             entry = entry._replace(categories=first_of_each(entry.categories))
         entries[number] = entry

@@ -12,6 +12,7 @@ from dmnl_jax.data.log.journal import Entry
 from dmnl_jax.data.log.roles import USER, Long, Roles
 from dmnl_jax.data.tables.table import Table
 from dmnl_jax.errors import InputError
+from dmnl_jax.stored import limits
 
 _STILL_OPEN = "made after an offer that was still open, so a click was likelier to be written"
 _FILE_BEFORE = "made before the file began, so a click was likelier to be in the file before"
@@ -97,6 +98,8 @@ def as_long(name: str, text: str, given: Roles) -> Long:
     for turn, (line, entry) in enumerate(entries.items()):
         rows += _rows(entry._replace(time=turn), named, of_users)
         lines += [line] * len(entry.features)
+    limits.check(name, len(keys := set().union(*rows)), limits.MOST_KEYS, "distinct features")
+    limits.check_cells(name, len(rows) * len(keys), sum(map(len, rows)))
     whole = Table(name, pd.DataFrame({"line": list(entries)}), None)
     whole.left_out += left_out
     table = whole.reshaped(pd.DataFrame(rows, lines))

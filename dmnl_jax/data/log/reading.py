@@ -33,6 +33,7 @@ def read_log(
     alternatives: Sequence[str] | None = None,
     choices_only: bool = False,
     user_features: Sequence[str] | None = None,
+    encoding: str = "utf-8",
 ) -> ChoiceLog:
     """Read a log from a path or a DataFrame. A visit with a missing value is left out whole.
 
@@ -60,6 +61,7 @@ def read_log(
         choices_only: leave out the visits with no choice, if only some of those were logged.
         user_features: the numeric columns that describe the user, for a `LiveAgent`'s warm start.
             Values may be missing.
+        encoding: of files of text that have no byte-order mark, such as "cp1252".
     """
     check_option("several", several, (None, "first", "drop"))
     of_users = [user_features] if isinstance(user_features, str) else list(user_features or ())
@@ -70,7 +72,8 @@ def read_log(
         "alternatives": alternatives and list(alternatives),
         "outside": None if outside is None else str(outside),
     }
-    assembly = begun(source, options, items, weight=weight, user=user, user_features=of_users)
+    parts: dict[str, Any] = {"weight": weight, "user": user, "user_features": of_users}
+    assembly = begun(source, options, items, encoding, **parts)
     assembly.read_answers(several, choices_only)
     return with_warnings(assembly.log())
 
@@ -79,6 +82,7 @@ def begun(
     source: Source,
     options: dict[str, Any],
     items: Source | None = None,
+    encoding: str = "utf-8",
     needs_answers: bool = True,
     **parts: Any,
 ) -> Assembly:
@@ -94,13 +98,15 @@ def begun(
     if (text := journal.text_of(source)) is not None:
         long = journal_visits.as_long(str(source), text, roles)
     else:
-        table = read_table(source, [*named, "visit", "category", *USUAL["lists"], *USUAL["chosen"]])
+        expected = [*named, "visit", "category", *USUAL["lists"], *USUAL["chosen"]]
+        table = read_table(source, expected, encoding)
         if table.cells.empty:
             raise InputError(f"{table.name} has no rows.")
         if not (needs_answers or table.find(None, [chosen, *USUAL["chosen"], *USUAL["lists"][2:]])):
             table.add(chosen, "")
         long = _as_long(table, roles, options.get("alternatives"))
-    listing = None if items is None else read_table(items, [*named, *ID_NAMES, *CATEGORY_NAMES])
+    of_items = [*named, *ID_NAMES, *CATEGORY_NAMES]
+    listing = None if items is None else read_table(items, of_items, encoding)
     return Assembly(long, listing, options)
 
 

@@ -1,8 +1,7 @@
 """Parquet and Feather, and any records in them, by way of PyArrow."""
 
-import collections
 import contextlib
-import io
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,71 +9,103 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.dataset
 import pyarrow.feather
-import pyarrow.parquet
 
-from dmnl_jax.data.tables import folders
 from dmnl_jax.data.tables.names import NESTED, shortened
 from dmnl_jax.errors import InputError
+from dmnl_jax.stored import limits
 
-MARKS = (b"PAR1", b"ARROW1", b"FEA1")
+MARKS = _PARQUET, _FEATHER, _OLD_FEATHER = b"PAR1", b"ARROW1", b"FEA1"
+_LOGS = {
+    "_delta_log": "Delta Lake",
+    ".hoodie": "Hudi",
+    "metadata/*.metadata.json*": "Iceberg",
+    "_spark_metadata": "Spark streaming",
+}
 
 
 @contextlib.contextmanager
 def _refusing(words: str) -> Iterator[None]:
     try:
         yield
+    except InputError:
+        raise
     except (pa.ArrowException, ValueError, OSError) as error:
-        raise InputError(f"{words}: {error}") from None
+        raise InputError(f"{words}: {' '.join(str(error).split())}") from None
 
 
 def of_file(name: str, content: bytes) -> pd.DataFrame:
-    is_parquet = content.startswith(MARKS[0])
+    is_parquet, buffer = content.startswith(_PARQUET), pa.py_buffer(content)
     with _refusing(f"{name} is a damaged {'Parquet' if is_parquet else 'Feather'} file"):
-        module = pyarrow.parquet if is_parquet else pyarrow.feather
-        return _frame(module.read_table(io.BytesIO(content)))
+        if content.startswith(_OLD_FEATHER):  # It is never compressed.
+            return _frame(pyarrow.feather.read_table(buffer))
+        form = pa.dataset.ParquetFileFormat() if is_parquet else pa.dataset.IpcFileFormat()
+        _check_size(name, [part := form.make_fragment(buffer)])
+        return _frame(part.to_table())
 
 
 def of_folder(path: Path) -> pd.DataFrame:
-    """All the Parquet parts below `path`. A folder such as day=3 gives a column."""
-    files = folders.parts_in(path)
+    """All the Parquet parts below `path`. A folder such as day=03 gives a column of text."""
+    _refuse_logged(path.resolve())
     with _refusing(f"{path} is a folder, and not one of Parquet parts that fit together"):
-        parts = [_part(file) for file in files]
-        frame = _frame(_joined(parts))
-    keys = pd.DataFrame([folders.partition_of(file.relative_to(path)) for file in files])
-    for key, values in keys.loc[keys.index.repeat([*map(len, parts)])].items():
-        if not all(key in part.column_names for part in parts):
-            frame[key] = values.astype("string[pyarrow]").array
-    return frame
+        parts = [*pa.dataset.dataset(path.resolve(), format="parquet").get_fragments()]
+        if not parts:
+            raise ValueError("it has no files")
+        parts.sort(key=lambda part: re.sub(r"\d+", lambda number: number[0].zfill(30), part.path))
+        _check_size(path, parts)
+        files, base = [part.path for part in parts], path.resolve().as_posix()
+        schemas = [part.physical_schema for part in parts]
+        keys = dict.fromkeys(re.findall(r"/([^/=]+)=", "".join(x[len(base) :] for x in files)))
+        lacked = [key for key in keys if not all(key in schema.names for schema in schemas)]
+        of_paths = pa.schema([(key, pa.string()) for key in lacked])
+        whole = pa.dataset.dataset(
+            files,
+            _common_schema([*schemas, of_paths]),
+            partitioning=pa.dataset.HivePartitioning(of_paths),
+            partition_base_dir=base,
+        )
+        return _frame(whole.to_table())
 
 
-def _part(file: Path) -> Any:
-    with _refusing(f"{file.name}"), pyarrow.parquet.ParquetFile(file) as opened:
-        return opened.read()
+def _refuse_logged(path: Path) -> None:
+    above = [path]
+    while "=" in above[-1].name or above[-1].name == "data":  # It may be a part of a larger table.
+        above.append(above[-1].parent)
+    for pattern, kind in _LOGS.items():
+        if any(path.rglob(pattern)) or any(any(folder.glob(pattern)) for folder in above):
+            raise InputError(
+                f"{path} is in a table of {kind}, whose log says which of its files still count. "
+                "Read it with its own library, and pass the DataFrame or save it as Parquet."
+            )
 
 
-def _joined(parts: list[Any]) -> Any:
+def _check_size(name: object, parts: list[Any]) -> None:
+    """From the files' own accounts, before any cell is unpacked."""
+    cells = 0
+    for part in parts:
+        limits.check(name, len(part.physical_schema), limits.MOST_KEYS, "columns")
+        if not isinstance(part, pa.dataset.ParquetFileFragment):
+            cells += part.count_rows() * len(part.physical_schema)
+            continue
+        for group in map(part.metadata.row_group, range(part.num_row_groups)):
+            cells += sum(group.column(n).num_values for n in range(group.num_columns))
+    limits.check_cells(name, cells)
+
+
+def _common_schema(schemas: list[Any]) -> Any:
     """A part may lack a column, or give it another type. Types with no common one become text."""
-    if not parts:
-        raise ValueError("it has no files")
-    kinds = collections.defaultdict(set)
-    for field in (field for part in parts for field in part.schema):
-        kinds[field.name].add(field.type)
 
-    def common(types: set[Any]) -> Any:
-        plain = [kind.value_type if pa.types.is_dictionary(kind) else kind for kind in types]
+    def common(name: str) -> Any:
+        alone = [pa.schema([schema.field(name)]) for schema in schemas if name in schema.names]
         try:
-            schemas = [pa.schema([("", kind)]) for kind in plain]
-            return pa.unify_schemas(schemas, promote_options="permissive").types[0]
+            return pa.unify_schemas(alone, promote_options="permissive").field(0)
         except pa.ArrowException:
-            return pa.large_string()
+            return pa.field(name, pa.string())
 
-    kind_of = {name: common(types) for name, types in kinds.items()}
-    cast = [part.cast(pa.schema([(n, kind_of[n]) for n in part.column_names])) for part in parts]
-    # What pandas noted of the first part's types need not hold for the rest.
-    is_alike = all(len(types) == 1 for types in kinds.values())
-    joined = pa.concat_tables(cast, promote_options="default")
-    return joined.replace_schema_metadata(parts[0].schema.metadata if is_alike else None)
+    with contextlib.suppress(pa.ArrowException):  # This keeps what pandas noted of the types.
+        return pa.unify_schemas(schemas)
+    return pa.schema(map(common, dict.fromkeys(n for schema in schemas for n in schema.names)))
 
 
 def without_records(frame: pd.DataFrame) -> pd.DataFrame:

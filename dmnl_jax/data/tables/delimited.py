@@ -7,8 +7,8 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 from dmnl_jax.errors import InputError
+from dmnl_jax.stored.limits import MOST_KEYS as MOST_COLUMNS
 
-MOST_COLUMNS = 20_000  # Excel has 16,384.
 _DELIMITERS = (*",;\t|", "::")
 _LONGEST_SEARCHED = 5_000_000  # characters of a line
 

@@ -9,37 +9,36 @@ from typing import Any, TypeAlias
 
 import pandas as pd
 
-from dmnl_jax.data.tables import columnar, delimited, json_lines, unpacking, workbooks
-from dmnl_jax.data.tables.decoding import decode
+from dmnl_jax.data.tables import columnar, delimited, json_lines, opening, workbooks
 from dmnl_jax.data.tables.table import Table, plain_name
 from dmnl_jax.errors import InputError
+from dmnl_jax.stored import limits
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
 _JSON_NAME = r"\.(jsonl?|ndjson)(\.(gz|bz2|xz|zip))?$"
 _HEADER_SEARCH_ROWS = 30
 _CHUNK_ROWS = 100_000
-_MOST_PADDING = 10**7  # cells, beyond ten times as many as the file has
 
 
-def read_table(source: Source, expected: Iterable[str]) -> Table:
+def read_table(source: Source, expected: Iterable[str], encoding: str = "utf-8") -> Table:
     """Read `source`. The header is the first row that holds most of the `expected` names."""
     names = {plain_name(name) for name in expected}
     if isinstance(source, pd.DataFrame):
         return _from_frame("the DataFrame", columnar.without_records(source))
     if (path := Path(source)).is_dir():
         return _from_frame(str(source), columnar.of_folder(path))
-    name, content = str(source), unpacking.read_bytes(path)
+    name, content = str(source), opening.read_bytes(path, "table")
     if content.startswith(columnar.MARKS):
         return _from_frame(name, columnar.of_file(name, content))
     if content.startswith(workbooks.MARKS):
         return _from_rows(name, _sheet_with(name, content, names), names, None)
-    unpacking.refuse_other_formats(name, content)
-    text = decode(content, name)
+    text = opening.decode(content, name, "table", encoding)
     del content
     if re.match(r'\s*(\[\s*)?\{\s*"', text) or re.search(_JSON_NAME, name):
         return Table(name, json_lines.frame_of(name, text), None)
     delimiter = delimited.delimiter_of(text, _HEADER_SEARCH_ROWS, lambda r: _header_score(r, names))
+    limits.check_cells(name, text.count(delimiter) + text.count("\n"))
     rows = delimited.rows_in(name, text, delimiter)
     return _from_rows(name, rows, names, delimiter, delimited.may_name_rows(text, delimiter))
 
@@ -93,10 +92,10 @@ def _from_rows(
     if may_name_rows and _have_names(top[start + 1 :], len(header)):
         header = ["", *header]
     width, body = len(header), itertools.chain(top[start + 1 :], rows)
-    chunks, spare = [], _MOST_PADDING
+    chunks, cells, filled = [], 0, 0
     while chunk := list(itertools.islice(body, _CHUNK_ROWS)):
-        if (spare := spare + 10 * sum(map(len, chunk)) - width * len(chunk)) < 0:
-            raise InputError(f"{name} has a header of {width:,} cells, over far shorter rows.")
+        cells, filled = cells + width * len(chunk), filled + sum(map(len, chunk))
+        limits.check_cells(name, cells, filled)
         for offset, row in enumerate(chunk):
             if len(row) != width:
                 if any(str(cell).strip() for cell in row[width:]):

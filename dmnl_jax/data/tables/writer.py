@@ -18,5 +18,5 @@ def write_csv(path: Path, table: pd.DataFrame) -> None:
     table = table.rename(columns=_as_text)
     for column in table.select_dtypes(exclude=["number", "bool"]):
         table[column] = table[column].map(_as_text)
-    with storage.replacing(path, essential=False) as partial:
+    with storage.replacing(path) as partial:
         table.to_csv(partial, index=False, lineterminator="\n")
