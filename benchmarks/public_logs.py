@@ -77,13 +77,14 @@ CASES = {
     ),
     electricity: (
         FILES / "electricity.csv.gz",
-        "--visit chid --item alt --user id --features pf,cl,loc,wk,tod,seas",
+        "--visit chid --item alt --user id --features pf,cl,loc,wk,tod,seas --no-item-effects",
     ),
     mode_canada: (
         FILES / "ModeCanada.csv.gz",
-        "--visit case --item alt --outside car --features cost,ivt,ovt --no-diversity",
+        "--visit case --item alt --outside car --features cost,ivt,ovt --no-diversity "
+        "--no-item-effects",
     ),
-    heating: (FILES / "heating_data.csv.gz", "--chosen depvar --features ic,oc"),
+    heating: (FILES / "heating_data.csv.gz", "--chosen depvar --features ic,oc --no-item-effects"),
     train: (FILES / "train_data.csv.gz", "--user id --features price,time,change,comfort"),
     swissmetro: (
         FILES / "swissmetro.csv.gz",

@@ -76,7 +76,8 @@ class History:
 
         The item is its id, or without ids its row of the round. Each generation of an id has a
         number of its own. Where the world has them, there are the columns position, user, and
-        user_v0, user_v1, …: name them in `read_log`. A fit's λ is on the scale of unnormalised g.
+        user_v0, user_v1, …, which are `read_log`'s `user_features`.
+        A fit's λ is on the scale of unnormalised g.
         """
         import pandas as pd
 

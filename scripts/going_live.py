@@ -108,7 +108,7 @@ def main():
     folder.mkdir(parents=True, exist_ok=True)
 
     old_log(shop, options.visits).to_csv(log := folder / "log.csv", index=False)
-    print(dj.fit_log(dj.read_log(log, user="user", position="position")).report, end="\n\n")
+    print(dj.fit_log(log).report, end="\n\n")
 
     with service(folder, "--warm-start", log, "--num-users", 2000) as call:
         experiment(shop, call, options.visits, size=3)

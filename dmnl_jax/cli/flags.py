@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Literal
 
 import typer
 
@@ -22,6 +22,13 @@ def if_given(context: typer.Context, param: typer.CallbackParam, value: Any) -> 
 
 def names(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
+
+
+def unless(is_off: bool, role: str, column: str | None) -> str | Literal[False] | None:
+    """The column for a `role`, or False if its other flag turns it off."""
+    if is_off and column:
+        raise InputError(f"Give --{role} or --no-{role}, and not both.")
+    return False if is_off else column
 
 
 def number(setting: str, text: str) -> int | float:

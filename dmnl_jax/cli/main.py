@@ -412,33 +412,40 @@ def fit(
     visit: Annotated[
         str, _option("The visit, such as user,page. Default: visit.", "COLUMNS")
     ] = "visit",
-    item: Annotated[str | None, _column("The item, or a list of items. Default: item.")] = None,
+    item: Annotated[
+        str | None, _column("The item, or a list of items. Default: recognised.")
+    ] = None,
     category: Annotated[str | None, _column("The item's category. Default: category.")] = None,
     chosen: Annotated[str, _column("Marks or names the chosen item. Default: chosen.")] = "chosen",
     features: Annotated[
-        str | None, _option("Such as price,colour,emb_*. Default: all unused numbers.", "COLUMNS")
+        str | None, _option("Such as price,colour,emb_*. Default: the unused numbers.", "COLUMNS")
     ] = None,
     rho: Annotated[
-        str, typer.Option(help="The decay of diversity, or auto.", metavar="RHO")
-    ] = "0.5",
+        str | None, _option("The decay of diversity, or auto. Default: 0.5 if that suits.", "RHO")
+    ] = None,
     no_diversity: Annotated[bool, typer.Option("--no-diversity", help="Fit plain MNL.")] = False,
     items: Annotated[
         Path | None, _option("A table of the items' categories and features.", "FILE")
     ] = None,
-    position: Annotated[str | None, _column("Where on the page the item was.")] = None,
+    position: Annotated[str | None, _column("The place on the page. Default: recognised.")] = None,
     available: Annotated[str | None, _column("0 where the item was not on offer.")] = None,
     weight: Annotated[str | None, _column("The visit's weight in the sample.")] = None,
-    user: Annotated[str | None, _column("The user, who is then compared with themself.")] = None,
+    user: Annotated[str | None, _column("Who visited. Default: recognised.")] = None,
     outside: Annotated[str | None, _option("The item that stands for no choice.", "ITEM")] = None,
     item_effects: Annotated[
-        bool, typer.Option("--item-effects", help="Give each item an effect, shrunk if need be.")
-    ] = False,
+        bool | None, _option("Give each item an effect. Default: if items differ.")
+    ] = None,
     several: Annotated[str | None, _option("For visits with several clicks.", "first|drop")] = None,
     alternatives: Annotated[
         str | None, _option("Those of a wide file, such as tea,ale or 1=tea,2=ale.", "NAMES")
     ] = None,
     choices_only: Annotated[
         bool, typer.Option("--choices-only", help="Leave out the visits with no choice.")
+    ] = False,
+    no_position: Annotated[bool, typer.Option("--no-position", help="Take no position.")] = False,
+    no_user: Annotated[bool, typer.Option("--no-user", help="Take no user.")] = False,
+    pooled: Annotated[
+        bool, typer.Option("--pooled", help="Compare across periods and offers' sizes.")
     ] = False,
     encoding: Encoding = "utf-8",
 ) -> None:
@@ -462,23 +469,24 @@ def fit(
             chosen=chosen,
             features=flags.names(features),
             items=items,
-            position=position,
+            position=flags.unless(no_position, "position", position),
             available=available,
             weight=weight,
-            user=user,
+            user=flags.unless(no_user, "user", user),
             outside=outside,
             several=several,
             choices_only=choices_only,
             alternatives=flags.names(alternatives),
             encoding=encoding,
         )
-        decay: Any = rho if rho == "auto" else flags.number("rho", rho)
+        decay: Any = rho if rho is None or rho == "auto" else flags.number("rho", rho)
         try:
             fitted = fit_log(
                 visits,
                 diversity=not no_diversity,
                 rho=decay,
-                item_effects=item_effects,
+                item_effects="auto" if item_effects is None else item_effects,
+                pooled=pooled,
                 progress=report,
             )
         except InputError:

@@ -32,13 +32,16 @@ Digests = NDArray[np.uint64]
 
 
 def log_for(problem: Problem, source: ChoiceLog | Source) -> ChoiceLog:
-    """`read_log` with the default columns, and with those named like a position or a user."""
+    """`read_log` with its defaults, unless the problem needs a position's column as a feature."""
     if not isinstance(source, ChoiceLog):
-        assembly = reading.begun(source, {})
-        assembly.read_answers()
-        roles = ["position", *["user"] * (problem.num_users is not None)]
-        assembly.take_likely(roles, problem.dim + problem.user_dim)
-        source = reading.with_warnings(assembly.log())
+        user = None if problem.num_users else False
+        for position in (None, False):
+            assembly = reading.begun(source, {"user": user, "position": position})
+            assembly.read_answers()
+            log = assembly.log()
+            if log.positions is None or log.features.shape[1] >= problem.dim:
+                break
+        source = reading.with_warnings(log)
     return _with_user_features(source, problem)
 
 

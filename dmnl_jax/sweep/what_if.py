@@ -55,6 +55,8 @@ def gains(fit: xr.Dataset, spec: Spec, results: xr.Dataset) -> pd.DataFrame | st
             "This fit is from release 0.1.0. Its agents can pick a visitor's features and the "
             "position as if they were the item's, which overstates their gain. Fit the log again."
         )
+    if "no_verdict" in fit.attrs:
+        return f"No gain is given, since the fit has no verdict. {fit.attrs['no_verdict']}"
     fitted = fitted_settings(fit)
     same = all(
         _has_fitted_users(users := variant.instance, fitted)

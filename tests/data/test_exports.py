@@ -142,14 +142,18 @@ def test_a_column_of_sexes_is_no_flag(rng):
         ("Order Date", lambda frame: frame["visit"] // 9),
     ],
 )
-def test_a_row_number_or_a_date_is_not_taken_as_a_feature_unsaid(rng, name, values):
+def test_a_row_number_or_a_date_is_a_feature_only_if_named(rng, name, values):
     frame = samples.log(rng, 150).assign(income=lambda rows: 20_000 + 911 * rows["visit"])
-    with pytest.warns(dj.ResultWarning, match=f"{name!r} is taken as a feature") as caught:
-        dj.read_log(frame.assign(**{name: values}))
-    assert len(caught) == 1
+    log = dj.read_log(frame := frame.assign(**{name: values}))
+    assert log.feature_names == ("quality", "price", "income")
+    assert f"Taken for ids or times: {name}" in log.report
+    assert dj.read_log(frame, features=[name]).feature_names == (name,)
 
 
-def test_a_digit_in_a_visitors_column_is_not_taken_as_an_alternative_unsaid():
+def test_numbered_columns_that_describe_the_visitor_are_no_alternatives():
     frame = pd.DataFrame({"choice": [1, 2, 2], "kids2": [0, 1, 1], "price1": 1.0, "price2": 2.0})
-    with pytest.warns(dj.ResultWarning, match="kids2: taken as a feature of the alternative"):
-        dj.read_log(frame)
+    assert dj.read_log(frame).feature_names == ("kids2", "price")
+    assert dj.read_log(frame, features=["kids"]).features.ravel().tolist() == [0, 0, 0, 1, 0, 1]
+    bands = {f"{stem}{n}": 0 for stem in ("kids", "age") for n in (0, 1, 3)}
+    log = dj.read_log(frame.assign(**bands))
+    assert log.sizes.tolist() == [2] * 3 and {*log.feature_names} == {*bands, "kids2", "price"}

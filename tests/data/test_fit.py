@@ -133,7 +133,9 @@ def test_a_visit_with_a_missing_value_is_left_out_whole_and_counted():
 
 def test_the_travel_survey_matches_xlogit(real_data):
     path = real_data / "choices" / "mode-canada.csv"
-    fit, plain = dj.fit_log(path), dj.fit_log(path, diversity=False)
+    with pytest.warns(dj.ResultWarning, match="g only counts items"):
+        fit = dj.fit_log(path, item_effects=False)
+    plain = dj.fit_log(path, diversity=False, item_effects=False)
     estimates = [1.03687, -1.47163, 0.0231009, 0.00410799, -0.035438, 0.0527502]
     errors = [0.435, 0.236, 0.000799, 0.000310, 0.00171, 0.00268]
     without = [-1.53485, 0.0224391, 0.00406046, -0.0330898, 0.051286]
@@ -142,4 +144,4 @@ def test_the_travel_survey_matches_xlogit(real_data):
     np.testing.assert_allclose(plain.coefficients["estimate"], without, rtol=5e-4)
     assert fit.statistics["log_likelihood"] == pytest.approx(-3452.865, abs=1e-3)
     assert fit.statistics["mnl_log_likelihood"] == pytest.approx(-3470.962, abs=1e-3)
-    assert "λ is negative" in fit.report
+    assert "net_diversity_weight" not in fit.statistics

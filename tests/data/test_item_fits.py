@@ -76,8 +76,8 @@ def test_many_rare_items_are_shrunk_and_show_no_false_substitution(many):
     misses = table["quality"] - qualities[table["item"].str[1:].astype(int)]
     assert (misses / table["std_error"]).std() == pytest.approx(1, abs=0.1)
     assert f"by {found['item_spread']:.2g} in a quality of their own" in fit.report
-    plain = dj.fit_log(frame)
-    assert "add --item-effects" in plain.report
+    assert dj.fit_log(frame).statistics == found
+    plain = dj.fit_log(frame, item_effects=False)
     assert found["held_out_log_loss"] < plain.statistics["held_out_log_loss"] - 0.02
 
 

@@ -59,6 +59,11 @@ def with_unavailable(column):
     return pd.concat([PLAIN.assign(**{column: "yes"}), extra])
 
 
+def with_questions(table):
+    headers = [[f"What is {c}?" for c in table], [json.dumps({"ImportId": c}) for c in table]]
+    return pd.concat([pd.DataFrame(headers, columns=table.columns), table], ignore_index=True)
+
+
 LAYOUTS = {
     "named": (PLAIN.assign(chosen=NAMED), {}),
     "named once": (PLAIN.assign(chosen=NAMED.mask(PLAIN["visit"].duplicated())), {}),
@@ -98,12 +103,44 @@ LAYOUTS = {
         {},
     ),
     "lists of categories": (PLAIN.assign(category=PLAIN["category"] + "|" + PLAIN["item"]), {}),
+    "slots with spaces": (slots("ids").rename(columns=lambda c: c.replace("_", " ")), {}),
+    "slots with no separator": (slots("ids").rename(columns=lambda c: c.replace("_", "")), {}),
+    "slots with padding": (
+        slots("marks").assign(item_4=0, category_4=0, price_4=0, chosen_4=0),
+        {},
+    ),
+    "slots under more headers": (with_questions(slots("ids").reset_index()), {}),
+    "lists with padding": (
+        lists(lambda values: [*values, *["<PAD>" if str(values[0])[0] in "pk" else 0] * 2]),
+        {},
+    ),
+    "lists with an item twice": (lists(lambda values: [*values, values[1]]), {}),
+    "padding with blanks": (
+        pd.concat([PLAIN, PLAIN.assign(item="none", category="", price=np.nan, chosen=0)]),
+        {},
+    ),
+    "a click as its own row": (
+        pd.concat(
+            [PLAIN.assign(chosen=0), PLAIN.query("chosen == 1").filter(regex="vis|item|cho")]
+        ),
+        {},
+    ),
+    "repeated rows": (pd.concat([PLAIN, PLAIN.iloc[::2]]), {}),
+    "the answer on the first row": (
+        PLAIN.assign(chosen=NAMED.fillna("left").mask(PLAIN["visit"].duplicated(), "0")),
+        {"outside": "left"},
+    ),
+    "an id with another name": (PLAIN.rename(columns={"item": "Product ID"}), {}),
+    "a trailing minus": (
+        PLAIN.assign(price=[f"{abs(x)}{'-' * (x < 0)}" for x in PLAIN["price"]]),
+        {},
+    ),
     "dates": (PLAIN.assign(day="02.03.2024", stamp=20240301 + PLAIN["visit"] % 9), {}),
 }
 
 
-def assert_plain(found, frame=PLAIN):
-    clean = dj.read_log(frame)
+def assert_plain(found, frame=PLAIN, position=False):
+    clean = dj.read_log(frame.assign(position=frame.index % 3) if position else frame)
     for field in (
         "features",
         "feature_names",
@@ -124,7 +161,7 @@ def test_each_layout_reads_as_the_plain_log(tmp_path, name, form):
     log = dj.read_log(
         frame if form == "DataFrame" else samples.saved(tmp_path / "x", frame, form), **flags
     )
-    assert_plain(log)
+    assert_plain(log, position=log.positions is not None)
     layout = {
         "wide": "wide",
         "slot": "wide",
@@ -146,13 +183,72 @@ def test_a_category_typed_another_way_is_the_same(spelling):
     assert_plain(dj.read_log(frame.assign(category=retyped)), frame)
 
 
+def test_a_click_as_its_own_row_is_found_without_ids():
+    frame = PLAIN.drop(columns="item")
+    rows = pd.concat([frame.assign(chosen=0), frame.query("chosen == 1")], ignore_index=True)
+    assert_plain(dj.read_log(rows), frame)
+    alike = frame.drop(columns="price")  # Here many rows are equal by chance.
+    assert dj.read_log(alike).sizes.sum() == len(alike)
+
+
+@pytest.mark.parametrize(
+    ("columns", "role"),
+    [
+        ({"rank": PLAIN.index % 5}, "position"),
+        ({"n": PLAIN.index % 3}, "position"),
+        ({"user_id": PLAIN["visit"] % 9}, "user"),
+        ({"Client ID": "r" + (PLAIN["visit"] % 9).astype(str)}, "user"),
+    ],
+)
+def test_a_role_is_recognised_and_can_be_turned_off(columns, role):
+    frame, (name,) = PLAIN.assign(**columns), columns
+    found, named = dj.read_log(frame), dj.read_log(frame, **{role: name})
+    assert getattr(named, f"{role}s") is not None and found.feature_names == ("price",)
+    np.testing.assert_array_equal(getattr(found, f"{role}s"), getattr(named, f"{role}s"))
+    assert f"Taken as the {role}: {name!r}" in found.report.splitlines()[2]
+    assert getattr(dj.read_log(frame, **{role: False}), f"{role}s") is None
+
+
+def test_a_name_alone_makes_no_role():
+    frame = PLAIN.assign(
+        rank=PLAIN["price"] ** 2, member=PLAIN["visit"] % 2, place=PLAIN["visit"] % 3
+    )
+    log = dj.read_log(frame)
+    assert log.positions is log.users is None
+    assert log.feature_names == ("price", "rank", "member", "place")
+
+
+def test_a_user_may_also_name_the_visit():
+    frame = PLAIN.assign(user=PLAIN["visit"] // 10, page=PLAIN["visit"] % 10).drop(columns="visit")
+    assert dj.read_log(frame, visit="user,page").users.max() == 15
+
+
+@pytest.mark.parametrize(("decay", "has_positions"), [(0.01, False), (1.5, True)])
+def test_slots_are_positions_if_clicks_follow_them(rng, decay, has_positions):
+    table = samples.visits(rng, 600, decay=decay).pivot(index="visit", columns="slot")
+    log = dj.read_log(table.set_axis([f"{stem}_{slot}" for stem, slot in table], axis=1))
+    assert (log.positions is not None) == has_positions
+
+
+@pytest.mark.parametrize(
+    ("names", "expected"),
+    [
+        (["$1,000 & up", "$1,500 & up", "0,5 l"], ("$1,000 & up", "$1,500 & up", "0,5 l")),
+        (["1,000", "1,500", "Tea (hot, iced)"], ("1,000", "1,500", "Tea (hot, iced)")),
+        (["3,17", "3,141,5", "$1,000, sale"], ("$1,000", "3")),
+    ],
+)
+def test_a_comma_inside_a_name_splits_nothing(names, expected):
+    assert dj.read_log(PLAIN.assign(category=names * 150)).category_names == expected
+
+
 def test_json_with_a_list_of_objects(tmp_path):
     visits = [
         {"visit": v, "shown": rows.drop(columns="visit").to_dict("records")}
         for v, rows in PLAIN.groupby("visit")
     ]
     (tmp_path / "log.jsonl").write_text("\n".join(map(json.dumps, visits)))
-    assert_plain(dj.read_log(tmp_path / "log.jsonl"))
+    assert_plain(dj.read_log(tmp_path / "log.jsonl"), position=True)
 
 
 def test_a_wide_file_with_codes_flags_and_a_feature_that_one_alternative_lacks():
@@ -237,10 +333,12 @@ def test_several_clicks_are_refused_cut_to_the_first_or_dropped():
         assert log.items[3 + log.choices[1]] == PLAIN["item"][row]
 
 
-def test_a_lists_order_is_its_position_only_when_asked():
-    assert dj.read_log(lists()).positions is None
-    log = dj.read_log(lists(), position="item")
-    assert log.positions.tolist() == [1, 2, 3] * 150 and list(log.items) == list(PLAIN["item"])
+def test_a_lists_order_is_its_position_unless_that_is_turned_off():
+    assert dj.read_log(lists(), position=False).positions is None
+    for log in (dj.read_log(lists()), dj.read_log(lists(), position="item")):
+        assert log.positions.tolist() == [1, 2, 3] * 150 and list(log.items) == list(PLAIN["item"])
+    log = dj.read_log(lists().assign(rank=[[5, 3, 1]] * 150))
+    assert log.positions.tolist() == [1, 3, 5] * 150
 
 
 def test_text_becomes_indicators_only_when_named():
@@ -258,19 +356,15 @@ def test_text_becomes_indicators_only_when_named():
 @pytest.mark.parametrize(
     ("columns", "hint"),
     [
-        ({"rank": PLAIN.index % 5}, "--position rank"),
-        ({"n": PLAIN.index % 3}, "--position n"),
         ({"weight": PLAIN["visit"] % 4 + 1}, "--weight weight"),
-        ({"user_id": PLAIN["visit"] % 9}, "--user user_id"),
-        ({"reader": "r" + (PLAIN["visit"] % 9).astype(str)}, "--user reader"),
-        ({"shopId": PLAIN.index % 7}, "looks like an id"),
-        ({"age": PLAIN["visit"].where(PLAIN["visit"] > 100)}, "67% of the rows .* 'age'"),
+        ({"Sample Weight": PLAIN["visit"] % 4 + 1}, "--weight 'Sample Weight'"),
+        ({"slot": ["top", "side", "foot"] * 150}, "'slot' looks like a position"),
     ],
 )
 def test_a_column_that_seems_misread_is_pointed_out(columns, hint):
     with pytest.warns(dj.ResultWarning, match=hint):
         log = dj.read_log(PLAIN.assign(**columns))
-    assert "Warning: " in log.report and len(log.feature_names) == 2 - ("reader" in columns)
+    assert "Warning: " in log.report and len(log.feature_names) == 2 - ("slot" in columns)
 
 
 @pytest.mark.parametrize(
@@ -282,6 +376,22 @@ def test_a_column_that_seems_misread_is_pointed_out(columns, hint):
         (PLAIN.assign(w=PLAIN.index), {"weight": "w"}, "row 2, column 'w'.* differs"),
         (PLAIN.assign(w=-1), {"weight": "w"}, "is negative"),
         (PLAIN, {"user": "item"}, "differs from the visit's first row"),
+        (PLAIN.assign(uid=PLAIN["visit"] % 9, user="a"), {}, "'uid' and 'user' could be the user"),
+        (
+            PLAIN.eval("slot = index % 3").eval("rank = slot"),
+            {},
+            "'slot' and 'rank'.*--no-position",
+        ),
+        (PLAIN.assign(slot=[1, 2, None] * 150), {}, "row 3, column 'slot'.* is blank"),
+        (PLAIN, {"user": True}, "user must name a column"),
+        (pd.concat([PLAIN, PLAIN[:1].assign(price=9)]), {}, "twice.* row 1 has another 'price'"),
+        (pd.concat([PLAIN] * 2).drop(columns="item"), {}, "repeats an earlier row's click"),
+        (PLAIN[PLAIN.groupby("visit")["chosen"].cumsum() == PLAIN["chosen"]], {}, "ends its list"),
+        (
+            PLAIN.assign(price=[f"{x} EUR" if n % 3 else x for n, x in PLAIN["price"].items()]),
+            {},
+            "row 2, column 'price'.* is not a number",
+        ),
         (PLAIN, {"several": "all"}, "several must be one of"),
         (PLAIN.assign(day="2024-03-02"), {"features": ["day"]}, "holds dates"),
         (
@@ -294,7 +404,7 @@ def test_a_column_that_seems_misread_is_pointed_out(columns, hint):
         (
             wide().assign(**{"price.p0": "cheap"}),
             {"features": ["pri*"]},
-            "row 1, column 'price': 'cheap'",
+            "row 5, column 'price': 'cheap'",
         ),
         (lists(clicks="ids").assign(chosen=2), {}, "from 0 or from 1"),
         (

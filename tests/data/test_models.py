@@ -1,5 +1,7 @@
 """The four models, their errors, and what is said of them."""
 
+from types import SimpleNamespace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +10,7 @@ import pytest
 from scipy import optimize
 
 import dmnl_jax as dj
-from dmnl_jax.data.fit import nested_logit
+from dmnl_jax.data.fit import estimation, nested_logit
 from tests import reference
 from tests.data import samples
 
@@ -238,3 +240,20 @@ def test_the_news_clicks_match_xlogit_and_scipy(real_data):
         atol=1e-4,
     )
     assert nested.loc["interest", "estimate"] == pytest.approx(0.16028, abs=1e-5)
+
+
+@pytest.mark.parametrize("failure", ["overflow", "no information"])
+def test_a_trial_step_that_fails_is_shortened(failure):
+    def at(guess):
+        """Σ -log cosh(w - 1), which Newton's method overshoots from afar."""
+        w = guess.parameters
+        if w[0] > 2 and failure == "no information":
+            raise estimation.NoMaximumError(w)
+        value = np.exp(1000.0) if w[0] > 2 else -np.log(np.cosh(w - 1)).sum()
+        information = np.diag(np.cosh(w - 1) ** -2) * (value if w[0] > 2 else 1)
+        found = {"value": value, "gradient": -np.tanh(w - 1), "information": information}
+        return SimpleNamespace(guess=guess, step_of_effects=lambda step: guess.effects, **found)
+
+    start = estimation.Guess(np.array([-1.0, 0.0]), np.zeros(0))
+    found = estimation.maximise(at, np.array([True, False]), start, 1e-8, 0.01)
+    assert found.ahead.parameters[0] == pytest.approx(1)

@@ -102,11 +102,9 @@ def test_large_numbers_and_durations_stay_features(items, rng):
     assert dj.build_catalog(items.assign(**more)).sizes["feature"] == 5
 
 
-def test_a_clock_in_a_log_gets_a_warning(log):
-    with pytest.warns(
-        dj.ResultWarning, match="'shown' is taken as a feature, but looks like an id"
-    ):
-        dj.read_log(log.assign(shown=1_650_000_000_000 + 977 * np.arange(80) ** 3))
+@pytest.mark.parametrize("name", TIMES)
+def test_nor_are_they_features_of_a_log(log, name):
+    assert dj.read_log(log[:60].assign(**{name: TIMES[name]})).feature_names == ("x",)
 
 
 def test_an_id_may_have_another_name_in_the_table_of_items(items, log):
@@ -188,7 +186,7 @@ def test_lists_of_records_may_share_a_key(log, kind, tmp_path):
         source.write_text(json.dumps(rows)) if kind == "json" else pd.DataFrame(rows).to_parquet(
             source
         )
-    assert dj.read_log(source, features=["offer.x"]).features[:, 0].tolist() == [2.5, 1.5] * 2
+    assert dj.read_log(source, features=["offer.x"]).features[:, 0].tolist() == [1.5, 2.5] * 2
 
 
 def test_cells_and_vectors_may_have_spaces_between_them(items, log, tmp_path):

@@ -30,6 +30,11 @@ def pairs(rng, users, each, weight=0.0, tailoring=2.0):
     return pd.DataFrame(columns)
 
 
+def assert_no_verdict(fit, reason):
+    assert not {"net_diversity_weight", "one_more_category"} & fit.statistics.keys()
+    assert reason in fit.report.partition("beyond that? This log cannot tell, so there is no")[2]
+
+
 def by_user(frame, **options):
     return dj.fit_log(dj.read_log(frame, user="who"), **options)
 
@@ -65,13 +70,20 @@ def test_longer_offers_for_keen_users_are_allowed_for(rng):
 def test_users_whose_offers_never_vary_cannot_show_a_taste(rng):
     with pytest.warns(dj.ResultWarning, match="compare different users"):
         fit = by_user(pairs(rng, 3000, 1))
-    assert "beyond that? This log cannot tell it from tailoring" in fit.report
+    assert_no_verdict(fit, "cannot be told from tailoring")
 
 
 @pytest.mark.parametrize("column", ["user", "Client ID", "uid"])
-def test_an_unused_column_of_users_is_named(rng, column):
-    with pytest.warns(dj.ResultWarning, match=f"Add --user {column}"):
-        dj.read_log(pairs(rng, 20, 5).rename(columns={"who": column}))
+def test_a_column_of_users_is_used_unasked(rng, column):
+    frame = pairs(rng, 200, 5)
+    assert dj.fit_log(frame.rename(columns={"who": column})).statistics == by_user(frame).statistics
+
+
+def test_users_who_never_come_back_change_nothing_unasked(rng):
+    frame = pairs(rng, 1000, 1)
+    assert (
+        dj.fit_log(frame.rename(columns={"who": "user"})).statistics == dj.fit_log(frame).statistics
+    )
 
 
 def test_a_guest_is_many_people(rng):

@@ -73,9 +73,10 @@ def numeric(
     Unasked, the items' numbers serve if the labels' table has none, and else their categories.
     """
     main, *_ = tables = list(keyed)
-    labels = [] if patterns else [c for t in tables for c in _ids_and_times(t, [*roles, category])]
+    unasked = [] if patterns else tables
+    labels = [c for t in unasked for c in table_features.ids_and_times(t, [*roles, category])]
     named = {plain_name(pattern) for pattern in patterns or ()}
-    picked, unused = table_features.pick(tables, patterns, [*roles, category, *labels])
+    picked, unused = table_features.pick(tables, patterns or None, [*roles, category, *labels])
     if not patterns and any(table is main for table, _ in picked):
         unused += [column for table, column in picked if table is not main]
         picked = [(table, column) for table, column in picked if table is main]
@@ -96,8 +97,7 @@ def numeric(
         if is_names and column != category:
             cautions += list_warnings(column, table.lists(column), first_counts=False)
         parts.append(for_each_label(keyed, table, column, values))
-    notes = [table_features.note([column for _, column in picked], unused)]
-    notes += [f"Taken for ids or times: {', '.join(labels)}"] * bool(labels)
+    notes = [table_features.note([column for _, column in picked], unused, labels)]
     notes += ["No numbers were found. For features from reviews or titles, use --text"] * falls_back
     return pd.concat(parts, axis=1), ". ".join(notes), cautions
 
@@ -137,11 +137,6 @@ def raters(table: Table, given: str | None, taken: Sequence[str | None]) -> "pd.
 def _id_columns(table: Table, taken: Sequence[str | None]) -> list[str]:
     """The columns that are named like ids, and are not `taken`."""
     return [column for column in table.columns if column not in taken and is_id_name(column)]
-
-
-def _ids_and_times(table: Table, taken: Sequence[str | None]) -> list[str]:
-    free = [column for column in table.columns if column not in taken]
-    return [c for c in free if is_id_name(c) or table_features.holds_times(table, c)]
 
 
 def check_a_row_per_item(table: Table, taken: Sequence[str | None]) -> list[str]:

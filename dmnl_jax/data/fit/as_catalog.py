@@ -26,7 +26,7 @@ def as_catalog(answers: findings.Answers) -> xr.Dataset:
     comparison, nested = answers.comparison, answers.substitutes
     design, log, rng = comparison.design, comparison.design.log, np.random.default_rng(0)
     kind = comparison.first_of(BOTH, NESTED) if nested else comparison.first_of(DMNL)
-    estimates = comparison.in_users_units(name := comparison.within_users(kind))[0]
+    estimates = comparison.in_users_units(name := comparison.within_groups(kind))[0]
     qualities = findings.with_tailored_part(comparison, name, comparison.models[name].qualities)
     level, decay = _position_decay(design, estimates[design.places])
     intercept = level + (estimates[0] if design.has_outside else 0)
@@ -73,7 +73,8 @@ def as_catalog(answers: findings.Answers) -> xr.Dataset:
     }
     facts |= {"dissimilarity": float(estimates[-1])} if nested else {}
     facts |= {"candidates": log.layout.candidates} if log.layout.candidates else {}
-    facts |= {"within_users": 1} if name != kind else {}
+    facts |= {"within_users": 1} if name != kind and "users" in comparison.within else {}
+    facts |= {"no_verdict": answers.obstacle} if answers.obstacle else {}
     facts |= {"position_decay": decay} if decay else {}
     if design.has_outside:
         facts["logged_click_rate"] = _logged_rate(comparison, name, qualities, level, decay)

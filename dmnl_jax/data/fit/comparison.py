@@ -1,5 +1,7 @@
 """Fits plain MNL, DMNL, nested logit and both together, and scores them on held-out visits."""
 
+import contextlib
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -9,7 +11,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from dmnl_jax.data.fit.design import Design
+from dmnl_jax.data.fit.design import SIZES_G, USERS_G, Design
 from dmnl_jax.data.fit.estimation import Active, Guess, Maximum, NoMaximumError, Point, maximise
 from dmnl_jax.data.fit.item_effects import FittedItems, first_shrinkage
 from dmnl_jax.data.fit.item_likelihood import SEED, ItemPoint, Shrinkage
@@ -19,7 +21,6 @@ from dmnl_jax.data.tables.names import listed
 from dmnl_jax.errors import InputError
 
 POOLED = MNL, DMNL, NESTED, BOTH = "plain MNL", "DMNL", "nested logit", "DMNL with nests"
-WITHIN = {name: f"{name}, within users" for name in (DMNL, BOTH)}
 LEAST_MU = 0.01
 _BIAS = 0.1  # of log μ, for a unit of variance in items' effects, as simulated at μ = 1
 _MOST_ROUNDS, _MOST_DRAWS = 30, 16
@@ -37,8 +38,6 @@ _KINDS = {
     DMNL: _Kind(True, False, False, MNL),
     NESTED: _Kind(False, True, False, MNL),
     BOTH: _Kind(True, True, False, DMNL),
-    WITHIN[DMNL]: _Kind(True, False, True, DMNL),
-    WITHIN[BOTH]: _Kind(True, True, True, BOTH),
 }
 
 
@@ -79,6 +78,7 @@ class Comparison:
     """The `models` that the log can tell apart, by name.
 
     Attributes:
+        within: what the fullest models compare within, such as "users and periods".
         multiplier: the errors that a 95% interval reaches each way.
         arc: how far λ's influence turns, in radians, over the values of ρ that were searched.
     """
@@ -88,7 +88,9 @@ class Comparison:
         self.weights, self._scale = self.clusters.weights, weights_of(design.log).mean()
         tells_nests = design.has_outside or design.counts.max() > 1
         self.has_nests = nests and tells_nests and design.alike.max() > 1
-        self.has_means = design.of_users.start < design.of_users.stop
+        self.has_means = design.means.start < design.means.stop
+        kinds = ({USERS_G: "users", SIZES_G: "sizes"}.get(x, "periods") for x in design.strata)
+        self.within = " and ".join(dict.fromkeys(kinds))
         self.multiplier, self.arc = float(special.stdtrit(self.clusters.freedom, 0.975)), 0.0
         self.is_robust = self.clusters.is_robust or design.is_shrunk  # whose draws add noise
 
@@ -137,7 +139,10 @@ class Comparison:
         return guess, shrinkage
 
     def fit(self, progress: Callable[[str], None], holds_out: bool = True) -> None:
-        for name, (g, nests, within, simpler) in _KINDS.items():
+        inner = {
+            self._within(n): _KINDS[n]._replace(within=True, starts_from=n) for n in (DMNL, BOTH)
+        }
+        for name, (g, nests, within, simpler) in (_KINDS | inner).items():
             lacks = (g and not self.design.has_g) or (nests and not self.has_nests)
             if lacks or (within and not (self.has_means and simpler in self.models)):
                 continue
@@ -150,6 +155,21 @@ class Comparison:
             except NoMaximumError as error:
                 if not (nests or within):
                     raise self.explained(error) from None
+
+    def without(self, features: list[str]) -> "Comparison":
+        """The models again, with no weight on these terms, nor on users' means of them."""
+        other, gone = copy.copy(self), [*features, *(f"user's mean {x}" for x in features)]
+        other.models, stays = {}, ~np.isin([*self.design.terms, ""], gone)
+        for name, model in self.models.items():
+            active, start = (
+                model.active & stays,
+                model.guess._replace(parameters=model.parameters * stays),
+            )
+            with contextlib.suppress(NoMaximumError):
+                other.models[name] = self._fitted(
+                    active, *self.settled(active, start, model.shrinkage)
+                )
+        return other
 
     def _fitted(self, active: Active, start: Guess, shrinkage: Shrinkage | None) -> Model:
         point, inverse, _ = found = self.maximum(active, start, shrinkage)
@@ -237,9 +257,21 @@ class Comparison:
         """The first of `names` that was fitted, or else plain MNL."""
         return next((name for name in names if name in self.models), MNL)
 
-    def within_users(self, name: str) -> str:
-        """The model `name` beside users' means, if that was fitted."""
-        return WITHIN[name] if WITHIN.get(name) in self.models else name
+    def _within(self, name: str) -> str:
+        return f"{name}, within {self.within}"
+
+    def within_groups(self, name: str) -> str:
+        """The model `name` beside the groups' means, if that was fitted."""
+        return self._within(name) if self._within(name) in self.models else name
+
+    @property
+    def pooled(self) -> str:
+        """The model with the most terms, of those that compare all visits."""
+        return self.first_of(BOTH, DMNL, NESTED)
+
+    @property
+    def fullest(self) -> str:
+        return self.within_groups(self.pooled)
 
     def coefficients(self, name: str) -> pd.DataFrame:
         design, model = self.design, self.models[name]
@@ -261,8 +293,8 @@ class Comparison:
                 "parameters": len(self.coefficients(name)),
                 "log_likelihood": model.log_likelihood,
                 "held_out_log_loss": model.held_out_log_loss,
-                "diversity_weight": self.estimate(name, 1).value if _KINDS[name].g else np.nan,
-                "dissimilarity": self.estimate(name, -1).value if _KINDS[name].nests else np.nan,
+                "diversity_weight": self.estimate(name, 1).value if DMNL in name else np.nan,
+                "dissimilarity": self.estimate(name, -1).value if model.active[-1] else np.nan,
             }
             for name, model in self.models.items()
         ]

@@ -1,13 +1,12 @@
 """The terms of a log's model: which can be told apart, and their standardised values."""
 
-from collections.abc import Iterator
+import re
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dmnl_jax.data.fit import tailoring
-from dmnl_jax.data.fit.clusters import Clusters
+from dmnl_jax.data.fit.clusters import Clusters, Groups
 from dmnl_jax.data.fit.item_effects import ItemEffects
 from dmnl_jax.data.fit.nested_logit import Floats, Sample, Whole
 from dmnl_jax.data.items import is_constant
@@ -22,11 +21,16 @@ from dmnl_jax.data.log.indicators import Indicators, indicators
 from dmnl_jax.data.tables.names import listed
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import NO_CHOICE
+from dmnl_jax.stored import limits
 
-USERS_G, ITEMS_G = "user's mean g", "item's mean g"
+USERS_G, ITEMS_G, SIZES_G = "user's mean g", "item's mean g", "size's mean g"
+_ELSEWHERE_G = "offered items' mean g elsewhere"
+FLAT = 0.05  # a standard deviation of g, whose first two steps are 1 and ρ
 NO_CATEGORY = "No category was found: name --category, in the log or in a table given with --items."
 _COLLINEAR, _NEARLY_COLLINEAR = 1e-10, 1e-3  # eigenvalues of the terms' correlation matrix
-_MOST_PLACES = 30
+_MOST_PLACES, _MOST_FEATURES = 30, 5000
+_USERS_FOR_A_TERM = 20  # Clustered errors shrink falsely where users' terms are many.
+_OUR_TERMS = r"intercept|g|dissimilarity|log position|.*'s? mean .*"
 
 
 def diversity_of(counts: Whole, rho: float) -> Floats:
@@ -37,10 +41,17 @@ def diversity_of(counts: Whole, rho: float) -> Floats:
 class Design:
     """The terms are the intercept and g, where they can be learned; features; position's; means.
 
+    Where keen users, or busy days, get more varied offers, g stands in for keenness. Beside the
+    mean g of the user or the day it cannot, since λ then rests on differences within those
+    (Mundlak, 1978).
+
     Attributes:
         counts: the number of categories in each visit.
         alike: for each row, how many items of its visit are in its category.
-        features, places, of_users: where those terms are among all. The last are users' means.
+        features, places, means: where those terms are among all.
+        term_of: each feature's term, which has another name if the feature's is one of ours.
+        groups: by each of the log's columns of groups that differ in g.
+        strata: the groups to compare within, by the term for their mean g.
         of_visitor: for each feature, whether it is the same for all the items of each visit.
     """
 
@@ -51,7 +62,9 @@ class Design:
         diversity: bool,
         rho: float,
         items: ItemEffects | None,
+        within_sizes: bool,
     ) -> None:
+        limits.check("The log", len(log.feature_names), _MOST_FEATURES, "features")
         self.log, self.clusters, self.rho, self.items = log, clusters, rho, items
         self.is_shrunk, self.notes = items is not None and items.is_shrunk, list[str]()
         self.has_outside = bool((log.choices == NO_CHOICE).any())
@@ -64,13 +77,19 @@ class Design:
             nest_sizes[nest_of_row],
         )
 
+        self.groups, self.strata = self._groups(within_sizes) if self.has_g else ({}, {})
         of_g = self._of_g()
         leading = {"intercept": np.ones(len(log.features))} if self.has_outside else {}
         leading |= {"g": of_g.pop("g")} if self.has_g else {}
         features, names = self._features()
         places = self._places()
         self.place_levels = places.levels
-        self.terms = [*leading, *names, *places.names]
+        ours = {*places.names, *(items.names if items and not items.is_shrunk else ())}
+        self.term_of = {
+            name: f"{name} (feature)" if name in ours or re.fullmatch(_OUR_TERMS, name) else name
+            for name in names
+        }
+        self.terms = [*leading, *self.term_of.values(), *places.names]
         self.features = slice(len(leading), len(leading) + len(names))
         self.places = slice(self.features.stop, len(self.terms))
         self.of_visitor = np.array([is_same_within(x, log.sizes) for x in features.T], bool)
@@ -79,11 +98,10 @@ class Design:
         self._check_identified(columns[:, self.has_outside :])
 
         if USERS_G in of_g:
-            means = tailoring.tailored_means(clusters, self._traits(features, names))
-            of_g |= {f"user's mean {name}": x.repeat(log.sizes) for name, x in means.items()}
+            of_g |= self._tailored_traits(features, names)
         columns = self._with_independent(columns, of_g)
-        first = self.places.stop + (self.place_of_mean(ITEMS_G) is not None)
-        self.of_users = slice(first, len(self.terms))
+        of_items = {ITEMS_G, _ELSEWHERE_G} & {*self.terms}
+        self.means = slice(self.places.stop + len(of_items), len(self.terms))
 
         self.centre, self.spread = columns.mean(0), columns.std(0)
         self.centre[: self.has_outside], self.spread[: self.has_outside] = 0, 1
@@ -94,25 +112,52 @@ class Design:
             None if items is None else items.codes[self.sample.order].astype(np.int32)
         )
 
+    @property
+    def g(self) -> Floats:
+        """Of each visit."""
+        return diversity_of(self.counts, self.rho)
+
+    def _groups(self, within_sizes: bool) -> tuple[dict[str, Groups], dict[str, Groups]]:
+        """Choices play no part in picking those that differ, so the errors stay true."""
+        log, weights = self.log, self.clusters.weights
+        every = [] if log.groups is None else [Groups(labels, weights) for labels in log.groups.T]
+        named = zip(log.group_names, every, strict=True)
+        groups = {name: each for name, each in named if each.difference_in(self.g)}
+        strata = {f"{n.strip('()')}'s mean g": groups[n] for n in log.time_names if n in groups}
+        if self.clusters.has_users:
+            strata[USERS_G] = self.clusters
+        if within_sizes:
+            strata[SIZES_G] = Groups(log.sizes, weights)
+        return groups, strata
+
     def _of_g(self) -> dict[str, Floats]:
-        """Each row's g, and the means of it that stand for what its item and its user are like."""
+        """Each row's g, and the means of it that stand for what its item and groups are like."""
         if not self.has_g:
             return {}
-        sizes, clusters, g = self.log.sizes, self.clusters, diversity_of(self.counts, self.rho)
+        sizes, g = self.log.sizes, self.g
         found = {"g": g.repeat(sizes)}
         if self.items is not None and self.is_shrunk:
-            codes = self.items.codes
-            found[ITEMS_G] = (np.bincount(codes, found["g"]) / np.bincount(codes))[codes]
-        if clusters.has_users and tailoring.varies_within(clusters, g):
-            found[USERS_G] = clusters.means(g).repeat(sizes)
-        return found
+            codes, offers = self.items.codes, np.bincount(self.items.codes)
+            found[ITEMS_G] = (np.bincount(codes, found["g"]) / offers)[codes]
+            # An offer's items compete, so each one's click depends on the others' qualities too.
+            elsewhere = found[ITEMS_G] - (found["g"] - g.mean()) / offers[codes]
+            found[_ELSEWHERE_G] = (np.add.reduceat(elsewhere, starts_of(sizes)) / sizes).repeat(
+                sizes
+            )
+        return found | {term: each.means(g).repeat(sizes) for term, each in self.strata.items()}
 
-    def _traits(self, features: Floats, names: list[str]) -> Iterator[tuple[str, Floats]]:
-        """What else a site may tailor, for each visit."""
-        sizes = self.log.sizes
-        yield "log offer size", np.log(sizes)
-        for name, values in zip(names, features.T, strict=True):
-            yield name, np.add.reduceat(values, starts_of(sizes)) / sizes
+    def _tailored_traits(self, features: Floats, names: list[str]) -> dict[str, Floats]:
+        """Users' means of what else a site may tailor, where they differ by more than chance."""
+        sizes, users = self.log.sizes, self.clusters
+        means = np.add.reduceat(features, starts_of(sizes)) / sizes[:, None]
+        traits = {"log offer size": np.log(sizes), **dict(zip(names, means.T, strict=True))}
+        ratios = {n: users.difference_in(x) for n, x in traits.items() if users.share_within(x)}
+        clearest = sorted(filter(ratios.get, ratios), key=lambda name: -ratios[name])
+        kept = clearest[: int(users.effective / _USERS_FOR_A_TERM)]
+        return {
+            f"user's mean {self.term_of.get(n, n)}": users.means(traits[n]).repeat(sizes)
+            for n in kept
+        }
 
     def _with_independent(self, columns: Floats, more: dict[str, Floats]) -> Floats:
         """`columns`, and those of `more` that do not follow from them. It names the new terms."""
@@ -217,9 +262,9 @@ class Design:
         return self.places.stop + means.index(name) if name in means else None
 
     def active(self, g: bool, nests: bool, within: bool) -> NDArray[np.bool_]:
-        """The parameters of a model. g, log μ and the users' means are among them if asked."""
+        """The parameters of a model. g, log μ and the groups' means are among them if asked."""
         flags = np.ones(len(self.terms) + 1, bool)
-        flags[-1], flags[self.of_users] = nests, within
+        flags[-1], flags[self.means] = nests, within
         if self.has_g:
             flags[1] = g
         return flags

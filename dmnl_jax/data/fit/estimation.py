@@ -76,9 +76,14 @@ def maximise(
         share = min(share, room / -step[-1]) if step[-1] < 0 else share
         del point  # It holds arrays as long as the log.
         while True:
-            point = at(Guess(parameters + share * step, effects + share * moves))
-            if point.value >= least - 1e-12 * abs(least):
-                break
+            # A step that goes too far may overflow, or leave an item with no information.
+            with contextlib.suppress(NoMaximumError), np.errstate(all="ignore"):
+                point = at(Guess(parameters + share * step, effects + share * moves))
+                if (
+                    point.value >= least - 1e-12 * abs(least)
+                    and np.isfinite(point.information).all()
+                ):
+                    break
             if (share := share / 2) < 1e-9:
                 raise NoMaximumError(step)
     raise NoMaximumError(step)

@@ -7,52 +7,86 @@ import pandas as pd
 
 from dmnl_jax.data.fit import predictions, profiles
 from dmnl_jax.data.fit.comparison import BOTH, DMNL, MNL, NESTED, Comparison, Estimate
-from dmnl_jax.data.fit.design import ITEMS_G, USERS_G, Design, diversity_of
+from dmnl_jax.data.fit.design import FLAT, ITEMS_G, SIZES_G, USERS_G, Design
 from dmnl_jax.data.fit.nested_logit import Floats
-from dmnl_jax.data.fit.tailoring import varies_within
 from dmnl_jax.problem import NO_CHOICE
 
 _RARE = 0.02
-_FLAT = 0.05  # a standard deviation of g, whose first two steps are 1 and ρ
-_FEW_USERS = 30
+_FEW_USERS, _FEW_VISITS = 30, 50
+_STAND_INS = {
+    USERS_G: "Too few users were offered varying diversity, so g cannot be told from tailoring. If "
+    "users were given their diversity at random, add --no-user to compare different users.",
+    SIZES_G: "Hardly any visit repeats a category, so g only counts items. Log offers of one size "
+    "that differ in diversity.",
+}
+_TIME_STANDS_IN = (
+    "g changes only from one period to the next, as clicks may for other reasons. Log offers of "
+    "varying diversity side by side; or, if nothing else changed, add --pooled."
+)
 
 
 class Answers:
     """The estimates that the verdicts rest on. Each is None where the log cannot give it.
 
     Attributes:
-        fullest: the model with the most terms.
-        diversity_weight: λ beside nests, which make no difference if no visit repeats a category.
-        between_users: that λ from all visits, where the above compares each user with themself.
+        diversity_weight: λ beside nests.
+        between: that λ from all visits, where the above compares within groups of them.
         tailoring: the weight of the user's mean g.
-        compares_users: whether users are known, yet λ rests on differences between them.
+        obstacle: why there is no verdict on diversity, if the log has g and cannot support one.
     """
 
     def __init__(self, comparison: Comparison) -> None:
-        self.comparison, design, models = comparison, comparison.design, comparison.models
-        pooled = comparison.first_of(BOTH, DMNL if design.has_g else NESTED)
-        self.fullest = fullest = comparison.within_users(pooled)
-        self.substitution = self.gain = self.tailoring = None
-        self.diversity_weight = self.between_users = None
-        if pooled in (BOTH, NESTED):
-            self.substitution = profiles.dissimilarity(comparison, fullest)
-        if pooled == BOTH:
-            self.gain = predictions.one_more_category(comparison, fullest)
-        if pooled == BOTH or (DMNL in models and design.alike.max() == 1):
-            self.diversity_weight = comparison.diversity_weight(fullest)
-        if fullest != pooled and self.diversity_weight is not None:
-            self.between_users = comparison.diversity_weight(pooled)
-            if (place := design.place_of_mean(USERS_G)) is not None:
-                self.tailoring = comparison.estimate(fullest, place)
-        self.compares_users = (design.has_g and design.clusters.has_users) and (
-            not varies_within(design.clusters, design.counts.astype(float))
-            or (comparison.has_means and fullest == pooled)
+        self.comparison, design = comparison, comparison.design
+        pooled, fullest, self.obstacle = (
+            comparison.pooled,
+            comparison.fullest,
+            _obstacle(comparison),
         )
+        self.substitution = self.gain = self.tailoring = None
+        self.diversity_weight = self.between = None
+        if pooled == BOTH or (pooled == NESTED and not design.has_g):
+            self.substitution = profiles.dissimilarity(comparison, fullest)
+        if pooled == BOTH and not self.obstacle:
+            self.gain = predictions.one_more_category(comparison, fullest)
+            self.diversity_weight = comparison.diversity_weight(fullest)
+            self.between = comparison.diversity_weight(pooled) if fullest != pooled else None
+            if self.between and (place := design.place_of_mean(USERS_G)) is not None:
+                self.tailoring = comparison.estimate(fullest, place)
+
+    def withheld(self, obstacle: str) -> "Answers":
+        """These answers, once none of them is left."""
+        self.substitution = self.gain = self.tailoring = self.diversity_weight = self.between = None
+        self.obstacle = obstacle
+        return self
+
+    def agree_with(self, other: "Answers") -> bool:
+        """Whether each estimate is within half an error of the other's, or a tenth of it."""
+
+        def are_near(ours: Estimate | None, theirs: Estimate | None) -> bool:
+            if ours is None or theirs is None:
+                return ours is theirs
+            return abs(ours.value - theirs.value) < max(ours.error / 2, abs(ours.value) / 10)
+
+        names = ("diversity_weight", "gain", "substitution")
+        return all(are_near(getattr(self, name), getattr(other, name)) for name in names)
 
     @property
     def substitutes(self) -> bool:
         """Whether the log shows that similar items take clicks from each other."""
         return self.substitution is not None and self.substitution.high < 1
+
+
+def _obstacle(comparison: Comparison) -> str:
+    """What g stands in for, if it hardly varies within the groups that it is compared in."""
+    design = comparison.design
+    if design.has_g and design.alike.max() == 1:
+        return _STAND_INS[SIZES_G]
+    for term, groups in design.strata.items():
+        share = groups.share_within(design.g)
+        has_failed = comparison.has_means and comparison.fullest == comparison.pooled
+        if has_failed or share < min(0.05, _FEW_VISITS / len(design.g)):
+            return _STAND_INS.get(term, _TIME_STANDS_IN)
+    return ""
 
 
 def with_tailored_part(comparison: Comparison, name: str, effects: Floats) -> Floats:
@@ -65,9 +99,9 @@ def with_tailored_part(comparison: Comparison, name: str, effects: Floats) -> Fl
     return np.asarray(effects + parameters[place] * means)
 
 
-def item_spreads(comparison: Comparison, name: str) -> tuple[float, float]:
+def item_spreads(comparison: Comparison) -> tuple[float, float]:
     """The standard deviations of items' own qualities, and of what their features explain."""
-    design, model = comparison.design, comparison.models[name]
+    design, model = comparison.design, comparison.models[name := comparison.fullest]
     codes, own = np.asarray(design.sorted_items), design.features
     explained = design.sample.terms[:, own] @ (model.parameters[own] * ~design.of_visitor)
     tailored = with_tailored_part(comparison, name, np.zeros(len(model.qualities))).std()
@@ -77,8 +111,8 @@ def item_spreads(comparison: Comparison, name: str) -> tuple[float, float]:
     )
 
 
-def item_table(comparison: Comparison, name: str) -> pd.DataFrame | None:
-    model, items = comparison.models[name], comparison.design.items
+def item_table(comparison: Comparison) -> pd.DataFrame | None:
+    model, items = comparison.models[name := comparison.fullest], comparison.design.items
     if items is None or model.items is None:
         return None
     quality = with_tailored_part(comparison, name, model.guess.effects)
@@ -146,25 +180,18 @@ def cautions(answers: Answers) -> Iterator[str]:
             f"Only {len(log.sizes) - without:,} of {len(log.sizes):,} visits have a choice, and "
             "every estimate rests on those. Check that the column of choices was read rightly."
         )
-    if design.has_g and (spread := diversity_of(design.counts, design.rho).std()) < _FLAT:
+    if design.has_g and (spread := design.g.std()) < FLAT:
         yield (
             f"g is nearly flat over these offers, with a standard deviation of {spread:.2g} at "
             f"ρ = {design.rho:g}, so λ means little. Try a larger --rho, or --rho auto."
         )
-    if design.has_g and design.alike.max() == 1:
-        yield "No visit repeats a category, so g only counts items, and λ is about an offer's size."
     for user, share in clusters.shares.items():
         name = str(user if log.user_names is None else log.user_names[user])
         yield (
             f"The user {name!r} has {share:.0%} of the visits, and is taken as many people with "
             "one visit each. If that is one person, or a robot, leave those visits out."
         )
-    if answers.compares_users:
-        yield (
-            "Too few users were offered varying diversity, so the answers and the what-if compare "
-            "different users. They hold only if users were given their diversity at random."
-        )
-    if log.users is not None and not clusters.has_users:
+    if log.users is not None and not log.users.any():
         yield "The log has one user, so its visits are taken as independent."
     elif clusters.has_users and clusters.count < _FEW_USERS:
         yield f"With only {clusters.count} users, the clustered errors may be too small."

@@ -20,6 +20,7 @@ def recipe_of(design: Design) -> dict[str, Any]:
     log, items = design.log, design.items
     return {
         "options": log.layout.options,
+        "terms": design.term_of,
         "levels": log.layout.levels,
         "items": None if items is None else items.levels,
         "positions": design.place_levels,
@@ -32,12 +33,12 @@ def chances(
 ) -> "pd.Series[float]":
     """`Fit.predict`, for the model whose coefficients are `terms`."""
     recipe, weights = fit.recipe, dict(zip(terms["term"], terms["estimate"], strict=True))
-    assembly = reading.begun(source, recipe["options"], items, encoding, needs_answers=False)
+    off = ["user", *["position"] * (recipe["first_position"] is None)]
+    options = recipe["options"] | dict.fromkeys(off, False)
+    assembly = reading.begun(source, options, items, encoding, needs_answers=False)
     table, every_row = assembly.table, assembly.table.cells.index
     assembly.ignore_answers()
     offered = len(table.cells)
-    if recipe["first_position"] is not None:
-        assembly.take_likely(["position"])
     log = assembly.log(recipe["levels"])
     if len(log.features) < offered:
         message = f"Visits with a gap get NaN. {table.account()}"
@@ -47,7 +48,8 @@ def chances(
 
     nests = np.unique(owners_of(log.sizes) * len(log.category_names) + log.categories)
     g = diversity_of(np.bincount(nests // len(log.category_names)), fit.statistics["rho"])
-    utilities = log.features @ [weights.get(name, 0.0) for name in log.feature_names]
+    term_of = recipe.get("terms", {name: name for name in log.feature_names})
+    utilities = log.features @ [weights.get(term_of.get(x), 0.0) for x in log.feature_names]
     utilities += weights.get("intercept", 0) + weights.get("g", 0) * g.repeat(log.sizes)
     qualities, errors = _of_items(log, fit, weights)
     utilities += _of_places(log, assembly.rows, recipe, weights) + qualities
@@ -93,11 +95,13 @@ def _of_items(log: ChoiceLog, fit: Any, weights: dict[str, float]) -> tuple[Any,
     """Each row's item effect; and if that is shrunk, its standard error."""
     if (levels := fit.recipe["items"]) is None and fit.item_qualities is None:
         return 0.0, 0.0
-    if not log.has_items:
+    if levels is not None and not log.has_items:
         raise InputError("This fit has item effects, so the table needs its column of items.")
     if levels is not None:
         return _effects("item", log.items, levels, weights), 0.0
-    known = fit.item_qualities.set_index("item").reindex(log.items)
+    known = fit.item_qualities.set_index("item").reindex(
+        log.items if log.has_items else [None] * len(log.items)
+    )
     known = known.fillna({"quality": 0, "std_error": fit.statistics["item_spread"]})
     return known["quality"].to_numpy(), known["std_error"].to_numpy()
 

@@ -11,31 +11,19 @@ from dmnl_jax.problem import NO_CHOICE
 
 CATEGORIES, POSITION, ALIKE = "categories", "position", "alike"
 _MOST_VISITS = 50_000
-_CLEAR = 5  # standard errors
 
 
-def _chances(comparison: Comparison, name: str) -> Floats:
+def chances(comparison: Comparison, name: str) -> Floats:
     design, model = comparison.design, comparison.models[name]
     offsets = None if design.sorted_items is None else model.qualities[design.sorted_items]
     return design.sample.probabilities(model.parameters, offsets)
-
-
-def unfitted_spread(comparison: Comparison, name: str) -> float:
-    """Roughly how much items differ in clicks that the model leaves unexplained; 0 if by chance."""
-    log, chances = comparison.design.log, _chances(comparison, name)
-    items, weights = pd.factorize(log.items)[0], comparison.weights.repeat(log.sizes)
-    misses = np.bincount(items, weights * (chosen_rows(log) - chances))
-    noise = np.bincount(items, weights**2 * chances * (1 - chances))
-    excess, square = np.sum(misses**2 - noise), noise @ noise
-    is_clear = np.bincount(items).max() > 1 and excess > _CLEAR * np.sqrt(2 * square + noise.sum())
-    return float(np.sqrt(excess / square)) if is_clear else 0.0
 
 
 def rates(comparison: Comparison) -> pd.DataFrame:
     """Observed and predicted click rates: of visits by their categories, and of items otherwise."""
     design, log = comparison.design, comparison.design.log
     clicks = {"observed": chosen_rows(log).astype(float)}
-    clicks |= {n: _chances(comparison, n) for n in comparison.models if n in POOLED}
+    clicks |= {n: chances(comparison, n) for n in comparison.models if n in POOLED}
     visit = owners_of(log.sizes)
     user = design.clusters.of_visit[visit]
 
@@ -92,12 +80,12 @@ def one_more_category(comparison: Comparison, name: str) -> Estimate | None:
         """Its mean chance, and then the gradient of that."""
         sample = Sample(terms, sizes, categories, np.full(len(sizes), NO_CHOICE), has_outside=True)
         found = sample.derivatives(model.parameters, shares, offsets[sample.order])
-        chances = shares * np.exp(found.log_likelihoods)
-        gradient = chances @ found.scores
+        of_none = shares * np.exp(found.log_likelihoods)
+        gradient = of_none @ found.scores
         if model.items is not None:
             clicks = sample.probabilities(model.parameters, offsets[sample.order])
-            gradient += (chances.repeat(sizes) * clicks) @ model.items.response[items]
-        return np.append(chances.sum(), gradient)
+            gradient += (of_none.repeat(sizes) * clicks) @ model.items.response[items]
+        return np.append(of_none.sum(), gradient)
 
     before = no_click()
     categories[weakest] = len(log.category_names)

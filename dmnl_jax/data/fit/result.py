@@ -35,7 +35,8 @@ class Fit:
             `mnl_held_out_log_loss`. Where the log can tell, the fullest model gives
             `dissimilarity`, `net_diversity_weight`, `tailoring` and `one_more_category`, in clicks
             a visit over all visits, of which `repeating_share` can gain. An estimate's 95% interval
-            is under its name with `_ci_low` and `_ci_high`. Item effects add `item_spread`.
+            is under its name with `_ci_low` and `_ci_high`. Item effects add `item_spread`. Where
+            there is no verdict, `net_diversity_weight` and `one_more_category` are absent.
         report: the findings in words.
         catalog: the fitted users with the log's items, for `load_catalog`.
         models: a row for each model, with its likelihood and held-out loss.

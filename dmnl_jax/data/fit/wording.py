@@ -13,7 +13,6 @@ from dmnl_jax.data.fit.item_likelihood import LEAST_SPREAD
 from dmnl_jax.data.tables.names import listed
 
 _POWER = 0.8
-_NOTABLE_SPREAD = 0.1
 _VAGUE = 0.3  # of μ: an error of items' qualities that passes for less substitution
 
 
@@ -46,13 +45,14 @@ def on_models(comparison: Comparison, found: dict[str, float]) -> Iterator[str]:
             f"{found['rho_ci_high']:g}, of 0.05 to 0.95 tried. The other intervals are for "
             "that ρ, and are widened for the search."
         )
-    if DMNL in comparison.models:
+    if DMNL in comparison.models and "net_diversity_weight" in found:
         weight, size = comparison.diversity_weight(DMNL), offer_size(design)
         normalised = weight.value * diversity_of(np.array(size), design.rho)
         test = "Wald" if comparison.is_robust else "Likelihood-ratio"
+        across = f", and compares across {comparison.within}" * comparison.has_means
         yield (
             f"DMNL alone has λ = {weight:.4g}, which mixes substitution with a liking for "
-            f"diversity{', and with tailoring' * comparison.has_means}. {test} test against plain "
+            f"diversity{across}. {test} test against plain "
             f"MNL: p = {found['p_value']:.2g}."
         )
         yield (
@@ -85,30 +85,23 @@ def on_answers(answers: Answers) -> Iterator[str]:
 
 
 def _on_tailoring(answers: Answers) -> Iterator[str]:
-    comparison, design = answers.comparison, answers.comparison.design
+    comparison, design, looks = answers.comparison, answers.comparison.design, ""
     if (tailoring := answers.tailoring) is not None:
-        looks = "Offers show no clear sign of tailoring to keen users."
+        looks = " Offers show no clear sign of tailoring to keen users."
         if tailoring.low > 0 or tailoring.high < 0:
             looks = (
-                "Offers look tailored: users who get more varied ones click "
+                " Offers look tailored: users who get more varied ones click "
                 f"{'more' if tailoring.value > 0 else 'less'}, whatever they are shown."
             )
+    if answers.between is not None:
         yield (
-            f"These answers rest on differences within users. {looks} Comparing users too would "
-            f"give λ = {answers.between_users:.3g}."
+            f"These answers rest on differences within {comparison.within}.{looks} Comparing all "
+            f"visits would give λ = {answers.between:.3g}."
         )
-    if others := [t for t in design.terms[design.of_users] if not t.endswith("mean g")]:
+    if others := [t for t in design.terms[design.means] if t not in design.strata]:
         yield f"Users' offers differ in other ways, which they allow for too: {listed(others)}."
-    if design.items is None and design.log.has_items:
-        spread = predictions.unfitted_spread(comparison, answers.fullest)
-        if spread > _NOTABLE_SPREAD:
-            yield (
-                f"Items differ beyond their features, by roughly {spread:.1g} in utility. That can "
-                "pass for an effect of diversity: add --item-effects."
-            )
-    is_within = design.clusters.has_users and design.has_g and not answers.compares_users
     known = "the features" if design.items is None else "the items with their features"
-    known += " and each user's lasting keenness" if is_within else ""
+    known += f", and to what stays the same within {comparison.within}" * bool(answers.between)
     yield f"All this assumes that offers were tailored to nothing but {known}."
 
 
@@ -134,10 +127,12 @@ def _on_substitution(answers: Answers) -> str:
         return "This log cannot tell, since no visit offers two items of one category."
     if design.counts.max() == 1:
         return "This log cannot tell, since no visit offers two categories."
-    if (mu := answers.substitution) is None:
+    if (mu := answers.substitution) is None and answers.obstacle:
+        return "This log cannot tell, for the reason below."
+    if mu is None:
         return "This log cannot tell: with nests, its likelihood has no maximum."
     figure = f"μ = {mu:.3g}, where 1 is no substitution and 0 is the most."
-    shrinkage = answers.comparison.models[answers.fullest].shrinkage
+    shrinkage = answers.comparison.models[answers.comparison.fullest].shrinkage
     if mu.low == 0:
         figure += f" No μ below {answers.comparison.least_mu(shrinkage):.2g} is tried."
     if mu.high < 1 and shrinkage and shrinkage.errors.mean() > _VAGUE * mu.value:
@@ -160,10 +155,10 @@ def _on_diversity_weight(answers: Answers) -> str:
             "λ cannot be learned from this log, since every visit has a choice, and diversity acts "
             "only on whether there is one. Log the visits without a choice too."
         )
+    if answers.obstacle:
+        return f"This log cannot tell, so there is no verdict. {answers.obstacle}"
     if (weight := answers.diversity_weight) is None:
         return "This log cannot tell a liking for diversity from substitution."
-    if answers.compares_users:
-        return f"This log cannot tell it from tailoring. Between users, λ = {weight:.3g}."
     if weight.low > 0:
         return f"Yes. λ is positive: {weight:.3g}."
     if weight.high < 0:

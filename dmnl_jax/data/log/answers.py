@@ -38,6 +38,11 @@ def read(
     outside: str | None,
 ) -> Answers:
     """The marks in `chosen`, or those that follow from the `ids` that it names."""
+    if ids is not None and not are_names and not table.holds_labels(chosen):
+        # Some surveys write the answer on a visit's first row, and 0 on the others.
+        is_filler = visit.duplicated() & (table.ids(chosen) == "0")
+        if (is_filler == visit.duplicated()).all():
+            table.cells[chosen] = table.ids(chosen).mask(is_filler, "")
     if ids is not None and (are_names or _names_items(table, chosen, visit, ids)):
         return _by_name(table, chosen, visit, ids, outside)
     advice = " Or name the chosen item, by its id in the column of --item."

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +9,16 @@ import numpy as np
 import pandas as pd
 
 from dmnl_jax.data.items import name_codes
-from dmnl_jax.data.log import answers, attributes, chronology, hints
+from dmnl_jax.data.log import answers, attributes, chronology, cleaning, recognition, unnamed
 from dmnl_jax.data.log.answers import in_visit
-from dmnl_jax.data.log.choice_log import ChoiceLog, Layout
+from dmnl_jax.data.log.choice_log import ChoiceLog, Layout, starts_of
 from dmnl_jax.data.log.indicators import (
     Indicators,
     Levels,
     fitted_terms,
     indicators,
 )
-from dmnl_jax.data.log.roles import ADDED, BLANK, USER, USUAL, Long
+from dmnl_jax.data.log.roles import ADDED, BLANK, PLACE, SLOT, TIME, USER, USUAL, Long
 from dmnl_jax.data.tables import features
 from dmnl_jax.data.tables.names import in_order, listed, loosely
 from dmnl_jax.data.tables.table import Table
@@ -52,7 +51,6 @@ class Assembly:
             table.find, (roles.position, roles.weight, roles.user)
         )
         self.of_users = [table.require("user_features", name, ()) for name in roles.user_features]
-        self.ids = table.ids(self.item) if self.item else None
         self.available: str | None = None
         self.outside: str | None = options.get("outside")
         names = [table.ids(column) for column in self.visit_columns]
@@ -63,6 +61,13 @@ class Assembly:
             number = np.unique(number, return_inverse=True)[1] if len(names) > 1 else number
         name = functools.reduce(lambda left, right: left + ", " + right, names)
         self._visits = pd.DataFrame({"number": number, "name": name})
+        self.category = table.find(None, [roles.category or "category"])
+        self.patterns, self.unnamed = options.get("features"), list[str]()
+        self.sample = recognition.Sample(table, self.visit)
+        self.times, self.labels = [TIME], list[str]()
+        if not table.verbatim:
+            self._recognise()
+        self.ids = table.ids(self.item) if self.item else None
 
     @property
     def visit(self) -> "pd.Series[int]":
@@ -80,6 +85,8 @@ class Assembly:
         self._drop_unavailable()
         self.words.append(answered.words)
         self.cautions += answered.warnings
+        if not table.verbatim:
+            self._clean()
         self._keep_one_choice(several)
         if names is not None and (outside or not table.verbatim):
             visit, answered = self.visit, answered._replace(marks=self.marks)
@@ -93,6 +100,9 @@ class Assembly:
         if choices_only:
             has_choice = in_visit(self.marks.loc[(visit := self.visit).index] == 1, visit)
             table.leave_out(pd.Series(~has_choice, visit.index), "their visit has no choice")
+        has_slots = SLOT in table.columns and self._may_take("position")
+        if has_slots and recognition.clicks_follow(table.numbers(SLOT), self.visit, self.marks):
+            self._take("position", SLOT, "the slot's number, since clicks follow it")
 
     def ignore_answers(self) -> None:
         """Settle which rows were on offer, in a table whose choices are to be predicted."""
@@ -100,21 +110,35 @@ class Assembly:
         self._drop_unavailable()
         if self.ids is not None and (outside := self.outside):
             self.table.leave_out(self.ids.map(loosely) == loosely(outside), "the outside option")
+        cleaning.drop_padding(self.table, self.options.get("padding", {}))
 
-    def take_likely(self, roles: Sequence[str], dim: int | None = None) -> None:
-        """Give these `roles` to columns named like them, unless `dim` features need those."""
-        numeric = [c for _, c in features.pick([self.table], None, [*self._taken, "category"])[0]]
-        has_spare = dim is None or sum(features.width(self.table, c) for c in numeric) > dim
-        patterns = self.options.get("features")
-        free = [
-            c
-            for c in self.table.columns
-            if not (c in self._taken or features.is_named(c, patterns))
-        ]
-        for role, column in hints.likely_roles(free).items():
-            if role in roles and not getattr(self, role) and (has_spare or column not in numeric):
-                setattr(self, role, column)
-                self.roles = dataclasses.replace(self.roles, **{role: column})  # type: ignore[arg-type]
+    def _may_take(self, role: str) -> bool:
+        return getattr(self, role) is None and self.options.get(role) is not False
+
+    def _take(self, role: str, column: str, words: str) -> None:
+        setattr(self, role, column)
+        self.unnamed.append(f"({role})")
+        off = "" if role == "item" else f". To turn that off, add --no-{role}"
+        self.words.append(f"Taken as the {role}: {words}{off}")
+
+    def _recognise(self) -> None:
+        for role in filter(self._may_take, recognition.ROLES):
+            # In --visit user,page the user has two parts.
+            shared = self.visit_columns if role == "user" and len(self.visit_columns) > 1 else ()
+            if column := self.sample.role_in(role, [*shared, *self._free]):
+                self._take(role, column, repr(column))
+        if PLACE in self.table.columns and self._may_take("position"):
+            self._take("position", PLACE, "the order of each list")
+        times = [*filter(self.sample.holds_times, self._free)]
+        self.times = [*filter(self.sample.tells_periods, times)]
+        self.labels = [c for c in self._free if c in times or self.sample.holds_ids(c)]
+
+    @property
+    def _free(self) -> list[str]:
+        """The columns that have no part yet."""
+        named = [c for c in self.table.columns if features.is_named(c, self.patterns)]
+        taken = {*self._taken, self.category, *named}
+        return [column for column in self.table.columns if column not in taken]
 
     @property
     def _taken(self) -> list[str | None]:
@@ -123,12 +147,18 @@ class Assembly:
 
     def log(self, known: dict[str, Levels] | None = None) -> ChoiceLog:
         """Columns of text get the indicators that are `known` from an earlier log, if any."""
-        table, roles, listing = self.table, self.roles, self.listing
-        patterns = self.options.get("features")
+        table, listing, patterns = self.table, self.listing, self.patterns
         taken = [c for c in self._taken if c != self.weight or not features.is_named(c, patterns)]
-        found = attributes.read(table, listing, self.item, roles.category, patterns, taken)
+        found = attributes.read(
+            table, listing, self.item, self.roles.category, patterns, taken, self.labels
+        )
         self.words += found.words
         self.cautions += found.warnings
+        if is_unasked := patterns is None and not table.verbatim:
+            fills = unnamed.fills_for(found.features, self.visit, self.words)
+            self.options = self.options | {"fills": fills}
+        for column, fill in self.options.get("fills", {}).items():
+            found.features[column] = found.features[column].fillna(fill)
         extras = self._extras()
         gaps: dict[str, Any] = {"no chosen mark": self.marks.isna()}
         if listing is not None:
@@ -143,14 +173,19 @@ class Assembly:
         self._drop_gaps(gaps)
 
         log = self._assembled(found, extras, known or {})
+        if known is None and not table.verbatim:
+            cleaning.refuse_cut_lists(table.name, log, self.rows)
+        texts = [c for c in found.unused if is_unasked and c in table.columns]
+        texts = [*filter(self.sample.describes_visits, texts)]
+        firsts = table.cells.loc[self.rows[starts_of(log.sizes)], [*self.times, *texts]]
+        log = unnamed.with_groups(log, firsts, self.times)
+        log = dataclasses.replace(log, unnamed=(*self.unnamed, *log.feature_names * is_unasked))
         if guests := 0 if log.users is None else int((log.user_names == "").sum()):
             said = self.cautions if guests == len(log.sizes) else self.words
             said.append(
                 f"{guests:,} of {len(log.sizes):,} visits have no user, and count as guests'"
             )
-        self.cautions += hints.cautions(
-            log, roles, [] if patterns else list(found.features), found.unused
-        )
+        self.cautions += unnamed.doubts(log, found.unused * self._may_take("position"))
         lines = [
             table.account(),
             *self.words,
@@ -158,6 +193,18 @@ class Assembly:
         ]
         report = printable("\n".join(filter(None, lines)))
         return dataclasses.replace(log, report=report, doubts=tuple(self.cautions))
+
+    def _clean(self) -> None:
+        """Without its id, an item is known by its place, category and features."""
+        table, item = self.table, self.item
+        padding = cleaning.padding_in(table, [item, self.category], self.marks, self.outside)
+        self.options = self.options | {"padding": padding}
+        cleaning.drop_padding(table, padding)
+        numeric = filter(self.sample.table.holds_numbers, {*self._free} - {*self.labels})
+        named = [c for c in table.columns if features.is_named(c, self.patterns)]
+        traits = [*filter(None, [self.position, self.category]), *named, *numeric]
+        parts = table.ids(item) if item else table.cells[traits].astype(str)
+        self.marks = cleaning.merge_repeats(table, self.chosen, self.marks, self.visit, parts)
 
     def _drop_unavailable(self) -> None:
         """A column with a usual name counts as availability unless the choices contradict it."""
@@ -176,15 +223,6 @@ class Assembly:
 
     def _keep_one_choice(self, several: str | None) -> None:
         table, visits = self.table, self._visits.loc[self.visit.index]
-        if self.item and self.ids is not None:
-            ids = self.ids.loc[visits.index]
-            repeated = (visits["number"] * len(ids) + pd.factorize(ids)[0]).duplicated() & (
-                ids != ""
-            )
-            advice = (
-                "Remove one of the rows, or name more of the visit's columns: --visit user,page."
-            )
-            table.refuse(repeated, self.item, f"is offered twice in one visit. {advice}")
         visits["order"] = (
             table.numbers(self.position) if self.position and several else visits.index
         )
@@ -204,7 +242,10 @@ class Assembly:
                 "feature. To have two of those, copy the column."
             )
         if self.position:
-            found[self.position] = table.numbers(self.position)
+            found[self.position] = positions = table.numbers(self.position)
+            if "(position)" in self.unnamed:
+                advice = "To leave such visits out, name it as --position. Or add --no-position."
+                table.refuse(positions.isna(), self.position, f"is blank. {advice}")
         if self.weight:
             found[self.weight] = weights = table.numbers(self.weight)
             table.refuse(weights < 0, self.weight, "is negative. A weight must be 0 or more.")

@@ -37,8 +37,9 @@ def read(
     category: str | None,
     patterns: Sequence[str] | None,
     taken: Sequence[str | None],
+    labels: Sequence[str],
 ) -> Attributes:
-    """A column that both tables have is read from the log."""
+    """A column that both tables have is read from the log. `labels` are its ids and times."""
     tables, keys, words, warnings = [log], {}, [], list[str]()
     is_unlisted = pd.Series(False, log.cells.index)
     if listing is not None:
@@ -76,7 +77,10 @@ def read(
         if (first != whole).any():
             words.append(f"Where {category} holds a list, the first is the item's category")
 
-    picked, unused = features.pick(tables, patterns, [*taken, *(column for _, column in holders)])
+    taken = [*taken, *(column for _, column in holders)]
+    labels = [*labels, *(() if listing is None else features.ids_and_times(listing, taken))]
+    labels = [column for column in labels if patterns is None and column not in taken]
+    picked, unused = features.pick(tables, patterns, [*taken, *labels])
     named, found = set(map(plain_name, patterns or ())), {}
     for table, column in picked:
         is_text = plain_name(column) in named and features.is_text(table, column)
@@ -84,6 +88,6 @@ def read(
         found[column] = by_row(table, column, values).fillna("" if is_text else float("nan"))
     if category and plain_name(category) in named:
         found[category] = categories
-    words.append(features.note(list(found), unused))
+    words.append(features.note(list(found), unused, labels))
     warnings += features.overruled(patterns, [column for column in taken if column != category])
     return Attributes(category, categories, found, is_unlisted, unused, words, warnings)

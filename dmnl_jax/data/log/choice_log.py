@@ -15,7 +15,8 @@ class Layout:
     """How a log was read.
 
     Attributes:
-        options: the arguments of `read_log` that name columns, with the features spelled out.
+        options: the arguments of `read_log` that name columns, with the features spelled out;
+            and any `padding` and `fills` for blanks that were found.
         levels: for each column of text among those, the term that each of its values counts as.
         journal: its whole path, if a live agent wrote it. Its names are then exact.
         candidates: how many items a visit's were picked from, at the median, if a journal says.
@@ -57,6 +58,10 @@ class ChoiceLog:
         user_feature_names: their columns.
         visit_names: each visit's id, `[visits]`.
         layout: how the table was read, so that another can be read in the same way.
+        unnamed: the features, and the roles such as "(user)", that were taken unasked.
+        groups: `[visits, columns]`, the visit's group by each column of times, and by each column
+            of text that describes visits and that nobody named.
+        group_names: those columns. `time_names` are the ones with times.
     """
 
     features: NDArray[np.float64]
@@ -81,6 +86,10 @@ class ChoiceLog:
     user_feature_names: tuple[str, ...] = ()
     visit_names: Any = None
     layout: Layout = dataclasses.field(default_factory=Layout)
+    unnamed: tuple[str, ...] = ()
+    groups: NDArray[np.intp] | None = None
+    group_names: tuple[str, ...] = ()
+    time_names: tuple[str, ...] = ()
 
 
 def starts_of(sizes: NDArray[np.intp]) -> NDArray[np.intp]:
@@ -110,7 +119,7 @@ def weights_of(log: ChoiceLog) -> NDArray[np.float64]:
 
 def only_visits(log: ChoiceLog, keep: NDArray[np.bool_]) -> ChoiceLog:
     masks = dict.fromkeys(
-        ("sizes", "choices", "weights", "users", "user_features", "visit_names"), keep
+        ("sizes", "choices", "weights", "users", "user_features", "visit_names", "groups"), keep
     ) | dict.fromkeys(
         ("features", "categories", "items", "positions", "row_numbers"), keep.repeat(log.sizes)
     )

@@ -1,4 +1,4 @@
-"""The order in which a log's visits happened, which its ids need not tell."""
+"""The order in which a log's visits happened, which its ids need not tell; and their periods."""
 
 from typing import Any
 
@@ -12,6 +12,7 @@ from dmnl_jax.data.tables.table import Table, plain_name
 
 _NAMES = (TIME, "time", "datetime", "date", "ts", "createdat", "visittime", "eventtime")
 _SPARSEST_COUNTER = 1000  # Whole numbers that are farther apart on average look like hashes.
+_PERIOD_VISITS = 50
 
 
 def in_time(
@@ -32,6 +33,18 @@ def in_time(
         "rows. If the ids do not count visits in time, add a column named time."
     )
     return order, caution * bool(counts and (np.diff(in_file) < 0).any())
+
+
+def periods_of(cells: "pd.Series[Any]") -> NDArray[np.intp]:
+    """A number for each visit's time. Neighbouring times with few visits share one.
+
+    Dates are sorted as text, which keeps a day's visits together whichever part comes first.
+    """
+    numbers = pd.to_numeric(cells, errors="coerce")
+    times = numbers if numbers.notna().mean() > 0.9 else cells.astype(str)
+    ranks = pd.factorize(times, sort=True, use_na_sentinel=False)[0]
+    counts = np.bincount(ranks)
+    return np.asarray(((counts.cumsum() - counts // 2) // _PERIOD_VISITS)[ranks])
 
 
 def _times(table: Table, rows: Any, features: Any) -> NDArray[Any] | None:

@@ -13,6 +13,7 @@ from dmnl_jax.data.log.roles import CHOSEN, NOTHING, PLACE, USUAL, VISIT, Long, 
 from dmnl_jax.data.tables.cells import entries, separator_of
 from dmnl_jax.data.tables.names import listed, loosely
 from dmnl_jax.data.tables.table import UNKNOWN, Table, cell_text, plain_name
+from dmnl_jax.stored import limits
 
 _SAMPLE = 1000
 _MARKED = r".+[-:][01]"  # An item with its click, as in "N17-1".
@@ -60,6 +61,7 @@ def as_long(table: Table, roles: Roles) -> Long | None:
     found = {c: _parallel(table, c, items, separator) for c in table.columns if c not in whole}
     parallel = {column: lists for column, lists in found.items() if lists is not None}
 
+    limits.check_cells(table.name, items.str.len().sum() * len(table.columns))
     cells = table.cells.drop(columns=[item, chosen or item, *parallel])
     cells = cells.assign(**{VISIT: cells.index}).loc[cells.index.repeat(items.str.len())]
     by_item: dict[str, Any] = {item: items, CHOSEN: marks, **parallel}
@@ -72,8 +74,15 @@ def as_long(table: Table, roles: Roles) -> Long | None:
     )
     words = f"a row for each visit, with lists. Items: {item}. Clicks: {clicks}"
     words += f". Also listed by item: {listed(list(parallel))}" * bool(parallel)
-    words += f". If the lists are in the order shown, add --position {item}" * (not position)
-    return Long(table.reshaped(cells), roles, words)
+    long = table.reshaped(cells)
+    shown = pd.DataFrame({VISIT: long.cells[VISIT], "item": long.ids(item)})
+    is_again = shown.duplicated() & (shown["item"] != "")
+    if is_again.any():  # Its first place counts, and a click in any.
+        own = long.labels(CHOSEN)
+        in_any = own.groupby([shown[VISIT], shown["item"]]).transform("max")
+        long.cells[CHOSEN] = in_any.where(shown["item"] != "", own)
+        long.leave_out(is_again, "an item that is in its list already")
+    return Long(long, roles, words)
 
 
 def _are_marked(cells: "pd.Series[Any]") -> bool:

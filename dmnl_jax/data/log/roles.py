@@ -22,8 +22,9 @@ ADDED = (
     "(time)",
     "(category)",
     "(user)",
+    "(slot)",
 )
-VISIT, ALTERNATIVE, CHOSEN, PLACE, BLANK, TIME, CATEGORY, USER = ADDED
+VISIT, ALTERNATIVE, CHOSEN, PLACE, BLANK, TIME, CATEGORY, USER, SLOT = ADDED
 
 
 @dataclasses.dataclass(frozen=True)

@@ -12,15 +12,18 @@ from dmnl_jax.data.log.roles import (
     ALTERNATIVE,
     BLANK,
     NOTHING,
+    SLOT,
     USUAL,
     VISIT,
     Long,
     Roles,
     one_row_each,
 )
+from dmnl_jax.data.tables.features import is_named
 from dmnl_jax.data.tables.names import each_distinct, listed, loosely
 from dmnl_jax.data.tables.table import Table, plain_name
-from dmnl_jax.errors import InputError
+from dmnl_jax.errors import InputError, quoted
+from dmnl_jax.stored import limits
 
 _SEPARATOR = r"[._: -]+"
 _MOST_ALTERNATIVES = 1000
@@ -69,19 +72,36 @@ def _beside(columns: Sequence[str], before: str, after: str) -> list[str]:
 
 
 def _never_chosen(columns: Sequence[str], names: Sequence[str]) -> list[str]:
-    """Other names that most of the shared stems have."""
+    """Other names that most of the shared stems have; or all, if they are numbers."""
     frames = {(cell.before, cell.after) for cell in _shared(_cells(columns, names).values())}
     counts = collections.Counter(name for frame in frames for name in _beside(columns, *frame))
     known = set(map(plain_name, names))
-    return [
-        n for n, count in counts.items() if count > len(frames) / 2 and plain_name(n) not in known
-    ]
+    others = [n for n in counts if plain_name(n) not in known and counts[n] > len(frames) / 2]
+    return [name for name in others if counts[name] == len(frames) or not name.isdigit()]
+
+
+def _without_bands(
+    cells: dict[str, _Cell], columns: Sequence[str], asked: Sequence[str]
+) -> dict[str, _Cell]:
+    """`cells` less numbered columns that describe the visitor, unless their stem is `asked` for.
+
+    Such are kids2 on its own, and kids0 to kids5 beside three alternatives.
+    """
+    names, shared = {cell.alternative for cell in cells.values()}, _shared(cells.values())
+
+    def is_band(cell: _Cell) -> bool:
+        numbers = set(filter(str.isdigit, _beside(columns, cell.before, cell.after)))
+        is_odd = cell.alternative.isdigit() and (cell not in shared or not numbers <= names)
+        return is_odd and not is_named(cell.stem, asked)
+
+    return {column: cell for column, cell in cells.items() if not is_band(cell)} or cells
 
 
 def _names_after(stem: str, columns: Sequence[str]) -> list[str]:
-    """The alternatives of the columns such as chosen.tea or item_1."""
-    frames = [frame for mark in "._" for frame in ((stem + mark, ""), ("", mark + stem))]
-    names = max((_beside(columns, *frame) for frame in frames), key=len)
+    """The alternatives of the columns such as chosen.tea, Item 1 or item1."""
+    frames = [frame for mark in "._ -" for frame in ((stem + mark, ""), ("", mark + stem))]
+    numbers = [name for name in _beside(columns, stem, "") if name.isdigit()]
+    names = max(numbers, *(_beside(columns, *frame) for frame in frames), key=len)
     return names if len(names) > 1 else []
 
 
@@ -120,13 +140,15 @@ def _names_items(
         table.refuse(
             pd.concat(unclear, axis=1).any(axis=1),
             chosen,
-            f"could be an item's id or its slot. For ids, add --item {stem}. For slots, add "
-            f"--alternatives {','.join(f'{code}={slot}' for code, slot in codes.items())}.",
+            f"could be an item's id or its slot. For ids, add --item {quoted(stem)}. For slots, "
+            f"add --alternatives {quoted(','.join(map('='.join, codes.items())))}.",
         )
     return True
 
 
-def as_long(table: Table, roles: Roles, declared: Sequence[str] | None) -> Long | None:
+def as_long(
+    table: Table, roles: Roles, declared: Sequence[str] | None, features: Sequence[str]
+) -> Long | None:
     """The log with a row for each alternative of each visit, or None if it is not wide."""
     chosen = table.find(None, [roles.chosen] if roles.chosen else USUAL["chosen"])
     whole = set(map(plain_name, [*roles.given, chosen]))
@@ -158,26 +180,24 @@ def as_long(table: Table, roles: Roles, declared: Sequence[str] | None) -> Long 
         raise InputError(
             f"{table.name} has no column such as price_{names[0]} or {names[0]}_price."
         )
+    cells = _without_bands(cells, columns, [*features, *roles.given, "item", "category"])
     stems = {column: cell.stem for column, cell in cells.items()}
     if clash := [c for c in table.columns if plain_name(c) in map(plain_name, stems.values())]:
         twin = next(c for c, stem in stems.items() if plain_name(stem) == plain_name(clash[0]))
         raise InputError(f"{table.name} has both {clash[0]!r} and {twin!r}. Rename or drop one.")
 
-    shared = _shared(cells.values())
-    if lone := [
-        c for c, cell in cells.items() if cell not in shared and cell.alternative.isdigit()
-    ]:
-        cautions.append(
-            f"{listed(lone)}: taken as a feature of the alternative with that number, which no "
-            "other has. If it describes the visitor, take the digit out of its name."
-        )
-
+    limits.check_cells(table.name, len(names) * len(table.cells) * (len(columns) - len(cells) + 1))
     visit = one_row_each(table, roles)
     common = table.cells.drop(columns=list(cells)).assign(**{VISIT: table.cells.index})
     if chosen and codes:
         common[chosen] = each_distinct(table.ids(chosen), lambda v: codes.get(loosely(v), v))
     long, lacking = _stacked(table, common, cells, names, roles)
     item = long.find(roles.item, ["item"]) or ALTERNATIVE
+    has_own = {"item", "category", *map(plain_name, filter(None, [roles.item, roles.category]))}
+    if all(map(str.isdigit, names)) and has_own & set(map(plain_name, stems.values())):
+        long.add(SLOT, long.cells[ALTERNATIVE])
+        if roles.position and plain_name(roles.position) in has_own:
+            roles = dataclasses.replace(roles, position=SLOT)
     named = None if chosen is None else item if by_item else ALTERNATIVE
     roles = dataclasses.replace(roles, visit=visit or (VISIT,), item=item, named=named)
     words = (

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dmnl_jax.data.tables.names import is_tags_name, is_time_name, listed, untyped
+from dmnl_jax.data.tables.names import is_id_name, is_tags_name, is_time_name, listed, untyped
 from dmnl_jax.data.tables.table import Table, plain_name
 from dmnl_jax.errors import InputError
 
@@ -32,7 +32,7 @@ def pick(
             everything.setdefault(plain_name(column), (table, column))
     taken = {plain_name(column) for column in used if column}
     free = {name: found for name, found in everything.items() if name not in taken}
-    names = [] if patterns else list(free)
+    names = list(free) if patterns is None else []
     for pattern in map(str, patterns or ()):
         wanted = plain_name(pattern)
         matches = [name for name in everything if name == wanted or fnmatch.fnmatch(name, wanted)]
@@ -42,7 +42,7 @@ def pick(
     picked = [
         (t, t.require("features", c, ())) for t, c in map(free.__getitem__, dict.fromkeys(names))
     ]
-    if not patterns:
+    if patterns is None:
         picked = [
             (t, c)
             for t, c in picked
@@ -103,10 +103,15 @@ def holds_tags(table: Table, column: str) -> bool:
     return bool(cells.str.contains(marks).any() and not is_real)
 
 
-def note(used: Sequence[str], unused: Sequence[str]) -> str:
-    return f"Features: {listed(used) or 'none'}" + f". Columns not used: {listed(unused)}" * bool(
-        unused
-    )
+def ids_and_times(table: Table, taken: Sequence[str | None]) -> list[str]:
+    free = [column for column in table.columns if column not in taken]
+    return [column for column in free if is_id_name(column) or holds_times(table, column)]
+
+
+def note(used: Sequence[str], unused: Sequence[str], labels: Sequence[str]) -> str:
+    parts = {"Columns not used": unused, "Taken for ids or times": labels}
+    others = [f"{title}: {listed(columns)}" for title, columns in parts.items() if columns]
+    return ". ".join([f"Features: {listed(used) or 'none'}", *others])
 
 
 def is_text(table: Table, column: str) -> bool:

@@ -17,6 +17,9 @@ ID_NAMES = ("id", "item", "item_id")
 CATEGORY_NAMES = ("category", "categories", "genre", "genres")
 PERSON = "(user|customer|reviewer|critic|member|visitor|reader)"
 _LIST_MARK = re.compile(r"[|,;\[{]")
+# A comma or semicolon parts two names, unless it is in a number or in brackets.
+_BETWEEN_NAMES = r"(?:;|(?<!\d),|,(?!\d))(?![^(]*\))"
+_NUMBERED = r"(?!\d\d?(,\d{3})+$)[\d,; \[\]]+"  # 3,17 is a list of ids, and 1,500 is not.
 _ROW_NUMBER = r"(?i)row[\s_.]?(names?|num(ber)?|no)|index|level_0|\.\.\.1|_c0"
 _TYPE = (
     r"(?i)\s*[:(\[]\s*((token|float)(_seq)?|u?int(eger)?\d*|float\d+|str(ing)?|long|double)[)\]]?$"
@@ -97,10 +100,12 @@ def in_order(ids: "pd.Series[str]") -> NDArray[np.intp]:
 
 def lists_in(cells: Sequence[str]) -> list[list[str]]:
     """The names in each of a column's cells, such as "a|b", "a, b" or "['a', 'b']"."""
-    separator = r"\|" if any("|" in cell for cell in cells) else "[,;]"
+    has_bars = any("|" in cell for cell in cells)
 
     def names(cell: str) -> list[str]:
         is_quoted = re.fullmatch(r"\[.*['\"].*\]|\{.*\}", cell)
+        between = "[,;]" if re.fullmatch(_NUMBERED, cell) else _BETWEEN_NAMES
+        separator = r"\|" if has_bars else between
         parts = entries(cell, ",") if is_quoted else re.split(separator, cell)
         marks = " " if is_quoted and not cell.startswith("[[") else " []'\""
         return [name for part in parts if (name := part.strip(marks))]

@@ -23,7 +23,12 @@ _CHUNK_ROWS = 100_000
 
 def read_table(source: Source, expected: Iterable[str], encoding: str = "utf-8") -> Table:
     """Read `source`. The header is the first row that holds most of the `expected` names."""
-    names = {plain_name(name) for name in expected}
+    table = _read(source, {plain_name(name) for name in expected}, encoding)
+    table.leave_out_further_headers()
+    return table
+
+
+def _read(source: Source, names: set[str], encoding: str) -> Table:
     if isinstance(source, pd.DataFrame):
         return _from_frame("the DataFrame", columnar.without_records(source))
     if (path := Path(source)).is_dir():

@@ -23,6 +23,7 @@ _ROUNDED = (
     "as pandas' Int64."
 )
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{}]\d{{3}})+"
+_MOST_HEADERS = 3  # beside the first
 _SPACES = " '’"
 _DATE = (
     r"(\d{4}[-./]\d\d?[-./]\d\d?|\d\d?[-./]\d\d?[-./](\d\d){1,2})\.?([t ].*)?"
@@ -99,6 +100,19 @@ class Table:
         self.leave_out(self._all_cells_are([""] * len(self.columns)), "blank")
         self.leave_out(self._all_cells_are(self.columns), "a repeat of the header")
 
+    def leave_out_further_headers(self) -> None:
+        """Surveys write the questions under the names: text, where all later rows have numbers."""
+        top = self.cells.iloc[: _MOST_HEADERS + 30]
+        text = _as_plain(pd.Series(top.to_numpy(object).ravel())).str.lower()
+        is_number = (
+            text.str.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?").to_numpy(bool).reshape(top.shape)
+        )
+        is_text = ~is_number & ~text.isin(_MISSING).to_numpy().reshape(top.shape)
+        are_numbers = is_number[_MOST_HEADERS:].any(0) & ~is_text[_MOST_HEADERS:].any(0)
+        is_header = ~is_number[:, are_numbers].any(1) & (is_text[:, are_numbers].sum(1) > 1)
+        headers = top.index[np.logical_and.accumulate(is_header)]
+        self.leave_out(self.cells.index.to_series().isin(headers), "a further row of headers")
+
     def _all_cells_are(self, values: Sequence[str]) -> "pd.Series[bool]":
         rows = self.cells.index
         for position, value in enumerate(values):
@@ -155,7 +169,7 @@ class Table:
         """The `names` to look for unasked. A program has named its columns' parts itself."""
         return () if self.verbatim else names
 
-    def add(self, column: str, value: str) -> None:
+    def add(self, column: str, value: Any) -> None:
         self.cells, self.columns = self.cells.assign(**{column: value}), [*self.columns, column]
 
     def _check_has_header(self) -> None:
@@ -266,17 +280,19 @@ class Table:
         return len(filled) > 0 and filled.str.fullmatch(_DATE).mean() > 0.9
 
     def holds_numbers(self, column: str) -> bool:
-        """Whether most of the filled cells look like numbers. `numbers` then reports the rest."""
+        """Whether most cells or most values look like numbers. `numbers` reports the rest."""
         if self.holds_dates(column):
             return False
         if self.cells[column].dtype.kind in "biuf":
             return bool(self.cells[column].notna().any())
         filled = self._sample(column)
-        number = f"[-+(]?[$€£]?[\\d.,{_SPACES}]+(e[-+]?\\d+)?[$€£%)]?"
+        number = f"[-+(]?[$€£]?[\\d.,{_SPACES}]+(e[-+]?\\d+)?[-$€£%)]?"
         is_letter = filled.isin(["t", "f"])  # Alone, or beside "m", an "f" is no flag.
         if is_letter.all():
             return bool((filled == "t").any())
-        return (filled.str.fullmatch(number) | (filled.isin(LABELS) & ~is_letter)).mean() > 0.5
+        is_number = filled.str.fullmatch(number) | (filled.isin(LABELS) & ~is_letter)
+        near = filled[filled.str.fullmatch(rf"\W?{number} ?\D{{0,3}}")].nunique()  # as in 12 kg
+        return is_number.mean() > (0.1 if near > max(filled.nunique() / 2, 10) else 0.5)
 
     def numbers(self, column: str) -> "pd.Series[float]":
         """Finite numbers, and NaN where the cell is empty. Labels count as 1 and 0."""
@@ -287,6 +303,8 @@ class Table:
         text = _as_plain(self.cells[column]).str.lower()
         if text.iloc[:100].isin([*LABELS, *_MISSING]).all() and self.holds_labels(column):
             return self.labels(column)
+        if text.str.endswith("-").any():  # Accounting systems write 1.43- for -1.43.
+            text = text.str.replace(r"^([\d.,]+)-$", r"-\1", regex=True)
         text = self._with_decimal_points(text.mask(text.isin(_MISSING)), column)
         valid = text.str.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?").fillna(True)
         self.refuse(~valid, column, "is not a number. Write it without units, or leave it empty.")
