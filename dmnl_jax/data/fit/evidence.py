@@ -79,20 +79,21 @@ def size_matters(comparison: Comparison) -> bool:
 
 
 def rho_misfits(comparison: Comparison) -> bool:
-    """Whether g is nearly flat over the offers, or another decay fits clearly better."""
+    """Whether another decay fits better: clearly, or at all where g is nearly flat."""
     design, model = comparison.design, comparison.models[comparison.fullest]
     if not (design.has_g and comparison.has_nests and len(np.unique(design.counts)) > 2):
         return False
     slower = diversity_of(design.counts, _OTHER_RHOS[-1]).repeat(design.log.sizes)
-    if (is_flat := design.g.std() < FLAT) or _with_term(comparison, slower)[0] < _CLEAR:
-        return bool(is_flat)
+    enough = _FAINT if design.g.std() < FLAT else _CLEAR
+    if _with_term(comparison, slower)[0] < enough:
+        return False
     heights = []
     for rho in (*_OTHER_RHOS, design.rho):  # The last leaves it as it was.
         design.set_rho(rho)
         with contextlib.suppress(NoMaximumError):
             found = comparison.maximum(model.active, model.guess, model.shrinkage, rough=True)
             heights.append(found.point.value)
-    return bool(2 * (max(heights) - heights[-1]) > _CLEAR**2)
+    return bool(2 * (max(heights) - heights[-1]) > enough**2)
 
 
 def despite_unnamed_columns(answers: Answers, notes: list[str]) -> Answers:
