@@ -98,6 +98,9 @@ FORMS = {
     "cr": lambda frame: _csv(frame).replace("\n", "\r").encode(),
     "blank rows": lambda frame: ("\n" + _csv(frame).replace("\n", "\n\n,,\n", 3)).encode(),
     "title": lambda frame: f"Export; shop 7, May, final\n\n{_csv(frame)}".encode(),
+    "units": lambda frame: (
+        _csv(frame).replace("\n", f"\n{',' * (frame.shape[1] - 1)}$\n", "quality" in frame).encode()
+    ),
     "headers": lambda frame: _csv(frame.rename(columns=lambda c: f" {c.upper()} ")).encode(),
     "all quoted": lambda frame: _csv(frame, quoting=csv.QUOTE_ALL).encode(),
     "quoted line breaks": _broken_lines,

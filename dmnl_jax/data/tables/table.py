@@ -109,8 +109,8 @@ class Table:
         )
         is_text = ~is_number & ~text.isin(_MISSING).to_numpy().reshape(top.shape)
         are_numbers = is_number[_MOST_HEADERS:].any(0) & ~is_text[_MOST_HEADERS:].any(0)
-        is_header = ~is_number[:, are_numbers].any(1) & (is_text[:, are_numbers].sum(1) > 1)
-        headers = top.index[np.logical_and.accumulate(is_header)]
+        is_header = ~is_number[:, are_numbers].any(1) & is_text[:, are_numbers].any(1)
+        headers = top.index[np.logical_and.accumulate(is_header & (are_numbers.sum() > 1))]
         self.leave_out(self.cells.index.to_series().isin(headers), "a further row of headers")
 
     def _all_cells_are(self, values: Sequence[str]) -> "pd.Series[bool]":
