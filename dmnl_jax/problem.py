@@ -1,7 +1,7 @@
 """What an agent is told: the problem once, and a context each round."""
 
 from collections.abc import Callable
-from dataclasses import KW_ONLY
+from dataclasses import KW_ONLY, InitVar
 from typing import Any, TypeAlias
 
 import jax
@@ -77,6 +77,11 @@ class Context:
     user_features: Float[Array, "U *runs"] | None = None
     user_id: Int[Array, "*runs"] | None = None
     user_generation: Int[Array, "*runs"] | None = None
+    _labels: InitVar[Labels] = _NO_LABELS  # so that `dataclasses.replace` passes them on
+
+    def __post_init__(self, _labels: Labels) -> None:
+        if _labels is not _NO_LABELS:
+            object.__setattr__(self, "_labels", _labels)
 
     def _check(self) -> None:
         given = columns_of(self)
@@ -85,7 +90,11 @@ class Context:
         labels = fields.labels_in(given.get("features"), self.categories, self.user_features)
         if labels.categories is not None:
             object.__setattr__(self, "categories", fields.numbered(labels.categories))
-        if any(label is not None for label in labels):
+        if (earlier := labels_of(self)) is not _NO_LABELS:
+            labels = fields.with_earlier(
+                labels, earlier, self.features, self.categories, self.user_features
+            )
+        if earlier is not _NO_LABELS or any(label is not None for label in labels):
             object.__setattr__(self, "_labels", labels)
         if np.ndim(self.features) < 2:
             raise InputError(f"features must have shape [N, d], not {np.shape(self.features)}.")
@@ -177,9 +186,20 @@ class Problem:
     num_ids: int | None = settings.size(None)
     user_dim: int = settings.size(0, least=0)
     num_users: int | None = settings.size(None)
+    # A simulation may know that b is 0. It is no field, so that states have one form either way.
+    _has_no_base = False
 
     def _check(self) -> None:
         check_diversity_function("diversity", self.diversity)
+
+
+def without_base_utility(problem: Problem) -> Problem:
+    """`problem`, as an environment gives it that is known to have b = 0."""
+    return evolve(problem, _has_no_base=True)
+
+
+def may_have_base_utility(problem: Problem) -> bool:
+    return not problem._has_no_base
 
 
 def check_diversity_function(name: str, value: Any) -> None:

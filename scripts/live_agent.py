@@ -13,6 +13,7 @@ Run one such process, with as many threads as you like, and let your site's proc
 
 import argparse
 import dataclasses
+import logging
 import signal
 import threading
 from pathlib import Path
@@ -25,7 +26,7 @@ import dmnl_jax as dj
 
 STATUS = {"unknown": 404, "repeated": 409, "expired": 410, "not offered": 422}
 OF_CONTEXT, OF_OFFER = ("user_id", "user_features", "revenues"), ("arm", "pinned", "size", "shown")
-SAVE_SECONDS = 60
+SAVE_SECONDS, MOST_BYTES = 60, 50_000_000
 
 
 def fields(required, optional=()):
@@ -41,6 +42,7 @@ def fields(required, optional=()):
 def service(agent):
     app = flask.Flask(__name__)
     app.json.sort_keys = False
+    app.config["MAX_CONTENT_LENGTH"] = MOST_BYTES
 
     @app.post("/offer")
     def offer():
@@ -71,7 +73,11 @@ def service(agent):
     def health():
         return dataclasses.asdict(agent.health())
 
-    @app.errorhandler(dj.InputError)
+    # Beside our own InputError, Python and pandas refuse some JSON, such as a vast number.
+    @app.errorhandler(ValueError)
+    @app.errorhandler(TypeError)
+    @app.errorhandler(OverflowError)
+    @app.errorhandler(RecursionError)
     def refuse(error):
         status = STATUS[error.reason] if isinstance(error, dj.ReportError) else 400
         return {"error": str(error)}, status
@@ -94,7 +100,16 @@ def agent_in(saved, sizes, warm_start):
     agent = dj.LiveAgent(dj.AdaptiveDMNL(), problem, journal=journal, wait=600)
     if warm_start is not None:
         agent.warm_start(warm_start)
+    agent.save(saved)  # From here on, a restart finds the rest in the journal.
     return agent
+
+
+def try_to_save(agent, path):
+    """On a full disk, the journal still has all that the last save lacks."""
+    try:
+        agent.save(path)
+    except OSError as error:
+        logging.error("The agent could not be saved: %s", error)
 
 
 def main():
@@ -109,26 +124,26 @@ def main():
     sizes.add_argument("--num-users", type=int, help="the most users to remember; at first none")
     sizes.add_argument("--user-dim", type=int, help="the number of user features; at first 0")
     given = {name: x for name, x in vars(parser.parse_args()).items() if x is not None}
-    saved, port = given.pop("folder") / "agent.npz", given.pop("port")
+    saved, port = given.pop("folder").expanduser() / "agent.npz", given.pop("port")
     log = given.pop("warm_start", None)
     try:
         agent = agent_in(saved, given, log)
-    except dj.InputError as error:
+    except (dj.InputError, OSError) as error:
         parser.exit(2, f"Error: {error}\n")
 
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda *_: stop.set())
-    agent.save(saved)  # From here on, a restart finds the rest in the journal.
+    try_to_save(agent, saved)  # with any new sizes
     server = make_server("127.0.0.1", port, service(agent), threaded=True)
     threading.Thread(target=server.serve_forever).start()
     print(f"Serving on http://127.0.0.1:{server.server_port}", flush=True)
     try:
         while not stop.wait(SAVE_SECONDS):
-            agent.save(saved)
+            try_to_save(agent, saved)
     finally:
         server.shutdown()
-        agent.save(saved)
+        try_to_save(agent, saved)
 
 
 if __name__ == "__main__":

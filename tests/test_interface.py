@@ -192,6 +192,29 @@ def test_a_stored_agent_has_the_offers_that_were_open_beside_its_journal(tmp_pat
     assert arms["click_rate"].to_dict() == {"old": 0.25, "new": 0.5}
 
 
+def test_a_stored_agent_of_version_4_has_its_offers_late_click_and_warm_start(tmp_path):
+    """It was saved with two offers open. Then came a warm start on 2 visits, and a late click."""
+    shutil.copytree(STORED / "live-4", tmp_path, dirs_exist_ok=True)
+    assert (
+        dj.LiveAgent.load(tmp_path / "agent.npz", journal=None, wait=1e12).health().offers_open == 2
+    )
+    assert dj.LiveAgent.load(tmp_path / "agent.npz").health().visits_learned == 5
+    log = dj.read_log(tmp_path / "visits.jsonl")
+    assert log.choices[log.order].tolist() == [0, 1, dj.NO_CHOICE] and log.features[0, 0] == 0.1
+
+
+def test_a_stored_sweep_of_the_certified_agent_goes_on_without_an_intercept(tmp_path):
+    """Release 0.4.0 played 2 seeds. `results.nc` is its run on 3."""
+    shutil.copytree(STORED / "certified" / "store", tmp_path / "store")
+    environment = {"num_items": 5, "assortment_size": 2, "dim": 2, "base_utility": [0.0, -1.0]}
+    spec = {"horizon": 40, "seeds": 3, "points": 2, "environment": environment}
+    with pytest.warns(dj.ResultWarning, match="goes on with {'intercept': False}"):
+        results = dj.run_sweep(spec | {"agents": ["certified-dmnl"]}, tmp_path)
+    stored = dj.load_results(STORED / "certified" / "results.nc")
+    np.testing.assert_allclose(results["regret"], stored["regret"], atol=1e-4)
+    assert json.loads((tmp_path / "run.json").read_text())["runs_computed"] == 2
+
+
 def test_an_agent_from_before_places_goes_on_without_them_after_another_save(tmp_path):
     dj.LiveAgent.load(STORED / "adaptive-dmnl.npz").save(tmp_path / "agent.npz")
     assert dj.LiveAgent.load(tmp_path / "agent.npz").learned().places.empty

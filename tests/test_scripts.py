@@ -1,6 +1,8 @@
 import contextlib
+import errno
 import http.client
 import json
+import os
 import runpy
 import subprocess
 import sys
@@ -79,6 +81,10 @@ def test_the_live_service_learns_and_survives_a_kill_and_a_stop(tmp_path):
             {"items": []},
             *({"items": items, name: {"a": [1]}} for name in ("user_id", "revenues", "size")),
             *({"items": items, name: 1.5} for name in ("user_features", "revenues", "shown")),
+            *({"items": items, name: "\ud83d"} for name in ("user_id", "arm")),
+            *({"items": items, name: [10**400] * 3} for name in ("revenues", "user_features")),
+            {"items": [items[0] | {"stars": 10**400}]},
+            {"items": [items[0] | {"\ud83d": 1}]},
         ):
             assert call("/offer", wrong)[0] == 400, wrong
         health = call("/health")[1]
@@ -101,12 +107,33 @@ def test_the_live_service_learns_and_survives_a_kill_and_a_stop(tmp_path):
     assert agent.state.round == 1203 and len(dj.read_log(tmp_path / "visits.jsonl").sizes) == 1202
 
 
+def test_on_a_full_disk_the_service_answers_503_and_goes_on(tmp_path, monkeypatch):
+    script = runpy.run_path(str(SCRIPTS / "live_agent.py"))
+    agent = dj.LiveAgent(dj.Random(), dj.Problem(dim=1, assortment_size=1), journal=tmp_path / "j")
+    client = script["service"](agent).test_client()
+    body = {"items": [{"id": "a", "category": "tea", "stars": 1}]}
+    ticket = client.post("/offer", json=body).json["ticket"]
+
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        for name in ("write", "fsync"):
+            patch.setattr(os, name, full)
+        assert client.post("/offer", json=body).status_code == 503
+        assert client.post("/report", json={"ticket": ticket, "choice": "a"}).status_code == 503
+        script["try_to_save"](agent, tmp_path / "agent.npz")
+    assert client.post("/report", json={"ticket": ticket, "choice": "a"}).status_code == 200
+    deep = client.post("/offer", data="[" * 100_000, content_type="application/json")
+    assert deep.status_code == 400
+
+
 @pytest.mark.slow
 def test_the_story_of_going_live_ends_with_a_lift(tmp_path):
     line = [sys.executable, SCRIPTS / "going_live.py", tmp_path, "--visits", "1000"]
     printed = subprocess.run(line, check=True, capture_output=True, encoding="utf-8").stdout
     arms, log = (
-        dj.compare_arms(tmp_path / "visits.jsonl", "old"),
+        dj.compare_arms(tmp_path / "visits.jsonl", "old", fixed_horizon=True),
         dj.read_log(tmp_path / "visits.jsonl"),
     )
     assert arms.loc["new", "difference_ci_low"] > 0 and (tmp_path / "arms.png").exists()

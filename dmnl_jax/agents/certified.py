@@ -11,7 +11,7 @@ from dmnl_jax.assortment.lists import list_for
 from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.choice import linear
 from dmnl_jax.configuration import settings
-from dmnl_jax.configuration.settings import NON_NEGATIVE, Real
+from dmnl_jax.configuration.settings import NON_NEGATIVE, Auto, Real
 from dmnl_jax.estimators.confidence_sequence import ConfidenceSequence, Ellipsoid, radius_of
 from dmnl_jax.estimators.observing import check_context, jit_select, with_constant
 from dmnl_jax.estimators.traits import Traits
@@ -30,10 +30,12 @@ class CertifiedDMNL(ConfidenceSequence):
 
     Attributes:
         optimism: the share of the set's radius that offers use. The coverage holds at any.
+        intercept: "auto" learns a base utility, unless a simulation is known to have none.
     """
 
     _: KW_ONLY
     optimism: Real = settings.real(1.0, NON_NEGATIVE)
+    intercept: bool | Auto = settings.option("auto", False, True, was=False)
 
     @property
     def traits(self) -> Traits:
@@ -45,13 +47,13 @@ class CertifiedDMNL(ConfidenceSequence):
         """Sₜ, `[K]`, best item first."""
         problem, w = state.problem, state.weights
         check_context(problem, context)
-        x = with_constant(context.features, self.intercept)
+        x = with_constant(context.features, state.has_base)
         radius = radius_of(state) * self.optimism
         bonus = Bonus.of(x, state.inverse, radius)
         objective = Objective(linear(x, w[:-1]), w[-1], problem.outside_weight, bonus)
 
         # Beside a free b, λ·g is known best at the usual g, so that is where its bonus is 0.
-        usual = state.metric[0, -1] / state.metric[0, 0] if self.intercept else 0 * radius
+        usual = state.metric[0, -1] / state.metric[0, 0] if state.has_base else 0 * radius
 
         def gain(g: Array) -> Array:
             """‖[x, g]‖ ≤ ‖[x, usual]‖ + |g - usual|·‖[0, 1]‖ splits the bound in two."""

@@ -56,7 +56,8 @@ class UCBMNL(LikelihoodAgent):
         regularization: the ridge penalty, which is also the start of the Gram matrix V.
         radius: α, a number or a function of the round t = 1, 2, ….
         preset: where settings left at "auto" come from: "default" or "theory".
-        intercept: also learn a base utility, with a weak prior of its own.
+        intercept: also learn a base utility, with a weak prior of its own. By default it does so
+            in a `LiveAgent`, and not in a simulation.
         tolerance: how near each fit comes to the optimum, in standard errors.
         refit_every: the number of rounds between fits.
     """

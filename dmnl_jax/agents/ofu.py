@@ -37,7 +37,8 @@ class MirrorDescentAgent(PaperSettings):
         step_size: η.
         radius: α, a number or a function of the round t = 1, 2, ….
         preset: where settings left at "auto" come from: "default" or "theory".
-        intercept: also learn a base utility, with a weak prior and outside the ball.
+        intercept: also learn a base utility, with a weak prior and outside the ball. By default
+            it does so in a `LiveAgent`, and not in a simulation.
         learns_diversity: whether the weights end in λ. A constant of the class.
     """
 

@@ -18,7 +18,7 @@ class PaperSettings:
         "auto", NON_NEGATIVE, also=("auto",), schedule=True
     )
     preset: str = settings.option("default", "theory")
-    intercept: bool = settings.option(False, True)
+    intercept: bool = settings.option(settings.Unset(), False, True)
 
     def _radius_in(self, round: Array, automatic: Real) -> Real:
         radius = self.radius

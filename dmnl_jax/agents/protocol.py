@@ -12,7 +12,14 @@ from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import across_runs, call_method, runs_axes
 from dmnl_jax.errors import InputError
 from dmnl_jax.estimators.traits import Estimate, traits_of
-from dmnl_jax.problem import Assortment, Context, Problem, runs_in
+from dmnl_jax.problem import (
+    Assortment,
+    Context,
+    Problem,
+    may_have_base_utility,
+    runs_in,
+    without_base_utility,
+)
 from dmnl_jax.pytrees import check_same_form, is_built_in, is_ours
 
 
@@ -63,7 +70,10 @@ class HasWeights(Protocol):
 def first_state(agent: Any, problem: Problem, seed_key: Array) -> Any:
     """`agent.init`, for one run or a batch, with a key of the run's own if it needs one."""
 
+    may_have_base = may_have_base_utility(problem)  # `vmap` does not pass it on.
+
     def init(agent: Any, problem: Problem, key: Array) -> Any:
+        problem = problem if may_have_base else without_base_utility(problem)
         parameters = inspect.signature(agent.init).parameters
         if "key" not in parameters or parameters["key"].default is not inspect.Parameter.empty:
             return agent.init(problem)

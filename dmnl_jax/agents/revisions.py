@@ -15,7 +15,7 @@ from dmnl_jax.estimators.confidence_sequence import ConfidenceSequence
 from dmnl_jax.estimators.mirror_descent import MirrorDescent
 from dmnl_jax.problem import Problem
 
-REVISION = 2  # Releases up to 0.2.0 wrote revision 0, and 0.3.0 wrote 1.
+REVISION = 3  # Releases up to 0.2.0 wrote revision 0, 0.3.0 wrote 1, and 0.4.0 wrote 2.
 
 _LONG_RUN = 50_000  # rounds, up to which a plain float32 sum differs from ours by rounding alone
 
@@ -26,9 +26,17 @@ class Correction(NamedTuple):
 
 
 def correction_since(
-    revision: int, agent: Any, problem: Problem, intercept: bool, has_own_code: bool
+    revision: int,
+    agent: Any,
+    problem: Problem,
+    intercept: bool,
+    has_own_code: bool,
+    has_outliers: bool,
 ) -> Correction | None:
-    """What has changed after `revision` for `agent`, which may learn an `intercept`."""
+    """What has changed after `revision` for `agent`, which may learn an `intercept`.
+
+    Its environment `has_outliers` if a feature's scale may have to be learned afresh.
+    """
     if revision < 1 and _uses(agent, AdaptiveEstimator):
         return Correction(
             "faded evidence now gives way to the prior, and an outlier does no lasting harm"
@@ -42,6 +50,9 @@ def correction_since(
     is_large = are_many(problem.dim + 2) and (has_own_code or _uses(agent, AdaptiveEstimator))
     if revision < 2 and is_large:
         return Correction("with many features, an inverse is now updated and not computed afresh")
+    has_records = (problem.num_ids or problem.num_users) and _uses(agent, AdaptiveEstimator)
+    if revision < 3 and has_records and has_outliers:
+        return Correction("what is known of items and users now outlasts a change of scale")
     if revision < 2 and intercept and not isinstance(agent, PaperSettings | ConfidenceSequence):
         words = "λ̂ and the parameter error no longer take the intercept for a weight"
         return Correction(words, changes_offers=False)

@@ -39,6 +39,15 @@ def number(setting: str, text: str) -> int | float:
     return int(value) if value.is_integer() else value
 
 
+def shares(text: str | None) -> dict[str, float] | None:
+    if text is None:
+        return None
+    if not all("=" in part for part in text.split(",")):
+        raise InputError(f"split must be such as old=0.9,new=0.1; not {text!r}.")
+    pairs = (part.rpartition("=") for part in text.split(","))
+    return {arm.strip(): number("split", share) for arm, _, share in pairs}
+
+
 def pair(setting: str, text: str | None) -> tuple[float, float] | None:
     if text is None:
         return None

@@ -510,14 +510,30 @@ def compare(
     ],
     baseline: Annotated[str | None, _option("Default: the first in the journal.", "ARM")] = None,
     out: Out = Path("comparison"),
+    fixed_horizon: Annotated[
+        bool, typer.Option("--fixed-horizon", help="Narrower intervals, for one planned look.")
+    ] = False,
+    split: Annotated[str | None, _option("As intended, such as old=0.9,new=0.1.", "SHARES")] = None,
+    exclude: Annotated[str | None, _option("Users to leave out.", "IDS")] = None,
+    since: Annotated[str | None, _option("Such as 2026-03-01, in UTC.", "TIME")] = None,
+    until: Annotated[str | None, _option("The first time not to take.", "TIME")] = None,
 ) -> None:
-    """Compare the arms of an experiment, with intervals clustered by user."""
+    """Compare the arms of an experiment, with intervals that hold however often you look."""
     from dmnl_jax.data.tables.writer import write_csv
     from dmnl_jax.report.arms import compare_arms
 
-    arms = compare_arms(journal, baseline, plot=out / "arms.png")
+    arms = compare_arms(
+        journal,
+        baseline,
+        plot=out / "arms.png",
+        fixed_horizon=fixed_horizon,
+        split=flags.shares(split),
+        exclude=flags.names(exclude) or (),
+        since=since,
+        until=until,
+    )
     write_csv(out / "arms.csv", arms)
-    terminal.show_arms(arms)
+    terminal.show_arms(arms, fixed_horizon)
     terminal.say(f"Wrote {out / 'arms.csv'}, beside arms.png.")
 
 

@@ -135,15 +135,18 @@ def show_summary(summary: "pd.DataFrame") -> None:
         )
 
 
-def show_arms(arms: "pd.DataFrame") -> None:
+def show_arms(arms: "pd.DataFrame", fixed_horizon: bool) -> None:
     """The table of `dmnl compare`, with a column for each arm."""
     import pandas as pd
 
-    from dmnl_jax.report.arms import DIFFERENCES
+    from dmnl_jax.report.arm_intervals import DIFFERENCES
 
     def interval(name: str, style: str) -> list[str]:
-        pairs = zip(arms[name], arms[f"{name}_ci_high"] - arms[name], strict=True)
-        return [f"{mean:{style}} ± {margin:{style.lstrip('+')}}" for mean, margin in pairs]
+        cells = arms[[name, f"{name}_ci_low", f"{name}_ci_high"]].to_numpy()
+        return [
+            f"{mean:{style}}" + (f" ({low:{style}} to {high:{style}})" if low == low else "")
+            for mean, low, high in cells
+        ]
 
     rows = {name: arms[name].map("{:,}".format).tolist() for name in ("visits", "users")}
     for measure, difference in DIFFERENCES.items():
@@ -154,10 +157,8 @@ def show_arms(arms: "pd.DataFrame") -> None:
             rows[f"{title}, predicted"] = arms["predicted_click_rate"].map("{:.2%}".format).tolist()
     known = [[title, *row] for title, row in rows.items() if "nan" not in row[-1][:4]]
     show_table(pd.DataFrame(known, columns=["arm", *arms["arm"]]))
-    say(
-        "Means of a visit with 95% intervals, clustered by user. They hold for one look at a "
-        "planned time: stopping as soon as one excludes 0 finds far more false differences."
-    )
+    holds = "for one look at a planned time" if fixed_horizon else "however often you look"
+    say(f"Means of a visit with 95% intervals, clustered by user. They hold {holds}.")
 
 
 def show_findings(device: Any, findings: "list[Finding]") -> None:

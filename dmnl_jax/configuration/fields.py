@@ -181,6 +181,24 @@ def labels_in(features: Any, categories: Any, of_user: Any) -> Labels:
     return Labels(_headers(getattr(features, "columns", ())), names, _headers(of_user))
 
 
+def with_earlier(
+    labels: Labels, earlier: Labels, features: Any, categories: Any, of_user: Any
+) -> Labels:
+    """`labels`, and the `earlier` ones that fit what is now given without names.
+
+    Columns keep their names while there are as many, and categories while they are the same.
+    """
+    names = earlier.categories
+    is_same = names is not None and not settings.is_traced(categories)
+    fits = (
+        np.shape(features)[1:] == (len(earlier.features or ()),),
+        is_same and np.array_equal(numbered(names), categories),
+        np.shape(of_user) == (len(earlier.user_features or ()),),
+    )
+    triples = zip(labels, earlier, fits, strict=True)
+    return Labels(*(old if new is None and does_fit else new for new, old, does_fit in triples))
+
+
 def _headers(given: Any) -> list[str] | None:
     headers = list(given)
     return [*map(str, headers)] if any(isinstance(header, str) for header in headers) else None

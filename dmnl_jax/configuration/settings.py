@@ -97,10 +97,18 @@ def check_size(name: str, value: Any, least: int = 1) -> int:
     return int(value)
 
 
+class Unset(int):
+    """A False that nobody gave, so that a `LiveAgent` may take it as True."""
+
+    def __repr__(self) -> str:
+        return "False"
+
+
 def check_option(name: str, value: Any, options: tuple[Any, ...]) -> Any:
     """`value`, if it is one of `options`."""
     if not any(type(value) is type(option) and value == option for option in options):
-        raise InputError(f"{name} must be one of {', '.join(map(repr, options))}, not {value!r}.")
+        allowed = ", ".join(dict.fromkeys(map(repr, options)))
+        raise InputError(f"{name} must be one of {allowed}, not {value!r}.")
     return value
 
 

@@ -15,7 +15,14 @@ from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import POSITIVE, Auto, Real
 from dmnl_jax.environments.protocol import Truth
 from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Assortment, Context, Problem, categories_of, runs_in
+from dmnl_jax.problem import (
+    Assortment,
+    Context,
+    Problem,
+    categories_of,
+    runs_in,
+    without_base_utility,
+)
 from dmnl_jax.pytrees import evolve, pytree
 
 _MAX_ITEMS = 100_000
@@ -68,9 +75,10 @@ class LowerBound:
     @property
     def problem(self) -> Problem:
         """What the agent is told."""
-        return Problem(
+        problem = Problem(
             dim=self.dim, assortment_size=self.assortment_size, diversity=_AnyBeyondFirst()
         )
+        return without_base_utility(problem)
 
     def init(self, key: Array) -> Truth:
         """The run's true weights."""

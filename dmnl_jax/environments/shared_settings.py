@@ -36,7 +36,7 @@ from dmnl_jax.environments.change import Change
 from dmnl_jax.environments.loyalty import Loyalty, UserLoyalty
 from dmnl_jax.environments.protocol import Truth, Turn
 from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Context, Problem, check_diversity_function
+from dmnl_jax.problem import Context, Problem, check_diversity_function, without_base_utility
 from dmnl_jax.pytrees import evolve, is_built_in, pytree
 
 _LOYALTY_MEMORY = settings.Range("a number of rounds, 1 or more", lambda x: x >= 1)
@@ -74,9 +74,10 @@ class SharedSettings:
     diversity_spread: Real | None = settings.real(None, NON_NEGATIVE, also=(None,))
     feature_share: Real = settings.real(0.5, UNIT_INTERVAL)
     activity_skew: Real = settings.real(0.7, _SKEW)
-    # Under position decay the optimum's rule depends on λ's sign, which `jit` would hide.
-    _static_attributes = ("_gain_may_fall",)
-    _gain_may_fall = False
+    # Under position decay the optimum's rule depends on λ's sign, which `jit` would hide. It
+    # would also hide that b is 0.
+    _static_attributes = ("_gain_may_fall", "_may_have_base")
+    _gain_may_fall = _may_have_base = False
 
     def react(self, key: Array, truth: Truth, turn: Turn) -> Truth:
         """The next round's truth. With `loyalty`, its base utility is b - κ·(1 - ḡ)."""
@@ -112,6 +113,8 @@ class SharedSettings:
                 )
         users.check_users(self.users, users.Users, users.DrawnUsers)
         check_diversity_function("true_diversity", self.true_diversity)
+        has_base = is_traced(self.base_utility) or bool(np.any(np.asarray(self.base_utility)))
+        object.__setattr__(self, "_may_have_base", has_base)
         self._problem(dim)
         if self.loyalty is not None and not knows_largest_score(self._true_diversity):
             raise InputError(
@@ -154,6 +157,8 @@ class SharedSettings:
             user_dim=self.user_dim,
             num_users=self.num_users,
         )
+        if not self._may_have_base and self.loyalty is None:
+            sizes = without_base_utility(sizes)
         # These two have been checked already.
         return evolve(sizes, outside_weight=self.outside_weight, norm_bound=self.norm_bound)
 

@@ -12,7 +12,7 @@ from dmnl_jax.configuration import settings
 from dmnl_jax.environments.hidden import ItemQuality
 from dmnl_jax.environments.protocol import Truth
 from dmnl_jax.environments.shared_settings import check_room
-from dmnl_jax.problem import Context, Problem
+from dmnl_jax.problem import Context, Problem, without_base_utility
 from dmnl_jax.pytrees import pytree
 
 
@@ -46,12 +46,13 @@ class Textbook:
     @property
     def problem(self) -> Problem:
         """What the agent is told."""
-        return Problem(
+        problem = Problem(
             dim=self.num_items if self.indicators else 1,
             assortment_size=self.assortment_size,
             norm_bound=float(np.ceil(np.linalg.norm(self._utilities))),
             num_ids=self.num_items,
         )
+        return without_base_utility(problem)
 
     def init(self, key: Array) -> Truth:
         """The true weights, which are the same in every run."""

@@ -11,6 +11,7 @@ from dmnl_jax.choice import linear
 from dmnl_jax.configuration.settings import Real
 from dmnl_jax.estimators import centres, confidence, observing, units
 from dmnl_jax.estimators.item_effects import Effects, Frame
+from dmnl_jax.estimators.scale import FARTHEST
 from dmnl_jax.estimators.units import AdaptiveState
 from dmnl_jax.estimators.user_effects import Effect, Shared
 from dmnl_jax.problem import Context, runs_in, user_features_of
@@ -21,7 +22,7 @@ _SHARED_NOISE, _ITEM_NOISE, _USER_NOISE = 2, 3, 4  # streams
 
 def frame_of(state: AdaptiveState, kept: Real) -> Frame:
     shared = units.all_weights(state), state.centre, state.round
-    return Frame(*shared, kept, state.terms, state.is_personal)
+    return Frame(*shared, kept, state.terms, state.is_personal, units.limits(state))
 
 
 class Visitor:
@@ -36,14 +37,15 @@ class Visitor:
     def __init__(self, state: AdaptiveState, context: Context, kept: Real) -> None:
         self.terms, size, runs = state.terms, len(state.weights) + 1, runs_in(context)
         self.weights, self.effect = units.all_weights(state)[:size], None
-        self.features = travel = jnp.zeros((0, *runs))
+        self.features = travel = limits = jnp.zeros((0, *runs))
         if not state.is_personal:
             return
         effects = jnp.zeros((0, size, *runs))
         if (terms := state.terms) is not None and terms.scale is not None:
             effects, travel = terms.by_user_feature(terms.weights, size), terms.scale.travel
             self.features = terms.scale.centred(user_features_of(context, terms.user_dim))
-        scales = travel, units.squared(state)
+            limits = FARTHEST**2 * terms.scale.variance
+        scales = travel, limits, units.squared(state)
         shared = Shared(self.weights, state.centre, effects, *scales, state.round, kept)
         self.weights = shared.for_features(self.features)
         if state.users is not None:

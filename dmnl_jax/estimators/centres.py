@@ -119,7 +119,9 @@ def centred_on(
     suspects = window.suspects(state.variance, state.count)
     after = rescaled(joint(evolve(state, items=None, users=None)), context)
     after = backends.if_any(suspects, partial(_forgetting, after, suspects, window), after)
-    after, is_void = _with_visit(evolve(after, watch=window.next_window(suspects)), g, context)
+    after, has_new_scale = _with_visit(
+        evolve(after, watch=window.next_window(suspects)), g, context
+    )
     z = regressors(centred(after, seen.features[:, :-1]), g - after.centre[-1])
     # While little is known of a weight, one outlier would outweigh all that follows.
     is_outlier = window.is_young & (
@@ -128,8 +130,10 @@ def centred_on(
     counts = ~(is_outlier & seen.filled[:, None]).any((0, 1))
     filled, choice = seen.filled & counts, jnp.where(counts, seen.choice, NO_CHOICE)
     seen = Observation(jnp.where(filled[:, None], z, 0), filled, choice)
+    is_rescaled = has_new_scale | suspects.any(0)
     items, users = (
-        x and x.emptied(is_void | suspects.any(0), state.round) for x in (state.items, state.users)
+        x and evolve(x, since=jnp.where(is_rescaled, state.round, x.since))
+        for x in (state.items, state.users)
     )
     return evolve(after, items=items, users=users), seen
 

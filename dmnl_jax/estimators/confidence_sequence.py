@@ -15,12 +15,12 @@ from dmnl_jax.arrays.axes import batched, dot, jit_step, kahan_add, largest, pos
 from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.choice import Observation, derivatives, linear
 from dmnl_jax.configuration import settings
-from dmnl_jax.configuration.settings import FRACTION, POSITIVE, Real
+from dmnl_jax.configuration.settings import FRACTION, POSITIVE, Auto, Real
 from dmnl_jax.errors import InputError
 from dmnl_jax.estimators import confidence, observing
 from dmnl_jax.estimators.observing import jit_update
 from dmnl_jax.estimators.traits import Traits
-from dmnl_jax.problem import Assortment, Context, Problem
+from dmnl_jax.problem import Assortment, Context, Problem, may_have_base_utility
 from dmnl_jax.pytrees import evolve, pytree
 
 _PRIOR = 3.0  # γ·S²: what each bound adds to the first β. From 1 to 10 it matters little.
@@ -59,9 +59,14 @@ class Ellipsoid(abc.ABC):
         """With V replaced by `metric`, which is V + `gain` but for a safety margin."""
 
     @property
+    def has_base(self) -> bool:
+        """Whether the weights start with a base utility."""
+        return len(self.weights) > self.problem.dim + 1
+
+    @property
     def traits(self) -> Traits:
         return Traits(
-            intercept=len(self.weights) > self.problem.dim + 1,
+            intercept=self.has_base,
             precision=lambda state: 2 * state.metric,
             utilities=observing.linear_utilities,
             is_refuted=lambda state: state.is_empty,
@@ -120,21 +125,25 @@ class ConfidenceSequence:
 
     _: KW_ONLY
     delta: Real = settings.real(0.05, FRACTION)
-    intercept: bool = settings.option(False, True)
+    intercept: bool | Auto = settings.option(False, True)
     base_bound: Real = settings.real(6.0, POSITIVE)
 
     @property
     def traits(self) -> Traits:
         """What it says of itself."""
         return Traits(
-            intercept=self.intercept, needs_scaled_features=True, miss_probability=self.delta
+            intercept=self.intercept is True,
+            needs_scaled_features=True,
+            miss_probability=self.delta,
         )
 
     def init(self, problem: Problem) -> Ellipsoid:
         """m = 0, V = γI and β = γS² + log(1/δ)."""
-        ridge = _PRIOR / self._bounds(problem) ** 2
+        is_open = self.intercept == "auto"
+        has_base = may_have_base_utility(problem) if is_open else bool(self.intercept)
+        ridge = _PRIOR / self._bounds(problem, has_base) ** 2
         eye = linalg.identity(len(ridge), runs := ridge.shape[1:])
-        level = jnp.full(runs, _PRIOR * (1 + self.intercept) - jnp.log(self.delta), float)
+        level = jnp.full(runs, _PRIOR * (1 + has_base) - jnp.log(self.delta), float)
         zeros = jnp.zeros_like(ridge), jnp.zeros_like(eye), jnp.zeros_like(level)
         start = (problem, jnp.int32(1), zeros[0], eye * ridge, level, zeros, jnp.zeros(runs, bool))
         factor = linalg.first_factor(ridge, problem.assortment_size)
@@ -149,9 +158,9 @@ class ConfidenceSequence:
         self, state: Ellipsoid, context: Context, assortment: Assortment, choice: Array
     ) -> Ellipsoid:
         """The set after the user chose place `choice` of `assortment`, or `NO_CHOICE`."""
-        problem, bounds = state.problem, self._bounds(state.problem)
+        problem, bounds = state.problem, self._bounds(state.problem, state.has_base)
         offer = observing.offer_in(problem, context, assortment)
-        seen = observing.observation(problem, offer, choice, True, self.intercept)
+        seen = observing.observation(problem, offer, choice, True, state.has_base)
         guess = self._guess(state)
         gradient, curvature = derivatives(guess, seen, problem.outside_weight)
         gain = curvature / (2 + self._range(state, seen, guess))
@@ -178,7 +187,7 @@ class ConfidenceSequence:
     def intervals(self, state: Ellipsoid) -> tuple[Array, Array]:
         """The lowest and the highest value of each of `state.weights`. NaN if the set is empty."""
         reach = radius_of(state) * jnp.sqrt(linalg.variances(state.inverse))
-        bounds = jnp.where(state.is_empty, jnp.nan, self._bounds(state.problem))
+        bounds = jnp.where(state.is_empty, jnp.nan, self._bounds(state.problem, state.has_base))
         low, high = (jnp.clip(state.weights + side, -bounds, bounds) for side in (-reach, reach))
         return low, high
 
@@ -191,28 +200,29 @@ class ConfidenceSequence:
     def upper_bounds(self, state: Ellipsoid, context: Context) -> Array:
         """The most that each item's utility without λ·g can be in the ellipsoid, `[N]`."""
         observing.check_context(state.problem, context)
-        x = observing.with_constant(context.features, self.intercept)
+        x = observing.with_constant(context.features, state.has_base)
         of_x = state.weights[:-1], state.inverse[:-1, :-1]
         return confidence.upper_bounds(x, *of_x, radius_of(state))
 
     def covers(self, state: Ellipsoid, true_weights: Array) -> Array:
         """Whether the set holds `true_weights`. With `intercept`, they may leave out b."""
         weights, metric = state.weights, state.metric
-        if self.intercept and len(true_weights) < len(weights):
+        if state.has_base and len(true_weights) < len(weights):
             weights, metric = weights[1:], linalg.without_first(metric)
         if len(true_weights) != len(weights):
             raise InputError(f"Give {len(weights)} weights, not {len(true_weights)}: θ, then λ.")
         error = weights - jnp.asarray(true_weights, float)
         return (dot(error, linalg.times(metric, error)) <= state.level) & ~state.is_empty
 
-    def _bounds(self, problem: Problem) -> Float[Array, "D *runs"]:
+    def _bounds(self, problem: Problem, has_base: bool) -> Float[Array, "D *runs"]:
         """The most that each weight can be."""
-        rows = positions(problem.dim + 1 + self.intercept, jnp.shape(problem.norm_bound))
-        return jnp.where(rows < self.intercept, self.base_bound, problem.norm_bound).astype(float)
+        rows = positions(problem.dim + 1 + has_base, jnp.shape(problem.norm_bound))
+        return jnp.where(rows < has_base, self.base_bound, problem.norm_bound).astype(float)
 
     def _excess(self, weights: Array, problem: Problem) -> Float[Array, "D *runs"]:
         """`weights`, less the nearest ones within the bounds."""
-        base, rest = weights[: self.intercept], weights[self.intercept :]
+        has_base = len(weights) > problem.dim + 1
+        base, rest = weights[:has_base], weights[has_base:]
         kept = problem.norm_bound / jnp.maximum(linalg.norm(rest), problem.norm_bound)
         of_base = base - jnp.clip(base, -self.base_bound, self.base_bound)
         return jnp.concatenate([of_base, rest * (1 - kept)])
@@ -234,9 +244,9 @@ class ConfidenceSequence:
             squares = dot(gaps(left).swapaxes(0, 2), gaps(right).swapaxes(0, 2))
             return linalg.root(jnp.maximum(squares, 0))
 
-        rest = z[:, self.intercept :]
+        rest = z[:, state.has_base :]
         by_bounds = state.problem.norm_bound * lengths(rest, rest)
-        if self.intercept:
+        if state.has_base:
             by_bounds += self.base_bound * jnp.abs(gaps(z[:, 0]))
         widths = lengths(*linalg.paired(z, state.inverse))
         by_set = gaps(linear(z, state.weights)) + radius_of(state) * widths

@@ -62,7 +62,8 @@ class ItemState:
     Attributes:
         table: the `Records` of each id.
         tally: of τ, as in `spreads`. Each item gives one estimate.
-        since: the round before which records are void.
+        since: the round in which a feature last lost its scale. Older records may hold an outlier,
+            and are missing from the rows of the Hessian that were cleared then.
     """
 
     table: Table
@@ -73,11 +74,6 @@ class ItemState:
     def empty(cls, num_ids: int, point_length: int, runs: tuple[int, ...]) -> "ItemState":
         table = Table.zeros(num_ids, _SCALARS + 2 + point_length, 2, runs)
         return cls(table, jnp.zeros((2, *runs)), jnp.zeros(runs, jnp.int32))
-
-    def emptied(self, condition: Array, round: Array) -> "ItemState":
-        """With no records from before `round`, in the runs that meet `condition`."""
-        tally, since = jnp.where(condition, 0, self.tally), jnp.where(condition, round, self.since)
-        return ItemState(self.table, tally, since)
 
     def records(self, ids: Array) -> Records:
         reals, wholes = self.table.read(ids)
@@ -106,6 +102,7 @@ class Frame(NamedTuple):
         terms: any weights beyond [b, θ, λ].
         is_personal: whether users differ. Then z̄'s first entry can be 0, so z̄ is stored as it
             is, beside the centres that it refers to.
+        limits: the square of the most that each regressor can be.
     """
 
     weights: Float[Array, "D *runs"]
@@ -114,6 +111,7 @@ class Frame(NamedTuple):
     kept: Real
     terms: Terms | None
     is_personal: bool
+    limits: Float[Array, "D *runs"]
 
     @staticmethod
     def point_length(dim: int, steps: int, user_dim: int, has_users: bool) -> int:
@@ -159,14 +157,16 @@ class Effects:
     def __init__(self, items: ItemState, context: Context, frame: Frame) -> None:
         self.items, self.context, self.frame = items, context, frame
         self.records = records = items.records(ids_of(context))
-        is_same = (records.generation == generations_of(context)) & (records.round >= items.since)
+        is_same = records.generation == generations_of(context)
+        self.is_from_before = records.round < items.since
         age = (frame.round - records.round).astype(float)
         self.fade = jnp.where(is_same, jnp.exp(age * jnp.log1p(frame.kept - 1)), 0)
         self.prior = items.spread**2
         self.evidence = self.fade * records.evidence
         self.variance = 1 / (self.evidence + 1 / self.prior)
         self.share = self.evidence * self.variance
-        self.usual = frame.usual(records, is_same)
+        usual = frame.usual(records, is_same)
+        self.usual = jnp.where(self.is_from_before[:, None] & (usual**2 > frame.limits), 0, usual)
         self.residual = records.measurement - linear(self.usual, frame.weights)
         self.mean = self.share * self.residual
 
@@ -208,7 +208,7 @@ def step(
         return _Expansion(p, mean, contrasts, left, curvature)
 
     # These items' priors are restored, at the latest τ.
-    stale = effects.fade * effects.records.held
+    stale = jnp.where(effects.is_from_before, 0, effects.fade * effects.records.held)
     change = jnp.where(effects.context.mask, effects.share / effects.prior - stale, 0)
     renewal = linalg.scatter(change, effects.usual)
     pull -= dot(change * effects.residual, effects.usual)

@@ -58,7 +58,8 @@ def faded(state: AdaptiveState, kept: Any) -> AdaptiveState:
 
 
 def _fade(now: Array, written: Array, since: Array, kept: Any) -> Array:
-    return jnp.where(written < since, 0, jnp.exp((now - written) * jnp.log1p(kept - 1)))
+    """A record from before `since` keeps its round, and so fades when it is read."""
+    return jnp.where(written < since, 1, jnp.exp((now - written) * jnp.log1p(kept - 1)))
 
 
 def _longer(table: Table, length: Any) -> Table:

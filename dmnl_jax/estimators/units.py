@@ -12,9 +12,7 @@ from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.choice import BASE_RATE_PRECISION
 from dmnl_jax.estimators.item_effects import Frame, ItemState
 from dmnl_jax.estimators.outliers import RangeWindow
-from dmnl_jax.estimators.scale import (
-    squared_units,
-)
+from dmnl_jax.estimators.scale import FARTHEST, squared_units
 from dmnl_jax.estimators.terms import Terms
 from dmnl_jax.estimators.traits import Traits
 from dmnl_jax.estimators.user_effects import UserState
@@ -147,6 +145,16 @@ def squared(state: AdaptiveState) -> Float[Array, "d+2 *runs"]:
     """The prior precisions at which each of b, x·θ and λ·g at g's largest has variance 1."""
     unit = jnp.where(state.largest_diversity > 0, state.largest_diversity, 1)[None]
     return jnp.concatenate([jnp.ones_like(unit), squared_units(state.variance), unit**2])
+
+
+def limits(state: AdaptiveState) -> Float[Array, "D *runs"]:
+    """The square of the most that each regressor can be, without being an outlier."""
+    own = FARTHEST**2 * squared(state)
+    if (terms := state.terms) is None:
+        return own
+    of_users = own[:0] if terms.scale is None else terms.scale.squared_units
+    crossed = (of_users[:, None] * own).reshape(len(of_users) * len(own), *own.shape[1:])
+    return jnp.concatenate([own, jnp.repeat(own[:1], terms.steps, 0), crossed])
 
 
 def prior(state: AdaptiveState) -> Float[Array, "D *runs"]:

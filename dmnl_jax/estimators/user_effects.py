@@ -20,12 +20,14 @@ from dmnl_jax.arrays.tables import Table
 from dmnl_jax.choice import Observation, linear
 from dmnl_jax.configuration.settings import Real
 from dmnl_jax.estimators import spreads
+from dmnl_jax.estimators.scale import FARTHEST
 from dmnl_jax.problem import GUEST, Context, Problem, user_id_of
 from dmnl_jax.pytrees import pytree
 
 PARTS = ("base", "relevance", "diversity")
 _MOST_CORRELATED = 24  # weights, beyond which a record keeps only the diagonal of C
 _RELATIVE_RIDGE = 1e-4  # It keeps C + Σ⁻¹ invertible in float32 when features are collinear.
+_LARGEST_EFFECT = 10.0  # in utility
 _LONGEST_STEP = 4.0  # in utility, so that one outlier cannot throw a user's weights far off
 
 
@@ -73,7 +75,7 @@ class UserState:
     Attributes:
         table: the `Record` of each id, with its round and its generation.
         tally: of the spreads of b, θ and λ, as in `spreads`.
-        since: the round before which records are void.
+        since: the round in which a feature last lost its scale. Older records may hold an outlier.
     """
 
     table: Table
@@ -87,11 +89,6 @@ class UserState:
         table = Table.zeros(problem.num_users, width, 2, runs)
         return cls(table, jnp.zeros((2, len(PARTS), *runs)), jnp.zeros(runs, jnp.int32))
 
-    def emptied(self, condition: Array, round: Array) -> "UserState":
-        """With no records from before `round`, in the runs that meet `condition`."""
-        tally, since = jnp.where(condition, 0, self.tally), jnp.where(condition, round, self.since)
-        return UserState(self.table, tally, since)
-
 
 class Shared(NamedTuple):
     """The shared belief's mean, as a user's effect needs it.
@@ -101,6 +98,7 @@ class Shared(NamedTuple):
         centre: [x̄, ḡ].
         feature_effects: what each user feature adds to the weights, `[U, D]`.
         travel: that of their `UserScale`.
+        feature_limits: the square of the most that each can be.
         units: the square of each weight's unit, as from `units.squared`.
         round: the present one.
         kept: the share of the evidence that outlasts a round.
@@ -110,6 +108,7 @@ class Shared(NamedTuple):
     centre: Array
     feature_effects: Array
     travel: Array
+    feature_limits: Array
     units: Array
     round: Array
     kept: Real
@@ -129,20 +128,25 @@ class Effect:
         given = 0 if context.user_generation is None else context.user_generation
         self.generation = jnp.broadcast_to(given, runs).astype(jnp.int32)
         (reals,), ((written, self.stored_generation),) = users.table.read(self.id[None])
-        is_same = (self.stored_generation == self.generation) & (written >= users.since)
-        is_same &= self.id >= 0
+        is_same = (self.stored_generation == self.generation) & (self.id >= 0)
         record = Record(*lax.split(reals, lengths(size, len(shared.feature_effects))))
         fade = jnp.exp((shared.round - written).astype(float) * jnp.log1p(shared.kept - 1))
         fade = jnp.where(is_same, fade, 0)
         self.is_full = size <= _MOST_CORRELATED
         stored = linalg.unpacked(record.evidence) if self.is_full else record.evidence[None]
-        self.evidence = fade * stored
-        self.features = jnp.where(is_same, record.features - shared.travel, 0)
+        diagonal = linalg.diagonal(stored) if self.is_full else stored[0]
+        is_from_before, features = written < users.since, record.features - shared.travel
+        is_spoiled = is_from_before & (diagonal > FARTHEST**2 * shared.units * diagonal[0])
+        is_lost = is_spoiled[:, None] | is_spoiled if self.is_full else is_spoiled
+        self.evidence = jnp.where(is_lost, 0, fade * stored)
+        is_outlier = is_from_before & (features**2 > shared.feature_limits)
+        self.features = jnp.where(is_same & ~is_outlier, features, 0)
 
         moved = shared.for_features(self.features) - record.shared
         recentred = dot(shared.centre - record.centre, record.shared[1:])
         moved = jnp.concatenate([moved[:1] - recentred, moved[1:]])
-        self.residual = fade * record.residual - self._times(self.evidence, moved)
+        residual = jnp.where(is_spoiled, 0, fade * record.residual)
+        self.residual = residual - self._times(self.evidence, moved)
 
         self.variances = spreads.for_the_prior(users.tally) ** 2
         self.prior = shared.units / for_each_weight(self.variances, size)
@@ -153,7 +157,11 @@ class Effect:
         else:
             self.precision = self.evidence + self.prior
             self.covariance = 1 / self.precision
-        self.mean = self._times(self.covariance, self.residual)
+        mean = self._times(self.covariance, self.residual)
+        # Beside a vast outlier, a record holds nothing but rounding.
+        is_void = is_from_before & ~(total(mean**2 * shared.units) < _LARGEST_EFFECT**2)
+        kept = (mean, self.residual, self.evidence)
+        self.mean, self.residual, self.evidence = (jnp.where(is_void, 0, x) for x in kept)
 
     def _times(self, matrix: Array, vector: Array) -> Array:
         return linalg.times(matrix, vector) if self.is_full else matrix[0] * vector

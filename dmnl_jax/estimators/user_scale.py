@@ -55,6 +55,8 @@ class UserScale:
         suspects = window.suspects(self.variance, self.count)
         centre, variance = window.rescaled(suspects, centre, variance)
         shift = (centre - self.centre) * self.count / jnp.maximum(self.visits, 1)
-        travel = jnp.where(suspects, 0, self.travel + shift)
+        travel = self.travel + shift
+        # After a vast outlier, all that is left of it is rounding.
+        travel = jnp.where(suspects & (travel**2 > FARTHEST**2 * variance), 0, travel)
         moments = self.visits + 1, count, centre, variance, travel
         return UserScale(*moments, window.next_window(suspects)), shift, suspects

@@ -23,22 +23,34 @@ class Health:
         offers_open: how many wait for their report.
         last_save: when the agent was last saved, in seconds since 1970, or None.
         recent_click_rate: over the last 500 visits that it served and learned from, or None.
+        late_report_share: of the last 500 reports, those that came after their offer had expired.
     """
 
     visits_learned: int
     offers_open: int
     last_save: float | None
     recent_click_rate: float | None
+    late_report_share: float | None = None
 
 
 @dataclasses.dataclass
 class Monitor:
-    """`at_random` has a bit for each recent offer, and `clicks` one for each of `visits`."""
+    """`at_random` has a bit for each recent offer, and `clicks` for each of `visits`, and so on."""
 
     at_random: int = 0
     clicks: int = 0
     visits: int = 0
     last_save: float | None = None
+    late: int = 0
+    reports: int = 0
+
+    def note_report(self, is_late: bool) -> None:
+        self.late = (2 * self.late + is_late) & _BITS
+        self.reports = min(self.reports + 1, RECENT)
+
+    @property
+    def late_share(self) -> float | None:
+        return self.late.bit_count() / self.reports if self.reports else None
 
     def note_visit(self, has_click: bool) -> None:
         self.clicks = (2 * self.clicks + has_click) & _BITS
@@ -61,7 +73,7 @@ class Alerts:
     def once(self, topic: str, words: str) -> None:
         if topic not in self._topics:
             self._topics.add(topic)
-            warnings.warn(f"{self._name} {words}", ResultWarning, stacklevel=5)
+            warnings.warn(f"{self._name} {words}", ResultWarning, stacklevel=6)
 
     def of_unscaled(self, features: Any) -> None:
         if (largest := np.abs(features).max()) > _LARGE_FEATURE:
@@ -94,5 +106,5 @@ class Alerts:
         self.once(
             "full",
             f"has {limit:,} open offers, so the oldest count as no choice before their time, and "
-            "late clicks are lost. Raise max_open.",
+            "it does not learn from their clicks. Raise max_open.",
         )

@@ -1,5 +1,6 @@
 """From a site's own terms to an agent's: a visit's candidates as a record, and a log as offers."""
 
+import functools
 import math
 import time
 import warnings
@@ -14,7 +15,7 @@ from dmnl_jax.configuration.fields import Labels, TextFeatures, name_of, numbere
 from dmnl_jax.data.log.indicators import Levels, is_term_of, terms_of
 from dmnl_jax.data.log.journal import Entry
 from dmnl_jax.data.tables.features import numbers
-from dmnl_jax.data.tables.names import first_of_each, listed
+from dmnl_jax.data.tables.names import first_of_each, however_typed, listed
 from dmnl_jax.data.tables.table import Table, plain_name
 from dmnl_jax.errors import InputError, ResultWarning
 from dmnl_jax.live import visits
@@ -32,6 +33,7 @@ from dmnl_jax.problem import (
 from dmnl_jax.pytrees import evolve
 
 _OTHERS = ("revenues", "levels", "embeddings")
+_however_typed = functools.lru_cache(maxsize=2**14)(however_typed)
 
 
 class Intake:
@@ -109,13 +111,17 @@ class Intake:
             raise InputError("A LiveAgent takes no places. List the items in the order shown.")
         if context.ids is None and self.roster is not None:
             raise InputError("The problem has num_ids, so each Context needs ids.")
-        record = visits.record_of(context, self.problem)
+        record, labels = visits.record_of(context, self.problem), labels_of(context)
+        check_writable(
+            [_user_name(context) or "", *(labels.features or ()), *(labels.user_features or ())]
+        )
         if answer is not None:
             visits.write_answer(record, *answer)
         if context.ids is not None:
             rows = np.flatnonzero(record["available"][0])
             names = np.asarray(context.ids)[rows].tolist()
             names = names if {*map(type, names)} == {str} else [*map(name_of, names)]
+            check_writable(names)
             if len(set(names)) < len(names):
                 raise InputError(f"The id {max(names, key=names.count)!r} is there twice.")
             if self.roster is not None:
@@ -127,7 +133,6 @@ class Intake:
             )
         if not admits:
             return record
-        labels = labels_of(context)
         self.feature_names = self.feature_names or labels.features
         self.user_feature_names = self.user_feature_names or labels.user_features
         return record
@@ -173,6 +178,9 @@ class Intake:
 
     def record_again(self, entry: Entry) -> visits.Record:
         """Of a journal's visit, whose only known candidates are those offered."""
+        if not entry.features:  # Nothing is learned from it.
+            zeros: Any = np.zeros((1, self.problem.dim))
+            return visits.record_of(Context(zeros, available=zeros[:, 0] > 0), self.problem)
         order = order_of(self.feature_names, entry.feature_names)
         features = np.array(entry.features)[:, order or slice(None)]
         given: dict[str, Any] = {
@@ -186,6 +194,7 @@ class Intake:
             given["user_features"] = np.array(entry.user_features, float)[order or slice(None)]
         first = np.arange(min(len(features), self.problem.assortment_size))
         record = self.record(Context(**given, **entry.others), (first, NO_CHOICE))
+        record["counters"] = visits.PARTIAL
         self.feature_names = self.feature_names or entry.feature_names
         self.user_feature_names = self.user_feature_names or entry.user_feature_names
         return record
@@ -204,13 +213,30 @@ def _user_name(context: Context) -> str | None:
     return None if name == str(GUEST) else name
 
 
+def check_writable(names: Sequence[str]) -> None:
+    try:
+        "".join(names).encode()
+    except UnicodeEncodeError as error:
+        near = error.object[max(error.start - 20, 0) : error.end]
+        raise InputError(
+            f"A name has half of a letter, so it cannot be written: {near!a}."
+        ) from None
+
+
+@functools.lru_cache(maxsize=256)
+def _main_names(distinct: frozenset[str]) -> dict[str, str]:
+    """For those that are not it, the first in their list and the first of its spellings."""
+    check_writable(names := sorted(distinct))
+    spellings: dict[str, str] = {}
+    main = (spellings.setdefault(_however_typed(name), name) for name in first_of_each(names))
+    return {name: found for name, found in zip(names, main, strict=True) if name != found}
+
+
 def _with_main_categories(context: Context, labels: Labels) -> Context:
-    """Of a list such as "tea|hot", the first is the item's category, as it is in a table."""
+    """As in a table, "tea|hot" and "Tea" are both the category "tea"."""
     names = labels.categories.tolist()
-    distinct = [name for name in set(names) if isinstance(name, str)]
-    if (first := first_of_each(distinct)) == distinct:
+    if not (main := _main_names(frozenset(x for x in set(names) if isinstance(x, str)))):
         return context
-    main = dict(zip(distinct, first, strict=True))
     categories = np.array([main.get(name, name) for name in names], object)
     return evolve(
         context, categories=numbered(categories), _labels=labels._replace(categories=categories)

@@ -4,6 +4,7 @@ import contextlib
 import gc
 import os
 import threading
+import time
 import weakref
 from collections.abc import Iterator
 from pathlib import Path
@@ -14,9 +15,11 @@ from dmnl_jax.errors import InputError
 from dmnl_jax.live import line_files
 from dmnl_jax.live.open_offers import OpenOffers
 from dmnl_jax.stored import locks
+from dmnl_jax.stored.storage import path_of
 
 _TAIL = 256  # bytes by which a place in the file is recognised
 _RECENT = 2**20  # bytes in which the last writer is looked for
+_SYNC_SECONDS = 2.0
 _ADVICE = "Give each agent its own journal. To look at a saved agent, load it with journal=None."
 
 
@@ -25,7 +28,7 @@ class _Writers:
 
     def __init__(self, path: Path) -> None:
         refusal = f"Another process is writing to {path}. {_ADVICE}"
-        if lock := locks.acquired(path.with_name(f"{path.name}.lock"), path, refusal):
+        if lock := locks.acquired(path.with_name(f"{path.name}.lock"), path, refusal, 0o600):
             weakref.finalize(self, lock.release)
         self.current: Any = lambda: None  # a weak reference
         self.writes = 0
@@ -41,7 +44,7 @@ class Journal:
     """
 
     def __init__(self, path: str | os.PathLike[str], agent: str) -> None:
-        self.path, self.agent, self._process = Path(path).resolve(), agent, os.getpid()
+        self.path, self.agent, self._process = path_of(path).resolve(), agent, os.getpid()
         self.path.parent.mkdir(parents=True, exist_ok=True)
         self._check_is_ours()
         with _changing_writers:
@@ -53,6 +56,7 @@ class Journal:
         line_files.append(self.path, b"")
         self.open = OpenOffers(self.path, agent)
         self._has_begun, self._caught_up_at = False, -1
+        self._synced_until = 0.0  # What is written before then has a sync coming.
         self._deferred: list[tuple[Entry, int | None, bool]] = []
 
     def caught_up(self) -> None:
@@ -87,15 +91,37 @@ class Journal:
         start = line_files.append(self.path, line_of(offer, **outcome), first)
         try:
             yield
-        except Exception:
+        except BaseException:
             os.truncate(self.path, start)
             raise
         self.open.close(number)
 
+    def add_late(self, report: Entry) -> None:
+        self._claim()
+        line_files.append(self.path, line_of(report.offer(), choice=report.choice, expired=False))
+
+    def last_line_of(self, ticket: str) -> Entry | None:
+        line = line_files.last_with(self.path, f'"visit":"{ticket}"'.encode())
+        return next(
+            iter(entries_in(str(self.path), [line.decode(errors="replace")])[0].values()), None
+        )
+
+    def _sync_soon(self) -> None:
+        """On a thread of its own, so that no visit waits for the disk."""
+        if (now := time.perf_counter()) > self._synced_until:
+            self._synced_until = now + _SYNC_SECONDS
+            timer = threading.Timer(_SYNC_SECONDS + 1, _try_sync, (self.path, self.open.path))
+            timer.daemon = True
+            timer.start()
+
     def bookmark(self, folder: Path) -> dict[str, Any]:
-        """Where the journal ends now. Its path is from `folder`, so that both can move together."""
+        """Where the journal ends, once it is on the disk.
+
+        Its path is from `folder`, so that both can move together.
+        """
         if self._deferred:
             self._claim()
+        line_files.sync(self.path, self.open.path)
         is_near = folder.resolve().anchor == self.path.anchor
         path = os.path.relpath(self.path, folder.resolve()) if is_near else str(self.path)
         size = line_files.size_of(self.path)
@@ -118,6 +144,7 @@ class Journal:
             with _changing_writers:
                 self._begin()
         self._writers.writes += 1
+        self._sync_soon()
 
     def _begin(self) -> None:
         writers = self._writers
@@ -145,6 +172,16 @@ class Journal:
         is_start = f'{{"{MARK}":'.startswith(head.partition("\n")[0])  # Torn in its first key.
         if self.path.is_dir() or not (is_journal(head) or is_start):
             raise InputError(f"{self.path} exists and is not a journal. Choose another name.")
+
+
+def _try_sync(*paths: Path) -> None:
+    with contextlib.suppress(OSError):  # A failing disk shows at the next write or save.
+        line_files.sync(*paths)
+
+
+def snapshot_of(journal: Path) -> Path:
+    """Where an agent is saved after a warm start, whose visits its journal cannot give back."""
+    return journal.with_name(f"{journal.name}.warm.npz")
 
 
 def has_place(path: Path, bookmark: dict[str, Any]) -> bool:

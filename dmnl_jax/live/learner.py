@@ -10,6 +10,7 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from dmnl_jax.agents.protocol import Agent, check_update, decide, first_state, is_sound
+from dmnl_jax.agents.serving import keeping_windows
 from dmnl_jax.arrays import draws, programs
 from dmnl_jax.arrays.axes import runs_axes
 from dmnl_jax.arrays.backends import Form, form_for, materialize
@@ -99,16 +100,14 @@ class Learner:
     def prepare_update(self, record: Record) -> None:
         self._program(_update, record)
 
-    def replay(self, offers: dict[str, Any], choices: Any) -> bool:
-        """`update` on many visits, with their columns stacked. All count, or none."""
+    def replay(self, offers: dict[str, Any], choices: Any, has_served: bool) -> Any:
+        """The state after many visits, with their columns stacked; or None if it is not finite."""
         check_not_forked()
-        given = ((self.agent, self.state), offers, choices)
+        given = ((self.agent, self.state), offers, choices, np.bool_(has_served))
         with jax_settings.applied(self._settings):
             program = programs.compiled(self._target(offers["features"].shape[-1]), _replay, *given)
             state, sound = program(*map(jax.tree.leaves, given))
-        if sound:
-            self.state = state
-        return bool(sound)
+        return state if sound else None
 
     def _run(self, step: Any, record: Record, *more: Any) -> Any:
         given = self._leaves, [record.view(np.uint32)], *map(jax.tree.leaves, more)
@@ -165,7 +164,11 @@ def _predict(agent: Agent, state: Any, visit: Visit, problem: Problem) -> Array:
 
 
 def _update(agent: Agent, state: Any, visit: Visit) -> tuple[Any, Array]:
-    after = agent.update(state, visit.context, visit.answer[:-1], visit.answer[-1])
+    after = keeping_windows(
+        visit.counters[1] == np.uint32(visits.PARTIAL),
+        lambda state: agent.update(state, visit.context, visit.answer[:-1], visit.answer[-1]),
+        state,
+    )
     if [*map(jnp.shape, jax.tree.leaves(after))] != [*map(jnp.shape, jax.tree.leaves(state))]:
         check_update(agent, state, after)
     sound, new, old = is_sound(after, ()), jax.tree.leaves(after), jax.tree.leaves(state)
@@ -177,13 +180,19 @@ def _update(agent: Agent, state: Any, visit: Visit) -> tuple[Any, Array]:
     return jax.tree.leaves(packing.packed(whole, jnp.concatenate)), sound
 
 
-def _replay(whole: tuple[Agent, Any], offers: Any, choices: Array) -> tuple[Any, Array]:
+def _replay(
+    whole: tuple[Agent, Any], offers: Any, choices: Array, has_served: Array
+) -> tuple[Any, Array]:
     agent, state = whole
 
     def learn(state: Any, visit: tuple[Any, Array]) -> tuple[Any, None]:
         offer, choice = Context(**visit[0]), visit[1]
         assortment = jnp.where(offer.mask, jnp.arange(len(offer.mask)), -1)
-        return check_update(agent, state, agent.update(state, offer, assortment, choice)), None
+
+        def update(state: Any) -> Any:
+            return check_update(agent, state, agent.update(state, offer, assortment, choice))
+
+        return keeping_windows(has_served, update, state), None
 
     state, _ = lax.scan(learn, state, (offers, choices))
     return state, is_sound(state, ())

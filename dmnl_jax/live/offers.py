@@ -1,5 +1,6 @@
 """Offers that wait for their report, and then for those made before them."""
 
+import bisect
 import collections
 import dataclasses
 import os
@@ -66,24 +67,25 @@ class Waiting:
         """It may be beyond K, if that was lowered. The first K items then tell nothing."""
         return int(self.record["answer"][0, -1])
 
-    def place_of(self, choice: Any) -> int:
-        """The place that a report's `choice` stands for."""
-        names, count = self.entry.items, len(self.entry.features)
-        if choice is None:
-            return NO_CHOICE
-        if (
-            names
-            and not isinstance(choice, list | np.ndarray)
-            and (name := name_of(choice)) in names
-        ):
-            return names.index(name)
-        try:
-            check_choice([] if names is not None else list(range(count)), choice)
-        except InputError:
-            allowed = f"a place below {count}" if names is None else f"one of {names}"
-            message = f"{choice!r:.60} was not offered. The choice is {allowed}, or None."
-            raise ReportError(message, "not offered") from None
-        return int(choice)
+
+def place_of(choice: Any, offer: Entry) -> int:
+    """The place that a report's `choice` stands for."""
+    names, count = offer.items, len(offer.features)
+    if choice is None:
+        return NO_CHOICE
+    if names and not isinstance(choice, list | np.ndarray) and (name := name_of(choice)) in names:
+        return names.index(name)
+    try:
+        check_choice([] if names is not None else list(range(count)), choice)
+    except ValueError:
+        allowed = f"a place below {count}" if names is None else f"one of {names}"
+        message = f"{choice!r:.60} was not offered. The choice is {allowed}, or None."
+        raise ReportError(message, "not offered") from None
+    return int(choice)
+
+
+def refusal(ticket: Any, reason: Reason) -> ReportError:
+    return ReportError(f"The ticket {ticket!r:.60} {_WORDS[reason]}.", reason)
 
 
 class Queue:
@@ -93,9 +95,15 @@ class Queue:
         self.wait, self.limit = wait, limit
         self.waiting: collections.OrderedDict[str, Waiting] = collections.OrderedDict()
         self.closed: collections.OrderedDict[str, Reason] = collections.OrderedDict()
+        self._clock_ahead = time.time() - time.monotonic()
 
     def add(self, entry: Entry, record: Record) -> None:
-        self.waiting[entry.visit] = Waiting(entry, record, since=time.monotonic())
+        self.waiting[entry.visit] = Waiting(entry, record, since=(now := time.monotonic()))
+        self._clock_ahead = entry.time - now
+
+    def now(self) -> float:
+        """The time of the last offer, and what has passed since by a timer."""
+        return round(time.monotonic() + self._clock_ahead, 6)
 
     def restore(self, entry: Entry, record: Record, is_closed: bool = False) -> Waiting:
         """Add an offer of another process. Only the clock tells its age, which is at least 0."""
@@ -108,13 +116,10 @@ class Queue:
         for waiting in list(self.waiting.values()):
             self.restore(waiting.entry, waiting.record, waiting.is_closed)
 
-    def find(self, ticket: Any) -> Waiting:
+    def find(self, ticket: str) -> Waiting | None:
         """The open offer that has `ticket`."""
-        waiting = self.waiting.get(ticket) if isinstance(ticket, str) else None
-        if waiting is not None and not waiting.is_closed:
-            return waiting
-        reason = self.closed.get(ticket, "unknown") if isinstance(ticket, str) else "unknown"
-        raise ReportError(f"The ticket {ticket!r:.60} {_WORDS[reason]}.", reason)
+        waiting = self.waiting.get(ticket)
+        return None if waiting is None or waiting.is_closed else waiting
 
     def close(self, waiting: Waiting, choice: int, expired: bool) -> None:
         waiting.record["answer"][0, -1], waiting.is_closed = choice, True
@@ -140,17 +145,33 @@ class Queue:
 
 
 class Tickets:
-    """Numbers an agent's visits. A ticket has the agent's id, the number, and a random part.
+    """Numbers an agent's visits. A ticket has the agent's id, the number, a tag and a random part.
+
+    Replicas of one saved agent have its id and count alike, so each process has a tag of its own.
 
     Attributes:
         missing: the numbers of visits that `load` did not find.
+        tags: each, after the first number that has it.
     """
 
-    def __init__(self, agent: str | None = None, count: int = 0, missing: Any = ()) -> None:
+    def __init__(
+        self, agent: str | None = None, count: int = 0, missing: Any = (), tags: Any = ()
+    ) -> None:
         self.agent, self.count, self.missing = agent or os.urandom(5).hex(), count, set(missing)
+        self.tags: list[tuple[int, str]] = [(number, tag) for number, tag in tags]
+        self._tag = os.urandom(4).hex()
+
+    def __setstate__(self, held: dict[str, Any]) -> None:
+        vars(self).update(held, _tag=os.urandom(4).hex())  # A copy goes its own way.
 
     def next(self) -> str:
-        return f"{self.agent}{self.count:010x}{os.urandom(6).hex()}"
+        self.note(ticket := f"{self.agent}{self.count:010x}{self._tag}{os.urandom(6).hex()}")
+        return ticket
+
+    def note(self, ticket: str) -> None:
+        """Take `ticket` as the latest of this agent's own. Up to release 0.4.0, none had a tag."""
+        if (tag := ticket[20:-12]) and (not self.tags or self.tags[-1][1] != tag):
+            self.tags.append((int(ticket[10:20], 16), tag))
 
     def numbered(self, entry: Entry) -> Entry:
         """`entry`, with an id and a number if it is from before those."""
@@ -159,12 +180,13 @@ class Tickets:
         self.count += 1
         return entry._replace(agent=self.agent, number=self.count - 1)
 
-    def number_in(self, ticket: str) -> int | None:
-        """That of one of this agent's tickets, and None for any other text."""
-        found = ticket.startswith(self.agent) and re.fullmatch("[0-9a-f]{32}", ticket)
-        return int(ticket[10:20], 16) if found else None
-
     def is_known(self, ticket: str) -> bool:
-        """Whether the agent has learned this visit, or waits to."""
-        number = self.number_in(ticket)
-        return number is not None and number < self.count and number not in self.missing
+        """Whether the agent has made this offer, and has learned it or waits to."""
+        if not (
+            ticket.startswith(self.agent) and re.fullmatch("[0-9a-f]{32}([0-9a-f]{8})?", ticket)
+        ):
+            return False
+        number = int(ticket[10:20], 16)
+        place = bisect.bisect_right(self.tags, number, key=lambda pair: pair[0])
+        tag = self.tags[place - 1][1] if place else ""
+        return number < self.count and number not in self.missing and tag == ticket[20:-12]

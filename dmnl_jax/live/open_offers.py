@@ -46,9 +46,10 @@ class OpenOffers:
             self._append(b"%d\n" % number)
 
     def rewrite(self) -> None:
+        storage.clear_leftovers(self.path)
         header = {_MARK: _VERSION, "agent": self._agent, "highest": self.highest}
         lines = [f"{json.dumps(header)}\n".encode(), *(b"{%b}\n" % x for x in self.offers.values())]
-        with storage.replacing(self.path) as partial:
+        with storage.replacing(self.path, private=True) as partial:
             partial.write_bytes(b"".join(lines))
         self._lines = len(lines)
 

@@ -25,7 +25,8 @@ def recover(
 ) -> int:
     """Add to `queue` what came after the save at `path`, and say how many visits are new."""
     bookmark, saved = header.get("journal") or {}, tickets.count
-    every = journal.since(bookmark)
+    every = [entry for entry in journal.since(bookmark) if not entry.late]
+    is_cut = _is_cut(journal, bookmark, every, saved, queue)
     is_old = "id" not in header  # Up to release 0.3.0, only its time told of a visit.
     closed = [e for e in every if e.agent == tickets.agent or (is_old and e.agent is None)]
     found = journal.open.read()
@@ -38,11 +39,12 @@ def recover(
         return entry.number >= saved
 
     offers = {} if found is None else found.offers
-    made = {e.visit: e for e in (*offers.values(), *closed) if is_new(e) and e.features}
+    made = {e.visit: e for e in (*offers.values(), *closed) if is_new(e)}
     for entry in sorted(
         made.values(), key=lambda e: (-1 if e.number is None else e.number, e.time)
     ):
         queue.restore(entry, intake.record_again(entry))
+        tickets.note(entry.visit)
     for entry in closed:
         if (waiting := queue.waiting.get(entry.visit)) and not waiting.is_closed:
             queue.close(waiting, NO_CHOICE if entry.choice is None else entry.choice, entry.expired)
@@ -61,9 +63,14 @@ def recover(
     journal.open.highest = highest
     journal.caught_up()
 
+    if is_cut:
+        _warn(
+            f"{journal.path} is shorter than it was when {path} was saved. The agent has learned "
+            "the visits that are gone, but a fit or a comparison will lack them."
+        )
     if missing:
         _warn(f"{journal.path} lacks {len(missing):,} visits from after {path} was saved. {_MEND}")
-    elif bookmark and not (found or seen or _is_whole(journal, path, bookmark)):
+    elif bookmark and not (is_cut or found or seen or _is_whole(journal, path, bookmark)):
         _warn(
             f"{journal.path} is not the journal that {path} was saved with, so any visits since "
             f"the save are missing. {_MEND}"
@@ -71,6 +78,18 @@ def recover(
     if bookmark and (others := len(every) - len(closed)):
         _warn(f"{journal.path} has {others:,} visits of another agent, which are not learned.")
     return len(made)
+
+
+def _is_cut(
+    journal: Journal, bookmark: Any, entries: list[Entry], saved: int, queue: Queue
+) -> bool:
+    """Whether the file has shrunk. One that began after the save has no visit closed before it."""
+    if journal.is_new or line_files.size_of(journal.path) >= bookmark.get("size", 0):
+        return False
+    own = [entry for entry in entries if entry.agent == journal.agent]
+    is_same_name = Path(bookmark["path"]).name == journal.path.name
+    was_closed = any((e.number or 0) < saved and not queue.find(e.visit) for e in own)
+    return was_closed or (is_same_name and not line_files.size_of(journal.path))
 
 
 def _open_in(queue: Queue) -> dict[Any, Waiting]:

@@ -1,5 +1,6 @@
-"""The parts of a saved agent that are not its state: its settings, names and open offers."""
+"""The parts of a saved agent that are not its state: its settings, names and tickets."""
 
+import json
 import sys
 import warnings
 from pathlib import Path
@@ -8,15 +9,15 @@ from typing import Any
 import numpy as np
 
 from dmnl_jax.agents.crossed import Crossed
-from dmnl_jax.data.log.journal import Entry
+from dmnl_jax.agents.serving import with_intercept
 from dmnl_jax.errors import InputError, ResultWarning
-from dmnl_jax.live import visits
 from dmnl_jax.live.intake import Intake
+from dmnl_jax.live.journal import snapshot_of
 from dmnl_jax.live.names import Roster
-from dmnl_jax.live.offers import Queue, Tickets
+from dmnl_jax.live.offers import Tickets
 from dmnl_jax.problem import Problem
 from dmnl_jax.pytrees import evolve
-from dmnl_jax.stored import kinds
+from dmnl_jax.stored import kinds, storage
 from dmnl_jax.stored.descriptions import alike, describe, earlier_settings, key_of
 
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
@@ -54,7 +55,7 @@ def settings_in(path: Any, header: dict[str, Any], role: str, given: Any) -> Any
         **kinds.KINDS["diversity"],
     }
     try:
-        return rebuilt(header[role], given)
+        return with_intercept(rebuilt(header[role], given), False)
     except (KeyError, InputError):
         if given is None:
             raise InputError(
@@ -69,7 +70,37 @@ def settings_in(path: Any, header: dict[str, Any], role: str, given: Any) -> Any
 def as_saved(agent: Any, header: dict[str, Any]) -> Any:
     """A given `agent`, with any setting that its file is older than as it was then."""
     earlier = {} if "learns_places" in header else earlier_settings(agent)
-    return evolve(agent, **earlier) if earlier else agent
+    has_intercept = '"intercept": true' in json.dumps(header["agent"])
+    return with_intercept(evolve(agent, **earlier) if earlier else agent, has_intercept)
+
+
+def id_in(header: dict[str, Any]) -> str:
+    """An agent from before ids gets the same one at each `load`."""
+    return str(header.get("id") or key_of(header)[:10])
+
+
+def check_replaceable(path: Path, agent: str) -> None:
+    if path.is_file() and path.stat().st_size:
+        try:
+            is_own = id_in(storage.read_arrays(path, "agent state", header_only=True)[0]) == agent
+        except InputError:
+            is_own = False
+        if not is_own:
+            raise InputError(
+                f"{path} exists, and is not this agent's file. To go on with an agent, load it. "
+                "To replace the file, pass overwrite=True."
+            )
+
+
+def latest(path: Path, header: dict[str, Any], journal: Path | None) -> Path:
+    """`path`; or the file beside its `journal`, if the agent has had a warm start since."""
+    if journal is None or not (snapshot := snapshot_of(journal.resolve())).is_file():
+        return path
+    later = storage.read_arrays(snapshot, "agent state", header_only=True)[0]
+    is_later = later["logs"] > header.get("logs", 0) and later["tickets"] >= header.get(
+        "tickets", 0
+    )
+    return snapshot if later["id"] == id_in(header) and is_later else path
 
 
 def journal_in(path: Any, header: dict[str, Any]) -> Path | None:
@@ -116,38 +147,19 @@ def _rosters(intake: Intake) -> list[tuple[Roster, tuple[str, str, str]]]:
 def of_tickets(tickets: Tickets, logs: list[Any]) -> Parts:
     """Which visits the agent knows: its own, and the digests of those of its `logs`."""
     arrays = {f"log-{n}": digests for n, digests in enumerate(logs)}
-    header = {"id": tickets.agent, "tickets": tickets.count, "logs": len(logs)}
+    header = {
+        "id": tickets.agent,
+        "tickets": tickets.count,
+        "tags": tickets.tags,
+        "logs": len(logs),
+    }
     return header, arrays | {"missing": np.array(sorted(tickets.missing), np.int64)}
 
 
 def tickets_in(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Tickets, list[Any]]:
-    """An agent from before ids gets the same one at each `load`."""
     missing = arrays["missing"].tolist() if "missing" in arrays else ()
-    tickets = Tickets(header.get("id") or key_of(header)[:10], header.get("tickets", 0), missing)
+    tickets = Tickets(id_in(header), header.get("tickets", 0), missing, header.get("tags", ()))
     return tickets, [arrays[f"log-{n}"] for n in range(header.get("logs", 0))]
-
-
-def of_queue(queue: Queue) -> Parts:
-    """Records of one layout share an array."""
-    layouts: dict[Any, list[Any]] = {}
-    waiting = []
-    for offer in queue.waiting.values():
-        layouts.setdefault(offer.record.dtype, []).append(offer.record)
-        waiting.append([offer.entry, offer.is_closed, list(layouts).index(offer.record.dtype)])
-    header = {"waiting": waiting, "closed": dict(queue.closed)}
-    arrays = {f"offers-{n}": np.concatenate(records) for n, records in enumerate(layouts.values())}
-    return header | {"wait": queue.wait, "max_open": queue.limit}, arrays
-
-
-def fill_queue(queue: Queue, size: int, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """With the offers as a problem of this `size` takes them."""
-    rows = {
-        name: iter(array[:, None]) for name, array in arrays.items() if name.startswith("offers-")
-    }
-    for fields, is_closed, layout in header.get("waiting", ()):
-        record = visits.for_size(next(rows[f"offers-{layout}"]), size)
-        queue.restore(Entry(*fields), record, is_closed)
-    queue.closed.update(header.get("closed", {}))
 
 
 def _is_same(path: Any, role: str, header: dict[str, Any], stored: Any, given: Any) -> bool:

@@ -23,6 +23,8 @@ Record = NDArray[np.void]
 
 _FEWEST_ROWS = 16
 _LARGEST = 1e18
+PARTIAL = 2**32 - 1  # In place of the number of offers: the candidates are only those offered.
+_OF_THE_VISIT = ("user_features", "user_id", "user_generation", "counters", "answer")
 _ALL = np.array(True)
 
 
@@ -103,10 +105,21 @@ def for_size(record: Record, size: int) -> Record:
     return found
 
 
+def with_rows(record: Record, rows: int) -> Record:
+    """`record` with fewer rows of items, or with more that are unavailable."""
+    names, kind = record.dtype.names or (), record.dtype
+    shapes = {n: kind[n].shape if n in _OF_THE_VISIT else (rows, *kind[n].shape[1:]) for n in names}
+    found = np.zeros(len(record), [(name, kind[name].base, shapes[name]) for name in names])
+    for name in names:
+        shared = ... if name in _OF_THE_VISIT else np.s_[:, : min(rows, kind[name].shape[0])]
+        found[name][shared] = record[name][shared]
+    return found
+
+
 def unpacked(words: Array, layout: np.dtype[np.void]) -> Visit:
     """The visit in one record's `words`."""
     assert layout.fields is not None
-    fields = {
+    fields: dict[str, Any] = {
         name: words[offset // 4 : (offset + kind.itemsize) // 4].view(kind.base).reshape(kind.shape)
         for name, (kind, offset, *_) in layout.fields.items()
     }

@@ -25,7 +25,7 @@ from dmnl_jax.errors import InputError, ResultWarning
 from dmnl_jax.live.intake import Intake, order_of
 from dmnl_jax.live.names import Roster
 from dmnl_jax.live.offers import Tickets
-from dmnl_jax.problem import Problem
+from dmnl_jax.problem import NO_CHOICE, Problem
 
 Digests = NDArray[np.uint64]
 """Of a log's visits, `[2, visits]`: that of each one's id, and that of its features and choice."""
@@ -50,15 +50,18 @@ def new_visits(
 ) -> tuple[ChoiceLog, Digests]:
     """`log` without the agent's own visits and those of `earlier` logs; and the rest's digests.
 
-    Two logs may each number their visits from 1. So visits are repeats only if all those with an
-    id in common are alike.
+    Two logs may each number their visits from 1. So visits are repeats only if those with an id in
+    common are alike, but for a late click: all of them, or nine in ten that no other is like.
     """
     names = [*map(str, range(len(log.sizes)) if log.visit_names is None else log.visit_names)]
-    ids, contents = digests = _digests(log, np.array(names, object))
+    ids, contents = digests = _digests(log, names)
+    unclicked = _digests(dataclasses.replace(log, choices=np.full(len(ids), NO_CHOICE)), names)[1]
+    is_distinct = ~pd.Series(unclicked).duplicated(keep=False).to_numpy()
     is_known = np.array([tickets.is_known(name) for name in names], np.bool_)
     for other_ids, other_contents in earlier:
         _, here, there = np.intersect1d(ids, other_ids, return_indices=True)
-        is_known[here] |= bool((contents[here] == other_contents[there]).all())
+        is_alike = (other_contents[there] == [contents[here], unclicked[here]]).any(0)
+        is_known[here] |= is_alike.all() or (is_alike & is_distinct[here]).mean() > 0.9
     if is_known.any():
         warnings.warn(
             f"The agent has learned {is_known.sum():,} of this log's {len(is_known):,} visits "
@@ -74,7 +77,9 @@ def _digests(log: ChoiceLog, names: Any) -> Digests:
     cells = (log.features.astype(np.float32) + 0).view(np.uint32).astype(np.uint64)
     rows = pd.util.hash_array(cells.ravel()).reshape(cells.shape).sum(1, np.uint64)
     rows = pd.util.hash_array(rows + chosen_rows(log))
-    return np.stack([pd.util.hash_array(names), np.add.reduceat(rows, starts_of(log.sizes))])
+    return np.stack(
+        [pd.util.hash_array(np.array(names, object)), np.add.reduceat(rows, starts_of(log.sizes))]
+    )
 
 
 def taken_in(intake: Intake, log: ChoiceLog) -> tuple[Intake, dict[str, Any], Any]:

@@ -1,27 +1,26 @@
 """`compare_arms`: an experiment's arms from a journal, with intervals clustered by user."""
 
+import functools
 import os
 import warnings
-from collections.abc import Iterator
-from pathlib import Path
+from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import stats
 
+from dmnl_jax.configuration.fields import name_of
+from dmnl_jax.configuration.settings import POSITIVE
 from dmnl_jax.data.log import journal, journal_visits
 from dmnl_jax.data.log.journal import Entry
+from dmnl_jax.data.tables.names import listed
 from dmnl_jax.errors import InputError, ResultWarning, unknown
+from dmnl_jax.report.arm_intervals import periods_of, summary
+from dmnl_jax.stored.storage import path_of
 
-# Each measure's column, and the one of its difference from the baseline.
-DIFFERENCES = {
-    "click_rate": "difference",
-    "revenue": "revenue_difference",
-    "diversity": "diversity_difference",
-}
-_Z = float(special.ndtri(0.975))
-_FEW_USERS, _FEW_CLICKS = 30, 10
+_BY_CHANCE = 1e-3
+_DOMINANT_SHARE, _DOMINANT_TIMES = 0.1, 10  # of an arm's visits, and of its median user's
 
 
 def compare_arms(
@@ -29,6 +28,11 @@ def compare_arms(
     baseline: str | None = None,
     *,
     plot: str | os.PathLike[str] | None = None,
+    fixed_horizon: bool = False,
+    split: Mapping[str, float] | None = None,
+    exclude: Collection[Any] = (),
+    since: Any = None,
+    until: Any = None,
 ) -> pd.DataFrame:
     """A row for each arm of the offers in a `LiveAgent`'s journal, with the baseline first.
 
@@ -37,92 +41,129 @@ def compare_arms(
     the baseline: `difference`, `revenue_difference` and `diversity_difference`. A 95% interval is
     under its estimate's name with `_ci_low` and `_ci_high`.
 
-    The intervals are clustered by user, and hold for one look at a time that was fixed in advance.
-    Stopping as soon as one excludes 0 finds far more than 5% of false differences.
+    The intervals are clustered by user. They hold at every look at once and for all the arms, so a
+    test may be watched, and stopped at any time. Arms are compared within the periods of one split.
+    What cannot be told is NaN, and a warning says why.
 
     Args:
         journal: its path.
         baseline: the arm that the others are compared with. By default, the first in the journal.
         plot: a .png, .pdf or .svg file, to draw the arms over time in.
+        fixed_horizon: give narrower intervals, which hold for one look that was planned in advance.
+        split: each arm's intended share of the users. A journal that belies it gets no intervals.
+        exclude: the ids of users to leave out, such as robots.
+        since: the first time to take, such as "2026-03-01". It is in UTC unless it has a zone.
+        until: the time at which to stop, which is not taken.
     """
     visits, cautions = _visits_in(journal)
+    visits = _selected(visits, exclude, since, until, cautions)
     arms = list(visits["arm"].unique())
     if (baseline := arms[0] if baseline is None else str(baseline)) not in arms:
         raise unknown("arm", baseline, arms)
     visits["arm"] = pd.Categorical(visits["arm"], [baseline, *sorted({*arms} - {baseline})])
-    table = summary(visits)
-    for caution in (*cautions, *_cautions(visits)):
+    visits["period"] = periods_of(visits)
+    if (lacking := visits["revenue"].isna()).any():
+        if (visits["revenue"] > 0).any():
+            names = listed([*map(repr, visits["arm"][lacking].unique())])
+            cautions.append(f"Revenue is not compared, since clicks in {names} have none recorded.")
+        visits["revenue"] = np.nan
+    mismatch = "" if split is None else _mismatch(visits, split)
+    summarise = functools.partial(_table, fixed_horizon=fixed_horizon, is_trusted=not mismatch)
+    table = summarise(visits)
+    for caution in filter(None, (*cautions, mismatch, *_cautions(visits, table))):
         warnings.warn(caution, ResultWarning, stacklevel=2)
     if plot is not None:
         from dmnl_jax.report import arms_figure, drawing
 
-        drawing.save(arms_figure.draw(visits, summary), Path(plot))
+        drawing.save(arms_figure.draw(visits, summarise, fixed_horizon), path_of(plot))
     return table
 
 
-def _visits_in(source: Any) -> tuple[pd.DataFrame, tuple[str, ...]]:
+def _table(visits: pd.DataFrame, fixed_horizon: bool, is_trusted: bool) -> pd.DataFrame:
+    table = summary(visits, fixed_horizon)
+    if not is_trusted:
+        table[table.filter(like="_ci_").columns] = np.nan
+    return table
+
+
+def _visits_in(source: Any) -> tuple[pd.DataFrame, list[str]]:
     """A guest's visit is a cluster of its own."""
     if not isinstance(source, str | os.PathLike) or (text := journal.text_of(source)) is None:
         raise InputError(f"There is no live agent's journal with visits at {source!s:.200}.")
-    entries, _, cautions = journal_visits.visits_in(str(source), text)
-    if not (rows := [_row(entry) for entry in entries.values() if entry.arm is not None]):
+    found = journal_visits.visits_in(str(source), text, keeps_empty=True)
+    if not (rows := [_row(entry) for entry in found.entries.values() if entry.arm is not None]):
         raise InputError(f"No visit in {source} has an arm. Give each offer one, with arm=.")
-    visits = pd.DataFrame(rows).astype({"predicted": float, "diversity": float})
-    users = pd.factorize(visits["user"])[0]
-    return visits.assign(cluster=np.where(users < 0, len(users) + visits.index, users)), cautions
+    visits = pd.DataFrame(rows).astype({"predicted": float, "diversity": float, "revenue": float})
+    users, cautions = pd.factorize(visits["user"])[0], [*found.cautions]
+    visits["cluster"] = np.where(users < 0, len(users) + visits.index, users)
+    if recent := _awaiting_clicks(visits, found.late_clicks):
+        cautions.append(
+            f"The last {recent:,} visits are left out, as late clicks are still to come."
+        )
+    return visits.iloc[: len(visits) - recent], cautions
+
+
+def _awaiting_clicks(visits: pd.DataFrame, late_clicks: list[tuple[float, float]]) -> int:
+    """How many last visits to leave out, so that a slower arm lacks no clicks that matter."""
+    if not late_clicks:
+        return 0
+    offered, reported = np.array(late_clicks).T
+    ages = max(reported.max(), visits["time"].max()) - visits["time"].to_numpy()
+    longer = len(offered) - np.sort(reported - offered).searchsorted(1.1 * ages, "right")
+    to_come = longer.cumsum() / len(visits)
+    return int((to_come > max(2, visits["click_rate"].sum() ** 0.5 / 4)).sum())
+
+
+def _selected(
+    visits: pd.DataFrame, exclude: Any, since: Any, until: Any, cautions: list[str]
+) -> pd.DataFrame:
+    excluded = {*map(name_of, [exclude] if isinstance(exclude, str) else exclude)}
+    if absent := sorted(excluded - {*visits["user"]}):
+        cautions.append(f"No visit is by {listed([*map(repr, absent)])}, so none is excluded.")
+    start, end = _seconds("since", since, -np.inf), _seconds("until", until, np.inf)
+    is_taken = ~visits["user"].isin(excluded) & visits["time"].between(start, end, "left")
+    if not is_taken.any():
+        first, last = pd.to_datetime(visits["time"].iloc[[0, -1]], unit="s").dt.floor("s")
+        raise InputError(f"No visit is selected. The journal goes from {first} to {last}, in UTC.")
+    return visits[is_taken].reset_index(drop=True)
+
+
+def _seconds(name: str, given: Any, otherwise: float) -> float:
+    if given is None or isinstance(given, int | float):
+        return otherwise if given is None else given
+    try:
+        return float(pd.to_datetime(given, format="ISO8601", utc=True).timestamp())
+    except (ValueError, TypeError, AttributeError):
+        raise InputError(
+            f"{name} must be a time such as 2026-03-01 09:00, not {given!r}."
+        ) from None
+
+
+def _mismatch(visits: pd.DataFrame, split: Mapping[str, float]) -> str:
+    """Why the users' counts belie the `split`, if they do."""
+    POSITIVE.check("Each share of the split", [*split.values()])
+    shares = pd.Series({str(arm): share for arm, share in split.items()})
+    users = visits.groupby(visits["arm"].astype(str))["cluster"].nunique()
+    if unnamed := [arm for arm in users.index if arm not in shares]:
+        raise InputError(f"split gives no share to {listed([*map(repr, unnamed)])}.")
+    users = users.reindex(shares.index, fill_value=0)
+    if not (p := stats.chisquare(users, shares / shares.sum() * users.sum()).pvalue) < _BY_CHANCE:
+        return ""
+    counts = ", ".join(f"{count:,} in {arm!r}" for arm, count in users.items())
+    return (
+        f"There are no intervals, since the users do not fit the split: {counts} (p = {p:.1g}). "
+        "Some visits may be lost or wrongly assigned. If the split changed, select one period."
+    )
 
 
 def _row(entry: Entry) -> dict[str, Any]:
-    revenues = entry.others.get("revenues") or [1.0] * len(entry.features)
-    return {
-        **{
-            name: getattr(entry, name) for name in ("time", "arm", "user", "predicted", "diversity")
-        },
-        "click_rate": float(entry.choice is not None),
-        "revenue": 0.0 if entry.choice is None else revenues[entry.choice],
-    }
+    revenues, choice = entry.others.get("revenues"), entry.choice
+    known = {x: getattr(entry, x) for x in ("time", "arm", "user", "predicted", "diversity")}
+    revenue = 0.0 if choice is None else revenues[choice] if revenues else None
+    return known | {"click_rate": float(choice is not None), "revenue": revenue}
 
 
-def summary(visits: pd.DataFrame) -> pd.DataFrame:
-    """The first of the arms' categories is the baseline."""
-    arms = visits.groupby("arm", observed=False)
-    table = pd.DataFrame({"visits": arms.size(), "users": arms["user"].nunique()})
-    for measure, difference in DIFFERENCES.items():
-        means, errors, errors_of_gaps = _means(visits.dropna(subset=measure), measure)
-        for name, values, error in (
-            (measure, means, errors),
-            (difference, means - means[0], errors_of_gaps),
-        ):
-            table[name] = values
-            table[f"{name}_ci_low"], table[f"{name}_ci_high"] = (
-                values - _Z * error,
-                values + _Z * error,
-            )
-        if measure == "click_rate":
-            table["predicted_click_rate"] = arms["predicted"].mean()
-    table.insert(0, "arm", names := list(table.index))
-    return table.set_axis(names)
-
-
-def _means(visits: pd.DataFrame, measure: str) -> tuple[Any, Any, Any]:
-    """Each arm's mean, its standard error, and that of its difference from the first arm's.
-
-    These are the cluster-robust errors of a regression on the arms, with Stata's correction.
-    """
-    arms = visits.groupby("arm", observed=False)[measure]
-    pulls: Any = (visits[measure] - arms.transform("mean")) / arms.transform("size")
-    pulls = pulls.groupby([visits["cluster"], visits["arm"]], observed=False).sum().to_numpy()
-    pulls = pulls.reshape(-1, count := len(means := arms.mean().to_numpy()))
-    correction = (
-        len(pulls) / max(len(pulls) - 1, 1) * (len(visits) - 1) / max(len(visits) - count, 1)
-    )
-    errors, of_gaps = (np.sqrt(correction * (x**2).sum(0)) for x in (pulls, pulls - pulls[:, :1]))
-    # One cluster shows no spread.
-    is_told = visits.groupby("arm", observed=False)["cluster"].nunique().to_numpy() > 1
-    return means, np.where(is_told, errors, np.nan), np.where(is_told & is_told[0], of_gaps, np.nan)
-
-
-def _cautions(visits: pd.DataFrame) -> Iterator[str]:
+def _cautions(visits: pd.DataFrame, table: pd.DataFrame) -> Iterator[str]:
     if len(visits["arm"].cat.categories) == 1:
         yield "The journal has one arm, so there is nothing to compare it with."
     if shared := int((visits.groupby("user")["arm"].nunique() > 1).sum()):
@@ -136,10 +177,20 @@ def _cautions(visits: pd.DataFrame) -> Iterator[str]:
             "No visit has a user, so each is taken as another person's. If people come back, the "
             "intervals are too narrow. Give each Context its user_id."
         )
+    if (changes := visits["period"].max()) > 0:
+        yield (
+            f"The split changed {'once' if changes == 1 else f'{changes} times'}, so arms are "
+            "compared within its periods. A difference is then not that of the overall rates."
+        )
     for arm, own in visits.groupby("arm", observed=True):
-        sizes, clicks = own.groupby("cluster").size(), own["click_rate"].sum()
-        if (effective := sizes.sum() ** 2 / (sizes**2).sum()) < _FEW_USERS or clicks < _FEW_CLICKS:
+        if np.isnan(table["difference"][arm]):
+            yield f"Arm {arm!r} never ran beside the baseline, so the two cannot be compared."
+        sizes = own["user"].value_counts()
+        most = max(
+            _DOMINANT_SHARE * len(own), _DOMINANT_TIMES * own["cluster"].value_counts().median()
+        )
+        for user, size in sizes[sizes > most].items():
             yield (
-                f"Arm {arm!r} has {clicks:,.0f} clicks, and the weight of {effective:,.0f} equally "
-                "active users. With so few, its intervals are too narrow."
+                f"The user {user!r} has {size / len(own):.0%} of the visits of arm {arm!r}, which "
+                "widens its intervals. If that is a robot, exclude it."
             )

@@ -16,28 +16,41 @@ from dmnl_jax.report.scales import Frame
 from dmnl_jax.report.styles import line_styles
 
 _MOST_PERIODS, _FEWEST_VISITS = 12, 200  # of an arm in a period
+_FEWEST_PERIODS, _LOOKS = 4, 24
 
 
-def draw(visits: pd.DataFrame, summary: Callable[[pd.DataFrame], pd.DataFrame]) -> Figure:
+def draw(
+    visits: pd.DataFrame, summary: Callable[[pd.DataFrame], pd.DataFrame], fixed_horizon: bool
+) -> Figure:
     """Periods hold equally many visits, so that one wrong time cannot stretch the axis."""
     arms = list(visits["arm"].cat.categories)
-    count = int(np.clip(len(visits) // (_FEWEST_VISITS * len(arms)), 1, _MOST_PERIODS))
-    ends = np.linspace(0, len(visits), count + 1).astype(int)
+    count = int(
+        np.clip(len(visits) // (_FEWEST_VISITS * len(arms)), _FEWEST_PERIODS, _MOST_PERIODS)
+    )
+    ends, looks = (
+        np.unique(np.linspace(0, len(visits), n + 1).astype(int)) for n in (count, _LOOKS)
+    )
     periods = [visits.iloc[start:end] for start, end in itertools.pairwise(ends)]
     times = pd.to_datetime([period["time"].median() for period in periods], unit="s")
+    looked = pd.to_datetime(visits["time"].to_numpy()[looks[1:] - 1], unit="s")
     each = pd.concat(map(summary, periods))
-    so_far = pd.concat(summary(visits.iloc[:end]) for end in ends[1:])
+    so_far = pd.concat(summary(visits.iloc[:end]) for end in looks[1:])
 
     figure, (rates, gaps) = drawing.panels(2)
     for arm, style in line_styles(arms).items():
-        style |= {"linestyle": "-"}
-        drawing.band(rates, times, _band(own := each.loc[[arm]], "click_rate"), arm, style)
+        style |= {"linestyle": "-", "markevery": 1}
+        own = each.loc[[arm]]
+        rates.plot(times, own["click_rate"], label=drawing.literal(arm), **style)
         rates.plot(times, own["predicted_click_rate"], color=style["color"], linestyle=":")
         if arm != arms[0]:
-            drawing.band(gaps, times, _band(so_far.loc[[arm]], "difference"), arm, style)
+            drawing.band(gaps, looked, _band(so_far.loc[[arm]], "difference"), arm, style)
     if visits["predicted"].notna().any():
         rates.plot([], [], color="black", linestyle=":", label="predicted")
     gaps.axhline(0, color="black", linewidth=0.8)
+    last: Any = so_far.iloc[-len(arms) :].filter(regex="^difference").abs().max(axis=None)
+    if last > 0:  # The first bands would dwarf the rest.
+        low, high = gaps.get_ylim()
+        gaps.set_ylim(max(low, -3 * last), min(high, 3 * last))
     rates.set_ylabel("Click rate in each period")
     gaps.set_ylabel(f"Difference from {drawing.literal(arms[0])} so far")
     for panel in (rates, gaps):
@@ -45,7 +58,8 @@ def draw(visits: pd.DataFrame, summary: Callable[[pd.DataFrame], pd.DataFrame]) 
         panel.xaxis.set_major_locator(locator := dates.AutoDateLocator(maxticks=6, minticks=2))
         panel.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
         panel.yaxis.set_major_formatter(PercentFormatter(1))
-    Frame().caption(figure, "95% intervals, clustered by user. Each holds for one planned look.")
+    holds = "for one planned look" if fixed_horizon else "at every look at once"
+    Frame().caption(figure, f"The band is a 95% interval, clustered by user. It holds {holds}.")
     legends.below(figure)
     return figure
 

@@ -19,7 +19,7 @@ from dmnl_jax.arrays import draws, linalg
 from dmnl_jax.arrays.axes import call_method, kahan_add, stacked, total
 from dmnl_jax.configuration.settings import has_refused_setting
 from dmnl_jax.environments.protocol import Turn, items_react, truth_at
-from dmnl_jax.problem import Context
+from dmnl_jax.problem import Context, without_base_utility
 from dmnl_jax.pytrees import evolve, is_built_in, pytree
 from dmnl_jax.simulation import faults, feedback
 from dmnl_jax.simulation.metrics import OwnMetrics
@@ -93,6 +93,7 @@ class Player:
         """The carry before round 1."""
         world, runs = self.world, self.runs
         problem, key = world.copied((self.problem, world.key))
+        problem = problem if world.may_have_base else without_base_utility(problem)
         state, zeros = first_state(self.agent, problem, key), jnp.zeros((4, *runs))
         kept = None
         if problem.feedback_delay and items_react(world.environment):

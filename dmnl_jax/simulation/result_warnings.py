@@ -26,7 +26,7 @@ RANDOM_OFFERS_ADVICE = (
 )
 CERTIFIED_TERMS = (
     "The guarantee needs DMNL users with constant tastes and linear relevance, weights within "
-    "norm_bound, and intercept=True for any base utility."
+    "norm_bound, and an intercept for any base utility."
 )
 _SEEDS_TRIED = 16
 DOMINANT, _OVERWHELMING, _NOTICEABLE = 4, 50, 1e7  # in agents' turns, the last over all rounds

@@ -1,6 +1,6 @@
 """The environment's side of a round: it sets a scene, and then answers an offer."""
 
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,11 +19,13 @@ from dmnl_jax.errors import InputError
 from dmnl_jax.problem import (
     Assortment,
     Context,
+    Problem,
     check_ids,
     check_user,
     has_proper_ids,
     has_proper_user,
     is_assortment,
+    may_have_base_utility,
 )
 from dmnl_jax.pytrees import check_same_form, evolve, is_built_in, strongly_typed
 from dmnl_jax.simulation.faults import Cause
@@ -68,7 +70,12 @@ class World:
         self.environment, self.key, self.runs = environment, key, draws.runs_of(key)
         self.optimum, self.monotone, self.copies = optimum, monotone, copies
         self.reacts = protocol.reacts(environment)
-        problem = across_runs(lambda env: env.problem, environment, self.runs)(environment)
+
+        def problem_of(environment: Any) -> Problem:
+            self.may_have_base = may_have_base_utility(problem := environment.problem)
+            return cast(Problem, problem)
+
+        problem = across_runs(problem_of, environment, self.runs)(environment)
         self.problem = jax.tree.map(
             lambda leaf: jnp.full(self.runs, leaf, float) if jnp.ndim(leaf) == 0 else leaf,
             evolve(problem, horizon=horizon),

@@ -13,6 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from dmnl_jax.configuration.settings import Unset
 from dmnl_jax.stored.kinds import NAMES, name_of
 
 
@@ -25,9 +26,13 @@ def default_of(field: dataclasses.Field[Any]) -> Any:
 
 
 def earlier_settings(kind: Any) -> dict[str, Any]:
-    """The settings of a class or an instance as they were in effect before they could be set."""
+    """The settings of a class or an instance as they were in effect before they could be set.
+
+    One that is True or False has been set, and stays so.
+    """
     fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
-    return {field.name: field.metadata["was"] for field in fields if "was" in field.metadata}
+    unset = [field for field in fields if not isinstance(getattr(kind, field.name, None), bool)]
+    return {field.name: field.metadata["was"] for field in unset if "was" in field.metadata}
 
 
 def describe(value: Any, defaults: bool = True, _within: tuple[int, ...] = ()) -> Any:
@@ -44,6 +49,8 @@ def describe(value: Any, defaults: bool = True, _within: tuple[int, ...] = ()) -
         value = value.item()
     if isinstance(value, float) and math.isnan(value):
         return json.loads("NaN")  # Always the same object, so equal inside a list or a dict.
+    if isinstance(value, Unset):
+        return False
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, np.ndarray | jax.Array):
@@ -56,9 +63,10 @@ def describe(value: Any, defaults: bool = True, _within: tuple[int, ...] = ()) -
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         described = {"kind": NAMES.get(type(value), type(value).__qualname__)}
         for field in dataclasses.fields(value):
-            setting, default = inner(getattr(value, field.name)), default_of(field)
+            setting = inner(getattr(value, field.name))
+            default = field.metadata.get("was", default_of(field))
             is_default = default is not dataclasses.MISSING and setting == inner(default)
-            if defaults or not (is_default or setting == field.metadata.get("was", ...)):
+            if defaults or not is_default:
                 described[field.name] = setting
         return described
     if not jax.tree_util.all_leaves([value]):

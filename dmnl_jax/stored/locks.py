@@ -11,10 +11,12 @@ from dmnl_jax.errors import InputError, ResultWarning
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 
 
-def acquired(path: Path, guarded: Path, refusal: str) -> filelock.BaseFileLock | None:
+def acquired(
+    path: Path, guarded: Path, refusal: str, mode: int = -1
+) -> filelock.BaseFileLock | None:
     """The lock at `path` on what is `guarded`; or None, with a warning, where there are none."""
     # A soft lock is a file's mere existence, which outlives a killed process.
-    lock = filelock.FileLock(path, timeout=0, thread_local=False, fallback_to_soft=False)
+    lock = filelock.FileLock(path, timeout=0, mode=mode, thread_local=False, fallback_to_soft=False)
     try:
         lock.acquire()
     except filelock.Timeout:

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import glob
 import io
 import json
 import os
@@ -19,11 +20,16 @@ from dmnl_jax.errors import InputError
 from dmnl_jax.stored import limits
 
 # Any other kind of file is at version 1. docs/architecture.md says what each version adds.
-_VERSIONS = {"catalog": 3, "agent state": 3}
+_VERSIONS = {"catalog": 3, "agent state": 4}
 PARTIAL_SUFFIX = ".partial"
 _INCOMING, _OUTGOING = ".dmnl-incoming", ".dmnl-outgoing"
 _COUNT_FROM_END = -12  # where a zip file says how many members it has
 _MOST_ARRAYS = 1_000_000
+
+
+def path_of(given: str | os.PathLike[str]) -> Path:
+    """With `~` as the home folder, if there is one."""
+    return Path(os.path.expanduser(given))  # noqa: PTH111
 
 
 class DamagedFileError(InputError):
@@ -31,10 +37,11 @@ class DamagedFileError(InputError):
 
 
 @contextlib.contextmanager
-def replacing(path: Path) -> Iterator[Path]:
+def replacing(path: Path, private: bool = False) -> Iterator[Path]:
     """Yield a path to write. It takes the place of `path` only once it is safely on disk.
 
-    As with a plain write, a link is followed, and a file keeps its permissions.
+    As with a plain write, a link is followed, and a file keeps its permissions. A new one that is
+    `private` is for its owner alone.
     """
     if path.is_fifo() or path.is_char_device():
         yield path
@@ -43,7 +50,7 @@ def replacing(path: Path) -> Iterator[Path]:
     path.parent.mkdir(parents=True, exist_ok=True)
     partial = path.with_name(f".{path.name[:50]}.{secrets.token_hex(6)}{PARTIAL_SUFFIX}")
     try:
-        partial.touch(0o600 if path.is_file() else 0o666, exist_ok=False)
+        partial.touch(0o600 if private or path.is_file() else 0o666, exist_ok=False)
         yield partial
         with partial.open("r+b") as written:
             os.fsync(written.fileno())
@@ -56,6 +63,14 @@ def replacing(path: Path) -> Iterator[Path]:
         raise
     finally:
         partial.unlink(missing_ok=True)
+
+
+def clear_leftovers(path: Path) -> None:
+    """Remove what a killed process had written of `path`. Nobody may be writing it now."""
+    path = Path(os.path.realpath(path))
+    for partial in path.parent.glob(f".{glob.escape(path.name[:50])}.{'?' * 12}{PARTIAL_SUFFIX}"):
+        with contextlib.suppress(OSError):
+            partial.unlink()
 
 
 @contextlib.contextmanager
@@ -93,8 +108,8 @@ def settle(folder: Path) -> None:
     shutil.rmtree(incoming, ignore_errors=True)
 
 
-def write_text(path: Path, text: str) -> None:
-    with replacing(path) as partial:
+def write_text(path: Path, text: str, private: bool = False) -> None:
+    with replacing(path, private) as partial:
         partial.write_text(text, encoding="utf-8", newline="")
 
 
@@ -135,9 +150,9 @@ def _reading(path: Path, kind: str) -> Iterator[None]:
         raise DamagedFileError(f"{path} is damaged, or is not a dmnl-jax {kind} file.") from error
 
 
-def write_json(path: Path, kind: str, content: Mapping[str, Any]) -> None:
+def write_json(path: Path, kind: str, content: Mapping[str, Any], private: bool = False) -> None:
     text = json.dumps({**_stamp(kind), **content}, indent=2, ensure_ascii=False)
-    write_text(path, f"{text}\n")
+    write_text(path, f"{text}\n", private)
 
 
 def read_json(path: Path, kind: str) -> dict[str, Any]:
@@ -148,7 +163,11 @@ def read_json(path: Path, kind: str) -> dict[str, Any]:
 
 
 def write_arrays(
-    path: Path, kind: str, header: Mapping[str, Any], arrays: Mapping[str, Any]
+    path: Path,
+    kind: str,
+    header: Mapping[str, Any],
+    arrays: Mapping[str, Any],
+    private: bool = False,
 ) -> None:
     """An `.npz` archive with a JSON header."""
     # NumPy cannot read back JAX's own types, such as bfloat16, so they are stored as bytes.
@@ -156,11 +175,13 @@ def write_arrays(
         name: x.view(f"V{x.itemsize}") if (x := np.asarray(array)).dtype.isbuiltin == 2 else array
         for name, array in arrays.items()
     }
-    with replacing(path) as partial, partial.open("wb") as file:
+    with replacing(path, private) as partial, partial.open("wb") as file:
         np.savez(file, allow_pickle=False, header=json.dumps({**_stamp(kind), **header}), **arrays)
 
 
-def read_arrays(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
+def read_arrays(
+    path: Path, kind: str, header_only: bool = False
+) -> tuple[dict[str, Any], dict[str, Any]]:
     with _reading(path, kind), path.open("rb") as file, zipfile.ZipFile(file) as archive:
         members = archive.infolist()
         limits.check(path, len(members), _MOST_ARRAYS, "arrays")
@@ -169,10 +190,10 @@ def read_arrays(path: Path, kind: str) -> tuple[dict[str, Any], dict[str, Any]]:
         # `np.load` trusts an array's own header, and so may stop short of the checksum.
         arrays = {
             name.removesuffix(".npy"): np.lib.format.read_array(io.BytesIO(archive.read(name)))
-            for name in archive.namelist()
+            for name in (["header.npy"] if header_only else archive.namelist())
         }
         file.seek(_COUNT_FROM_END, os.SEEK_END)
-        if int.from_bytes(file.read(2), "little") != min(len(arrays), 0xFFFF):
+        if int.from_bytes(file.read(2), "little") != min(len(members), 0xFFFF):
             raise zipfile.BadZipFile("Its directory has lost some arrays.")
         header = json.loads(str(arrays.pop("header")))
         _check_stamp(path, kind, header)

@@ -10,6 +10,7 @@ import numpy as np
 
 from dmnl_jax.agents.revisions import REVISION, Correction, correction_since
 from dmnl_jax.configuration.grids import stack
+from dmnl_jax.environments.synthetic import Synthetic
 from dmnl_jax.errors import ResultWarning
 from dmnl_jax.pytrees import evolve, own_code
 from dmnl_jax.simulation.plans import Experiment, Indices, Plan, make_plans, widest_batch_of
@@ -80,7 +81,8 @@ def correction_of(spec: Spec, plan: Plan) -> Correction | None:
     problem = evolve(environment.problem, horizon=plan.experiment.horizon)
     has_own_code = bool(own_code((agent, environment, spec.metrics)))
     intercept = has_own_code and plan.preflight.intercept
-    return correction_since(plan.revision, agent, problem, intercept, has_own_code)
+    has_outliers = type(environment) is not Synthetic or problem.user_dim > 0
+    return correction_since(plan.revision, agent, problem, intercept, has_own_code, has_outliers)
 
 
 def warn_of_bounds(spec: Spec) -> None:

@@ -90,7 +90,7 @@ def test_nor_does_it_spoil_its_item(rng):
 
 def test_a_feature_that_moves_in_steps_is_no_glitch(rng):
     day = (np.arange(3500) // 500)[:, None].repeat(3, 1) * 1.0
-    log = log_of(rng, 0.1 * day - 1, day=day)
+    log = log_of(rng, 0.1 * day - 1, age=day)
     evidence = started_from(log, num_ids=3).learned().items["evidence"].sum()
     assert evidence == pytest.approx(log["chosen"].sum(), rel=0.05)
 

@@ -18,7 +18,6 @@ from tests.cli.test_commands import dmnl  # noqa: F401
 from tests.live import traffic
 from tests.live.traffic import Counts, candidates
 
-pytestmark = pytest.mark.filterwarnings("ignore:'x0' is taken as a feature")
 STORED = Path(__file__).parents[1] / "stored"
 
 
@@ -266,10 +265,10 @@ def test_names_come_through_the_journal_as_they_were_served():
     agent = dj.LiveAgent(dj.Random(), problem, journal="visits.jsonl")
     for place in range(10):
         agent.update(dj.Context(features, categories, ids=ids), range(12), place)
-    with pytest.warns(dj.ResultWarning, match="looks like availability"):
-        log = dj.read_log("visits.jsonl")
+    log = dj.read_log("visits.jsonl")
     assert list(log.items) == ids * 10 and log.choices[log.order].tolist() == [*range(10)]
-    assert [log.category_names[code] for code in log.categories] == categories * 10
+    spelled = [{"eu": "EU", "EU ": "EU", "x.": "x"}.get(name, name) for name in categories]
+    assert [log.category_names[code] for code in log.categories] == spelled * 10
     assert log.feature_names == ("available", "category")
 
 

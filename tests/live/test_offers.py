@@ -3,6 +3,7 @@ import json
 import os
 import pickle
 import random
+import re
 import subprocess
 import sys
 import time
@@ -71,7 +72,7 @@ def test_a_report_that_does_not_count_says_why_and_changes_nothing(clock, tmp_pa
     before, written = agent.state, (tmp_path / "visits.jsonl").read_text()
     for agent in (agent, dj.LiveAgent.load(tmp_path / "agent.npz", agent=Counts())):  # noqa: B020
         for ticket, choice, reason in [
-            (expired, "a", "expired"),
+            (expired, "c", "not offered"),
             (done, "a", "repeated"),
             *((ticket, "a", "unknown") for ticket in ("f00", 3, None, [])),
             *((waiting, choice, "not offered") for choice in ("c", 0, True, ["a"], "")),
@@ -112,8 +113,12 @@ def check_each_once(agent, journal, acknowledged):
         np.bincount(logged, minlength=len(state["times"])), state["times"]
     )
     assert state["times"].max() == 1 and "repeat" not in log.report
-    assert state["times"][acknowledged].all() and (state["choice"][logged] == log.choices).all()
-    assert state["choice"][acknowledged].tolist() == [*map(traffic.answer, acknowledged)]
+    late = re.findall(r'"visit":"(\w+)"[^\n]*"late":true', journal.read_text())
+    is_late = np.isin(log.visit_names, late)
+    expected = np.where(is_late, dj.NO_CHOICE, log.choices)
+    assert state["times"][acknowledged].all() and (state["choice"][logged] == expected).all()
+    answers = pd.Series(log.choices, logged)[acknowledged]
+    assert answers.tolist() == [*map(traffic.answer, acknowledged)]
     assert (
         np.delete(state["choice"] + state["times"], acknowledged) > 0
     ).sum() <= 8 * KILLS  # Killed on the way back.
@@ -203,8 +208,8 @@ def test_a_journal_never_joins_another_kind_of_file_and_a_newer_one_is_refused(t
     (path := tmp_path / "log.csv").write_text("visit,item\n")
     with pytest.raises(dj.InputError, match="is not a journal"):
         counting(journal=path)
-    path.write_text(json.dumps({"dmnl_jax_journal": 3}))
-    with pytest.raises(dj.InputError, match=r"version 3.*Upgrade"):
+    path.write_text(json.dumps({"dmnl_jax_journal": 4}))
+    with pytest.raises(dj.InputError, match=r"version 4.*Upgrade"):
         dj.read_log(path)
 
 

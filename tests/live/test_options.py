@@ -107,7 +107,7 @@ def test_a_list_that_was_shown_is_learned_as_an_update_is(rng):
     told.update(context, [5, 1], 1)
     assert offer.assortment.tolist() == [5, 1, -1]
     chex.assert_trees_all_equal(shown.state, told.state)
-    assert shown.health() == dj.Health(1, 0, None, 1.0)
+    assert shown.health() == dj.Health(1, 0, None, 1.0, 0.0)
 
 
 @pytest.mark.parametrize(
@@ -135,7 +135,7 @@ def test_an_option_that_cannot_be_met_is_refused(options, message):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "agent", [dj.OFUDMNL(intercept=True), dj.UCBMNL(), dj.CertifiedDMNL(intercept=True)]
+    "agent", [dj.OFUDMNL(intercept=True), dj.UCBMNL(intercept=False), dj.CertifiedDMNL()]
 )
 def test_a_prediction_is_the_choice_model_at_the_estimate(rng, agent):
     serve(live := dj.LiveAgent(agent, dataclasses.replace(SHOP, outside_weight=2.0)), rng, 30)

@@ -13,7 +13,7 @@ from tests import plugins, reference
 from tests.data import samples
 
 PROBLEM = dj.Problem(dim=2, assortment_size=3, diversity=dj.ExponentialDecay(0.6), horizon=500)
-AGENT = dj.OFUDMNL(regularization=2, step_size=1, radius=0.3)
+AGENT = dj.OFUDMNL(regularization=2, step_size=1, radius=0.3, intercept=False)
 CONTEXT = dj.Context(np.eye(5, 2), np.arange(5), available=[True] * 4 + [False])
 
 
@@ -131,7 +131,7 @@ def test_an_own_function_loads_on_another_python_but_a_changed_one_not_on_this(
 
 def test_an_update_that_waits_for_the_next_visit_is_never_lost_or_seen_late(rng):
     problem = dj.Problem(dim=3, assortment_size=2, diversity=dj.ExponentialDecay())
-    settings = dj.OFUDMNL(regularization=0.5, exploration=None)
+    settings = dj.OFUDMNL(regularization=0.5, exploration=None, intercept=False)
     watched, unwatched = dj.LiveAgent(settings, problem), dj.LiveAgent(settings, problem)
     learner, g = reference.MirrorDescent(4, 0.5, 1), reference.exponential(0.5, 2)
     for visit in range(40):

@@ -84,7 +84,10 @@ def _obstacle(comparison: Comparison) -> str:
     for term, groups in design.strata.items():
         share = groups.share_within(design.g)
         has_failed = comparison.has_means and comparison.fullest == comparison.pooled
-        if has_failed or share < min(0.05, _FEW_VISITS / len(design.g)):
+        # A period's edge may hide a switch. Users' visits give a true answer, however few.
+        if has_failed or share <= (
+            0 if term == USERS_G else min(0.05, _FEW_VISITS / len(design.g))
+        ):
             return _STAND_INS.get(term, _TIME_STANDS_IN)
     return ""
 

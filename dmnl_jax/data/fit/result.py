@@ -95,11 +95,14 @@ class Fit:
             name: list(map(_without_nan, t.to_dict("records"))) for name, t in tables.items()
         }
         rest = {"statistics": _without_nan(self.statistics), "report": self.report}
+        names_users = "users" in self.statistics  # A warning in the report may have an id.
         with replacing_fit(Path(folder)) as new:
             for name, table in tables.items():
                 write_csv(new / f"{name}.csv", table)
             save_catalog(self.catalog, new / "catalog.nc")
-            storage.write_json(new / "fit.json", "fit", content | rest | {"recipe": self.recipe})
+            storage.write_json(
+                new / "fit.json", "fit", content | rest | {"recipe": self.recipe}, names_users
+            )
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Fit":

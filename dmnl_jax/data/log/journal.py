@@ -5,7 +5,6 @@ import json
 import math
 import re
 from collections.abc import Iterable
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -16,9 +15,9 @@ from dmnl_jax.data.tables.names import first_of_each
 from dmnl_jax.data.tables.opening import decode, read_bytes
 from dmnl_jax.data.tables.reader import Source
 from dmnl_jax.stored import limits
-from dmnl_jax.stored.storage import check_version
+from dmnl_jax.stored.storage import check_version, path_of
 
-VERSION = 2
+VERSION = 3
 MARK = "dmnl_jax_journal"  # The first key of each line. Its value is the format's version.
 
 
@@ -49,6 +48,10 @@ class Entry(NamedTuple):
     # The agent's offers that were open as this one closed: the oldest's number, and how many.
     still_open: list[int] | None = None
     follows: int | None = None  # In a file's first line, the highest number in the file before.
+    # A line of a report that came after its offer had expired has the report's time and no items.
+    # It has the id that was chosen, if any; and its place as the `choice`, if that is known.
+    late: bool | None = None
+    chosen: str | None = None
 
     def offer(self) -> bytes:
         """The fields that are known when the offer is made, as JSON without its braces."""
@@ -81,12 +84,12 @@ def is_journal(text: str) -> bool:
 
 def text_of(source: Source) -> str | None:
     """The text of `source`, if it is a journal."""
-    if isinstance(source, pd.DataFrame) or not Path(source).is_file():
+    if isinstance(source, pd.DataFrame) or not (path := path_of(source)).is_file():
         return None
-    head = read_bytes(Path(source), "journal", first=4096)
+    head = read_bytes(path, "journal", first=4096)
     if not is_journal(head.replace(b"\0", b"").decode("ascii", "ignore")):  # In any encoding.
         return None
-    return decode(read_bytes(Path(source), "journal"), str(source), "journal")
+    return decode(read_bytes(path, "journal"), str(source), "journal")
 
 
 def _checked(content: dict[str, Any]) -> Entry:
@@ -95,9 +98,17 @@ def _checked(content: dict[str, Any]) -> Entry:
     lists = (entry.items, entry.categories)
     if any(names is not None and len(names) != len(entry.features) for names in lists):
         raise ValueError("its lists differ in length")
-    if entry.choice not in (None, *range(len(entry.features))) or not math.isfinite(entry.time):
+    is_place = entry.late or entry.choice in (None, *range(len(entry.features)))
+    if not is_place or not math.isfinite(entry.time):
         raise ValueError("it has no such choice or time")
     return entry
+
+
+def _without_half_letters(line: str) -> str:
+    """Release 0.4.0 wrote a name that had half of an emoji, which no table can hold."""
+    if "\\ud" not in line:
+        return line
+    return json.dumps(json.loads(line), ensure_ascii=False).encode(errors="replace").decode()
 
 
 def entries_in(name: str, lines: Iterable[str]) -> tuple[dict[int, Entry], int]:
@@ -105,7 +116,7 @@ def entries_in(name: str, lines: Iterable[str]) -> tuple[dict[int, Entry], int]:
     entries, torn = {}, 0
     for number, line in enumerate(lines, 1):
         try:
-            version = (content := json.loads(line)).pop(MARK)
+            version = (content := json.loads(_without_half_letters(line))).pop(MARK)
             entry = _checked(content) if version <= VERSION else None
         except RecursionError:
             raise limits.too_deep(f"{name}, line {number}") from None

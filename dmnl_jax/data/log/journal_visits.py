@@ -23,11 +23,13 @@ class Visits(NamedTuple):
     entries: dict[int, Entry]  # by their line numbers, in the order offered
     left_out: collections.Counter[str]
     cautions: tuple[str, ...]
+    late_clicks: list[tuple[float, float]]  # the times of each one's offer and of its report
 
 
-def visits_in(name: str, text: str) -> Visits:
+def visits_in(name: str, text: str, keeps_empty: bool = False) -> Visits:
     """Each agent's times are put in the order of its offers, which a wrong clock cannot upset."""
     entries, torn = journal.entries_in(name, text.split("\n"))
+    entries, late_clicks, strays = _with_late_reports(entries)
     first_lines = {entry.visit: line for line, entry in reversed(entries.items())}
     by_agent: dict[str | None, dict[int, Entry]] = {}
     for line in sorted(first_lines.values()):
@@ -36,14 +38,18 @@ def visits_in(name: str, text: str) -> Visits:
     left_out = collections.Counter(
         {"a torn line": torn, "a repeat of an earlier line's visit": repeats}
     )
+    left_out["a late report of no item that is in the file"] += strays
     kept: list[tuple[int, Entry]] = []
     for own in by_agent.values():
         lines = sorted(own, key=lambda line: (own[line].number or 0, own[line].time))
-        times, (after, before) = sorted(entry.time for entry in own.values()), _whole_stretch(own)
+        times, before = sorted(entry.time for entry in own.values()), _first_still_open(own)
+        straddling = _straddling(own)
         for line, time in zip(lines, times, strict=True):
-            if not after < (number := own[line].number or 0) < before:
-                left_out[_STILL_OPEN if number >= before else _FILE_BEFORE] += 1
-            elif not own[line].features:
+            if (number := own[line].number or 0) >= before:
+                left_out[_STILL_OPEN] += 1
+            elif any(number in numbers for numbers in straddling):
+                left_out[_FILE_BEFORE] += 1
+            elif not (own[line].features or keeps_empty):
                 left_out["nothing was offered"] += 1
             else:
                 kept.append((line, own[line]._replace(time=time)))
@@ -56,18 +62,48 @@ def visits_in(name: str, text: str) -> Visits:
         cautions.append(
             f"{name} has torn or damaged lines before its end, which are left out: {inner:,}."
         )
-    return Visits(found, +left_out, tuple(cautions))
+    return Visits(found, +left_out, tuple(cautions), late_clicks)
 
 
-def _whole_stretch(own: dict[int, Entry]) -> tuple[float, float]:
-    """The numbers between which one agent's offers are all in the file, clicked or not.
+def _with_late_reports(lines: dict[int, Entry]) -> tuple[dict[int, Entry], list[Any], int]:
+    """The visits, each with the choice of its first late report; those clicks; and the strays."""
+    visits = {line: entry for line, entry in lines.items() if not entry.late}
+    line_of = {entry.visit: line for line, entry in reversed(visits.items())}
+    clicks, strays = [], 0
+    for report in (entry for entry in lines.values() if entry.late):
+        if (visit := visits.get(line_of.get(report.visit, 0))) is not None and not visit.expired:
+            continue
+        items, place = (visit and visit.items) or [], report.choice
+        if items and report.chosen is not None:
+            place = items.index(report.chosen) if report.chosen in items else -1
+        if visit is None or place not in (None, *range(len(visit.features))):
+            strays += 1
+            continue
+        visits[line_of[visit.visit]] = visit._replace(choice=place, expired=False)
+        if place is not None:
+            clicks.append((visit.time, report.time))
+    return visits, clicks, strays
+
+
+def _first_still_open(own: dict[int, Entry]) -> float:
+    """The number of one agent's oldest offer that was still open, in files joined in any order.
 
     Open offers that could not move the click rate by a tenth of its standard error are let pass.
     """
-    follows = next(iter(own.values())).follows
-    oldest, count = next(reversed(own.values())).still_open or (np.inf, 0)
-    matter = count > max(1, len(own) ** 0.5 / 10)
-    return -1 if follows is None else follows, oldest if matter else np.inf
+    cited = [entry.still_open for entry in own.values() if entry.still_open]
+    oldest, count = max(reversed(cited), key=lambda pair: pair[0], default=(np.inf, 0))
+    is_closed = any(entry.number == oldest for entry in own.values())
+    return np.inf if is_closed or count <= max(1, len(own) ** 0.5 / 10) else oldest
+
+
+def _straddling(own: dict[int, Entry]) -> list[range]:
+    """The numbers that were partly closed in a file before, where that file is missing."""
+    numbers = {entry.number for entry in own.values()}
+    return [
+        range(min([entry.number or 0, *(entry.still_open or ())[:1]]), entry.follows + 1)
+        for entry in own.values()
+        if entry.follows is not None and entry.follows not in numbers
+    ]
 
 
 def _cautions(name: str, found: dict[int, Entry], left_out: Any) -> Iterator[str]:
@@ -90,7 +126,7 @@ def _cautions(name: str, found: dict[int, Entry], left_out: Any) -> Iterator[str
 
 def as_long(name: str, text: str, given: Roles) -> Long:
     """Each item's position is its place in the order shown. Names are taken letter for letter."""
-    entries, left_out, cautions = visits_in(name, text)
+    entries, left_out, cautions, _ = visits_in(name, text)
     # Features that had no names yet have those that they were given later.
     named = next((entry.feature_names for entry in entries.values() if entry.feature_names), None)
     of_users = next((e.user_feature_names for e in entries.values() if e.user_feature_names), None)

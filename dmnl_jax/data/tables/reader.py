@@ -4,7 +4,6 @@ import itertools
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import pandas as pd
@@ -13,6 +12,7 @@ from dmnl_jax.data.tables import columnar, delimited, json_lines, opening, workb
 from dmnl_jax.data.tables.table import Table, plain_name
 from dmnl_jax.errors import InputError
 from dmnl_jax.stored import limits
+from dmnl_jax.stored.storage import path_of
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 
@@ -31,7 +31,7 @@ def read_table(source: Source, expected: Iterable[str], encoding: str = "utf-8")
 def _read(source: Source, names: set[str], encoding: str) -> Table:
     if isinstance(source, pd.DataFrame):
         return _from_frame("the DataFrame", columnar.without_records(source))
-    if (path := Path(source)).is_dir():
+    if (path := path_of(source)).is_dir():
         return _from_frame(str(source), columnar.of_folder(path))
     name, content = str(source), opening.read_bytes(path, "table")
     if content.startswith(columnar.MARKS):

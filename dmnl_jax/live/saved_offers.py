@@ -1,0 +1,80 @@
+"""The waiting offers in a saved agent's file, at about the size of their candidates."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from dmnl_jax.data.log.journal import Entry
+from dmnl_jax.live import visits
+from dmnl_jax.live.offers import Queue, Waiting
+from dmnl_jax.live.saving import Parts
+
+_TABLES = ("features", "levels", "embeddings")
+
+
+def of_queue(queue: Queue) -> Parts:
+    """Records of one layout share an array, without their padding.
+
+    An entry's tables are rows of its record. They are kept beside it only if it has rounded them.
+    """
+    layouts: dict[Any, list[Any]] = {}
+    names: dict[Any, int] = {}
+    waiting, exact = [], [np.zeros(0)]
+    for offer in queue.waiting.values():
+        entry, record, sizes = offer.entry, offer.record, {}
+        rows = int(np.flatnonzero(record["available"][0]).max(initial=0)) + 1
+        layouts.setdefault(layout := (record.dtype, rows), []).append(record)
+        for name, table in _tables(entry).items():
+            if not np.array_equal(values := np.array(table, float), _offered(offer, name)):
+                exact.append(values.ravel())
+                sizes[name] = values.shape
+        named = names.setdefault(json.dumps(entry.feature_names), len(names))
+        bare = _with_tables(entry, dict.fromkeys(_tables(entry)))._replace(feature_names=None)
+        waiting.append([bare, offer.is_closed, list(layouts).index(layout), named, sizes])
+    arrays = {
+        f"offers-{n}": visits.with_rows(np.concatenate(records), rows)
+        for n, ((_, rows), records) in enumerate(layouts.items())
+    }
+    listed = {"waiting": waiting, "closed": queue.closed, "names": [*map(json.loads, names)]}
+    listed["rows"] = [kind["available"].shape[0] for kind, _ in layouts]
+    arrays |= {"queue": np.frombuffer(json.dumps(listed).encode(), np.uint8)}
+    return {"wait": queue.wait, "max_open": queue.limit}, arrays | {"exact": np.concatenate(exact)}
+
+
+def fill_queue(queue: Queue, size: int, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    """With the offers as a problem of this `size` takes them. Up to version 3, they were whole."""
+    listed = json.loads(arrays["queue"].tobytes()) if "queue" in arrays else header
+    stored = [arrays[f"offers-{n}"] for n in range(sum(x.startswith("offers-") for x in arrays))]
+    if "queue" in arrays:
+        stored = [*map(visits.with_rows, stored, listed["rows"])]
+    records, start = [iter(each[:, None]) for each in stored], 0
+    for fields, is_closed, layout, *more in listed.get("waiting", ()):
+        offer = Waiting(Entry(*fields), next(records[layout]))
+        if more:
+            named, sizes = more
+            tables = {name: _offered(offer, name) for name in _tables(offer.entry).keys() - sizes}
+            for name, shape in sizes.items():
+                end = start + int(np.prod(shape))
+                tables[name], start = arrays["exact"][start:end].reshape(shape), end
+            entry = _with_tables(offer.entry, {name: x.tolist() for name, x in tables.items()})
+            offer.entry = entry._replace(feature_names=listed["names"][named])
+        queue.restore(offer.entry, visits.for_size(offer.record, size), is_closed)
+    queue.closed.update(listed.get("closed", {}))
+
+
+def _tables(entry: Entry) -> dict[str, Any]:
+    return {"features": entry.features} | {n: x for n, x in entry.others.items() if n in _TABLES}
+
+
+def _with_tables(entry: Entry, tables: dict[str, Any]) -> Entry:
+    others = {name: tables.get(name, x) for name, x in entry.others.items()}
+    return entry._replace(features=tables["features"], others=others)
+
+
+def _offered(offer: Waiting, name: str) -> Any:
+    """The offered rows of one of a record's tables."""
+    rows = offer.record["answer"][0, :-1]
+    return (
+        offer.record[name][0, rows[rows >= 0]] if name in (offer.record.dtype.names or ()) else []
+    )
