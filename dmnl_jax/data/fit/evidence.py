@@ -17,8 +17,8 @@ from dmnl_jax.data.log.choice_log import chosen_rows, starts_of
 from dmnl_jax.data.tables.names import listed
 from dmnl_jax.problem import NO_CHOICE
 
-# Standard errors that chance passes once in 5 times, in 100 and in 1,000.
-_FAINT, _CLEAR, _VERY_CLEAR = 1.28, 2.58, 3.3
+# Standard errors that chance passes once in 2 times, in 5, in 100 and in 1,000.
+_ANY, _FAINT, _CLEAR, _VERY_CLEAR = 0.67, 1.28, 2.58, 3.3
 _NOTABLE_SPREAD, _OTHER_RHOS = 0.1, (0.1, 0.9)
 
 
@@ -48,7 +48,7 @@ def _confounds(comparison: Comparison, means: Floats) -> bool:
     Less evidence is enough where a claim would rest on leaving them out.
     """
     ratio, undoes_a_claim = _with_term(comparison, means)
-    return ratio > (_FAINT if undoes_a_claim else _CLEAR)
+    return ratio > (_ANY if undoes_a_claim else _CLEAR)
 
 
 def items_differ(comparison: Comparison) -> bool:
