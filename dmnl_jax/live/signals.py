@@ -1,7 +1,9 @@
 """Calls that a signal cannot cut short, so that Ctrl-C leaves an agent whole."""
 
+# The functions of `signal` wrap these, and look for each handler in an enum. That would take a
+# tenth of a visit's time.
+import _signal as signal  # type: ignore[import-not-found]
 import functools
-import signal
 import threading
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
