@@ -65,6 +65,12 @@ def work(program: Any) -> float:
     return sum(map(of, program.eqns))
 
 
+def work_in_scope(program: Any, scope: str) -> float:
+    """The `work` of what `program` does within `jax.named_scope(scope)`."""
+    within = [eqn for eqn in program.eqns if scope in str(eqn.source_info.name_stack)]
+    return work(program.replace(eqns=within))
+
+
 def numbers_computed(program: Any) -> int:
     """The size of all the arrays that `program` makes, in every pass of its loops."""
 

@@ -26,7 +26,7 @@ from dmnl_jax.simulation.preflight import Preflight
 from dmnl_jax.simulation.resources import Resources
 
 _MANY_STOPS, _FEW_STOPS = 64, 16  # of a call; few where it plays few rounds
-_ACCELERATOR_WORK = 1e11  # of a call, as `jaxprs.work` counts it: a terabyte or so moved
+_ACCELERATOR_WORK = 2.5e11  # of a call, as `jaxprs.work` counts it: at most 2 TB moved
 _LARGE_CARRY = 2**24  # bytes, from which a copy for each call would show
 
 
@@ -80,7 +80,8 @@ class Job:
             longest = backends.longest_block(self.preflight.footprint.scene * len(batch.seeds))
             fixed = FixedLoop.repeated(self.rounds, longest, self.played)
             # Not by the clock, since a call that is played again rounds differently.
-            work = self.preflight.turn_work * fixed.rounds * batch.copies * len(batch.seeds)
+            round_work = self.preflight.turn_work - self.preflight.start_work
+            work = round_work * fixed.rounds * batch.copies * len(batch.seeds)
             stops = int(np.clip(_ACCELERATOR_WORK / max(work, 1), 1, _FEW_STOPS))
         if staged and not self.preflight.reacts:  # Worlds with different rules can then share it.
             optimum = "greedy" if batch.optimum == "greedy" else "exact"

@@ -30,6 +30,7 @@ from dmnl_jax.simulation.world import OPTIMA, optimum_for
 
 _HEAVY = 2e5  # work, above which even a small job is optimised a little
 _PASSES = 16
+_START = "start_of_run"
 _QUICK_WORK_SECONDS, _WORK_SECONDS, _SET_SECONDS = 4e-10, 6e-11, 1e-7
 
 
@@ -43,6 +44,7 @@ class Preflight:
         fingerprint: of a round that has users' own code in it.
         optimum_effort: a guess at the optimum's work, in agents' turns.
         turn_work: a guess at that of the rest of a round, as `jaxprs.work` counts it.
+        start_work: the part of `turn_work` that is done once, before the first round.
         reacts: whether offers change later rounds.
         items_react: whether they can change those rounds' items too.
         intercept: whether the agent's weights start with a base utility.
@@ -58,6 +60,7 @@ class Preflight:
     fingerprint: Fingerprint | None = None
     optimum_effort: float = 0.0
     turn_work: float = 0.0
+    start_work: float = 0.0
     reacts: bool = False
     items_react: bool = False
     intercept: bool = False
@@ -105,8 +108,9 @@ def _examine(structure: Any, shapes: Any, optimum: str, settings: Any) -> Prefli
     traces_all = has_own_code or has_costly_update(agent)
 
     def one_round(batch: Batch) -> Any:
-        player = Player(batch)
-        carry, world, truth = player.start(), player.world, player.first_truth
+        with jax.named_scope(_START):
+            player = Player(batch)
+            carry, world, truth = player.start(), player.world, player.first_truth
         scene = world.scene(truth, round := carry.round + 1)
         demand = world.demand(truth, round, scene.context)
         if traces_all:
@@ -136,6 +140,7 @@ def _examine(structure: Any, shapes: Any, optimum: str, settings: Any) -> Prefli
         optimum_effort=0.0 if isinstance(environment, KnowsOptimum) else demand.effort(optimum),
         turn_work=jaxprs.work(traced.jaxpr)
         + (0 if traces_all else _update_work(held[:2], told, traits)),
+        start_work=jaxprs.work_in_scope(traced.jaxpr, _START),
         reacts=reacts(environment),
         items_react=items_react(environment),
         intercept=traits.intercept,
