@@ -33,13 +33,13 @@ from .assortment.ranking import best_first as best_first
 from .checks.agent_check import check_agent as check_agent
 from .choice import choice_probabilities as choice_probabilities
 from .choice import log_likelihood as log_likelihood
-from .data.catalog import build_catalog as build_catalog
-from .data.fit import Fit as Fit
-from .data.fit import fit_log as fit_log
+from .data.catalog.building import build_catalog as build_catalog
+from .data.fit.fitting import fit_log as fit_log
+from .data.fit.result import Fit as Fit
 from .data.items import load_catalog as load_catalog
 from .data.items import save_catalog as save_catalog
-from .data.log import ChoiceLog as ChoiceLog
-from .data.log import read_log as read_log
+from .data.log.choice_log import ChoiceLog as ChoiceLog
+from .data.log.reading import read_log as read_log
 from .diversity import CategoryDiversity as CategoryDiversity
 from .diversity import ExponentialDecay as ExponentialDecay
 from .diversity import LevelCoverage as LevelCoverage
@@ -64,7 +64,7 @@ from .estimators.traits import Estimate as Estimate
 from .estimators.traits import Traits as Traits
 from .history import History as History
 from .history import rollout as rollout
-from .live import LiveAgent as LiveAgent
+from .live.agent import LiveAgent as LiveAgent
 from .live.health import Health as Health
 from .live.learned import Learned as Learned
 from .live.offers import Offer as Offer

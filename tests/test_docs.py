@@ -1,4 +1,6 @@
 import ast
+import dataclasses
+import inspect
 import re
 import tomllib
 from pathlib import Path
@@ -78,3 +80,21 @@ def test_the_site_lists_every_page_and_the_files_that_pages_name_exist():
 def test_the_reference_has_every_public_name_once():
     listed = re.findall(r"^::: dmnl_jax\.(\w+)", (ROOT / "docs/reference.md").read_text(), re.M)
     assert sorted(listed) == sorted(dj.__all__)
+
+
+def public_parts():
+    for name in dj.__all__:
+        part = getattr(dj, name)
+        yield name, part
+        if isinstance(part, type) and not issubclass(part, Exception):
+            fields = dataclasses.fields(part) if dataclasses.is_dataclass(part) else ()
+            for member, value in inspect.getmembers(part):
+                is_field = member in {field.name for field in fields}
+                if not (member.startswith("_") or is_field):
+                    yield f"{name}.{member}", value
+
+
+def test_every_public_name_has_its_own_docstring():
+    for name, part in public_parts():
+        if callable(part) or isinstance(part, property):
+            assert part.__doc__ and not part.__doc__.startswith(f"{name}("), name

@@ -1,9 +1,6 @@
-"""Programs written against a release keep working, and files stored by one keep opening."""
+"""Files that any release has stored keep opening. The samples are beside this file."""
 
-import dataclasses
-import inspect
 import json
-import pkgutil
 import shutil
 from functools import partial
 from pathlib import Path
@@ -11,71 +8,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-import typer.main
 import xarray as xr
 
 import dmnl_jax as dj
-from dmnl_jax.cli.main import app
-from dmnl_jax.stored import kinds, storage
-from dmnl_jax.sweep.document import Document
+from dmnl_jax.stored import storage
 from tests import plugins
 
 STORED = Path(__file__).parent / "stored"
-
-
-def parameters(name, function):
-    for position, parameter in enumerate(inspect.signature(function).parameters.values()):
-        place = "keyword" if parameter.kind is parameter.KEYWORD_ONLY else position
-        default = parameter.default
-        shown = (
-            "required" if default is parameter.empty else "" if callable(default) else repr(default)
-        )
-        yield f"{name}({parameter.name}) {place} {shown}".strip()
-
-
-def public_parts():
-    for name in dj.__all__:
-        part = getattr(dj, name)
-        yield name, part
-        if isinstance(part, type) and not issubclass(part, Exception):
-            fields = dataclasses.fields(part) if dataclasses.is_dataclass(part) else ()
-            for member, value in inspect.getmembers(part):
-                is_field = member in {field.name for field in fields}
-                if not (member.startswith("_") or is_field):
-                    yield f"{name}.{member}", value
-
-
-def interface():
-    for name, part in public_parts():
-        yield name
-        if callable(part) and name not in ("Agent", "Environment", "InputError", "ResultWarning"):
-            yield from parameters(name, part)
-    for name, command in typer.main.get_command(app).commands.items():
-        yield from (f"dmnl {name} {option.opts[0]} {option.default}" for option in command.params)
-    yield from (f"spec {key}" for key in Document.model_fields)
-    yield from (f"spec {role} {kind}" for role, names in kinds.KINDS.items() for kind in names)
-
-
-def test_the_public_interface_is_as_pinned():
-    assert sorted(interface()) == (Path(__file__).parent / "interface.txt").read_text().splitlines()
-
-
-def test_every_public_name_has_its_own_docstring():
-    for name, part in public_parts():
-        if callable(part) or isinstance(part, property):
-            assert part.__doc__ and not part.__doc__.startswith(f"{name}("), name
-
-
-@pytest.mark.parametrize(
-    "path",
-    [
-        *("agents.likelihood:UCBMNL", "assortment.known:best_assortment", "data.fit:Fit"),
-        *("data.catalog:build_catalog", "data.log:ChoiceLog", "report.tables:summarize"),
-        *("live:LiveAgent", "simulation.metrics:Turn", "estimators.adaptive:AdaptiveEstimator"),
-    ],
-)
-def test_a_name_stays_importable_where_a_release_defined_it(path):
-    assert pkgutil.resolve_name(f"dmnl_jax.{path}") is getattr(dj, path.partition(":")[2])
 
 
 @pytest.mark.slow

@@ -11,10 +11,11 @@ from dmnl_jax.assortment.lists import list_for
 from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, Real
-from dmnl_jax.estimators.adaptive import AdaptiveEstimator, AdaptiveState
+from dmnl_jax.estimators.adaptive import AdaptiveEstimator
 from dmnl_jax.estimators.belief import Belief
 from dmnl_jax.estimators.observing import jit_select
 from dmnl_jax.estimators.traits import Traits
+from dmnl_jax.estimators.units import AdaptiveState
 from dmnl_jax.problem import Assortment, Context
 from dmnl_jax.pytrees import pytree
 

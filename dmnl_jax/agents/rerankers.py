@@ -12,9 +12,10 @@ from dmnl_jax.assortment.bonuses import greedy_with_bonus, marginal_diversity
 from dmnl_jax.assortment.lists import best_list
 from dmnl_jax.configuration import settings
 from dmnl_jax.configuration.settings import NON_NEGATIVE, UNIT_INTERVAL, Real
-from dmnl_jax.estimators.adaptive import AdaptiveEstimator, AdaptiveState
+from dmnl_jax.estimators.adaptive import AdaptiveEstimator
 from dmnl_jax.estimators.observing import jit_select
 from dmnl_jax.estimators.traits import Traits
+from dmnl_jax.estimators.units import AdaptiveState
 from dmnl_jax.problem import Assortment, Context
 from dmnl_jax.pytrees import evolve, pytree
 from dmnl_jax.similarity import KINDS, RIDGE, LogDeterminant, similarities

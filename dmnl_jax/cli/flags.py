@@ -4,20 +4,12 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-import typer
-
 from dmnl_jax.errors import InputError, unknown
 
 if TYPE_CHECKING:
     import xarray as xr
 
 _WITHOUT_A_CATALOG = {"item_quality": "item_spread", "real_users": "num_users and relevance_spread"}
-
-
-def if_given(context: typer.Context, param: typer.CallbackParam, value: Any) -> Any:
-    """None for a flag that was left at its default."""
-    source = context.get_parameter_source(str(param.name))
-    return None if source is not None and source.name == "DEFAULT" else value
 
 
 def names(text: str | None) -> list[str] | None:

@@ -32,13 +32,8 @@ def _column(help: str) -> Any:
 Out = Annotated[Path, typer.Option(help="The folder for the results.", metavar="DIR")]
 Scheduler = Annotated[str | None, _option("Run on the workers of this Dask scheduler.", "ADDRESS")]
 Memory = Annotated[
-    float,
-    typer.Option(
-        help="The memory budget of one batch. Default: 2, or half of JAX's pool on a GPU.",
-        metavar="GB",
-        show_default=False,
-        callback=flags.if_given,
-    ),
+    float | None,
+    _option("The memory budget of one batch. Default: 2, or half of JAX's pool on a GPU.", "GB"),
 ]
 Device = Annotated[
     str | None, _option("Where to run: cpu, gpu, or some such as gpu:0,gpu:2.", "DEVICES")
@@ -105,7 +100,7 @@ def run(
         Path | None, _option("Offer the items of a catalog or a fit.", "PATH")
     ] = None,
     scheduler: Scheduler = None,
-    memory: Memory = 2.0,
+    memory: Memory = None,
     checkpoint_seconds: Annotated[
         float, typer.Option(help="How often unfinished work is saved.", metavar="SECONDS")
     ] = 30.0,
@@ -247,7 +242,7 @@ def tune(
         int | None, _option("Rounds of a trial. Default: the spec's.", "T")
     ] = None,
     scheduler: Scheduler = None,
-    memory: Memory = 2.0,
+    memory: Memory = None,
     device: Device = None,
     compile: Compile = "auto",
 ) -> None:
@@ -274,7 +269,7 @@ def reproduce(
         str | None, _option("Some experiments, such as regret,balance.", "NAMES")
     ] = None,
     scheduler: Scheduler = None,
-    memory: Memory = 2.0,
+    memory: Memory = None,
     device: Device = None,
     compile: Compile = "auto",
 ) -> None:
@@ -304,7 +299,7 @@ def suite(
         bool, typer.Option("--tune", help="Choose the built-in agents' settings again.")
     ] = False,
     scheduler: Scheduler = None,
-    memory: Memory = 2.0,
+    memory: Memory = None,
     device: Device = None,
     compile: Compile = "auto",
     worlds: Annotated[
@@ -385,7 +380,7 @@ def catalog(
     Columns with usual names, and those of MovieLens and of Kaggle's Rotten Tomatoes files, need no
     flags.
     """
-    from dmnl_jax.data.catalog import build_catalog
+    from dmnl_jax.data.catalog.building import build_catalog
     from dmnl_jax.data.items import check_replaceable, save_catalog
 
     check_replaceable(out)
@@ -454,9 +449,9 @@ def fit(
     The log has a row for each item offered; or a row for each visit, with lists of items and
     clicks, or with columns such as price_tea, which flags then name by their stem.
     """
-    from dmnl_jax.data.fit import fit_log
+    from dmnl_jax.data.fit.fitting import fit_log
     from dmnl_jax.data.fit.result import replacing_fit
-    from dmnl_jax.data.log import read_log
+    from dmnl_jax.data.log.reading import read_log
     from dmnl_jax.report import drawing, plots
 
     with terminal.progress() as report, _warnings_left_to_the_report():

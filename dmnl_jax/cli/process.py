@@ -72,12 +72,11 @@ def runner(
     **options: float,
 ) -> Iterator["Runner"]:
     """A runner with a progress bar, on which an interruption says how to go on."""
-    from dmnl_jax.simulation.resources import DEFAULT_MEMORY
     from dmnl_jax.sweep import cluster
     from dmnl_jax.sweep.run import Runner
 
     cache_compilations()
-    memory = DEFAULT_MEMORY if gigabytes is None else gigabytes * 1e9
+    memory = None if gigabytes is None else gigabytes * 1e9
     connection = cluster.connected(scheduler) if scheduler else contextlib.nullcontext()
     try:
         with connection as client, terminal.progress() as report:

@@ -23,7 +23,7 @@ from dmnl_jax.estimators.item_effects import Effects, Frame
 from dmnl_jax.estimators.observing import jit_update
 from dmnl_jax.estimators.scale import LONGEST_MEMORY
 from dmnl_jax.estimators.traits import Traits
-from dmnl_jax.estimators.units import AdaptiveState as AdaptiveState
+from dmnl_jax.estimators.units import AdaptiveState
 from dmnl_jax.problem import (
     Assortment,
     Context,

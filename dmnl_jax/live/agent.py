@@ -19,7 +19,7 @@ from dmnl_jax.agents.serving import for_serving, is_for_serving, with_intercept
 from dmnl_jax.arrays.named import named_leaves, with_leaves
 from dmnl_jax.configuration.fields import name_of
 from dmnl_jax.configuration.settings import POSITIVE, check_size
-from dmnl_jax.data.log import ChoiceLog
+from dmnl_jax.data.log.choice_log import ChoiceLog
 from dmnl_jax.data.log.journal import Entry
 from dmnl_jax.data.tables.reader import Source
 from dmnl_jax.errors import InputError, ResultWarning
@@ -361,9 +361,7 @@ class LiveAgent:
             return copy.deepcopy(vars(self) | {"_lock": None, "_journal": None, "_traits": None})
 
     def __setstate__(self, held: dict[str, Any]) -> None:
-        agent, monitor = held["_agent"], Monitor(held.get("_at_random", 0))
-        added = {"_tickets": Tickets(), "_logs": [], "_monitor": monitor, "_alerts": Alerts(agent)}
-        vars(self).update(added | held, _lock=threading.RLock(), _traits=traits_of(agent))
+        vars(self).update(held, _lock=threading.RLock(), _traits=traits_of(held["_agent"]))
 
     def _record(
         self, context: Context, answer: tuple[ArrayLike, int] | None = None

@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -47,11 +46,6 @@ class Roster:
         self._seen = np.zeros(len(self.generations), np.int64)  # by a count of sightings
         self._seen[list(ids)], self._now = np.arange(len(ids)), len(ids)
         self._next_free, self._oldest = 0, list[tuple[int, int]]()
-
-    def __setstate__(self, held: dict[str, Any]) -> None:
-        vars(self).update(held)
-        if "_seen" not in held:  # Release 0.3.0 kept its names in order.
-            self.restore(list(self.ids), list(self.ids.values()))
 
     @property
     def oldest_first(self) -> tuple[list[str], NDArray[np.int32]]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from dmnl_jax.arrays.axes import across_runs, call_method, kahan_add
-from dmnl_jax.environments.protocol import Turn as Turn
+from dmnl_jax.environments.protocol import Turn
 from dmnl_jax.errors import InputError
 from dmnl_jax.problem import Problem
 from dmnl_jax.pytrees import check_same_form, pytree

@@ -11,13 +11,7 @@ from dmnl_jax.configuration import jax_settings
 from dmnl_jax.configuration.settings import POSITIVE
 from dmnl_jax.errors import InputError
 
-
-class _NotGiven(int):
-    """A default that can be told from the same number given on purpose."""
-
-
-DEFAULT_MEMORY = _NotGiven(2_000_000_000)
-"""The bytes of a batch on a CPU. As a budget, it leaves an accelerator to say how much it has."""
+DEFAULT_MEMORY = 2_000_000_000  # bytes of a batch on a CPU
 # JAX's pool is by default 75% of a GPU's memory. The batch before may not have been freed yet.
 _SHARE_OF_THE_POOL = 0.5
 
@@ -36,7 +30,7 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
-def local_resources(memory: float = DEFAULT_MEMORY, device: str | None = None) -> Resources:
+def local_resources(memory: float | None = None, device: str | None = None) -> Resources:
     """A batch per core or per accelerator, each within `memory`."""
     devices = jax_settings.default_devices() if device is None else devices_named(device)
     backend, count = devices[0].platform, len(devices)
@@ -51,9 +45,11 @@ def room_on(device: Any) -> int:
     return int(DEFAULT_MEMORY if limit is None else _SHARE_OF_THE_POOL * limit)
 
 
-def budget(memory: float, room: int) -> int:
+def budget(memory: float | None, default: int) -> int:
+    if memory is None:
+        return default
     POSITIVE.check("memory", memory)
-    return room if isinstance(memory, _NotGiven) else int(memory)
+    return int(memory)
 
 
 def name_of(device: Any) -> str:

@@ -33,7 +33,7 @@ from dmnl_jax.simulation.metrics import Metrics, OwnMetrics, names_of
 from dmnl_jax.simulation.plans import COMPILE, Experiment, Indices, make_plans
 from dmnl_jax.simulation.player import Batch
 from dmnl_jax.simulation.preflight import Preflight, examine
-from dmnl_jax.simulation.resources import DEFAULT_MEMORY, local_resources
+from dmnl_jax.simulation.resources import local_resources
 from dmnl_jax.simulation.trace import (
     METRICS,
     TAKEN_COLUMNS,
@@ -54,7 +54,7 @@ def simulate(
     optimum: str = "auto",
     metrics: Metrics | None = None,
     compile: str = "auto",
-    memory: float = DEFAULT_MEMORY,
+    memory: float | None = None,
 ) -> Trace:
     """Run `agent` in `environment` once for each seed, on every core or accelerator.
 
@@ -74,8 +74,8 @@ def simulate(
         compile: "quick" starts soonest, and "thorough" plays about twenty times as fast. "auto"
             is quick for about a second's work. The two differ by rounding. Ignored under `jit`,
             and on a GPU.
-        memory: the budget of one batch, in bytes. On a GPU, the default is half of JAX's pool.
-            Ignored under `jit`.
+        memory: the budget of one batch, in bytes. By default 2 GB, or on a GPU half of JAX's
+            pool. Ignored under `jit`.
     """
     check_option("compile", compile, COMPILE)
     own, seeds = OwnMetrics.of(metrics, TAKEN_COLUMNS), check_seeds(seeds)

@@ -68,7 +68,7 @@ def _explained(client: Any) -> Iterator[None]:
         raise
 
 
-def resources(client: Any, memory: float) -> Resources:
+def resources(client: Any, memory: float | None) -> Resources:
     """Wait for a worker, and see what the workers have."""
 
     # Nested, so that it travels to workers that lack us.

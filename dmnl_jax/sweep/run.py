@@ -12,7 +12,7 @@ import xarray as xr
 from dmnl_jax.configuration.settings import POSITIVE, check_option
 from dmnl_jax.errors import InputError
 from dmnl_jax.simulation.plans import COMPILE
-from dmnl_jax.simulation.resources import DEFAULT_MEMORY, Resources, local_resources, name_of
+from dmnl_jax.simulation.resources import Resources, local_resources, name_of
 from dmnl_jax.simulation.trace import curve_bytes
 from dmnl_jax.sweep import cluster, results
 from dmnl_jax.sweep.document import SpecSource, read_source
@@ -36,14 +36,15 @@ class Runner:
     """How sweeps are run, as opposed to what they are. The fields are `run_sweep`'s arguments."""
 
     client: Any = None
-    memory: float = DEFAULT_MEMORY
+    memory: float | None = None
     checkpoint_seconds: float = CHECKPOINT_SECONDS
     progress: Reporter | None = None
     device: str | None = None
     compile: str = "auto"
 
     def __post_init__(self) -> None:
-        POSITIVE.check("memory", self.memory)
+        if self.memory is not None:
+            POSITIVE.check("memory", self.memory)
         POSITIVE.check("checkpoint_seconds", self.checkpoint_seconds)
         check_option("compile", self.compile, COMPILE)
         if self.client is not None and self.device is not None:
@@ -133,7 +134,7 @@ def run_sweep(
     out: str | os.PathLike[str] | None = None,
     *,
     client: Any = None,
-    memory: float = DEFAULT_MEMORY,
+    memory: float | None = None,
     checkpoint_seconds: float = CHECKPOINT_SECONDS,
     progress: Reporter | None = None,
     device: str | None = None,
@@ -149,7 +150,7 @@ def run_sweep(
         out: a folder for the five output files and the stored work. With it, the same call
             resumes, and a call with more seeds or values computes only what is missing.
         client: a `distributed.Client`, to run on its workers.
-        memory: the budget of one batch, in bytes. On a GPU, the default is half of JAX's pool.
+        memory: as for `simulate`.
         checkpoint_seconds: how often an unfinished batch is saved.
         progress: called with the current step in words, the rounds played, and the rounds to play.
         device: where to run, such as "cpu", "gpu" or "gpu:0,gpu:2". By default, on

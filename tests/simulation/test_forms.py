@@ -17,7 +17,7 @@ from dmnl_jax.arrays.backends import Form
 from dmnl_jax.assortment import exact
 from dmnl_jax.assortment.ranking import ranked
 from dmnl_jax.checks import device_check
-from dmnl_jax.simulation import loop, plans
+from dmnl_jax.simulation import executor, loop, plans
 from dmnl_jax.simulation.blocks import FixedLoop
 from dmnl_jax.simulation.jobs import Job
 from dmnl_jax.simulation.resources import Resources, local_resources
@@ -341,7 +341,7 @@ def test_a_finding_fails_on_other_results_and_finds_where_speeds_cross():
 
 @pytest.mark.slow
 def test_the_check_sees_a_device_that_computes_otherwise(monkeypatch):
-    play = device_check.play_plan
+    play = executor.play_plan
 
     def miscounted(*arguments):
         with backends.in_form(Form.CPU):

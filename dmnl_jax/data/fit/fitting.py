@@ -17,7 +17,8 @@ from dmnl_jax.data.fit.comparison import DMNL, Comparison
 from dmnl_jax.data.fit.design import Design
 from dmnl_jax.data.fit.outliers import without_outliers
 from dmnl_jax.data.fit.result import Fit
-from dmnl_jax.data.log import ChoiceLog, read_log
+from dmnl_jax.data.log.choice_log import ChoiceLog
+from dmnl_jax.data.log.reading import read_log
 from dmnl_jax.data.tables.names import listed
 from dmnl_jax.data.tables.reader import Source
 from dmnl_jax.errors import InputError, ResultWarning, printable
