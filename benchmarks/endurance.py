@@ -9,8 +9,9 @@ import numpy as np
 from harness import main
 
 import dmnl_jax as dj
-from dmnl_jax.arrays import backends, compiler, draws, linalg
-from dmnl_jax.estimators import units
+from dmnl_jax.agents.adaptive.state import posterior_precision
+from dmnl_jax.arrays import control_flow, draws, linalg
+from dmnl_jax.compilation import compiler
 
 ITEMS, SIZE = 6, 3
 AGENTS = {
@@ -49,7 +50,7 @@ def learned(agent, kind, updates, dim):
         return agent.update(state, context, jnp.arange(SIZE), choice)
 
     play, start = functools.partial(jax.lax.fori_loop, 0, updates, visit), agent.init(problem)
-    target = compiler.Target(jax.devices()[0], backends.Form.CPU).for_features(dim)
+    target = compiler.Target(jax.devices()[0], control_flow.Form.CPU).for_features(dim)
     state = target.compile(play, start)(jax.tree.leaves(start))
     z = np.c_[np.ones((ITEMS, int(getattr(agent, "intercept", 0)))), context.features]
     if isinstance(agent, dj.LSBGreedy):
@@ -57,7 +58,10 @@ def learned(agent, kind, updates, dim):
         chances = z @ linalg.times(linalg.inverse(state.factored), state.clicks)[:-1]
     else:
         if isinstance(agent, dj.AdaptiveDMNL):
-            precision, utilities = units.precision(state), agent.upper_bounds(state, context, 0.0)
+            precision, utilities = (
+                posterior_precision(state),
+                agent.upper_bounds(state, context, 0.0),
+            )
         else:
             precision = state.metric if isinstance(agent, dj.CertifiedDMNL) else state.hessian
             utilities = z @ state.weights[: z.shape[1]]

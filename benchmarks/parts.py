@@ -10,12 +10,12 @@ from baselines import SETTINGS, SHAPES
 from harness import in_turn, job_of
 
 import dmnl_jax as dj
-from dmnl_jax import choice
 from dmnl_jax.agents.protocol import decide
-from dmnl_jax.arrays import compiler
-from dmnl_jax.arrays.backends import Form, materialize
+from dmnl_jax.arrays.control_flow import Form, materialize
+from dmnl_jax.compilation import compiler
+from dmnl_jax.model import choice
 from dmnl_jax.simulation import loop
-from dmnl_jax.simulation.player import Player
+from dmnl_jax.simulation.interaction import Player
 
 RUNS, REPEATS = 64, 500
 

@@ -10,7 +10,7 @@ import numpy as np
 from harness import command, in_turn, job_of, main, sweep
 
 import dmnl_jax as dj
-from dmnl_jax.simulation.player import Player
+from dmnl_jax.simulation.interaction import Player
 
 
 def memory(options):

@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 from jax._src.compilation_cache import decompress_executable
 
-from dmnl_jax.arrays import backends, compiler, programs
-from dmnl_jax.arrays.compiler import LEVEL, THOROUGH
+from dmnl_jax.arrays import control_flow
 from dmnl_jax.cli import process
+from dmnl_jax.compilation import compiler, programs
+from dmnl_jax.compilation.compiler import LEVEL, THOROUGH
 
 CACHE_SECONDS = 14 * 24 * 3600
 
@@ -24,7 +25,10 @@ os.environ["XLA_FLAGS"] = " ".join([*QUICK, os.environ.get("XLA_FLAGS", "")])
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # for other processes
 jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's stacks are deep.
 compiler.WAYS["thorough"] = compiler.QUICK
-backends._LONGEST_UNROLLED, backends._LONGEST_UNROLLED_SEARCH = 1, 0  # Unrolling only adds speed.
+control_flow._LONGEST_UNROLLED, control_flow._LONGEST_UNROLLED_SEARCH = (
+    1,
+    0,
+)  # Unrolling only adds speed.
 gc.set_threshold(100_000)  # Tracing makes many objects, and few cycles.
 
 
@@ -89,7 +93,7 @@ def compiled_as_for_users(monkeypatch):
 
 @pytest.fixture
 def gpu_form():
-    with backends.in_form(backends.Form.ACCELERATOR):
+    with control_flow.in_form(control_flow.Form.ACCELERATOR):
         yield
 
 

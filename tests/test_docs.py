@@ -10,7 +10,7 @@ import pytest
 import dmnl_jax as dj
 from dmnl_jax.sweep.document import read_source
 from dmnl_jax.sweep.spec import resolve
-from tests.data import samples
+from tests import samples
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

@@ -69,7 +69,7 @@ assert "jax" not in sys.modules
 dj.Synthetic(), dj.OFUDMNL(radius=0.3), dj.UCBMNL(), dj.LowerBound(), dj.simulate
 assert not {"pandas", "matplotlib", "sklearn"} & set(sys.modules)
 dj.run_sweep, dj.plot
-assert not {"dmnl_jax.data.fit", "sklearn"} & set(sys.modules)
+assert not {"dmnl_jax.fit", "sklearn"} & set(sys.modules)
 import jax
 jax.config.update("jax_num_cpu_devices", 3)  # JAX refuses this once a backend has started.
 assert jax.device_count("cpu") == 3

@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dmnl_jax.agents.adaptive import resizing
+from dmnl_jax.agents.adaptive.state import AdaptiveState
+from dmnl_jax.agents.paper.maximum_likelihood import LikelihoodState
+from dmnl_jax.agents.paper.mirror_descent import MirrorDescentState
 from dmnl_jax.arrays.low_rank import Factor
-from dmnl_jax.estimators import resizing
-from dmnl_jax.estimators.maximum_likelihood import LikelihoodState
-from dmnl_jax.estimators.mirror_descent import MirrorDescentState
-from dmnl_jax.estimators.units import AdaptiveState
-from dmnl_jax.problem import Problem
-from dmnl_jax.pytrees import evolve
+from dmnl_jax.core.pytrees import evolve
+from dmnl_jax.model.problem import Problem
 
 
 def to_agent(state: Any, saved_agent: Any, agent: Any) -> Any:

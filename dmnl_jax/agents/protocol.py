@@ -8,11 +8,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from dmnl_jax.agents.python import PythonAgent
+from dmnl_jax.agents.traits import Estimate, traits_of
 from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import across_runs, call_method, runs_axes
-from dmnl_jax.errors import InputError
-from dmnl_jax.estimators.traits import Estimate, traits_of
-from dmnl_jax.problem import (
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.pytrees import check_same_form, is_built_in, is_ours
+from dmnl_jax.model.problem import (
     Assortment,
     Context,
     Problem,
@@ -20,7 +21,6 @@ from dmnl_jax.problem import (
     runs_in,
     without_base_utility,
 )
-from dmnl_jax.pytrees import check_same_form, is_built_in, is_ours
 
 
 class Agent(Protocol):

@@ -7,9 +7,9 @@ from typing import Any, NoReturn
 
 import numpy as np
 
-from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Problem
-from dmnl_jax.pytrees import pytree
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.pytrees import pytree
+from dmnl_jax.model.problem import Problem
 
 METHODS = ("select", "update")
 

@@ -33,6 +33,6 @@ def built_in(kind: str, title: str) -> Callable[[type[T]], type[T]]:
 @functools.cache
 def entries() -> dict[str, Entry]:
     """Every built-in agent, by kind."""
-    for module in pkgutil.iter_modules(agents.__path__):
-        importlib.import_module(f"{agents.__name__}.{module.name}")
+    for module in pkgutil.walk_packages(agents.__path__, f"{agents.__name__}."):
+        importlib.import_module(module.name)
     return dict(sorted(_signed_in.items()))

@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from dmnl_jax.agents.certified import CertifiedDMNL
-from dmnl_jax.agents.crossed import Crossed
-from dmnl_jax.configuration.settings import Unset
-from dmnl_jax.estimators.adaptive import AdaptiveEstimator
-from dmnl_jax.estimators.outliers import RangeWindow
-from dmnl_jax.pytrees import evolve, is_built_in
+from dmnl_jax.agents.adaptive.estimator import AdaptiveEstimator
+from dmnl_jax.agents.adaptive.outliers import RangeWindow
+from dmnl_jax.agents.certified.agent import CertifiedDMNL
+from dmnl_jax.agents.paper.crossed import Crossed
+from dmnl_jax.core.pytrees import evolve, is_built_in
+from dmnl_jax.core.settings import Unset
 
 
 def with_intercept(agent: Any, learns: bool) -> Any:

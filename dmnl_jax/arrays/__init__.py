@@ -1,1 +1,1 @@
-"""The array layer: runs on the last axis, and all that the compiler needs."""
+"""Array operations, random draws, linear algebra and control flow, with runs on the last axis."""

@@ -20,13 +20,14 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from dmnl_jax.arrays import backends, loops, programs
-from dmnl_jax.arrays.backends import VECTOR, materialize
+from dmnl_jax.arrays import control_flow, loops
+from dmnl_jax.arrays.control_flow import VECTOR, materialize
 from dmnl_jax.arrays.products import are_many
-from dmnl_jax.arrays.reachable import Reachable
-from dmnl_jax.configuration.jax_settings import as_strict_as_asked, jit_is_off, lenient
-from dmnl_jax.configuration.settings import is_traced
-from dmnl_jax.pytrees import is_ours, own_code_in
+from dmnl_jax.compilation import programs
+from dmnl_jax.compilation.reachable import Reachable
+from dmnl_jax.core.jax_settings import as_strict_as_asked, jit_is_off, lenient
+from dmnl_jax.core.pytrees import is_ours, own_code_in
+from dmnl_jax.core.settings import is_traced
 
 F = TypeVar("F", bound=Callable[..., Any])
 T = TypeVar("T")
@@ -203,7 +204,7 @@ def _rows(values: Array) -> list[Array]:
 
 
 def unrolls(length: int) -> bool:
-    return length <= (2 if backends.is_quick() else _UNROLL)
+    return length <= (2 if control_flow.is_quick() else _UNROLL)
 
 
 def fold(term: Callable[..., Array], *tables: Array) -> Array:
@@ -215,7 +216,7 @@ def _fold(term: Callable[..., Array], *tables: Array) -> Array:
     length = len(tables[0])
     if unrolls(length):
         return functools.reduce(jnp.add, map(term, *map(_rows, tables)))
-    if backends.is_wide() or backends.is_quick():
+    if control_flow.is_wide() or control_flow.is_quick():
         return jnp.sum(terms := jax.vmap(term)(*tables), 0, terms.dtype)
     chunks, start = divmod(length, _UNROLL)
 
@@ -248,7 +249,7 @@ def kahan_add(total: Array, lost: Array, term: Array) -> tuple[Array, Array]:
 
 def _is_long(length: int) -> bool:
     """Whether a CPU's reduction over the leading axis needs help to vectorise."""
-    return length > _REDUCE_CHUNK and not (backends.is_wide() or backends.is_quick())
+    return length > _REDUCE_CHUNK and not (control_flow.is_wide() or control_flow.is_quick())
 
 
 def largest(values: Array) -> Array:
@@ -281,7 +282,7 @@ def argmax(scores: Array) -> tuple[Array, Array]:
 
     def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
         wins = b[0] > a[0]
-        if not backends.reduces_in_order():
+        if not control_flow.reduces_in_order():
             wins |= (b[0] == a[0]) & (b[1] < a[1])
         return jnp.where(wins, b[0], a[0]), jnp.where(wins, b[1], a[1])
 
@@ -303,7 +304,9 @@ def argmax(scores: Array) -> tuple[Array, Array]:
 
 def _lone_argmax(scores: Array) -> tuple[Array, Array]:
     """Two maxima vectorise along one run's scores, where one pass over pairs would not."""
-    scores = backends.computed_once(jnp.where(scores > -jnp.inf, scores, -jnp.inf))  # NaN loses.
+    scores = control_flow.computed_once(
+        jnp.where(scores > -jnp.inf, scores, -jnp.inf)
+    )  # NaN loses.
     best, to_the_end = largest(scores), len(scores) - positions(len(scores), scores.shape[1:])
     index = len(scores) - largest(materialize(jnp.where(scores == best, to_the_end, 0)))
     return jnp.where(best > -jnp.inf, index, -1), best
@@ -318,7 +321,7 @@ def take(table: Array, indices: Array) -> Array:
     if indices.shape[1:] == (1,) and table.ndim == 3 and are_many(table.shape[1]):
         return materialize(jnp.take(table, indices[:, 0], axis=0, mode="clip"))  # Whole rows.
     indices = jnp.expand_dims(indices, range(1, 1 + table.ndim - indices.ndim))
-    if not backends.is_wide() or table.size >= 2**31:
+    if not control_flow.is_wide() or table.size >= 2**31:
         return materialize(jnp.take_along_axis(table, indices, axis=0, mode="clip"))
     # With one number for each cell, no kernel has to build a table of coordinates first.
     row = math.prod(table.shape[1:])

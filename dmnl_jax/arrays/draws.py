@@ -15,9 +15,9 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from dmnl_jax.arrays import backends, loops
+from dmnl_jax.arrays import control_flow, loops
 from dmnl_jax.arrays.axes import jit, positions
-from dmnl_jax.arrays.backends import materialize
+from dmnl_jax.arrays.control_flow import materialize
 
 _ROTATIONS = tuple(map(tuple, np.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
@@ -43,7 +43,7 @@ def threefry(key: Array, first: ArrayLike, second: ArrayLike) -> tuple[Array, Ar
 
     carry: Any = (*jnp.broadcast_arrays(x, y), (high, low ^ high ^ _KEY_PARITY, low), _ROTATIONS)
     numbers = np.arange(1, 6, dtype=np.uint32)
-    if backends.is_quick():
+    if control_flow.is_quick():
         carry = loops.scan(block, carry, numbers)[0]
     else:
         carry = functools.reduce(lambda carry, number: block(carry, number)[0], numbers, carry)
@@ -164,4 +164,4 @@ def among_the_rest(ranks: Array) -> Array:
         slot = count - 2 - step  # Decoding runs from the right.
         return ranks + ((slots > slot) & (ranks >= ranks[slot]))
 
-    return backends.loop(count - 1, skip_over, ranks)
+    return control_flow.loop(count - 1, skip_over, ranks)

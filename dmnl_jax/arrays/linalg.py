@@ -13,13 +13,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from dmnl_jax.arrays import backends, low_rank
+from dmnl_jax.arrays import control_flow, low_rank
 from dmnl_jax.arrays.axes import dot, jit, kahan_add, positions, unrolls
 from dmnl_jax.arrays.low_rank import Factor, Factored, Inverse, LowRank
 from dmnl_jax.arrays.low_rank import diagonal as diagonal
 from dmnl_jax.arrays.products import are_many, product
-from dmnl_jax.configuration.settings import Real
-from dmnl_jax.pytrees import evolve
+from dmnl_jax.core.pytrees import evolve
+from dmnl_jax.core.settings import Real
 
 Matrix: TypeAlias = Any
 """`[D, D, *runs]`: an array, or for a large D a `LowRank`, `Factored` or `Inverse`."""
@@ -87,7 +87,7 @@ def with_fewer_terms(matrices: Matrix) -> Float[Array, "terms D D *runs"]:
 
 def packed(matrix: Float[Array, "D D *runs"]) -> Float[Array, "entries *runs"]:
     """Its upper triangle, row by row."""
-    return backends.materialize(matrix[np.triu_indices(len(matrix))])
+    return control_flow.materialize(matrix[np.triu_indices(len(matrix))])
 
 
 def unpacked(entries: Float[Array, "entries *runs"]) -> Float[Array, "D D *runs"]:
@@ -95,11 +95,11 @@ def unpacked(entries: Float[Array, "entries *runs"]) -> Float[Array, "D D *runs"
     size = math.isqrt(2 * len(entries))
     places = np.zeros((size, size), np.int32)
     places[np.triu_indices(size)] = np.arange(len(entries))
-    return backends.materialize(entries[np.maximum(places, places.T)])
+    return control_flow.materialize(entries[np.maximum(places, places.T)])
 
 
 def plus_diagonal(matrix: Float[Array, "D D *runs"], added: Float[Array, "D *runs"]) -> Array:
-    return matrix + backends.materialize(added) * identity(len(matrix), matrix.shape[2:])
+    return matrix + control_flow.materialize(added) * identity(len(matrix), matrix.shape[2:])
 
 
 def inner(rows: Float[Array, "N D *runs"], vector: Float[Array, "D *runs"]) -> Array:
@@ -162,7 +162,7 @@ def squared_norms(rows: Float[Array, "N D *runs"], metric: Matrix) -> Array:
         x[j] * sum((row[k] * x[k] for k in range(j)), row[j] / 2 * x[j])
         for j, row in enumerate(metric)
     ]
-    return backends.materialize(2 * sum(triangle[1:], triangle[0]))
+    return control_flow.materialize(2 * sum(triangle[1:], triangle[0]))
 
 
 @jit
@@ -184,7 +184,7 @@ def inverse(matrix: Matrix) -> Matrix:
         rest = jnp.where((rows == index)[:, None] | (rows == index), 0, swept)
         return with_pivot(rest - row[:, None] * scaled_row, index + 1)
 
-    return -backends.loop(len(matrix), sweep, with_pivot(matrix, 0))[0]
+    return -control_flow.loop(len(matrix), sweep, with_pivot(matrix, 0))[0]
 
 
 def safety_margin(matrix: Array, gain: Matrix, ridge: Real) -> Float[Array, "D *runs"]:
@@ -206,9 +206,9 @@ def summed(matrix: Array, rounding: Array, gain: Array) -> tuple[Array, Array]:
     """`matrix` + `gain` by Kahan summation, and its `rounding`."""
     if not are_many(len(matrix)):
         return kahan_add(matrix, rounding, gain)
-    term = backends.materialize(backends.out_of_place(gain + rounding, rounding))
-    after = backends.materialize(backends.out_of_place(matrix + term, matrix, term))
-    return after, backends.out_of_place(term - (after - matrix), matrix, term)
+    term = control_flow.materialize(control_flow.out_of_place(gain + rounding, rounding))
+    after = control_flow.materialize(control_flow.out_of_place(matrix + term, matrix, term))
+    return after, control_flow.out_of_place(term - (after - matrix), matrix, term)
 
 
 def sheared(matrix: Array, rounding: Array, shift: Float[Array, "D *runs"]) -> tuple[Array, Array]:
@@ -234,7 +234,7 @@ def correlate(covariance: Float[Array, "D D *runs"], noise: Float[Array, "D *run
         column = jnp.where(rows >= index, row, 0) * lax.rsqrt(pivot)
         return rest - column[:, None] * column, product + column * noise[index]
 
-    return backends.loop(len(noise), add_column, (covariance, 0 * noise))[1]
+    return control_flow.loop(len(noise), add_column, (covariance, 0 * noise))[1]
 
 
 def deviation(precision: Matrix, covariance: Matrix, noise: Array, scale: Real) -> Array:
@@ -258,7 +258,7 @@ def log_determinant(matrix: Float[Array, "D D *runs"]) -> Float[Array, "*runs"]:
         row, pivot = rest[index], rest[index, index]
         return rest - row[:, None] * (row / pivot), found + jnp.log(pivot)
 
-    return backends.loop(len(matrix), eliminate, (matrix, jnp.zeros_like(matrix[0, 0])))[1]
+    return control_flow.loop(len(matrix), eliminate, (matrix, jnp.zeros_like(matrix[0, 0])))[1]
 
 
 def first_row(matrix: Matrix) -> Float[Array, "D *runs"]:

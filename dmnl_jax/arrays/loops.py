@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 from jax.extend import core
 
-from dmnl_jax.configuration.jax_settings import jit_is_off
+from dmnl_jax.core.jax_settings import jit_is_off
 
 T = TypeVar("T")
 

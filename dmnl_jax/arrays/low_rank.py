@@ -19,11 +19,11 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from dmnl_jax.arrays import backends
+from dmnl_jax.arrays import control_flow
 from dmnl_jax.arrays.axes import positions
 from dmnl_jax.arrays.products import product
-from dmnl_jax.configuration.settings import Real
-from dmnl_jax.pytrees import evolve, pytree
+from dmnl_jax.core.pytrees import evolve, pytree
+from dmnl_jax.core.settings import Real
 
 _MOST_UNROLLED, _LEAST_SQUARE = 26, 1e-20
 _LEAST_PIVOT = 1e-4  # Rounding can take one to 0 or below. R then grows at most a hundredfold.
@@ -207,9 +207,11 @@ class Inverse:
         """S."""
         if self.left is None or self.right is None:
             return self.root * self.scale[:, None]
-        columns = product("ni,ik->nk", self.root, backends.materialize(self.left.swapaxes(0, 1)))
-        change = _outer_products(backends.materialize(columns).swapaxes(0, 1), self.right)
-        return backends.out_of_place((self.root - change) * self.scale[:, None], self.root)
+        columns = product(
+            "ni,ik->nk", self.root, control_flow.materialize(self.left.swapaxes(0, 1))
+        )
+        change = _outer_products(control_flow.materialize(columns).swapaxes(0, 1), self.right)
+        return control_flow.out_of_place((self.root - change) * self.scale[:, None], self.root)
 
     def _after_root(self, rows: Array) -> Array:
         return _less(rows, self.left, self.right)
@@ -224,11 +226,11 @@ class Inverse:
 
 def _outer_products(left: Array, right: Array) -> Float[Array, "D D *runs"]:
     """leftᵀ·right. Elementwise it joins the pass that uses it, and so is never held in memory."""
-    if backends.is_wide():
+    if control_flow.is_wide():
         return (left[:, :, None] * right[:, None]).sum(0)
     if len(left) > _MOST_UNROLLED:
         return product("ki,kj->ij", left, right)
-    terms = (a[:, None] * b for a, b in zip(*backends.materialize((left, right)), strict=True))
+    terms = (a[:, None] * b for a, b in zip(*control_flow.materialize((left, right)), strict=True))
     return jnp.asarray(functools.reduce(jnp.add, terms))
 
 
@@ -259,7 +261,7 @@ def _potter(gram: Float[Array, "K K *runs"], weights: Float[Array, "K *runs"]) -
         later = jnp.where(rows > index, row[:size], 0)
         return table - later[:, None] * (row * jnp.where(is_under_factor, of_factor, of_square))
 
-    table = backends.loop(size - 1, eliminate, jnp.concatenate([gram, eye, eye], 1))
+    table = control_flow.loop(size - 1, eliminate, jnp.concatenate([gram, eye, eye], 1))
     gram, under_square, under_factor = jnp.split(table, 3, 1)
     _, of_factor = rates(weights, diagonal(gram))
     return _outer_products(under_square * of_factor[:, None], under_factor)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dmnl_jax.arrays import backends
+from dmnl_jax.arrays import control_flow
 from dmnl_jax.arrays.axes import dot
 from dmnl_jax.arrays.linalg import (
     Matrix,
@@ -19,8 +19,8 @@ from dmnl_jax.arrays.linalg import (
     without_first,
 )
 from dmnl_jax.arrays.low_rank import Factored
-from dmnl_jax.configuration.settings import Real
-from dmnl_jax.pytrees import evolve
+from dmnl_jax.core.pytrees import evolve
+from dmnl_jax.core.settings import Real
 
 _USUAL_NEWTON_STEPS, _MOST_NEWTON_STEPS = 6, 50
 _USUAL_PRODUCTS, _MOST_PRODUCTS = 2, 16
@@ -68,7 +68,7 @@ def _projected(start: Array, gradient: Array, metric: Matrix, bound: Array) -> t
     first = jnp.zeros(runs, start.dtype), start, jnp.full(runs, jnp.inf, start.dtype)
     if is_large := isinstance(metric, Factored):
         first = _by_products(start, gradient, inverse(metric), bound)
-    shift, point, length = backends.search(
+    shift, point, length = control_flow.search(
         refine,
         first,
         lambda search: is_outside(search[2]),
@@ -98,7 +98,7 @@ def _by_products(start: Array, gradient: Array, covariance: Matrix, bound: Array
         return shift, point, norm(point - search[1])
 
     unsettled = jnp.where(excess > 0, jnp.inf, 0).astype(start.dtype)
-    shift, point, change = backends.search(
+    shift, point, change = control_flow.search(
         improve,
         (0 * excess, free, unsettled),
         lambda search: search[2] > tolerance,

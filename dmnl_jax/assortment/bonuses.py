@@ -10,11 +10,11 @@ from jaxtyping import Array, Float, Int
 from dmnl_jax.arrays.axes import pick, positions
 from dmnl_jax.assortment.greedy import construct
 from dmnl_jax.assortment.outcomes import Outcomes, outcomes_of
-from dmnl_jax.configuration.jax_settings import lenient
-from dmnl_jax.diversity import score
-from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Assortment, Context, Problem, per_item, runs_in
-from dmnl_jax.pytrees import evolve, pytree
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.jax_settings import lenient
+from dmnl_jax.core.pytrees import evolve, pytree
+from dmnl_jax.model.diversity import score
+from dmnl_jax.model.problem import Assortment, Context, Problem, per_item, runs_in
 
 
 @runtime_checkable

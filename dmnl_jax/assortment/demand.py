@@ -8,7 +8,6 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from dmnl_jax import choice, users
 from dmnl_jax.arrays import loops
 from dmnl_jax.arrays.axes import jit_step, running_total, take
 from dmnl_jax.assortment import exact
@@ -16,12 +15,13 @@ from dmnl_jax.assortment.exhaustive import MAX_ASSORTMENTS, Family, exhaustive, 
 from dmnl_jax.assortment.greedy import greedy, greedy_on
 from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.assortment.ranking import best_first
-from dmnl_jax.configuration.settings import Real
-from dmnl_jax.diversity import may_fall, score
-from dmnl_jax.errors import ResultWarning
-from dmnl_jax.problem import Assortment, Context, Problem, runs_in
-from dmnl_jax.pytrees import evolve, pytree
-from dmnl_jax.users import NestedLogit, Users
+from dmnl_jax.core.errors import ResultWarning
+from dmnl_jax.core.pytrees import evolve, pytree
+from dmnl_jax.core.settings import Real
+from dmnl_jax.model import choice, users
+from dmnl_jax.model.diversity import may_fall, score
+from dmnl_jax.model.problem import Assortment, Context, Problem, runs_in
+from dmnl_jax.model.users import NestedLogit, Users
 
 _AFFORDABLE_ASSORTMENTS = 20_000
 _MAX_WITH_SMALLER_SETS = 10 * MAX_ASSORTMENTS

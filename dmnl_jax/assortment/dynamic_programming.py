@@ -11,12 +11,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from dmnl_jax.arrays import backends
+from dmnl_jax.arrays import control_flow
 from dmnl_jax.arrays.axes import argmax, largest, pick, positions, take, total
 from dmnl_jax.assortment.ranking import best_first, by_category, holds
 from dmnl_jax.assortment.requests import Request
-from dmnl_jax.configuration.settings import Real
-from dmnl_jax.problem import Assortment, Context, Problem, categories_of
+from dmnl_jax.core.settings import Real
+from dmnl_jax.model.problem import Assortment, Context, Problem, categories_of
 
 
 def _shifted(values: Array, fill: float, steps: int) -> Array:
@@ -102,7 +102,9 @@ def _best_sums(
         shifted = _shifted(best, -jnp.inf, min(size + 1, size**2))
         as_leader = jnp.where(is_start, 0 if empty is None else empty, shifted)
         as_follower = _shifted(including, -jnp.inf, size)
-        including = backends.materialize(addition + jnp.where(follows > 0, as_follower, as_leader))
+        including = control_flow.materialize(
+            addition + jnp.where(follows > 0, as_follower, as_leader)
+        )
         best = best if is_pinned is None else jnp.where(is_pinned, -jnp.inf, best)
         last = jnp.maximum(last, jnp.where(including > best, place, 0))  # Places rise.
         return (jnp.maximum(including, best), including, last), last
@@ -110,7 +112,7 @@ def _best_sums(
     empty = None if pins is None else jnp.where(pins.cumsum(0) > pins, -jnp.inf, 0.0)
     none = jnp.full((size**2, *additions.shape[1:]), -jnp.inf, additions.dtype)
     items = (jnp.arange(len(additions), dtype=jnp.int32), additions, follows, pins, empty)
-    (best, *_), last_items = backends.scan(
+    (best, *_), last_items = control_flow.scan(
         next_item, (none, none, jnp.zeros_like(none, jnp.int32)), items
     )
     return best, last_items
@@ -128,7 +130,7 @@ def _trace_back(last_items: Array, follows: Array, state: Array, size: int) -> A
         return (previous, before), jnp.where(state >= 0, place, -1)
 
     start = pick(flat, (len(last_items) - 1) * size**2 + state), state
-    places: Assortment = backends.scan(earlier, start, None, length=size)[1]
+    places: Assortment = control_flow.scan(earlier, start, None, length=size)[1]
     return places
 
 

@@ -6,15 +6,20 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dmnl_jax.arrays import backends
+from dmnl_jax.arrays import control_flow
 from dmnl_jax.arrays.axes import argmax, dot, largest, pick, take, total
 from dmnl_jax.assortment import dynamic_programming, leaders
 from dmnl_jax.assortment.ranking import best_first, ranked
 from dmnl_jax.assortment.requests import Request
-from dmnl_jax.configuration.settings import Real
-from dmnl_jax.diversity import CategoryDiversity, count_categories, count_scores, counts_categories
-from dmnl_jax.problem import Assortment, Context, Diversity, Problem, runs_in
-from dmnl_jax.pytrees import evolve
+from dmnl_jax.core.pytrees import evolve
+from dmnl_jax.core.settings import Real
+from dmnl_jax.model.diversity import (
+    CategoryDiversity,
+    count_categories,
+    count_scores,
+    counts_categories,
+)
+from dmnl_jax.model.problem import Assortment, Context, Diversity, Problem, runs_in
 
 _LARGEST_EXPONENT = 40.0
 _NEARLY = 0.999
@@ -119,7 +124,7 @@ def for_gains(
     if never_fall:
         return found
     falls = (gains[1:] < gains[:-1]).any(0)
-    return backends.where(
+    return control_flow.where(
         falls, lambda: by_dynamic_programming(utilities, context, problem, gains), found
     )
 
@@ -158,7 +163,7 @@ def _most_revenue(
     empty = jnp.full(log_outside.shape, -1, jnp.int32)
     start = (empty, jnp.full(runs := empty.shape[1:], -1, float), jnp.ones(runs, bool))
     usual = len(utilities).bit_length() + 2  # Among 20 items, one search in 10⁴ takes five steps.
-    best, _, rising = backends.search(
+    best, _, rising = control_flow.search(
         improve, start, lambda search: search[2], usual=usual, most=_MOST_STEPS
     )
     return jnp.where(rising, UNSETTLED, best)

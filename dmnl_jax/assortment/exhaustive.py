@@ -13,10 +13,10 @@ from dmnl_jax.arrays import draws, loops
 from dmnl_jax.arrays.axes import argmax, dot, largest, take, total
 from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.assortment.ranking import keeps_cap
-from dmnl_jax.diversity import score
-from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Assortment, Context, Problem, runs_in
-from dmnl_jax.pytrees import real_bytes, size_in_bytes
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.pytrees import real_bytes, size_in_bytes
+from dmnl_jax.model.diversity import score
+from dmnl_jax.model.problem import Assortment, Context, Problem, runs_in
 
 MAX_ASSORTMENTS = 1_000_000
 BLOCK = 256

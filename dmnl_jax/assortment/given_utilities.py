@@ -4,10 +4,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dmnl_jax.assortment.demand import Demand
-from dmnl_jax.configuration.jax_settings import lenient
-from dmnl_jax.configuration.settings import FINITE, Real, check_size
-from dmnl_jax.diversity import is_monotone
-from dmnl_jax.problem import (
+from dmnl_jax.core.jax_settings import lenient
+from dmnl_jax.core.pytrees import evolve
+from dmnl_jax.core.settings import FINITE, Real, check_size
+from dmnl_jax.model.diversity import is_monotone
+from dmnl_jax.model.problem import (
     Assortment,
     Context,
     Diversity,
@@ -16,7 +17,6 @@ from dmnl_jax.problem import (
     is_assortment,
     per_item,
 )
-from dmnl_jax.pytrees import evolve
 
 
 def _demand(

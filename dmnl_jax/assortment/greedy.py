@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dmnl_jax.arrays import backends
+from dmnl_jax.arrays import control_flow
 from dmnl_jax.arrays.axes import argmax, dot, largest, pick, positions, struck_out, total
 from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.assortment.outcomes import Outcomes, outcomes_of, with_each_item
 from dmnl_jax.assortment.ranking import at_cap
 from dmnl_jax.assortment.requests import Request
-from dmnl_jax.problem import Assortment, Context, Problem, runs_in
-from dmnl_jax.pytrees import evolve, pytree
+from dmnl_jax.core.pytrees import evolve, pytree
+from dmnl_jax.model.problem import Assortment, Context, Problem, runs_in
 
 _LARGEST_EXPONENT = 80.0
 
@@ -57,7 +57,7 @@ def construct(
     empty = jnp.full((size, *runs), -1, jnp.int32)
     barred = jnp.where(context.mask, 0.0, -jnp.inf).astype(float)
     start = (empty, jnp.full(runs, -jnp.inf, float), barred, extensions)
-    return backends.loop(size, add_item, start)[0]
+    return control_flow.loop(size, add_item, start)[0]
 
 
 def greedy(
@@ -109,7 +109,7 @@ class _Rewards:
         held = objective.on([term[:, None] for term in self.held[0]]).utilities(scores)
         held = jnp.where(assortment[:, None] >= 0, held, -jnp.inf)
         peak = jnp.maximum(largest(largest(held)), jnp.finfo(held.dtype).min)
-        held, added = jnp.exp(held - peak), backends.materialize(objective.utilities(g))
+        held, added = jnp.exp(held - peak), control_flow.materialize(objective.utilities(g))
         held_odds = outcomes.by_item(total(held))
         if not self.comparable and objective.diversity_reward is None:
             # The objective rises with the odds alone, so a logarithm per item can be spared.

@@ -9,8 +9,8 @@ from jaxtyping import Array, Float
 
 from dmnl_jax.arrays.axes import argmax, dot, positions, struck_out, take
 from dmnl_jax.assortment.ranking import holds, ranked, ranks
-from dmnl_jax.configuration.settings import Real
-from dmnl_jax.problem import Assortment, Context
+from dmnl_jax.core.settings import Real
+from dmnl_jax.model.problem import Assortment, Context
 
 
 class Candidates:

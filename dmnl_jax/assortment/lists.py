@@ -8,9 +8,9 @@ from dmnl_jax.assortment import exact
 from dmnl_jax.assortment.greedy import greedy
 from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.assortment.ranking import best_first
-from dmnl_jax.configuration.jax_settings import lenient
-from dmnl_jax.configuration.settings import Real
-from dmnl_jax.problem import Assortment, Context, Problem, per_item, runs_in
+from dmnl_jax.core.jax_settings import lenient
+from dmnl_jax.core.settings import Real
+from dmnl_jax.model.problem import Assortment, Context, Problem, per_item, runs_in
 
 
 @lenient

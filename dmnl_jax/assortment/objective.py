@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dmnl_jax.arrays.axes import take
-from dmnl_jax.arrays.bonus import Bonus
-from dmnl_jax.configuration.settings import Real
-from dmnl_jax.problem import Assortment
-from dmnl_jax.pytrees import evolve, pytree
+from dmnl_jax.assortment.confidence_bonus import Bonus
+from dmnl_jax.core.pytrees import evolve, pytree
+from dmnl_jax.core.settings import Real
+from dmnl_jax.model.problem import Assortment
 
 
 @pytree

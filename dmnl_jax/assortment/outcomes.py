@@ -10,12 +10,12 @@ from jaxtyping import Array, Float, Int
 
 from dmnl_jax.arrays import linalg
 from dmnl_jax.arrays.axes import dot, pick, positions, take
-from dmnl_jax.arrays.backends import materialize
-from dmnl_jax.configuration.settings import Real
-from dmnl_jax.diversity import count_scores, counts_categories, score
-from dmnl_jax.problem import Assortment, Context, Problem, categories_of, runs_in
-from dmnl_jax.pytrees import evolve, pytree
-from dmnl_jax.similarity import LogDeterminant, Similarity
+from dmnl_jax.arrays.control_flow import materialize
+from dmnl_jax.core.pytrees import evolve, pytree
+from dmnl_jax.core.settings import Real
+from dmnl_jax.model.diversity import count_scores, counts_categories, score
+from dmnl_jax.model.problem import Assortment, Context, Problem, categories_of, runs_in
+from dmnl_jax.model.similarity import LogDeterminant, Similarity
 
 
 class Outcomes(Protocol):

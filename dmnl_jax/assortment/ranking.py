@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from dmnl_jax.arrays import backends
+from dmnl_jax.arrays import control_flow
 from dmnl_jax.arrays.axes import argmax, dot, fold, pick, positions, struck_out, take, total
-from dmnl_jax.configuration.jax_settings import lenient
-from dmnl_jax.problem import Assortment, Context, categories_of
+from dmnl_jax.core.jax_settings import lenient
+from dmnl_jax.model.problem import Assortment, Context, categories_of
 
 LONGEST_AT_ONCE, _LONGEST_BY_PAIRS = 64, 512
 
@@ -39,7 +39,7 @@ def ranked(
     """The `count` best items, at most `cap` of a category."""
     runs = scores.shape[1:]
     items, slots = positions(len(scores), runs), positions(count, runs)
-    if backends.is_wide() and len(scores) <= LONGEST_AT_ONCE:
+    if control_flow.is_wide() and len(scores) <= LONGEST_AT_ONCE:
         # Comparing all pairs takes three steps, whatever the count.
         before, eligible = _before(scores), scores > -jnp.inf
         if cap is not None:
@@ -59,7 +59,7 @@ def ranked(
         return ranking, struck_out(eligible, used_up)
 
     empty = jnp.full((count, *runs), -1, jnp.int32)
-    return empty if cap == 0 else backends.loop(count, next_best, (empty, scores))[0]
+    return empty if cap == 0 else control_flow.loop(count, next_best, (empty, scores))[0]
 
 
 def holds(assortment: Assortment, num_items: int) -> Bool[Array, "N *runs"]:
@@ -74,7 +74,7 @@ def ranks(scores: Float[Array, "K *runs"]) -> Int[Array, "K *runs"]:
 
 
 def _before(scores: Float[Array, "N *runs"]) -> Bool[Array, "N N *runs"]:
-    scores = backends.computed_once(scores)
+    scores = control_flow.computed_once(scores)
     slots, other = positions(len(scores), scores.shape[1:]), scores[:, None]
     return (other > scores) | ((other == scores) & (slots[:, None] < slots))
 
@@ -90,7 +90,7 @@ def best_first(assortment: Assortment, utilities: Float[Array, "N *runs"]) -> As
 
 def by_category(scores: Float[Array, "N *runs"], categories: Array) -> Int[Array, "N *runs"]:
     """The items with each category's together, and within it in order of falling score."""
-    items, scores = positions(len(scores), scores.shape[1:]), backends.computed_once(scores)
+    items, scores = positions(len(scores), scores.shape[1:]), control_flow.computed_once(scores)
     if len(scores) > _LONGEST_BY_PAIRS:
         columns = (categories, -scores, jnp.broadcast_to(items, scores.shape))
         return lax.sort(columns, dimension=0, num_keys=2)[2]

@@ -6,8 +6,8 @@ from typing import Any
 import jax
 from jaxtyping import Array, Int
 
-from dmnl_jax.problem import Assortment, Problem
-from dmnl_jax.pytrees import evolve, pytree
+from dmnl_jax.core.pytrees import evolve, pytree
+from dmnl_jax.model.problem import Assortment, Problem
 
 
 @pytree

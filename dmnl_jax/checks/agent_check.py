@@ -14,16 +14,16 @@ from numpy.typing import NDArray
 
 from dmnl_jax.agents.protocol import Agent, estimate_of, first_state, is_sound
 from dmnl_jax.arrays.axes import across_runs, is_batched, runs_axes
-from dmnl_jax.arrays.backends import in_form
-from dmnl_jax.arrays.named import named_leaves
+from dmnl_jax.arrays.control_flow import in_form
 from dmnl_jax.checks.trial import Trial, Visit, changed, first_rounds, quick_form, quickly
-from dmnl_jax.configuration.grids import at_cells, first_cell
+from dmnl_jax.core.errors import InputError, unknown
+from dmnl_jax.core.grids import at_cells, first_cell
+from dmnl_jax.core.pytrees import evolve, is_built_in
 from dmnl_jax.environments.protocol import Environment
 from dmnl_jax.environments.synthetic import Synthetic
-from dmnl_jax.errors import InputError, unknown
-from dmnl_jax.problem import NO_CHOICE
-from dmnl_jax.pytrees import evolve, is_built_in
+from dmnl_jax.model.problem import NO_CHOICE
 from dmnl_jax.simulation.arguments import check_protocol
+from dmnl_jax.stored.states import named_leaves
 
 REMEDIES = {
     "traceable": "Use jax.numpy, and jnp.where or lax.cond in place of an `if` on an array.",

@@ -9,16 +9,16 @@ import jax
 import numpy as np
 
 from dmnl_jax.agents.protocol import first_state
-from dmnl_jax.arrays import backends, draws
-from dmnl_jax.arrays.backends import Form
-from dmnl_jax.configuration.jax_settings import lenient
+from dmnl_jax.arrays import control_flow, draws
+from dmnl_jax.arrays.control_flow import Form
+from dmnl_jax.core.errors import InputError, unknown
+from dmnl_jax.core.jax_settings import lenient
+from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.environments.synthetic import Synthetic
-from dmnl_jax.errors import InputError, unknown
-from dmnl_jax.pytrees import evolve
 from dmnl_jax.simulation.arguments import check_seeds
 from dmnl_jax.simulation.executor import play_plan
+from dmnl_jax.simulation.interaction import Record
 from dmnl_jax.simulation.plans import Plan, make_plans
-from dmnl_jax.simulation.player import Record
 from dmnl_jax.simulation.resources import Resources, local_resources, room_on
 from dmnl_jax.simulation.simulate import experiment_of
 from dmnl_jax.stored import kinds
@@ -116,7 +116,7 @@ def _compare(name: str, agent: Any, device: Any) -> Finding:
 
     def round_seconds(resources: Resources, form: Form, runs: int) -> float:
         plan = plan_for(environment, agent, HORIZON, runs, resources)
-        with backends.in_form(form):
+        with control_flow.in_form(form):
             play_plan(plan, resources)  # Compiles.
             started = time.perf_counter()
             play_plan(plan, resources)
@@ -140,6 +140,6 @@ def plan_for(environment: Any, agent: Any, horizon: int, runs: int, resources: R
 
 def _play(environment: Any, agent: Any, resources: Resources, form: Form) -> Record:
     plan = plan_for(environment, agent, HORIZON, RUNS, resources)
-    with backends.in_form(form):
+    with control_flow.in_form(form):
         records, failures = play_plan(plan, resources)
     return Record(*np.where(failures[1], np.nan, records[:, 0]))

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-from dmnl_jax.errors import InputError, unknown
+from dmnl_jax.core.errors import InputError, unknown
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -9,7 +9,7 @@ import typer
 
 from dmnl_jax import __version__
 from dmnl_jax.cli import flags, process, terminal
-from dmnl_jax.errors import InputError, ResultWarning, quoted
+from dmnl_jax.core.errors import InputError, ResultWarning, quoted
 
 app = typer.Typer(
     help="Simulate diversified multinomial logit (DMNL) contextual bandits.",
@@ -380,8 +380,8 @@ def catalog(
     Columns with usual names, and those of MovieLens and of Kaggle's Rotten Tomatoes files, need no
     flags.
     """
-    from dmnl_jax.data.catalog.building import build_catalog
-    from dmnl_jax.data.items import check_replaceable, save_catalog
+    from dmnl_jax.catalog.building import build_catalog
+    from dmnl_jax.catalog.files import check_replaceable, save_catalog
 
     check_replaceable(out)
     columns = {"id": id, "text": text, "label": label, "category": category, "revenue": revenue}
@@ -449,9 +449,9 @@ def fit(
     The log has a row for each item offered; or a row for each visit, with lists of items and
     clicks, or with columns such as price_tea, which flags then name by their stem.
     """
-    from dmnl_jax.data.fit.fitting import fit_log
-    from dmnl_jax.data.fit.result import replacing_fit
-    from dmnl_jax.data.log.reading import read_log
+    from dmnl_jax.fit.fitting import fit_log
+    from dmnl_jax.fit.result import replacing_fit
+    from dmnl_jax.logs.reading import read_log
     from dmnl_jax.report import drawing, plots
 
     with terminal.progress() as report, _warnings_left_to_the_report():
@@ -514,8 +514,8 @@ def compare(
     until: Annotated[str | None, _option("The first time not to take.", "TIME")] = None,
 ) -> None:
     """Compare the arms of an experiment, with intervals that hold however often you look."""
-    from dmnl_jax.data.tables.writer import write_csv
     from dmnl_jax.report.arms import compare_arms
+    from dmnl_jax.tables.writer import write_csv
 
     arms = compare_arms(
         journal,

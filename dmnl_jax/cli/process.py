@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from dmnl_jax.cli import terminal
-from dmnl_jax.errors import ClusterError, InputError, ResultWarning
+from dmnl_jax.core.errors import ClusterError, InputError, ResultWarning
 
 if TYPE_CHECKING:
     from dmnl_jax.sweep.run import Runner

@@ -13,7 +13,7 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Table
 from rich.text import Text
 
-from dmnl_jax.errors import printable
+from dmnl_jax.core.errors import printable
 from dmnl_jax.sweep.timing import Pace
 
 if TYPE_CHECKING:

@@ -9,16 +9,16 @@ from jaxtyping import Array, Float, Int
 
 from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import batched, take
-from dmnl_jax.configuration import settings
-from dmnl_jax.configuration.fields import Labels
-from dmnl_jax.configuration.jax_settings import lenient
-from dmnl_jax.configuration.settings import FINITE, NON_NEGATIVE, Range, is_traced, nan_unless
+from dmnl_jax.core import settings
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.jax_settings import lenient
+from dmnl_jax.core.pytrees import evolve, pytree
+from dmnl_jax.core.settings import FINITE, NON_NEGATIVE, Range, is_traced, nan_unless
 from dmnl_jax.environments.hidden import ItemQuality
 from dmnl_jax.environments.protocol import Truth
 from dmnl_jax.environments.shared_settings import SharedSettings
-from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Context, Problem, columns_of
-from dmnl_jax.pytrees import evolve, pytree
+from dmnl_jax.model.names import Labels
+from dmnl_jax.model.problem import Context, Problem, columns_of
 
 
 class _FromTastes(int):

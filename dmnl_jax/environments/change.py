@@ -5,8 +5,8 @@ from jaxtyping import Array, Float
 
 from dmnl_jax.arrays import draws, linalg
 from dmnl_jax.arrays.axes import batched, dot
-from dmnl_jax.configuration.settings import Real
-from dmnl_jax.pytrees import pytree
+from dmnl_jax.core.pytrees import pytree
+from dmnl_jax.core.settings import Real
 
 
 def _as_long_as(direction: Array, theta: Array) -> Array:

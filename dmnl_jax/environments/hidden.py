@@ -9,11 +9,11 @@ from jaxtyping import Array, Float, Int
 
 from dmnl_jax.arrays import draws, linalg
 from dmnl_jax.arrays.axes import batched, take
-from dmnl_jax.choice import linear
-from dmnl_jax.configuration import settings
-from dmnl_jax.configuration.settings import FINITE, Real
-from dmnl_jax.problem import Context, generations_of, ids_of
-from dmnl_jax.pytrees import pytree
+from dmnl_jax.core import settings
+from dmnl_jax.core.pytrees import pytree
+from dmnl_jax.core.settings import FINITE, Real
+from dmnl_jax.model.choice import linear
+from dmnl_jax.model.problem import Context, generations_of, ids_of
 
 
 @batched

@@ -11,11 +11,12 @@ from jax import Array
 from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import argmax, batched, for_each_run, positions
 from dmnl_jax.assortment.demand import Demand
-from dmnl_jax.configuration import settings
-from dmnl_jax.configuration.settings import POSITIVE, Auto, Real
+from dmnl_jax.core import settings
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.pytrees import evolve, pytree
+from dmnl_jax.core.settings import POSITIVE, Auto, Real
 from dmnl_jax.environments.protocol import Truth
-from dmnl_jax.errors import InputError
-from dmnl_jax.problem import (
+from dmnl_jax.model.problem import (
     Assortment,
     Context,
     Problem,
@@ -23,7 +24,6 @@ from dmnl_jax.problem import (
     runs_in,
     without_base_utility,
 )
-from dmnl_jax.pytrees import evolve, pytree
 
 _MAX_ITEMS = 100_000
 

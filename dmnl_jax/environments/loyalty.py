@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dmnl_jax.arrays.axes import kahan_add
-from dmnl_jax.arrays.tables import Table
-from dmnl_jax.configuration.settings import Real
-from dmnl_jax.problem import Context, user_id_of
-from dmnl_jax.pytrees import evolve, pytree
+from dmnl_jax.arrays.id_table import Table
+from dmnl_jax.core.pytrees import evolve, pytree
+from dmnl_jax.core.settings import Real
+from dmnl_jax.model.problem import Context, user_id_of
 
 
 @pytree

@@ -10,17 +10,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dmnl_jax import choice
 from dmnl_jax.agents.protocol import HasWeights
 from dmnl_jax.arrays.axes import across_runs, call, jit_step
 from dmnl_jax.assortment.demand import Demand
-from dmnl_jax.configuration import settings
-from dmnl_jax.configuration.jax_settings import lenient
-from dmnl_jax.configuration.settings import FINITE, NON_NEGATIVE, Real, is_traced
+from dmnl_jax.core import settings
+from dmnl_jax.core.errors import InputError, ResultWarning
+from dmnl_jax.core.jax_settings import lenient
+from dmnl_jax.core.pytrees import evolve, is_built_in, is_ours, pytree
+from dmnl_jax.core.settings import FINITE, NON_NEGATIVE, Real, is_traced
 from dmnl_jax.environments.change import Change
 from dmnl_jax.environments.loyalty import Loyalty, UserLoyalty
-from dmnl_jax.errors import InputError, ResultWarning
-from dmnl_jax.problem import (
+from dmnl_jax.model import choice
+from dmnl_jax.model.problem import (
     Assortment,
     Context,
     Problem,
@@ -29,8 +30,7 @@ from dmnl_jax.problem import (
     per_item,
     runs_in,
 )
-from dmnl_jax.pytrees import evolve, is_built_in, is_ours, pytree
-from dmnl_jax.users import Users, check_users
+from dmnl_jax.model.users import Users, check_users
 
 _FUNCTIONS = {"hidden_relevance": ", such as ItemQuality(qualities)", "user_weights": ""}
 _MISTAKEN_FOR_REACT = (

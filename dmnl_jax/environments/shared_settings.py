@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dmnl_jax import users
 from dmnl_jax.arrays import draws, linalg, loops
 from dmnl_jax.arrays.axes import positions
-from dmnl_jax.configuration import settings
-from dmnl_jax.configuration.jax_settings import lenient
-from dmnl_jax.configuration.settings import (
+from dmnl_jax.core import settings
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.jax_settings import lenient
+from dmnl_jax.core.pytrees import evolve, is_built_in, pytree
+from dmnl_jax.core.settings import (
     FINITE,
     NON_NEGATIVE,
     POSITIVE,
@@ -22,7 +23,12 @@ from dmnl_jax.configuration.settings import (
     Real,
     is_traced,
 )
-from dmnl_jax.diversity import (
+from dmnl_jax.environments import tastes
+from dmnl_jax.environments.change import Change
+from dmnl_jax.environments.loyalty import Loyalty, UserLoyalty
+from dmnl_jax.environments.protocol import Truth, Turn
+from dmnl_jax.model import users
+from dmnl_jax.model.diversity import (
     ExponentialDecay,
     ReadsLevels,
     counts_categories,
@@ -31,13 +37,7 @@ from dmnl_jax.diversity import (
     largest_score,
     score,
 )
-from dmnl_jax.environments import tastes
-from dmnl_jax.environments.change import Change
-from dmnl_jax.environments.loyalty import Loyalty, UserLoyalty
-from dmnl_jax.environments.protocol import Truth, Turn
-from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Context, Problem, check_diversity_function, without_base_utility
-from dmnl_jax.pytrees import evolve, is_built_in, pytree
+from dmnl_jax.model.problem import Context, Problem, check_diversity_function, without_base_utility
 
 _LOYALTY_MEMORY = settings.Range("a number of rounds, 1 or more", lambda x: x >= 1)
 _SKEW = settings.Range("a number from 0 to 5", lambda x: (x >= 0) & (x <= 5))

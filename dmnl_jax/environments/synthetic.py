@@ -10,14 +10,14 @@ from jax import Array
 
 from dmnl_jax.arrays import draws, linalg
 from dmnl_jax.arrays.axes import batched, dot, for_each_run, positions
-from dmnl_jax.configuration import settings
-from dmnl_jax.configuration.settings import FINITE, NON_NEGATIVE, ROUNDS, UNIT_INTERVAL, Real
+from dmnl_jax.core import settings
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.pytrees import evolve, pytree
+from dmnl_jax.core.settings import FINITE, NON_NEGATIVE, ROUNDS, UNIT_INTERVAL, Real
 from dmnl_jax.environments.hidden import Both, Curve, DrawnQuality, generations_in
 from dmnl_jax.environments.protocol import Truth
 from dmnl_jax.environments.shared_settings import SharedSettings, spare_keys
-from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Context, Problem
-from dmnl_jax.pytrees import evolve, pytree
+from dmnl_jax.model.problem import Context, Problem
 
 # One stream for each kind of draw, so that turning one on leaves the others as they were.
 _THETA, _SHAPE, _FEATURES, _LENGTHS, _CATEGORIES, _REVENUES, _AVAILABLE, _HAS, _LEVELS = range(9)

@@ -5,9 +5,9 @@ from jaxtyping import Array, Float, Int
 
 from dmnl_jax.arrays import draws, linalg
 from dmnl_jax.arrays.axes import batched, dot, pick, positions
-from dmnl_jax.configuration.settings import Real
-from dmnl_jax.problem import Context, runs_in, user_features_of, user_id_of
-from dmnl_jax.pytrees import pytree
+from dmnl_jax.core.pytrees import pytree
+from dmnl_jax.core.settings import Real
+from dmnl_jax.model.problem import Context, runs_in, user_features_of, user_id_of
 
 
 def next_visitor(key: Array, num_users: int, skew: Real) -> Int[Array, "*runs"]:

@@ -8,12 +8,12 @@ from jax import Array
 
 from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import batched, for_each_run
-from dmnl_jax.configuration import settings
+from dmnl_jax.core import settings
+from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.environments.hidden import ItemQuality
 from dmnl_jax.environments.protocol import Truth
 from dmnl_jax.environments.shared_settings import check_room
-from dmnl_jax.problem import Context, Problem, without_base_utility
-from dmnl_jax.pytrees import pytree
+from dmnl_jax.model.problem import Context, Problem, without_base_utility
 
 
 @batched

@@ -16,14 +16,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from dmnl_jax.agents.protocol import Agent, is_sound
 from dmnl_jax.agents.serving import for_serving, is_for_serving, with_intercept
-from dmnl_jax.arrays.named import named_leaves, with_leaves
-from dmnl_jax.configuration.fields import name_of
-from dmnl_jax.configuration.settings import POSITIVE, check_size
-from dmnl_jax.data.log.choice_log import ChoiceLog
-from dmnl_jax.data.log.journal import Entry
-from dmnl_jax.data.tables.reader import Source
-from dmnl_jax.errors import InputError, ResultWarning
-from dmnl_jax.estimators.traits import traits_of
+from dmnl_jax.agents.traits import traits_of
+from dmnl_jax.core.errors import InputError, ResultWarning
+from dmnl_jax.core.settings import POSITIVE, check_size
 from dmnl_jax.live import changes, recovery, requests, saved_offers, saving, visits, warm_start
 from dmnl_jax.live.health import Alerts, Health, Monitor
 from dmnl_jax.live.intake import Intake, check_writable
@@ -33,9 +28,14 @@ from dmnl_jax.live.learner import Learner, check_not_forked
 from dmnl_jax.live.offers import Offer, Queue, Tickets, Waiting, place_of, refusal
 from dmnl_jax.live.signals import all_or_nothing
 from dmnl_jax.live.warm_start import Digests
-from dmnl_jax.problem import NO_CHOICE, Context, Problem
+from dmnl_jax.logs.choice_log import ChoiceLog
+from dmnl_jax.logs.journal import Entry
+from dmnl_jax.model.names import name_of
+from dmnl_jax.model.problem import NO_CHOICE, Context, Problem
 from dmnl_jax.simulation.arguments import check_protocol, check_seeds
-from dmnl_jax.stored import storage
+from dmnl_jax.stored import files
+from dmnl_jax.stored.states import named_leaves, with_leaves
+from dmnl_jax.tables.reader import Source
 
 _WAIT, _MAX_OPEN, _FIRST_VISITS = 600.0, 100_000, 32
 _OVERFLOWED = "The update overflowed, and was not applied. Scale the features down."
@@ -260,10 +260,10 @@ class LiveAgent:
         It replaces a file that is not this agent's only if told to `overwrite`.
         """
         if not overwrite:
-            saving.check_replaceable(storage.path_of(path), self._tickets.agent)
+            saving.check_replaceable(files.path_of(path), self._tickets.agent)
         self._settle()
         monitor = dataclasses.replace(self._monitor, last_save=time.time())
-        self._write(storage.path_of(path), monitor)
+        self._write(files.path_of(path), monitor)
         self._monitor = monitor
 
     def _write(self, path: Path, monitor: Monitor) -> None:
@@ -283,8 +283,8 @@ class LiveAgent:
             saving.of_tickets(self._tickets, self._logs),
         ):
             header, arrays = header | words, arrays | more
-        storage.clear_leftovers(path)
-        storage.write_arrays(path, "agent state", header, arrays, private=True)
+        files.clear_leftovers(path)
+        files.write_arrays(path, "agent state", header, arrays, private=True)
 
     @classmethod
     def load(
@@ -306,9 +306,9 @@ class LiveAgent:
             journal: by default, the one that it was saved with.
             wait: likewise.
         """
-        header, arrays = storage.read_arrays(path := storage.path_of(path), "agent state")
+        header, arrays = files.read_arrays(path := files.path_of(path), "agent state")
         journal = saving.journal_in(path, header) if journal == "same" else journal
-        journal = None if journal is None else storage.path_of(journal)
+        journal = None if journal is None else files.path_of(journal)
         agent = saving.as_saved(agent, header)
         saved_agent = saving.settings_in(path, header, "agent", agent)
         saved_problem = saving.settings_in(path, header, "problem", problem)
@@ -347,7 +347,7 @@ class LiveAgent:
             waiting.entry = live._tickets.numbered(waiting.entry)
         if journal is not None:
             live._journal = Journal(journal, live._tickets.agent)
-            storage.clear_leftovers(path)
+            files.clear_leftovers(path)
             parts = live._queue, live._intake, live._tickets
             live._offers += recovery.recover(live._journal, path, header, *parts)
         return live

@@ -11,13 +11,13 @@ import numpy as np
 from dmnl_jax.agents import carrying
 from dmnl_jax.agents.protocol import first_state
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.named import named_leaves
-from dmnl_jax.configuration.jax_settings import lenient
-from dmnl_jax.diversity import score
-from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Context, Problem
-from dmnl_jax.pytrees import strongly_typed
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.jax_settings import lenient
+from dmnl_jax.core.pytrees import strongly_typed
+from dmnl_jax.model.diversity import score
+from dmnl_jax.model.problem import Context, Problem
 from dmnl_jax.stored.descriptions import describe, differences
+from dmnl_jax.stored.states import named_leaves
 
 _FIXED = {
     "dim": "each weight belongs to one feature",

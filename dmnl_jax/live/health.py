@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from dmnl_jax.errors import ResultWarning
+from dmnl_jax.core.errors import ResultWarning
 from dmnl_jax.simulation.result_warnings import CERTIFIED_TERMS, RANDOM_OFFERS_ADVICE, of_tiny
 
 RECENT = 500  # visits

@@ -11,17 +11,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dmnl_jax.configuration.fields import Labels, TextFeatures, name_of, numbered
-from dmnl_jax.data.log.indicators import Levels, is_term_of, terms_of
-from dmnl_jax.data.log.journal import Entry
-from dmnl_jax.data.tables.features import numbers
-from dmnl_jax.data.tables.names import first_of_each, however_typed, listed
-from dmnl_jax.data.tables.table import Table, plain_name
-from dmnl_jax.errors import InputError, ResultWarning
+from dmnl_jax.core.errors import InputError, ResultWarning
+from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.live import visits
 from dmnl_jax.live.names import Roster, column_order
 from dmnl_jax.live.offers import Tickets
-from dmnl_jax.problem import (
+from dmnl_jax.logs.indicators import Levels, is_term_of, terms_of
+from dmnl_jax.logs.journal import Entry
+from dmnl_jax.model.names import Labels, TextFeatures, name_of, numbered
+from dmnl_jax.model.problem import (
     GUEST,
     NO_CHOICE,
     Context,
@@ -30,7 +28,9 @@ from dmnl_jax.problem import (
     columns_of,
     labels_of,
 )
-from dmnl_jax.pytrees import evolve
+from dmnl_jax.tables.features import numbers
+from dmnl_jax.tables.names import first_of_each, however_typed, listed
+from dmnl_jax.tables.table import Table, plain_name
 
 _OTHERS = ("revenues", "levels", "embeddings")
 _however_typed = functools.lru_cache(maxsize=2**14)(however_typed)

@@ -10,12 +10,12 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from dmnl_jax.data.log.journal import MARK, Entry, entries_in, is_journal, line_of
-from dmnl_jax.errors import InputError
+from dmnl_jax.core.errors import InputError
 from dmnl_jax.live import line_files
 from dmnl_jax.live.open_offers import OpenOffers
+from dmnl_jax.logs.journal import MARK, Entry, entries_in, is_journal, line_of
 from dmnl_jax.stored import locks
-from dmnl_jax.stored.storage import path_of
+from dmnl_jax.stored.files import path_of
 
 _TAIL = 256  # bytes by which a place in the file is recognised
 _RECENT = 2**20  # bytes in which the last writer is looked for

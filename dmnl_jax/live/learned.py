@@ -8,18 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
+from dmnl_jax.agents.adaptive import spreads
+from dmnl_jax.agents.adaptive.extra_weights import Terms
+from dmnl_jax.agents.adaptive.item_effects import ItemState
+from dmnl_jax.agents.adaptive.posterior import qualities, user_belief
+from dmnl_jax.agents.adaptive.state import (
+    AdaptiveState,
+    all_weights,
+    joint,
+    posterior_precision,
+    unit_precisions,
+)
+from dmnl_jax.agents.adaptive.user_effects import for_each_weight
 from dmnl_jax.agents.protocol import estimate_of
-from dmnl_jax.configuration.jax_settings import lenient
-from dmnl_jax.errors import InputError, printable
-from dmnl_jax.estimators import belief, spreads, units
-from dmnl_jax.estimators.item_effects import ItemState
-from dmnl_jax.estimators.terms import Terms
-from dmnl_jax.estimators.traits import traits_of
-from dmnl_jax.estimators.units import AdaptiveState
-from dmnl_jax.estimators.user_effects import for_each_weight
+from dmnl_jax.agents.traits import traits_of
+from dmnl_jax.core.errors import InputError, printable
+from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.live.intake import Intake
 from dmnl_jax.live.names import Roster
-from dmnl_jax.problem import Context
+from dmnl_jax.model.problem import Context
 
 _COLUMNS = ["estimate", "standard_error"]
 
@@ -82,7 +89,7 @@ def learned_by(agent: Any, state: Any, intake: Intake, user: Context | None) -> 
         "user_spreads": _user_spreads(shared, state, names),
     }
     if user is not None:
-        weights, gradients, own = map(_floats, belief.user_belief(agent, state, user))
+        weights, gradients, own = map(_floats, user_belief(agent, state, user))
         tables["weights"] = _table(weights, shared.variances(gradients) + own, names).iloc[1:]
     return dataclasses.replace(found, **tables)
 
@@ -99,7 +106,7 @@ def _items(agent: Any, state: Any, roster: Roster | None) -> tuple[pd.DataFrame,
     columns = ["quality", "standard_error", "evidence"]
     if roster is None or not isinstance(getattr(state, "items", None), ItemState):
         return pd.DataFrame(columns=columns, dtype=float), None
-    each = _floats(belief.qualities(agent, state, jnp.maximum(roster.generations, 0)))
+    each = _floats(qualities(agent, state, jnp.maximum(roster.generations, 0)))
     items = pd.DataFrame(each.T[list(roster.ids.values())], list(roster.ids), columns)
     return items.sort_values("quality", ascending=False), float(state.items.spread)
 
@@ -108,9 +115,9 @@ class _Shared:
     """An `AdaptiveState`'s shared weights and their covariance, in float64."""
 
     def __init__(self, state: AdaptiveState) -> None:
-        self.weights = _floats(units.all_weights(state))
-        self.hessian = _floats(units.joint(state).hessian)
-        precision = _floats(units.precision(state))
+        self.weights = _floats(all_weights(state))
+        self.hessian = _floats(joint(state).hessian)
+        precision = _floats(posterior_precision(state))
         scale = np.outer(*[np.diag(precision) ** -0.5] * 2)
         self.covariance = np.linalg.inv(precision * scale) * scale
         size, rows = len(state.weights) + 1, np.arange(len(self.weights))
@@ -151,7 +158,7 @@ def _user_spreads(shared: _Shared, state: AdaptiveState, names: Sequence[str]) -
     found = {"by features": shared.spreads_by_features()} if len(shared.of_users) else {}
     if state.users is not None:
         each = [for_each_weight(x, len(names)) for x in spreads.variance(state.users.tally)]
-        found["by user"] = _floats(each) / _floats(units.squared(state))
+        found["by user"] = _floats(each) / _floats(unit_precisions(state))
     # Near 0, the delta method would give a root an endless error.
     tables = {
         source: _table(

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from dmnl_jax.data.tables.names import listed
-from dmnl_jax.data.tables.table import plain_name
-from dmnl_jax.errors import InputError
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.tables.names import listed
+from dmnl_jax.tables.table import plain_name
 
 
 def column_order(known: Sequence[str], given: Sequence[str], what: str) -> list[int]:

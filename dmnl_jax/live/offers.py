@@ -12,11 +12,11 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import NDArray
 
-from dmnl_jax.configuration.fields import name_of
-from dmnl_jax.data.log.journal import Entry
-from dmnl_jax.errors import InputError
+from dmnl_jax.core.errors import InputError
 from dmnl_jax.live.visits import Record
-from dmnl_jax.problem import NO_CHOICE, check_choice
+from dmnl_jax.logs.journal import Entry
+from dmnl_jax.model.names import name_of
+from dmnl_jax.model.problem import NO_CHOICE, check_choice
 
 Reason = Literal["repeated", "expired", "unknown", "not offered"]
 

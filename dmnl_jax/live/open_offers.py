@@ -9,9 +9,9 @@ import json
 from pathlib import Path
 from typing import NamedTuple
 
-from dmnl_jax.data.log.journal import Entry
 from dmnl_jax.live import line_files
-from dmnl_jax.stored import storage
+from dmnl_jax.logs.journal import Entry
+from dmnl_jax.stored import files
 
 _VERSION, _MARK = 1, "dmnl_jax_open_offers"
 _SPARE_LINES = 20_000
@@ -46,10 +46,10 @@ class OpenOffers:
             self._append(b"%d\n" % number)
 
     def rewrite(self) -> None:
-        storage.clear_leftovers(self.path)
+        files.clear_leftovers(self.path)
         header = {_MARK: _VERSION, "agent": self._agent, "highest": self.highest}
         lines = [f"{json.dumps(header)}\n".encode(), *(b"{%b}\n" % x for x in self.offers.values())]
-        with storage.replacing(self.path, private=True) as partial:
+        with files.replacing(self.path, private=True) as partial:
             partial.write_bytes(b"".join(lines))
         self._lines = len(lines)
 
@@ -61,7 +61,7 @@ class OpenOffers:
                 lines += [json.loads(line)] * line.endswith(b"\n")
         if not lines or not isinstance(lines[0], dict) or _MARK not in lines[0]:
             return None
-        storage.check_version(self.path, lines[0][_MARK], _VERSION)
+        files.check_version(self.path, lines[0][_MARK], _VERSION)
         closed = {line for line in lines if isinstance(line, int)}
         made = {line["number"]: line for line in lines[1:] if isinstance(line, dict)}
         offers = {number: Entry(**line) for number, line in made.items() if number not in closed}

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from dmnl_jax.arrays.axes import runs_axes
-from dmnl_jax.pytrees import is_key
+from dmnl_jax.core.pytrees import is_key
 
 _LARGEST = 1024  # numbers. A longer array would cost more to copy than to pass.
 

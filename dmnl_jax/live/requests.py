@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dmnl_jax.configuration.fields import name_of
-from dmnl_jax.configuration.settings import check_size
-from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Context, Problem
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.settings import check_size
+from dmnl_jax.model.names import name_of
+from dmnl_jax.model.problem import Context, Problem
 
 
 def rows_of(setting: str, items: Any, context: Context, size: int) -> list[int]:

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from dmnl_jax.data.log.journal import Entry
 from dmnl_jax.live import visits
 from dmnl_jax.live.offers import Queue, Waiting
 from dmnl_jax.live.saving import Parts
+from dmnl_jax.logs.journal import Entry
 
 _TABLES = ("features", "levels", "embeddings")
 

@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from dmnl_jax.agents.crossed import Crossed
+from dmnl_jax.agents.paper.crossed import Crossed
 from dmnl_jax.agents.serving import with_intercept
-from dmnl_jax.errors import InputError, ResultWarning
+from dmnl_jax.core.errors import InputError, ResultWarning
+from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.live.intake import Intake
 from dmnl_jax.live.journal import snapshot_of
 from dmnl_jax.live.names import Roster
 from dmnl_jax.live.offers import Tickets
-from dmnl_jax.problem import Problem
-from dmnl_jax.pytrees import evolve
-from dmnl_jax.stored import kinds, storage
+from dmnl_jax.model.problem import Problem
+from dmnl_jax.stored import files, kinds
 from dmnl_jax.stored.descriptions import alike, describe, earlier_settings, key_of
 
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
@@ -82,7 +82,7 @@ def id_in(header: dict[str, Any]) -> str:
 def check_replaceable(path: Path, agent: str) -> None:
     if path.is_file() and path.stat().st_size:
         try:
-            is_own = id_in(storage.read_arrays(path, "agent state", header_only=True)[0]) == agent
+            is_own = id_in(files.read_arrays(path, "agent state", header_only=True)[0]) == agent
         except InputError:
             is_own = False
         if not is_own:
@@ -96,7 +96,7 @@ def latest(path: Path, header: dict[str, Any], journal: Path | None) -> Path:
     """`path`; or the file beside its `journal`, if the agent has had a warm start since."""
     if journal is None or not (snapshot := snapshot_of(journal.resolve())).is_file():
         return path
-    later = storage.read_arrays(snapshot, "agent state", header_only=True)[0]
+    later = files.read_arrays(snapshot, "agent state", header_only=True)[0]
     is_later = later["logs"] > header.get("logs", 0) and later["tickets"] >= header.get(
         "tickets", 0
     )

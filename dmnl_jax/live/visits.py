@@ -9,15 +9,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
-from dmnl_jax.configuration.fields import WHOLE_COLUMNS
-from dmnl_jax.errors import InputError
-from dmnl_jax.problem import (
-    Context,
-    Problem,
-    check_choice,
-    check_user_features,
-    columns_of,
-)
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.model.names import WHOLE_COLUMNS
+from dmnl_jax.model.problem import Context, Problem, check_choice, check_user_features, columns_of
 
 Record = NDArray[np.void]
 

@@ -11,8 +11,12 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dmnl_jax.data.log import reading
-from dmnl_jax.data.log.choice_log import (
+from dmnl_jax.core.errors import InputError, ResultWarning
+from dmnl_jax.live.intake import Intake, order_of
+from dmnl_jax.live.names import Roster
+from dmnl_jax.live.offers import Tickets
+from dmnl_jax.logs import reading
+from dmnl_jax.logs.choice_log import (
     ChoiceLog,
     chosen_rows,
     is_same_within,
@@ -20,12 +24,8 @@ from dmnl_jax.data.log.choice_log import (
     padded_rows,
     starts_of,
 )
-from dmnl_jax.data.tables.reader import Source
-from dmnl_jax.errors import InputError, ResultWarning
-from dmnl_jax.live.intake import Intake, order_of
-from dmnl_jax.live.names import Roster
-from dmnl_jax.live.offers import Tickets
-from dmnl_jax.problem import NO_CHOICE, Problem
+from dmnl_jax.model.problem import NO_CHOICE, Problem
+from dmnl_jax.tables.reader import Source
 
 Digests = NDArray[np.uint64]
 """Of a log's visits, `[2, visits]`: that of each one's id, and that of its features and choice."""

@@ -10,14 +10,14 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from dmnl_jax.configuration.fields import name_of
-from dmnl_jax.configuration.settings import POSITIVE
-from dmnl_jax.data.log import journal, journal_visits
-from dmnl_jax.data.log.journal import Entry
-from dmnl_jax.data.tables.names import listed
-from dmnl_jax.errors import InputError, ResultWarning, unknown
+from dmnl_jax.core.errors import InputError, ResultWarning, unknown
+from dmnl_jax.core.settings import POSITIVE
+from dmnl_jax.logs import journal, journal_visits
+from dmnl_jax.logs.journal import Entry
+from dmnl_jax.model.names import name_of
 from dmnl_jax.report.arm_intervals import periods_of, summary
-from dmnl_jax.stored.storage import path_of
+from dmnl_jax.stored.files import path_of
+from dmnl_jax.tables.names import listed
 
 _BY_CHANCE = 1e-3
 _DOMINANT_SHARE, _DOMINANT_TIMES = 0.1, 10  # of an arm's visits, and of its median user's

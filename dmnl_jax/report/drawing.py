@@ -15,10 +15,10 @@ from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
-from dmnl_jax.errors import printable, unknown
+from dmnl_jax.core.errors import printable, unknown
 from dmnl_jax.report.styles import title_of
 from dmnl_jax.report.typesetting import escaped
-from dmnl_jax.stored import storage
+from dmnl_jax.stored import files
 
 FORMATS = ("png", "pdf", "svg")
 _FEW_POINTS = 12
@@ -79,5 +79,5 @@ def cells(panel: Axes, values: Any, scale: Normalize, style: str) -> AxesImage:
 def save(figure: Figure, path: Path) -> None:
     if (ending := path.suffix.lower().lstrip(".")) not in FORMATS:
         raise unknown("figure format", ending, FORMATS)
-    with storage.replacing(path) as partial:
+    with files.replacing(path) as partial:
         figure.savefig(partial, format=ending, dpi=130)

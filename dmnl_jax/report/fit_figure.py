@@ -4,8 +4,8 @@ import pandas as pd
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
-from dmnl_jax.data.fit.predictions import ALIKE, CATEGORIES, POSITION
-from dmnl_jax.errors import InputError
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.fit.predictions import ALIKE, CATEGORIES, POSITION
 from dmnl_jax.report.scales import Frame
 
 _LABELS = {

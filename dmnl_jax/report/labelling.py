@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dmnl_jax.errors import InputError
+from dmnl_jax.core.errors import InputError
 from dmnl_jax.simulation.trace import METRICS, MYOPIC, TAKEN_COLUMNS, Trace
 
 

@@ -11,7 +11,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from dmnl_jax.errors import InputError, ResultWarning, unknown
+from dmnl_jax.core.errors import InputError, ResultWarning, unknown
 from dmnl_jax.report import drawing
 from dmnl_jax.report.drawing import literal
 from dmnl_jax.report.labelling import labelled
@@ -30,7 +30,7 @@ from dmnl_jax.report.styles import title_of
 from dmnl_jax.simulation.trace import Trace, title_of_metric
 
 if TYPE_CHECKING:
-    from dmnl_jax.data.fit.result import Fit
+    from dmnl_jax.fit.result import Fit
 
 _MAX_PANELS, _MOST_LINES, _FEW_LINES = 16, 16, 8
 _AGAINST = {
@@ -80,7 +80,7 @@ def plot(
 def _plot(results: Any, metric: str, x: str | None, y: str | None, frame: Frame) -> Figure:
     if not isinstance(results, xr.Dataset | Trace):
         # The fit takes long to import, and a sweep should not wait for it.
-        from dmnl_jax.data.fit.result import Fit
+        from dmnl_jax.fit.result import Fit
         from dmnl_jax.report import fit_figure
 
         if isinstance(results, Fit):

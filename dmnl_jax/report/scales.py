@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from dmnl_jax.configuration.settings import FINITE, POSITIVE, check_option
-from dmnl_jax.errors import InputError
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.settings import FINITE, POSITIVE, check_option
 from dmnl_jax.report import drawing, legends
 from dmnl_jax.report.styles import callers_styles, line_styles
 

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from dmnl_jax.errors import ResultWarning, unknown
+from dmnl_jax.core.errors import ResultWarning, unknown
 from dmnl_jax.simulation.trace import METRICS, MYOPIC
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dmnl_jax.errors import InputError, printable, unknown
+from dmnl_jax.core.errors import InputError, printable, unknown
 from dmnl_jax.report.styles import title_of
 from dmnl_jax.report.tables import has_myopic_regret
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dmnl_jax.data.items import read_catalog
+from dmnl_jax.catalog.files import read_catalog
 from dmnl_jax.report import drawing, legends
 from dmnl_jax.report.plots import plot
 from dmnl_jax.report.statistics import final, mean_interval, paired_difference

@@ -4,11 +4,11 @@ import json
 from collections.abc import Sequence
 from pathlib import Path
 
-from dmnl_jax.data.items import read_catalog
-from dmnl_jax.errors import unknown
+from dmnl_jax.catalog.files import read_catalog
+from dmnl_jax.core.errors import unknown
 from dmnl_jax.reproduction import comparisons, theory
 from dmnl_jax.reproduction.study import Finding, Study
-from dmnl_jax.stored import storage
+from dmnl_jax.stored import files
 from dmnl_jax.sweep.run import Runner
 
 EXPERIMENTS = {
@@ -45,7 +45,7 @@ def reproduce_paper(
         if study.choices and not quick:
             findings.append(_on_tuning(name, study.choices))
         study.choices.clear()
-        storage.write_text(study.sweeps / f"{name}.json", json.dumps(findings))
+        files.write_text(study.sweeps / f"{name}.json", json.dumps(findings))
         lines += [
             f"{claim}\n  {measurement}\n  {verdict}" for claim, measurement, verdict in findings
         ]
@@ -56,5 +56,5 @@ def reproduce_paper(
         if (path := study.sweeps / f"{name}.json").exists():
             rows = json.loads(path.read_text())
             table += [f"| {' | '.join(row)} |".replace("*", r"\*") for row in rows]
-    storage.write_text(folder / "findings.md", "\n".join(table) + "\n")
+    files.write_text(folder / "findings.md", "\n".join(table) + "\n")
     return "\n".join(lines + [_PREVIEW] * quick)

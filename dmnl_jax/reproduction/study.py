@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import xarray as xr
 from matplotlib.figure import Figure
 
-from dmnl_jax.errors import ResultWarning
+from dmnl_jax.core.errors import ResultWarning
 from dmnl_jax.report import drawing
 from dmnl_jax.reproduction.candidates import widened
 from dmnl_jax.sweep.run import Runner

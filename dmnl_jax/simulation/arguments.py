@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from dmnl_jax.agents.python import is_plain_class
-from dmnl_jax.configuration.settings import check_size, is_traced
+from dmnl_jax.core.errors import InputError, ResultWarning
+from dmnl_jax.core.pytrees import is_key
+from dmnl_jax.core.settings import check_size, is_traced
 from dmnl_jax.environments.protocol import warn_of_uncalled_methods
-from dmnl_jax.errors import InputError, ResultWarning
-from dmnl_jax.pytrees import is_key
 from dmnl_jax.simulation import memory
 
 MAX_HORIZON = 10**9

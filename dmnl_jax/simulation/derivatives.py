@@ -12,8 +12,8 @@ from jax import Array
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
-from dmnl_jax.errors import InputError
-from dmnl_jax.pytrees import evolve
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.pytrees import evolve
 
 T = TypeVar("T")
 

@@ -12,18 +12,18 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from dmnl_jax.arrays.backends import Form
-from dmnl_jax.arrays.named import named_leaves, with_leaves
-from dmnl_jax.configuration import jax_settings
-from dmnl_jax.pytrees import is_key, size_in_bytes
+from dmnl_jax.arrays.control_flow import Form
+from dmnl_jax.core import jax_settings
+from dmnl_jax.core.pytrees import is_key, size_in_bytes
 from dmnl_jax.simulation import loop
 from dmnl_jax.simulation.faults import Cause, Faults
+from dmnl_jax.simulation.interaction import Carry
 from dmnl_jax.simulation.jobs import Job, Program, in_advance
 from dmnl_jax.simulation.loop import Chunk
 from dmnl_jax.simulation.plans import Plan
-from dmnl_jax.simulation.player import Carry
 from dmnl_jax.simulation.python_loop import ONE_AT_A_TIME, PythonLoop
 from dmnl_jax.simulation.resources import Resources
+from dmnl_jax.stored.states import named_leaves, with_leaves
 
 Name = TypeVar("Name")
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Int
 
-from dmnl_jax.arrays import backends, tables
+from dmnl_jax.arrays import control_flow, id_table
+from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.environments.protocol import Turn
-from dmnl_jax.problem import NO_CHOICE, Assortment, Context, Problem
-from dmnl_jax.pytrees import pytree
+from dmnl_jax.model.problem import NO_CHOICE, Assortment, Context, Problem
 
 Update = Callable[[Any, Context, Assortment, Array], Any]
 
@@ -65,7 +65,7 @@ def deliver(
         newest = (answer, backlog.contexts and turn.context)
         oldest = jax.tree.map(lambda rows: rows[round % delay], held)
         # Together, or XLA could not tell that the offer precedes the update, and would copy states.
-        (answer, kept), newest = backends.materialize((oldest, newest))
+        (answer, kept), newest = control_flow.materialize((oldest, newest))
         put = functools.partial(lax.dynamic_update_index_in_dim, index=round % delay, axis=0)
         held = jax.tree.map(put, held, newest)
 
@@ -73,8 +73,8 @@ def deliver(
             context = kept or draw_again(jnp.maximum(round - delay, 1))
             return update(state, context, answer[:-1], answer[-1])
 
-        learned = tables.when(round > delay, learn, before, only_writes_rows)
+        learned = id_table.when(round > delay, learn, before, only_writes_rows)
     if batch == 1:
         return learned, Backlog(held[0], None, held[1])
-    acting = backends.when(round % batch == 0, lambda _: learned, state)
+    acting = control_flow.when(round % batch == 0, lambda _: learned, state)
     return acting, Backlog(held[0], learned, held[1])

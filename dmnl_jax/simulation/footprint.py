@@ -4,15 +4,15 @@ from typing import Any, NamedTuple
 
 import jax
 
+from dmnl_jax.agents.traits import traits_of
 from dmnl_jax.arrays.axes import runs_axes
 from dmnl_jax.assortment import exact
 from dmnl_jax.assortment.demand import Demand
 from dmnl_jax.assortment.exhaustive import BLOCK, Family, set_bytes
 from dmnl_jax.assortment.ranking import LONGEST_AT_ONCE
-from dmnl_jax.configuration.settings import check_size
-from dmnl_jax.estimators.traits import traits_of
-from dmnl_jax.problem import Problem
-from dmnl_jax.pytrees import is_built_in, real_bytes, size_in_bytes
+from dmnl_jax.core.pytrees import is_built_in, real_bytes, size_in_bytes
+from dmnl_jax.core.settings import check_size
+from dmnl_jax.model.problem import Problem
 from dmnl_jax.simulation.memory import large_sizes
 
 _RECORDS = 1024  # The records of a call, twice over, and the sums.

@@ -11,8 +11,8 @@ from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 from numpy.typing import NDArray
 
-from dmnl_jax.errors import InputError, ResultWarning
-from dmnl_jax.problem import NO_CHOICE, Context
+from dmnl_jax.core.errors import InputError, ResultWarning
+from dmnl_jax.model.problem import NO_CHOICE, Context
 from dmnl_jax.simulation import steps
 from dmnl_jax.simulation.arguments import check_horizon
 

@@ -13,15 +13,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmnl_jax.agents.protocol import reads_horizon
-from dmnl_jax.arrays import backends, programs
-from dmnl_jax.arrays.backends import Form
-from dmnl_jax.arrays.compiler import Target
-from dmnl_jax.configuration import jax_settings
-from dmnl_jax.configuration.jax_settings import Snapshot, jit_is_off
-from dmnl_jax.pytrees import evolve, own_code, shapes_of, size_in_bytes
+from dmnl_jax.arrays import control_flow
+from dmnl_jax.arrays.control_flow import Form
+from dmnl_jax.compilation import programs
+from dmnl_jax.compilation.compiler import Target
+from dmnl_jax.core import jax_settings
+from dmnl_jax.core.jax_settings import Snapshot, jit_is_off
+from dmnl_jax.core.pytrees import evolve, own_code, shapes_of, size_in_bytes
 from dmnl_jax.simulation import loop
 from dmnl_jax.simulation.blocks import FixedLoop
-from dmnl_jax.simulation.player import Batch, Player
+from dmnl_jax.simulation.interaction import Batch, Player
 from dmnl_jax.simulation.preflight import Preflight
 from dmnl_jax.simulation.resources import Resources
 
@@ -61,11 +62,11 @@ class Job:
     quick: bool = False
     size: int | None = None
     settings: Snapshot = dataclasses.field(default_factory=jax_settings.current)
-    form: Form | None = dataclasses.field(default_factory=lambda: backends.in_form.value)
+    form: Form | None = dataclasses.field(default_factory=lambda: control_flow.in_form.value)
     played: int = 0
 
     def form_on(self, device: Any) -> Form:
-        form = self.form or backends.form_for(device.platform, self.quick)
+        form = self.form or control_flow.form_for(device.platform, self.quick)
         return loop.form_for_agent(form, self.batch.agent)
 
     def is_staged_on(self, device: Any) -> bool:
@@ -77,7 +78,7 @@ class Job:
         form = self.form_on(device) if form is None else form
         stops = _FEW_STOPS if staged and form is not Form.QUICK else _MANY_STOPS
         if form.is_wide:
-            longest = backends.longest_block(self.preflight.footprint.scene * len(batch.seeds))
+            longest = control_flow.longest_block(self.preflight.footprint.scene * len(batch.seeds))
             fixed = FixedLoop.repeated(self.rounds, longest, self.played)
             # Not by the clock, since a call that is played again rounds differently.
             round_work = self.preflight.turn_work - self.preflight.start_work
@@ -143,7 +144,7 @@ def _staged(target: Target, batch: Batch) -> Any:
         return (world := batch.world()).ahead(world.first_truth(), jnp.int32(1))
 
     _, one = target.trace(ahead, evolve(batch.without_agent, optimum=None))
-    rows = backends.staged_rounds(size_in_bytes(one))
+    rows = control_flow.staged_rounds(size_in_bytes(one))
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct((rows, *x.shape), x.dtype), one)
 
 

@@ -10,14 +10,14 @@ import numpy as np
 from jax import Array, lax
 
 from dmnl_jax.agents.python import PythonAgent
-from dmnl_jax.arrays import backends, loops
+from dmnl_jax.arrays import control_flow, loops
 from dmnl_jax.arrays.axes import only_run
-from dmnl_jax.arrays.backends import Form, materialize
-from dmnl_jax.configuration.settings import is_traced
+from dmnl_jax.arrays.control_flow import Form, materialize
+from dmnl_jax.core.pytrees import is_built_in
+from dmnl_jax.core.settings import is_traced
 from dmnl_jax.environments.protocol import Turn
-from dmnl_jax.pytrees import is_built_in
 from dmnl_jax.simulation.blocks import FixedLoop
-from dmnl_jax.simulation.player import Batch, Carry, Player
+from dmnl_jax.simulation.interaction import Batch, Carry, Player
 
 
 class Chunk(NamedTuple):
@@ -90,7 +90,7 @@ def _resumed(player: Player, leaves: list[Array], in_place: bool) -> Carry:
         return list(map(_reshaped, jax.tree.leaves(first()), given))
 
     if in_place:
-        leaves = backends.when(leaves[0] == 0, start, leaves)
+        leaves = control_flow.when(leaves[0] == 0, start, leaves)
     else:
         leaves = lax.cond(leaves[0] == 0, start, lambda given: given, leaves)
     carry: Carry = jax.tree.unflatten(structure, map(_reshaped, leaves, shapes))

@@ -11,9 +11,9 @@ from typing import Any
 import jax
 
 from dmnl_jax.agents.protocol import first_state
-from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Problem
-from dmnl_jax.pytrees import size_in_bytes
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.pytrees import size_in_bytes
+from dmnl_jax.model.problem import Problem
 
 _LARGE = 2000  # A size below this is unlikely to be what fills the memory.
 _SURELY_FREE = 100_000_000  # bytes, for which the system need not be asked

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from dmnl_jax.arrays.axes import across_runs, call_method, kahan_add
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.pytrees import check_same_form, pytree
 from dmnl_jax.environments.protocol import Turn
-from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Problem
-from dmnl_jax.pytrees import check_same_form, pytree
+from dmnl_jax.model.problem import Problem
 
 
 @runtime_checkable

@@ -14,16 +14,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dmnl_jax.agents.revisions import REVISION
-from dmnl_jax.arrays import backends
-from dmnl_jax.configuration.grids import at_cells
-from dmnl_jax.errors import InputError
+from dmnl_jax.arrays import control_flow
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.grids import at_cells
+from dmnl_jax.simulation.interaction import Batch
 from dmnl_jax.simulation.jobs import Job
 from dmnl_jax.simulation.memory import check_fits
 from dmnl_jax.simulation.metrics import OwnMetrics
-from dmnl_jax.simulation.player import Batch
 from dmnl_jax.simulation.preflight import Preflight
 from dmnl_jax.simulation.resources import Resources
+from dmnl_jax.stored.revisions import REVISION
 
 Indices = NDArray[np.int64]
 
@@ -151,12 +151,14 @@ def make_plans(
 
         A small job gains anyway: its world is compiled once, and beside its agents.
         """
-        is_wide = backends.form_for(resources.backend).is_wide
+        is_wide = control_flow.form_for(resources.backend).is_wide
         if is_wide or plan.preflight.items_react or plan.preflight.in_python:
             return False
         together = sizes[plan.worlds]
         shares = len(together) > 1 and len(plan.places) >= resources.workers
-        return (shares or plan.quick) and sum(together) + backends.STAGED_BYTES <= resources.memory
+        return (shares or plan.quick) and sum(
+            together
+        ) + control_flow.STAGED_BYTES <= resources.memory
 
     return [dataclasses.replace(plan, staged=staging_pays(plan)) for plan in plans]
 
@@ -164,14 +166,14 @@ def make_plans(
 def batch_bytes(preflight: Preflight, runs: int, backend: str) -> int:
     """A guess at the memory of a batch, which is meant never to fall short."""
     each = preflight.footprint
-    run = each.run + 4 * each.tables * backends.form_for(backend).is_wide
-    return runs * run + backends.extra_bytes(backend, runs * each.scene, runs * each.search)
+    run = each.run + 4 * each.tables * control_flow.form_for(backend).is_wide
+    return runs * run + control_flow.extra_bytes(backend, runs * each.scene, runs * each.search)
 
 
 def widest_batch_of(preflight: Preflight, resources: Resources) -> int:
     """The most runs in a batch. It refuses a run that would not fit alone."""
     widths = range(
-        1, backends.widest_batch(resources.backend, preflight.footprint.hot, preflight.dim) + 1
+        1, control_flow.widest_batch(resources.backend, preflight.footprint.hot, preflight.dim) + 1
     )
     size = functools.partial(batch_bytes, preflight, backend=resources.backend)
     sizes = preflight.footprint.large_sizes or "the sizes or horizon"
@@ -186,7 +188,7 @@ def widest_batch_of(preflight: Preflight, resources: Resources) -> int:
 
 def is_quick(compile: str, preflight: Preflight, runs: int, horizon: int) -> bool:
     """Whether to compile the quick way. The call alone decides, so its bits never vary."""
-    width = backends.quick_width(preflight.dim)
+    width = control_flow.quick_width(preflight.dim)
     batches = max(-(-runs // width), 2)  # One leaves a core idle.
     seconds = batches * (_BATCH_SECONDS + width * horizon * preflight.round_seconds(True))
     most = _HEAVY_QUICK_SECONDS if preflight.is_heavy else _QUICK_SECONDS
@@ -204,7 +206,7 @@ def pack(
     """
     widest = widest_batch_of(preflight, resources)
     if quick or preflight.in_python:
-        width = min(backends.quick_width(preflight.dim), widest)
+        width = min(control_flow.quick_width(preflight.dim), widest)
         if preflight.in_python:
             width = min(_PYTHON_WIDTH, len(worlds), widest)
         padding = (0, -len(worlds) % width)
@@ -212,21 +214,23 @@ def pack(
     order = np.argsort(worlds, kind="stable")
     _, first, sizes = np.unique(worlds[order], return_index=True, return_counts=True)
     most_copies = 1 if preflight.reacts else _MAX_COPIES
-    workers = backends.useful_workers(resources.backend, resources.workers, len(worlds))
+    workers = control_flow.useful_workers(resources.backend, resources.workers, len(worlds))
 
     def shapes() -> Iterator[tuple[int, int, int]]:
         for copies in range(1, min(int(sizes.max()), most_copies, widest) + 1):
             columns = int((-(-sizes // copies)).sum())
             batches = -(-columns // (widest // copies))
             batches = min(-(-batches // workers) * workers, columns)
-            width = backends.padded_width(resources.backend, -(-columns // batches))
+            width = control_flow.padded_width(resources.backend, -(-columns // batches))
             width = min(width, widest // copies)
             yield -(-columns // width), copies, width
         yield len(worlds), 1, 1
 
     def cost(shape: tuple[int, int, int]) -> float:
         batches, copies, width = shape
-        drawing, playing = (backends.cost(resources.backend, n) for n in (width, copies * width))
+        drawing, playing = (
+            control_flow.cost(resources.backend, n) for n in (width, copies * width)
+        )
         return -(-batches // workers) * (_ENVIRONMENT_COST * drawing + playing)
 
     batches, copies, width = min(shapes(), key=cost)

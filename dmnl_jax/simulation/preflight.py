@@ -9,24 +9,25 @@ import numpy as np
 
 from dmnl_jax.agents.protocol import decide, estimate_of, has_costly_update, reads_horizon
 from dmnl_jax.agents.python import PythonAgent
-from dmnl_jax.arrays import backends, jaxprs
+from dmnl_jax.agents.traits import Traits, traits_of
+from dmnl_jax.arrays import control_flow
 from dmnl_jax.arrays.axes import runs_axes
-from dmnl_jax.arrays.jaxprs import Fingerprint
 from dmnl_jax.arrays.products import are_many
-from dmnl_jax.configuration import jax_settings
-from dmnl_jax.configuration.grids import first_cell
-from dmnl_jax.configuration.settings import check_option
+from dmnl_jax.compilation import jaxprs
+from dmnl_jax.compilation.jaxprs import Fingerprint
+from dmnl_jax.core import jax_settings
+from dmnl_jax.core.grids import first_cell
+from dmnl_jax.core.pytrees import own_code, shapes_of
+from dmnl_jax.core.settings import check_option
 from dmnl_jax.environments.protocol import KnowsOptimum, items_react, reacts
 from dmnl_jax.environments.shared_settings import known_monotone
-from dmnl_jax.estimators.traits import Traits, traits_of
-from dmnl_jax.problem import Problem
-from dmnl_jax.pytrees import own_code, shapes_of
+from dmnl_jax.model.problem import Problem
 from dmnl_jax.simulation import footprint
 from dmnl_jax.simulation.footprint import Footprint
+from dmnl_jax.simulation.interaction import Batch, Player
 from dmnl_jax.simulation.metrics import OwnMetrics
-from dmnl_jax.simulation.player import Batch, Player
+from dmnl_jax.simulation.seeded_environment import OPTIMA, optimum_for
 from dmnl_jax.simulation.trace import curves_lacked
-from dmnl_jax.simulation.world import OPTIMA, optimum_for
 
 _HEAVY = 2e5  # work, above which even a small job is optimised a little
 _PASSES = 16
@@ -121,7 +122,7 @@ def _examine(structure: Any, shapes: Any, optimum: str, settings: Any) -> Prefli
         estimate = estimate_of(player.agent, carry.state, world.problem.dim)
         return demand, world.problem, carry, estimate, played
 
-    with backends.in_form(backends.Form.QUICK):
+    with control_flow.in_form(control_flow.Form.QUICK):
         traced, shapes = jax.make_jaxpr(one_round, return_shape=True)(batch)
     demand, told, carry, estimate, _ = shapes
     in_python = isinstance(agent, PythonAgent)  # Only its runs will show what it estimates.

@@ -12,14 +12,14 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from dmnl_jax.arrays import programs
-from dmnl_jax.arrays.compiler import Target
-from dmnl_jax.arrays.jaxprs import Fingerprint
+from dmnl_jax.compilation import programs
+from dmnl_jax.compilation.compiler import Target
+from dmnl_jax.compilation.jaxprs import Fingerprint
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.environments.protocol import Turn
-from dmnl_jax.errors import InputError
-from dmnl_jax.problem import Context
-from dmnl_jax.pytrees import evolve
-from dmnl_jax.simulation.player import Batch, Carry, Player
+from dmnl_jax.model.problem import Context
+from dmnl_jax.simulation.interaction import Batch, Carry, Player
 
 # Threads would only fight over the interpreter, and users' objects may share anything.
 ONE_AT_A_TIME = threading.RLock()

@@ -7,9 +7,9 @@ from typing import Any
 
 import jax
 
-from dmnl_jax.configuration import jax_settings
-from dmnl_jax.configuration.settings import POSITIVE
-from dmnl_jax.errors import InputError
+from dmnl_jax.core import jax_settings
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.settings import POSITIVE
 
 DEFAULT_MEMORY = 2_000_000_000  # bytes of a batch on a CPU
 # JAX's pool is by default 75% of a GPU's memory. The batch before may not have been freed yet.

@@ -7,17 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dmnl_jax.agents.traits import traits_of
 from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import jit_step
-from dmnl_jax.configuration.grids import first_cell
-from dmnl_jax.configuration.settings import is_traced
+from dmnl_jax.core.errors import ResultWarning
+from dmnl_jax.core.grids import first_cell
+from dmnl_jax.core.pytrees import is_built_in, real_bytes
+from dmnl_jax.core.settings import is_traced
 from dmnl_jax.environments.catalog import Catalog
 from dmnl_jax.environments.shared_settings import SharedSettings, true_norms
-from dmnl_jax.errors import ResultWarning
-from dmnl_jax.estimators.traits import traits_of
-from dmnl_jax.pytrees import is_built_in, real_bytes
 from dmnl_jax.simulation.preflight import Preflight
-from dmnl_jax.simulation.world import World
+from dmnl_jax.simulation.seeded_environment import World
 
 RANDOM_OFFERS_ADVICE = (
     "That estimate stays near or below 0 where clicks are rare or users do not like diversity. "

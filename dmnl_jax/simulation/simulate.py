@@ -13,25 +13,25 @@ from numpy.typing import NDArray
 
 from dmnl_jax.agents.protocol import Agent
 from dmnl_jax.agents.python import check_is_pure, name_of_agent
-from dmnl_jax.arrays import backends
+from dmnl_jax.arrays import control_flow
 from dmnl_jax.arrays.axes import jit_step
-from dmnl_jax.arrays.backends import Form
-from dmnl_jax.configuration.grids import at_cells, grid_shape, settings_in_grid
-from dmnl_jax.configuration.jax_settings import lenient
-from dmnl_jax.configuration.settings import check_option, check_size, is_traced
-from dmnl_jax.configuration.sharding import explicit_mesh_of, with_automatic_axes
+from dmnl_jax.arrays.control_flow import Form
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.grids import at_cells, grid_shape, settings_in_grid
+from dmnl_jax.core.jax_settings import lenient
+from dmnl_jax.core.pytrees import evolve
+from dmnl_jax.core.settings import check_option, check_size, is_traced
+from dmnl_jax.core.sharding import explicit_mesh_of, with_automatic_axes
 from dmnl_jax.environments.protocol import Environment
-from dmnl_jax.errors import InputError
-from dmnl_jax.pytrees import evolve
 from dmnl_jax.simulation import executor, faults, loop, result_warnings
 from dmnl_jax.simulation.arguments import RUN_BYTES, check_horizon, check_protocol, check_seeds
 from dmnl_jax.simulation.blocks import FixedLoop
 from dmnl_jax.simulation.derivatives import decided_by_offers
+from dmnl_jax.simulation.interaction import Batch
 from dmnl_jax.simulation.loop import Chunk
 from dmnl_jax.simulation.memory import check_fits
 from dmnl_jax.simulation.metrics import Metrics, OwnMetrics, names_of
 from dmnl_jax.simulation.plans import COMPILE, Experiment, Indices, make_plans
-from dmnl_jax.simulation.player import Batch
 from dmnl_jax.simulation.preflight import Preflight, examine
 from dmnl_jax.simulation.resources import local_resources
 from dmnl_jax.simulation.trace import (
@@ -208,20 +208,20 @@ def _in_one_scan(
     stops = np.array(rounds, np.int32)
 
     def in_the_platforms_form() -> Chunk:
-        usual = loop.form_for_agent(backends.in_form.value, batch.agent)
+        usual = loop.form_for_agent(control_flow.in_form.value, batch.agent)
         scene_bytes = preflight.footprint.scene * len(batch.seeds)
-        longest = backends.longest_block(scene_bytes) if usual.is_wide else 1
+        longest = control_flow.longest_block(scene_bytes) if usual.is_wide else 1
 
         def play(form: Form) -> Chunk:
             # A second try is rare, so it takes the loop that is quickest to compile.
             fixed = FixedLoop.between(stops, longest) if form is usual else FixedLoop.singly(stops)
-            with backends.in_form(form):
+            with control_flow.in_form(form):
                 chunk = loop.play_chunk(batch, None, jnp.asarray(stops), fixed=fixed)
             return chunk._replace(carry=None)
 
         return loop.retried(play, usual)
 
-    _, records, failures, _ = backends.by_platform(in_the_platforms_form, Form.ACCELERATOR)
+    _, records, failures, _ = control_flow.by_platform(in_the_platforms_form, Form.ACCELERATOR)
     trace = _trace_of(records, failures, stops, batch.agent, batch.metrics, preflight, grid)
     return decided_by_offers(
         trace, ("regret", "approximate_regret", "reward", "diversity"), batch.agent

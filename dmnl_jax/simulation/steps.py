@@ -12,18 +12,18 @@ from jaxtyping import Array, Int
 
 from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import jit_step
-from dmnl_jax.configuration.grids import grid_shape
-from dmnl_jax.configuration.jax_settings import lenient
-from dmnl_jax.configuration.settings import check_option, has_refused_setting, is_traced, nan_unless
+from dmnl_jax.core.errors import InputError, ResultWarning, missing_extra
+from dmnl_jax.core.grids import grid_shape
+from dmnl_jax.core.jax_settings import lenient
+from dmnl_jax.core.pytrees import evolve, is_key, pytree, strongly_typed
+from dmnl_jax.core.settings import check_option, has_refused_setting, is_traced, nan_unless
 from dmnl_jax.environments.protocol import Environment, Truth, Turn
 from dmnl_jax.environments.shared_settings import known_monotone
-from dmnl_jax.errors import InputError, ResultWarning, missing_extra
-from dmnl_jax.problem import Assortment, Context, check_assortment
-from dmnl_jax.pytrees import evolve, is_key, pytree, strongly_typed
+from dmnl_jax.model.problem import Assortment, Context, check_assortment
 from dmnl_jax.simulation import faults
 from dmnl_jax.simulation.arguments import check_protocol, check_seed
 from dmnl_jax.simulation.faults import Cause
-from dmnl_jax.simulation.world import AGENT, OPTIMA, World, marked, optimum_for
+from dmnl_jax.simulation.seeded_environment import AGENT, OPTIMA, World, marked, optimum_for
 
 
 @pytree

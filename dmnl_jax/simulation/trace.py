@@ -11,11 +11,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.agents.protocol import Covers, tells_exploration
-from dmnl_jax.configuration.grids import in_words
-from dmnl_jax.configuration.settings import is_traced
-from dmnl_jax.estimators.traits import Estimate
-from dmnl_jax.pytrees import pytree, real_bytes
-from dmnl_jax.simulation.player import Record
+from dmnl_jax.agents.traits import Estimate
+from dmnl_jax.core.grids import in_words
+from dmnl_jax.core.pytrees import pytree, real_bytes
+from dmnl_jax.core.settings import is_traced
+from dmnl_jax.simulation.interaction import Record
 
 GREEDY_RATIO = 0.88134
 """γ: the share of the optimum that Theorem 1 guarantees to the greedy construction."""

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dmnl_jax.configuration.settings import Unset
+from dmnl_jax.core.settings import Unset
 from dmnl_jax.stored.kinds import NAMES, name_of
 
 

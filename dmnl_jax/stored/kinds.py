@@ -6,14 +6,14 @@ from typing import Any
 
 from dmnl_jax.agents import registry
 from dmnl_jax.agents.python import PythonAgent
-from dmnl_jax.diversity import ExponentialDecay, LevelCoverage, PolynomialDecay
+from dmnl_jax.core.errors import InputError, unknown
 from dmnl_jax.environments.catalog import Catalog
 from dmnl_jax.environments.lower_bound import LowerBound
 from dmnl_jax.environments.synthetic import Synthetic
 from dmnl_jax.environments.textbook import Textbook
-from dmnl_jax.errors import InputError, unknown
-from dmnl_jax.similarity import LogDeterminant
-from dmnl_jax.users import MixedLogit, NestedLogit
+from dmnl_jax.model.diversity import ExponentialDecay, LevelCoverage, PolynomialDecay
+from dmnl_jax.model.similarity import LogDeterminant
+from dmnl_jax.model.users import MixedLogit, NestedLogit
 
 KINDS: dict[str, dict[str, Any]] = {
     "environment": {

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from dmnl_jax.errors import InputError
+from dmnl_jax.core.errors import InputError
 
 MOST_BYTES = {"spec": 10**7, "table": 2 * 10**9, "journal": 2 * 10**10, "saved file": 10**11}
 MOST_CELLS, MOST_KEYS, MOST_DEPTH = 250_000_000, 20_000, 32

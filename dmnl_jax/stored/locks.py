@@ -6,7 +6,7 @@ from pathlib import Path
 
 import filelock
 
-from dmnl_jax.errors import InputError, ResultWarning
+from dmnl_jax.core.errors import InputError, ResultWarning
 
 _NO_LOCKS = (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP)
 

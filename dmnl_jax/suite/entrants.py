@@ -7,8 +7,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from dmnl_jax.agents import registry
-from dmnl_jax.agents.random import Random
-from dmnl_jax.errors import InputError
+from dmnl_jax.agents.baselines.random import Random
+from dmnl_jax.core.errors import InputError
 from dmnl_jax.sweep.settings_table import as_mapping
 from dmnl_jax.sweep.spec import default_name
 

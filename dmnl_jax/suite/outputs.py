@@ -8,12 +8,12 @@ import pandas as pd
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 
-from dmnl_jax.data.tables.writer import write_csv
 from dmnl_jax.report import drawing, typesetting
 from dmnl_jax.report.styles import title_of
-from dmnl_jax.stored import storage
+from dmnl_jax.stored import files
 from dmnl_jax.suite.entrants import REFERENCE
 from dmnl_jax.suite.scores import standings
+from dmnl_jax.tables.writer import write_csv
 
 _COLOUR_RANGE = (0.01, 1.0)  # Fixed, so that any two heat maps compare.
 
@@ -80,10 +80,10 @@ def write(folder: Path, scores: pd.DataFrame, summary: pd.DataFrame) -> None:
     note = f"{caption(scores)}. 95% intervals. Bold is not clearly above a world's best."
     write_csv(folder / "scores.csv", scores)
     write_csv(folder / "summary.csv", summary)
-    storage.write_text(
+    files.write_text(
         folder / "scores.md", "\n".join([f"{note}\n", *map(typesetting.markdown, tables)])
     )
-    storage.write_text(
+    files.write_text(
         folder / "scores.tex", "\n".join([f"% {note}", *map(typesetting.latex, tables)])
     )
     drawing.save(heat_map(scores), folder / "scores.png")

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from dmnl_jax.agents.python import PythonAgent
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.environments.protocol import reacts
-from dmnl_jax.errors import InputError
-from dmnl_jax.pytrees import evolve
 from dmnl_jax.report.statistics import final
 from dmnl_jax.suite.entrants import MOST_CANDIDATES, REFERENCE
 from dmnl_jax.suite.worlds import Size, World

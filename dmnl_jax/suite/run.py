@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from dmnl_jax.errors import InputError, ResultWarning
+from dmnl_jax.core.errors import InputError, ResultWarning
 from dmnl_jax.suite import entrants, outputs
 from dmnl_jax.suite import worlds as known_worlds
 from dmnl_jax.suite.playing import Played, Suite

@@ -5,8 +5,8 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from dmnl_jax.data.items import read_catalog
-from dmnl_jax.errors import InputError, unknown
+from dmnl_jax.catalog.files import read_catalog
+from dmnl_jax.core.errors import InputError, unknown
 
 VERSION = 4
 OWN = 0  # the part of users' own worlds

@@ -19,8 +19,8 @@ from typing import Any
 import jax
 
 from dmnl_jax import __version__
-from dmnl_jax.errors import ClusterError, InputError, missing_extra
-from dmnl_jax.pytrees import own_code, size_in_bytes
+from dmnl_jax.core.errors import ClusterError, InputError, missing_extra
+from dmnl_jax.core.pytrees import own_code, size_in_bytes
 from dmnl_jax.simulation import executor
 from dmnl_jax.simulation.executor import JobGroup, Name, Progress
 from dmnl_jax.simulation.jobs import Job

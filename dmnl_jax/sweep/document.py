@@ -10,9 +10,9 @@ from typing import Any, TypeAlias
 import numpy as np
 import pydantic
 
-from dmnl_jax.data.tables.opening import decode, read_bytes
-from dmnl_jax.errors import InputError, unknown
+from dmnl_jax.core.errors import InputError, unknown
 from dmnl_jax.stored import limits
+from dmnl_jax.tables.opening import decode, read_bytes
 
 SpecSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 

@@ -7,7 +7,7 @@ import time
 from collections.abc import Callable, Generator, Hashable, Iterator, Sequence
 from typing import Any
 
-from dmnl_jax.errors import ClusterError
+from dmnl_jax.core.errors import ClusterError
 from dmnl_jax.simulation import executor
 from dmnl_jax.simulation.executor import JobGroup, Progress
 from dmnl_jax.simulation.jobs import in_advance

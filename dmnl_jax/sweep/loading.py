@@ -5,8 +5,8 @@ from pathlib import Path
 
 import xarray as xr
 
-from dmnl_jax.errors import InputError
-from dmnl_jax.stored import storage
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.stored import files
 
 
 def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
@@ -15,7 +15,7 @@ def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
     `path` may also be the results.nc in it. Nothing is run, and no agent's code is needed.
     """
     if (folder := Path(path)).is_file():
-        return storage.read_dataset(folder, "results")
+        return files.read_dataset(folder, "results")
     if not (file := folder / "results.nc").exists() and (folder / "store").is_dir():
         raise InputError(f"The sweep in {folder} is not finished. The same command resumes it.")
-    return storage.read_dataset(file, "results")
+    return files.read_dataset(file, "results")

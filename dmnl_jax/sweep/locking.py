@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Iterator
 from pathlib import Path
 
-from dmnl_jax.errors import InputError
+from dmnl_jax.core.errors import InputError
 from dmnl_jax.stored import locks
 
 

@@ -8,11 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from dmnl_jax.agents.revisions import REVISION, Correction, correction_since
-from dmnl_jax.configuration.grids import stack
+from dmnl_jax.core.errors import ResultWarning
+from dmnl_jax.core.grids import stack
+from dmnl_jax.core.pytrees import evolve, own_code
 from dmnl_jax.environments.synthetic import Synthetic
-from dmnl_jax.errors import ResultWarning
-from dmnl_jax.pytrees import evolve, own_code
 from dmnl_jax.simulation.plans import Experiment, Indices, Plan, make_plans, widest_batch_of
 from dmnl_jax.simulation.resources import Resources
 from dmnl_jax.simulation.result_warnings import (
@@ -22,6 +21,7 @@ from dmnl_jax.simulation.result_warnings import (
 )
 from dmnl_jax.simulation.trace import recorded_rounds
 from dmnl_jax.stored.descriptions import default_of, describe, key_of
+from dmnl_jax.stored.revisions import REVISION, Correction, correction_since
 from dmnl_jax.sweep.spec import Spec, Variant, check_limit
 
 

@@ -16,12 +16,12 @@ import jax
 import numpy as np
 
 import dmnl_jax
-from dmnl_jax.errors import ResultWarning
-from dmnl_jax.pytrees import evolve, own_code
+from dmnl_jax.core.errors import ResultWarning
+from dmnl_jax.core.pytrees import evolve, own_code
 from dmnl_jax.simulation import executor
 from dmnl_jax.simulation.executor import Progress
+from dmnl_jax.simulation.interaction import Record
 from dmnl_jax.simulation.jobs import Job
-from dmnl_jax.simulation.player import Record
 from dmnl_jax.simulation.resources import Resources
 from dmnl_jax.stored.descriptions import alike, differences, earlier_settings, key_of
 from dmnl_jax.sweep.spec import Spec, Variant

@@ -12,9 +12,8 @@ import numpy as np
 import xarray as xr
 
 from dmnl_jax import __version__
-from dmnl_jax.data.tables.writer import write_csv
+from dmnl_jax.core.errors import ResultWarning
 from dmnl_jax.environments.protocol import reacts
-from dmnl_jax.errors import ResultWarning
 from dmnl_jax.report import drawing
 from dmnl_jax.report.plots import plot
 from dmnl_jax.report.statistics import final
@@ -22,11 +21,12 @@ from dmnl_jax.report.tables import runs_table, summarize
 from dmnl_jax.simulation import faults, result_warnings
 from dmnl_jax.simulation.metrics import names_of
 from dmnl_jax.simulation.trace import METRICS, MYOPIC, curves, title_of_metric
-from dmnl_jax.stored import storage
+from dmnl_jax.stored import files
 from dmnl_jax.sweep.execution import Timing
 from dmnl_jax.sweep.planning import correction_of
 from dmnl_jax.sweep.spec import Spec, Variant
 from dmnl_jax.sweep.store import Store
+from dmnl_jax.tables.writer import write_csv
 
 
 def _coordinate(values: list[Any]) -> Any:
@@ -143,7 +143,7 @@ def _per_run(*arrays: xr.DataArray) -> list[Any]:
 
 def write_outputs(store: Store, results: xr.Dataset, timing: Timing, devices: list[str]) -> None:
     folder = store.folder
-    storage.write_dataset(folder / "results.nc", "results", results)
+    files.write_dataset(folder / "results.nc", "results", results)
     write_csv(folder / "summary.csv", summarize(results))
     write_csv(folder / "runs.csv", runs_table(results))
     versions = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
@@ -156,7 +156,7 @@ def write_outputs(store: Store, results: xr.Dataset, timing: Timing, devices: li
         "runs_failed": int((~results["finite"]).sum()),
         **dataclasses.asdict(timing),
     }
-    storage.write_json(folder / "run.json", "run", record)
+    files.write_json(folder / "run.json", "run", record)
     try:
         drawing.save(plot(results), folder / "regret.png")
     except OSError:

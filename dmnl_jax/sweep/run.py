@@ -9,8 +9,8 @@ from typing import Any
 
 import xarray as xr
 
-from dmnl_jax.configuration.settings import POSITIVE, check_option
-from dmnl_jax.errors import InputError
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.settings import POSITIVE, check_option
 from dmnl_jax.simulation.plans import COMPILE
 from dmnl_jax.simulation.resources import Resources, local_resources, name_of
 from dmnl_jax.simulation.trace import curve_bytes

@@ -13,14 +13,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from dmnl_jax.agents.crossed import Crossed
+from dmnl_jax.agents.paper.crossed import Crossed
 from dmnl_jax.agents.python import PythonAgent, is_plain_class
-from dmnl_jax.configuration.settings import check_option
-from dmnl_jax.data.items import fitted_diversity, load_catalog, read_catalog
+from dmnl_jax.catalog.files import fitted_diversity, load_catalog, read_catalog
+from dmnl_jax.core.errors import InputError, unknown
+from dmnl_jax.core.pytrees import real_fields
+from dmnl_jax.core.settings import check_option
 from dmnl_jax.environments.catalog import Catalog
 from dmnl_jax.environments.shared_settings import SharedSettings
-from dmnl_jax.errors import InputError, unknown
-from dmnl_jax.pytrees import real_fields
 from dmnl_jax.stored import kinds
 from dmnl_jax.stored.descriptions import describe
 

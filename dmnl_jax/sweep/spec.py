@@ -12,21 +12,21 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmnl_jax.agents.python import PythonAgent
-from dmnl_jax.configuration.grids import in_words
-from dmnl_jax.configuration.settings import check_option, check_size
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.grids import in_words
+from dmnl_jax.core.pytrees import map_leaves, with_defaults_as_leaves
+from dmnl_jax.core.settings import check_option, check_size
 from dmnl_jax.environments.shared_settings import known_monotone
-from dmnl_jax.errors import InputError
-from dmnl_jax.pytrees import map_leaves, with_defaults_as_leaves
 from dmnl_jax.simulation.arguments import check_horizon, check_protocol, check_seeds
 from dmnl_jax.simulation.metrics import OwnMetrics
 from dmnl_jax.simulation.preflight import Preflight, examine
+from dmnl_jax.simulation.seeded_environment import OPTIMA
 from dmnl_jax.simulation.trace import (
     RESERVED_NAMES,
     TAKEN_COLUMNS,
     curve_bytes,
     recorded_rounds,
 )
-from dmnl_jax.simulation.world import OPTIMA
 from dmnl_jax.stored import kinds
 from dmnl_jax.stored.descriptions import describe, key_of
 from dmnl_jax.sweep.document import Document, checked

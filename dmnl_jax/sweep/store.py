@@ -17,11 +17,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from dmnl_jax.errors import InputError, ResultWarning
+from dmnl_jax.core.errors import InputError, ResultWarning
 from dmnl_jax.simulation.executor import Progress
 from dmnl_jax.simulation.plans import Plan
 from dmnl_jax.simulation.resources import Resources
-from dmnl_jax.stored import storage
+from dmnl_jax.stored import files
 from dmnl_jax.stored.descriptions import alike, describe, differences
 from dmnl_jax.sweep import recognition
 from dmnl_jax.sweep.planning import correction_of, experiment_of, own_program
@@ -47,7 +47,7 @@ def as_stored(spec: Spec, folder: Path) -> Spec:
 
 def _manifest(folder: Path) -> dict[str, Any]:
     has_work = any((root := folder / "store").glob(_BATCHES))
-    return storage.read_json(root / "manifest.json", "sweep") if has_work else {}
+    return files.read_json(root / "manifest.json", "sweep") if has_work else {}
 
 
 class Store:
@@ -71,7 +71,7 @@ class Store:
             role: recognition.stored_keys(variants, self._held.get(role, {}))
             for role, variants in self._variants.items()
         }
-        stored = {n: storage.read_arrays(self.root / f"plan-{n}.npz", "plan") for n in begun}
+        stored = {n: files.read_arrays(self.root / f"plan-{n}.npz", "plan") for n in begun}
         self._finished = set(self._held.get("finished", self._presumed_finished(stored))) & {*begun}
         self._supersede = supersede
         self.plans: dict[int, Plan] = {}
@@ -159,7 +159,7 @@ class Store:
         """
         for name in (*OUTPUTS, "manifest.json", "*.npz"):
             for place in (self.folder, self.root):
-                for leftover in place.glob(f".{name}.*{storage.PARTIAL_SUFFIX}"):
+                for leftover in place.glob(f".{name}.*{files.PARTIAL_SUFFIX}"):
                     leftover.unlink()
         self._drop_damaged()
         for number, differs in self._unverified.items():
@@ -178,8 +178,8 @@ class Store:
         """Set aside batches that were damaged after they were written, to be computed again."""
         for path in self.root.glob(_BATCHES):
             try:
-                storage.read_arrays(path, "batch")
-            except storage.DamagedFileError:
+                files.read_arrays(path, "batch")
+            except files.DamagedFileError:
                 path.replace(path.with_suffix(".damaged"))
                 warnings.warn(f"{path} is damaged, and is computed again.", ResultWarning, 2)
 
@@ -224,7 +224,7 @@ class Store:
             "programs": {number: program for number, program in programs.items() if program},
             "toolchain": recognition.toolchain(),
         }
-        storage.write_json(self.root / "manifest.json", "sweep", manifest)
+        files.write_json(self.root / "manifest.json", "sweep", manifest)
 
     def add_plans(self, plans: Sequence[Plan]) -> None:
         """Record the spec and its new plans, before any of their work."""
@@ -242,7 +242,7 @@ class Store:
             }
             runs = np.stack([agent, environment, self.spec.seeds[plan.runs[2]]])
             arrays = {"runs": runs, "places": plan.places}
-            storage.write_arrays(self.root / f"plan-{number}.npz", "plan", header, arrays)
+            files.write_arrays(self.root / f"plan-{number}.npz", "plan", header, arrays)
 
     def finish(self) -> None:
         """Record that every plan is played, so that no other spec can take the folder."""
@@ -262,7 +262,7 @@ class Store:
         """The batch as far as it has come."""
         for stage in ("done", "checkpoint"):
             if (path := self._path(stage, plan, batch)).exists():
-                header, arrays = storage.read_arrays(path, "batch")
+                header, arrays = files.read_arrays(path, "batch")
                 return Progress.from_arrays(header["round"], arrays)
         return Progress()
 
@@ -271,7 +271,7 @@ class Store:
         if progress.python_loop is not None:  # Only a pickle could hold users' objects.
             return
         path = self._path("done" if done else "checkpoint", plan, batch)
-        storage.write_arrays(path, "batch", {"round": progress.round}, progress.arrays(not done))
+        files.write_arrays(path, "batch", {"round": progress.round}, progress.arrays(not done))
         if done:
             self._path("checkpoint", plan, batch).unlink(missing_ok=True)
 

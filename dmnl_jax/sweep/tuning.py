@@ -10,10 +10,10 @@ import numpy as np
 import tomli_w
 import xarray as xr
 
-from dmnl_jax.configuration.settings import check_size
-from dmnl_jax.errors import InputError
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.settings import check_size
 from dmnl_jax.report.statistics import final_loss, is_myopic
-from dmnl_jax.stored import storage
+from dmnl_jax.stored import files
 from dmnl_jax.sweep.document import SpecSource, read_source
 from dmnl_jax.sweep.execution import Reporter
 from dmnl_jax.sweep.run import Runner
@@ -113,7 +113,7 @@ def tune_with(
     # A longer list may have another winner, whose results then replace the last one's.
     results, _ = runner.run(chosen, out, supersede=bool(out and (out / TUNED_SPEC).exists()))
     if out:
-        storage.write_text(out / TUNED_SPEC, tomli_w.dumps(chosen.written))
+        files.write_text(out / TUNED_SPEC, tomli_w.dumps(chosen.written))
     lines = [*map(_verdict, winners), *[_BY_REWARD] * is_myopic(trials)]
     return Tuned(chosen.written, results, trials, "\n".join(lines))
 

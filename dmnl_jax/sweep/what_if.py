@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from dmnl_jax.data.items import fitted_settings, read_catalog
+from dmnl_jax.catalog.files import fitted_settings, read_catalog
 from dmnl_jax.report.statistics import final, mean_interval
 from dmnl_jax.simulation.result_warnings import DOMINANT
 from dmnl_jax.stored.descriptions import describe

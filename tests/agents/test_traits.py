@@ -13,7 +13,7 @@ import dmnl_jax as dj
 from dmnl_jax.agents import registry
 from dmnl_jax.simulation.preflight import examine
 from tests import plugins
-from tests.agents.test_check_agent import InBatches
+from tests.checks.test_check_agent import InBatches
 
 ENV = dj.Synthetic(num_items=4, assortment_size=2, dim=2, base_utility=-2.0)
 ESTIMATORS = {

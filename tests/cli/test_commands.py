@@ -13,7 +13,7 @@ from dmnl_jax.cli.main import main
 from dmnl_jax.sweep import timing
 from dmnl_jax.sweep.run import Runner
 from dmnl_jax.sweep.spec import resolve
-from tests.data import samples
+from tests import samples
 from tests.sweep.common import spec, written
 
 

@@ -7,10 +7,9 @@ import numpy as np
 import pytest
 
 import dmnl_jax as dj
-from dmnl_jax.arrays import programs
+from dmnl_jax.compilation import programs
 from dmnl_jax.live import saving
-from tests import plugins, reference
-from tests.data import samples
+from tests import plugins, reference, samples
 
 PROBLEM = dj.Problem(dim=2, assortment_size=3, diversity=dj.ExponentialDecay(0.6), horizon=500)
 AGENT = dj.OFUDMNL(regularization=2, step_size=1, radius=0.3, intercept=False)

@@ -12,19 +12,23 @@ import numpy as np
 import pytest
 
 import dmnl_jax as dj
-from dmnl_jax.arrays import backends, compiler, kernels, projection
-from dmnl_jax.arrays.backends import Form
+from dmnl_jax.arrays import control_flow, projection
+from dmnl_jax.arrays.control_flow import Form
 from dmnl_jax.assortment import exact
 from dmnl_jax.assortment.ranking import ranked
 from dmnl_jax.checks import device_check
+from dmnl_jax.compilation import compiler, kernels
 from dmnl_jax.simulation import executor, loop, plans
 from dmnl_jax.simulation.blocks import FixedLoop
 from dmnl_jax.simulation.jobs import Job
 from dmnl_jax.simulation.resources import Resources, local_resources
 from dmnl_jax.simulation.simulate import experiment_of
 from dmnl_jax.stored import kinds
-from tests import plugins, reference, test_axes, test_linalg, test_users
-from tests.agents import test_adaptive, test_item_effects, test_likelihood, test_ofu
+from tests import plugins, reference
+from tests.agents.adaptive import test_adaptive, test_item_effects
+from tests.agents.paper import test_likelihood, test_ofu
+from tests.arrays import test_axes, test_linalg
+from tests.model import test_users
 from tests.simulation import test_simulate
 from tests.simulation.test_simulate import AGENT, ENV
 
@@ -69,7 +73,7 @@ def job_of(env, agent, runs=4, horizon=64):
 @pytest.mark.parametrize("form", [Form.ACCELERATOR, Form.QUICK], ids=["gpu", "quick"])
 @pytest.mark.parametrize("name", READINGS)
 def test_the_other_forms_meet_the_same_readings(rng, form, name):
-    with backends.in_form(form), jax.enable_x64(name in ("sweeps", "adaptive", "items")):
+    with control_flow.in_form(form), jax.enable_x64(name in ("sweeps", "adaptive", "items")):
         READINGS[name](rng)
 
 
@@ -111,7 +115,7 @@ def test_a_search_for_revenue_that_is_cut_short_is_marked(gpu_form, monkeypatch)
         dj.Problem(dim=1, assortment_size=1),
     )
     assert not exact.is_settled(exact.by_leaders(utilities, context, problem, 0.0))
-    with backends.in_form(Form.OPEN_LOOPS):
+    with control_flow.in_form(Form.OPEN_LOOPS):
         found = exact.by_leaders(utilities, context, problem, 0.0)
     assert found[0] == np.argmax(revenues * jax.nn.sigmoid(utilities))
 
@@ -145,7 +149,7 @@ def test_runs_whose_searches_need_more_steps_are_played_again(env, agent, monkey
         return dj.simulate(env, agent, 35, seeds, points=5).regret
 
     expected, job = regret(256), job_of(env, agent, 256, 35)
-    with backends.in_form(Form.ACCELERATOR):
+    with control_flow.in_form(Form.ACCELERATOR):
         alone = jax.jit(lambda batch: loop.play_chunk(batch, None, job.rounds).failures)(job.batch)
         found = regret(256), jax.jit(regret)(np.arange(256))
     assert alone.any() and np.isfinite(found).all()
@@ -159,7 +163,7 @@ def test_uneven_stops_and_a_true_failure_come_out_as_on_the_cpu():
             return dj.simulate(TINY, plugins.FirstItems(blow_up=1.42), 1201, 32, points=17)
 
     expected = run()
-    with backends.in_form(Form.ACCELERATOR):
+    with control_flow.in_form(Form.ACCELERATOR):
         found = run()
     np.testing.assert_array_equal(found.failure_round, expected.failure_round)
     np.testing.assert_allclose(found.regret, expected.regret, rtol=1e-5)
@@ -173,7 +177,7 @@ def test_uneven_stops_and_late_feedback_leave_tables_as_on_the_cpu(agent, late):
     env = dataclasses.replace(TINY, item_spread=1.0, num_ids=9, **late)
     horizon = 52 if late else 47
     expected = dj.simulate(env, agent, horizon, 4, points=13)
-    with backends.in_form(Form.ACCELERATOR):
+    with control_flow.in_form(Form.ACCELERATOR):
         found = dj.simulate(env, agent, horizon, 4, points=13, compile="thorough")
     np.testing.assert_allclose(
         found.diversity_weight_estimate, expected.diversity_weight_estimate, atol=1e-4
@@ -246,7 +250,7 @@ def test_a_round_is_one_kernel_unless_xla_cannot_make_it_one(monkeypatch):
         return "xla_cpu_small_call" in compiled.as_text(), compiled([values], [other]).tolist()
 
     assert outcome(lambda x, unused: x * 2) == (True, [6, 2, 4])
-    assert outcome(lambda x, y: backends.materialize((x, y))[0]) == (True, [3, 1, 2])
+    assert outcome(lambda x, y: control_flow.materialize((x, y))[0]) == (True, [3, 1, 2])
     assert outcome(lambda x, y: jnp.append(x, y), np.zeros(0, np.float32)) == (False, [3, 1, 2])
     assert outcome(lambda x, y: jnp.sort(x)) == (False, [1, 2, 3])
     monkeypatch.setattr(compiler, "_NO_LIBRARIES", {"an_option_that_has_gone": True})
@@ -298,7 +302,7 @@ def test_a_batchs_budget_comes_from_an_accelerator_unless_it_is_given(monkeypatc
     assert local_resources().memory == 2e9
     with pytest.raises(dj.InputError, match=r"the memory budget is 0\.0 MB"):
         dj.simulate(TINY, dj.Random(), 5, 1, memory=100)
-    monkeypatch.setattr("dmnl_jax.configuration.jax_settings.default_devices", lambda: [card])
+    monkeypatch.setattr("dmnl_jax.core.jax_settings.default_devices", lambda: [card])
     assert (local_resources().memory, local_resources(2_000_000_000).memory) == (30e9, 2e9)
 
 
@@ -344,9 +348,9 @@ def test_the_check_sees_a_device_that_computes_otherwise(monkeypatch):
     play = executor.play_plan
 
     def miscounted(*arguments):
-        with backends.in_form(Form.CPU):
+        with control_flow.in_form(Form.CPU):
             records, failures = play(*arguments)
-        return records * (1.01 if backends.is_wide() else 1), failures
+        return records * (1.01 if control_flow.is_wide() else 1), failures
 
     monkeypatch.setattr(device_check, "play_plan", miscounted)
     (found,) = device_check.check(jax.devices()[0], ["random"], lambda *step: None)

@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import dmnl_jax as dj
-from dmnl_jax.arrays import backends
+from dmnl_jax.arrays import control_flow
 from dmnl_jax.simulation import executor, plans
 from dmnl_jax.simulation.blocks import FixedLoop
 from dmnl_jax.simulation.executor import Progress
@@ -65,7 +65,7 @@ def test_a_checkpoint_from_any_round_goes_on_in_the_gpus_form():
     job = job_of(TINY, dj.Random())
     (halfway,) = executor.work([(dataclasses.replace(job, rounds=np.int32([7])), Progress())], 60)
     start = dataclasses.replace(halfway.portable(), records=None)
-    wide = dataclasses.replace(job, form=backends.Form.ACCELERATOR)
+    wide = dataclasses.replace(job, form=control_flow.Form.ACCELERATOR)
     found, expected = (executor.work([(each, start)], 60)[0].records for each in (wide, job))
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
@@ -123,6 +123,6 @@ def test_stored_runs_are_played_again_on_the_device_named(tmp_path, monkeypatch)
     monkeypatch.setattr(
         executor, "play_locally", lambda *given: used.append(given[1]) or play(*given)
     )
-    monkeypatch.setattr("dmnl_jax.configuration.jax_settings.default_devices", list)
+    monkeypatch.setattr("dmnl_jax.core.jax_settings.default_devices", list)
     dj.run_sweep(spec, tmp_path, device="cpu:0")
     assert [resources.devices for resources in used] == [(jax.devices()[0],)] * 2

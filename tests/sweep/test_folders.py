@@ -15,7 +15,7 @@ import xarray as xr
 
 import dmnl_jax as dj
 from dmnl_jax.cli import process
-from dmnl_jax.stored import storage
+from dmnl_jax.stored import files
 from dmnl_jax.sweep import recognition, results
 from tests import plugins
 from tests.sweep.common import computed, snapshot, spec
@@ -179,7 +179,7 @@ def test_results_that_another_program_has_locked_can_be_read(tmp_path):
     expected = dj.run_sweep(picking(constant), tmp_path)
     with (tmp_path / "results.nc").open("r+b") as held:
         fcntl.flock(held, fcntl.LOCK_EX)
-        xr.testing.assert_equal(storage.read_dataset(tmp_path / "results.nc", "results"), expected)
+        xr.testing.assert_equal(files.read_dataset(tmp_path / "results.nc", "results"), expected)
 
 
 def test_a_failed_plot_costs_only_the_plot(tmp_path, monkeypatch):

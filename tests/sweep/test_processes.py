@@ -18,7 +18,7 @@ import pytest
 import xarray as xr
 
 import dmnl_jax as dj
-from dmnl_jax.errors import ClusterError
+from dmnl_jax.core.errors import ClusterError
 from dmnl_jax.sweep import cluster
 from tests import plugins
 from tests.sweep.common import assert_same_runs, forked, spec, start, written
@@ -173,7 +173,7 @@ def test_a_function_is_compiled_once_and_a_catalog_is_sent_once(rng, monkeypatch
         assert dj.run_sweep(content, client=client, checkpoint_seconds=1e-4)["finite"].all()
 
         def compilations():
-            from dmnl_jax.arrays import programs
+            from dmnl_jax.compilation import programs
 
             return programs.entries.cache_info().misses
 

@@ -9,11 +9,10 @@ import xarray as xr
 
 import dmnl_jax as dj
 from dmnl_jax.simulation import executor, faults
-from dmnl_jax.stored import storage
+from dmnl_jax.stored import files
 from dmnl_jax.sweep.locking import locked
 from dmnl_jax.sweep.store import OUTPUTS
-from tests import plugins
-from tests.data import samples
+from tests import plugins, samples
 from tests.sweep.common import ENVIRONMENT, assert_same_runs, computed, snapshot, spec
 
 
@@ -149,7 +148,7 @@ def test_a_full_disk_leaves_a_folder_that_resumes(tmp_path, monkeypatch, writes_
             raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
-        patch.setattr(storage.os, "fsync", fsync)
+        patch.setattr(files.os, "fsync", fsync)
         dj.run_sweep(spec(), tmp_path)
     assert not list(tmp_path.rglob("*.partial"))
     xr.testing.assert_identical(dj.run_sweep(spec(), tmp_path), dj.run_sweep(spec()))

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import dmnl_jax as dj
-from dmnl_jax.arrays import programs
+from dmnl_jax.compilation import programs
 from dmnl_jax.sweep.document import read_source
 from dmnl_jax.sweep.spec import resolve
 from tests import plugins

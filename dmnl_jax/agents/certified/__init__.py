@@ -1,0 +1,1 @@
+"""CertifiedDMNL: optimism over a confidence set that provably holds."""

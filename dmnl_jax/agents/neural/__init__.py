@@ -1,0 +1,1 @@
+"""NeuralDMNL: DMNL with a network for relevance."""

@@ -1,0 +1,128 @@
+"""A round as an estimator sees it, with or without a constant for the base utility."""
+
+import functools
+from typing import Any, cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from dmnl_jax.arrays import control_flow
+from dmnl_jax.arrays.axes import F, jit_step, positions
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.pytrees import evolve
+from dmnl_jax.core.settings import Real, has_refused_setting, is_traced, nan_unless
+from dmnl_jax.model.choice import BASE_RATE_PRECISION, Observation
+from dmnl_jax.model.diversity import score
+from dmnl_jax.model.problem import (
+    NO_CHOICE,
+    Assortment,
+    Context,
+    Problem,
+    check_assortment,
+    check_choice,
+    check_ids,
+    check_user,
+    runs_in,
+)
+
+_NO_SUCH_ITEM = -2
+
+
+def check_context(problem: Problem, context: Context) -> None:
+    if context.features.shape[1] != problem.dim:
+        raise InputError(
+            f"features has shape {context.features.shape}, but the problem has dim = {problem.dim}."
+        )
+
+
+def jit_select(select: F) -> F:
+    """`jit` for an agent's `select`. With a refused setting, its offer is one that `step` fails."""
+
+    @functools.wraps(select)
+    def marked(self: Any, key: Array, state: Any, context: Context) -> Any:
+        assortment = select(self, key, state, context)
+        if not control_flow.is_users_program():  # Ours look at the settings once, before round 1.
+            return assortment
+        return jnp.where(has_refused_setting((self, state)), _NO_SUCH_ITEM, assortment)
+
+    return cast(F, jit_step(marked))
+
+
+def jit_update(update: F) -> F:
+    """`jit` for an agent's `update`, with its offer and choice checked where they can be read.
+
+    With a refused setting, the weights that it returns are NaN.
+    """
+
+    @functools.wraps(update)
+    def marked(self: Any, state: Any, context: Context, assortment: Any, choice: Any) -> Any:
+        after = update(self, state, context, assortment, choice)
+        if not control_flow.is_users_program():
+            return after
+        is_sound, most_axes = ~has_refused_setting((self, state)), 1 + len(runs_in(context))
+        vectors = {
+            name: nan_unless(is_sound, x)
+            for name, x in vars(after).items()
+            if isinstance(x, jax.Array) and x.dtype.name.startswith("float") and x.ndim <= most_axes
+        }
+        return evolve(after, **vectors)
+
+    compiled = jit_step(marked)
+
+    @functools.wraps(update)
+    def checked(self: Any, state: Any, context: Context, assortment: Any, choice: Any) -> Any:
+        if not is_traced((assortment, choice)) and np.ndim(assortment) == 1:
+            check_assortment(assortment, len(context.features))
+            check_choice(np.asarray(assortment).tolist(), choice)
+            if context.ids is not None and state.problem.num_ids is not None:
+                check_ids(state.problem, context)
+            if context.user_id is not None and state.problem.num_users is not None:
+                check_user(state.problem, context)
+        return compiled(self, state, context, assortment, choice)
+
+    return cast(F, checked)
+
+
+def offer_in(problem: Problem, context: Context, assortment: Assortment) -> Context:
+    check_context(problem, context)
+    expected = (problem.assortment_size, *runs_in(context))
+    if (assortment := jnp.asarray(assortment)).shape != expected:
+        raise InputError(
+            f"assortment must have shape {expected}, padded with -1, not {assortment.shape}."
+        )
+    return context.take(assortment)
+
+
+def observation(
+    problem: Problem, offer: Context, choice: Array, with_diversity: bool, intercept: bool = False
+) -> Observation:
+    """Features z = [x, g(S)], or x alone; after a 1 for any `intercept`."""
+    z = with_constant(offer.features.astype(float), intercept)
+    if with_diversity:
+        g = jnp.broadcast_to(score(problem.diversity, offer), z[:, :1].shape)
+        z = jnp.concatenate([z, g], axis=1)
+    z = jnp.where(offer.mask[:, None], z, 0)
+    return Observation(z, offer.mask, jnp.asarray(choice))
+
+
+def linear_utilities(state: Any, offer: Context) -> Array:
+    """z·w for each place, for a state whose traits say what its `weights` hold."""
+    form = state.traits.learns_diversity, state.traits.intercept
+    return observation(state.problem, offer, jnp.int32(NO_CHOICE), *form).utilities(state.weights)
+
+
+def with_constant(features: Array, intercept: bool) -> Array:
+    """x, after a 1 where the base utility is learned."""
+    if not intercept:
+        return features
+    return jnp.concatenate([jnp.ones_like(features[:, :1]), features], axis=1)
+
+
+def penalties(ridge: Real, dim: int, problem: Problem, intercept: bool) -> Real:
+    """`ridge` for each of `dim` weights, after the base utility's own if it is learned."""
+    if not intercept:
+        return ridge
+    is_base = positions(dim + 1, jnp.shape(problem.norm_bound)) == 0
+    return jnp.where(is_base, BASE_RATE_PRECISION, ridge)

@@ -1,0 +1,1 @@
+"""Algorithm 1, its variants and the paper's baselines, with their estimators."""

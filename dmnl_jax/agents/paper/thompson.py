@@ -1,0 +1,40 @@
+"""Thompson sampling on the paper's estimator."""
+
+from dataclasses import replace
+
+from jax import Array
+
+from dmnl_jax.agents.observing import check_context, jit_select, with_constant
+from dmnl_jax.agents.paper.mirror_descent import MirrorDescentState
+from dmnl_jax.agents.paper.ofu import MirrorDescentAgent
+from dmnl_jax.agents.registry import built_in
+from dmnl_jax.agents.traits import Traits
+from dmnl_jax.arrays import draws, linalg
+from dmnl_jax.assortment.lists import best_list
+from dmnl_jax.core.pytrees import pytree
+from dmnl_jax.model.choice import linear
+from dmnl_jax.model.problem import Assortment, Context
+
+
+@built_in("ts-dmnl", "TS-DMNL")
+@pytree
+class TSDMNL(MirrorDescentAgent):
+    """Thompson sampling on Algorithm 1's estimate. It takes the settings of `MirrorDescentAgent`.
+
+    Its offer is exact under category diversity, and otherwise greedy.
+    """
+
+    @property
+    def traits(self) -> Traits:
+        """What it says of itself."""
+        return replace(super().traits, uses_best_list=True)
+
+    @jit_select
+    def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
+        """Sₜ, `[K]`, best item first: the best for one draw of [θ, λ] from N(wₜ, α²H⁻¹)."""
+        check_context(state.problem, context)
+        noise, radius = draws.normal(key, 0, state.weights.shape[:1]), self.current_radius(state)
+        covariance = linalg.inverse(state.factored)
+        sampled = state.weights + linalg.deviation(state.hessian, covariance, noise, radius)
+        utilities = linear(with_constant(context.features, self.intercept), sampled[:-1])
+        return best_list(utilities, sampled[-1], context, state.problem)

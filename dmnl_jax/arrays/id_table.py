@@ -1,0 +1,97 @@
+"""A row for each id, of which a round reads and writes only a few."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from dmnl_jax.arrays import control_flow
+from dmnl_jax.arrays.axes import RunsFirst
+from dmnl_jax.arrays.control_flow import materialize
+from dmnl_jax.core.pytrees import evolve, pytree
+
+T = TypeVar("T")
+
+
+@pytree
+class Table(RunsFirst):
+    """Runs come first here, so that a row lies together in memory and `vmap` moves nothing.
+
+    Rows go in and out with runs last, as everywhere else. A spare last row takes what is dropped,
+    which is everything while `is_open` is false.
+    """
+
+    reals: Float[Array, "*runs ids+1 R"]
+    wholes: Int[Array, "*runs ids+1 W"]
+    is_open: Bool[Array, ""] | None = None
+
+    @classmethod
+    def zeros(cls, num_ids: int, reals: int, wholes: int, runs: tuple[int, ...]) -> "Table":
+        rows = (*runs, num_ids + 1)
+        return cls(jnp.zeros((*rows, reals)), jnp.zeros((*rows, wholes), jnp.int32))
+
+    @property
+    def length(self) -> int:
+        """The number of ids."""
+        return int(self.reals.shape[-2]) - 1
+
+    def read(
+        self, ids: Int[Array, "N *runs"]
+    ) -> tuple[Float[Array, "N R *runs"], Int[Array, "N W *runs"]]:
+        rows = self._rows(ids)
+
+        def gathered(cells: Array) -> Array:
+            found = _flat(cells).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            return jnp.moveaxis(found, -1, 1)
+
+        # Together, so that XLA sees both read before either is written, and copies neither.
+        found = gathered(self.reals), gathered(self.wholes)
+        return lax.optimization_barrier(found) if control_flow.is_wide() else materialize(found)
+
+    def written(self, ids: Int[Array, "K *runs"], reals: Array, wholes: Array) -> "Table":
+        """With new rows for `ids`. An id of -1 writes nothing."""
+        ids = ids if self.is_open is None else jnp.where(self.is_open, ids, -1)
+        rows, new = (
+            self._rows(ids).ravel(),
+            [_flat(jnp.moveaxis(x, 1, -1)) for x in (reals, wholes)],
+        )
+        tables = control_flow.with_rows([_flat(self.reals), _flat(self.wholes)], rows, new)
+        reals, wholes = tables[0].reshape(self.reals.shape), tables[1].reshape(self.wholes.shape)
+        return Table(reals, wholes, self.is_open)
+
+    def _rows(self, ids: Array) -> Array:
+        *runs, length, _ = self.reals.shape
+        starts = length * jnp.arange(math.prod(runs), dtype=jnp.int32).reshape(runs)
+        return materialize(starts + jnp.where((ids >= 0) & (ids < length), ids, length - 1))
+
+
+def when(condition: Array, step: Callable[[T], T], state: T, only_writes: bool) -> T:
+    """`backends.when`. An accelerator has no branch there, and chooses between two whole states.
+
+    If `step` `only_writes` rows of the tables in `state`, their writes are dropped instead.
+    """
+    if not (control_flow.is_wide() and only_writes):
+        return control_flow.when(condition, step, state)
+
+    def is_table(node: Any) -> bool:
+        return isinstance(node, Table)
+
+    def gated(node: Any) -> Any:
+        if not is_table(node):
+            return node
+        return evolve(node, is_open=condition if node.is_open is None else condition & node.is_open)
+
+    def chosen(new: Any, old: Any) -> Any:
+        return evolve(new, is_open=old.is_open) if is_table(new) else jnp.where(condition, new, old)
+
+    after = step(jax.tree.map(gated, state, is_leaf=is_table))
+    kept: T = jax.tree.map(chosen, after, state, is_leaf=is_table)
+    return kept
+
+
+def _flat(cells: Array) -> Array:
+    return cells.reshape(-1, cells.shape[-1])

@@ -1,0 +1,254 @@
+"""A catalog's file: items with features, categories and θ*, as a labelled dataset."""
+
+import os
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from numpy.typing import NDArray
+
+from dmnl_jax.core.errors import InputError, ResultWarning
+from dmnl_jax.core.settings import check_option, check_size
+from dmnl_jax.environments.catalog import Catalog
+from dmnl_jax.model.diversity import ExponentialDecay, ReadsLevels
+from dmnl_jax.model.problem import Context
+from dmnl_jax.model.similarity import LogDeterminant
+from dmnl_jax.model.users import NestedLogit
+from dmnl_jax.stored import files
+from dmnl_jax.tables.names import however_typed
+
+_MAX_LEVEL_CELLS = 50_000_000
+_FITTED = ("diversity_weight", "norm_bound", "assortment_size", "position_decay")
+
+
+def is_constant(features: NDArray[Any]) -> NDArray[np.bool_]:
+    """For each column, whether it varies by no more than rounding."""
+    return np.asarray(np.ptp(features, axis=0) <= 1e-12 * np.abs(features).max(0))
+
+
+def standardised(features: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    """(x - centre) / spread, with constant columns at exactly 0; centre; spread."""
+    constant, centre = is_constant(features), features.mean(0)
+    spread = np.where(constant, 1, features.std(0))
+    return np.where(constant, 0, (features - centre) / spread), centre, spread
+
+
+def into_unit_ball(features: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
+    """(x - centre) / scale, standardised and with the longest row at norm 1; centre; scale.
+
+    Raw SVD coordinates of text are so small that relevance would play no part.
+    """
+    standard, centre, spread = standardised(features)
+    longest = np.linalg.norm(standard, axis=1).max() or 1
+    return standard / longest, centre, spread * longest
+
+
+def name_codes(
+    names: "pd.Series[str]", verbatim: bool = False
+) -> tuple[NDArray[np.intp], list[str]]:
+    """A number for each name, however typed, and each number's name, in alphabetical order."""
+    codes, spellings = pd.factorize(names)
+    keys = np.array([f"{however_typed(name)}\n{name * verbatim}" for name in spellings], object)
+    _, first, merged = np.unique(keys, return_index=True, return_inverse=True)
+    return merged[codes], [spellings[index] for index in first]
+
+
+def item_dataset(
+    ids: Any,
+    features: NDArray[Any],
+    relevance_weights: NDArray[Any],
+    categories: "pd.Series[str] | None",
+    revenues: Any = None,
+    attrs: Mapping[str, Any] | None = None,
+    verbatim: bool = False,
+) -> xr.Dataset:
+    """`categories` has a row for each category of each item, indexed by the item's position."""
+    columns: dict[str, Any] = {}
+    if categories is not None:
+        (codes, names), owners = name_codes(categories, verbatim), categories.index.to_numpy()
+        columns = {
+            "category": ("item", codes[np.unique(owners, return_index=True)[1]].astype(np.int32)),
+            "listed_item": ("listing", owners.astype(np.int32)),
+            "listed_category": ("listing", codes.astype(np.int32)),
+            "category_name": ("category_number", np.array(names, object)),
+        }
+    dataset = xr.Dataset(
+        {
+            "features": (("item", "feature"), features),
+            "relevance_weights": ("feature", relevance_weights),
+            **columns,
+        },
+        coords={"item": np.array(ids, object)},
+        attrs=dict(attrs or {}),
+    )
+    return dataset if revenues is None else dataset.assign(revenue=("item", np.asarray(revenues)))
+
+
+def check_replaceable(path: Path) -> None:
+    """Only a catalog may be replaced by a catalog, so that a slip cannot cost a user's table."""
+    if path.exists():
+        try:
+            files.read_dataset(path, "catalog")
+        except InputError:
+            raise InputError(f"{path} exists and is not a catalog. Choose another name.") from None
+
+
+def save_catalog(catalog: xr.Dataset, path: str | os.PathLike[str]) -> None:
+    """Write what `build_catalog` returned as netCDF, for `load_catalog` and specs."""
+    check_replaceable(Path(path))
+    files.write_dataset(Path(path), "catalog", catalog)
+
+
+def read_catalog(path: str | os.PathLike[str]) -> xr.Dataset:
+    files.settle(path := Path(path))
+    return files.read_dataset(path / "catalog.nc" if path.is_dir() else path, "catalog")
+
+
+def load_catalog(source: str | os.PathLike[str] | xr.Dataset, **settings: Any) -> Catalog:
+    """The environment of a catalog: its file, the folder of a fit, or the dataset itself.
+
+    `settings` are those of `Catalog`. A fit brings its own users, K and norm bound. With
+    `item_quality=True`, items have ids, and users also mind what labels say beyond the features.
+    That is the default for a fit with shrunk item effects. With `real_users=True`, the visitors
+    are the people who gave the labels, each with an id and their own θ.
+    """
+    catalog = source if isinstance(source, xr.Dataset) else read_catalog(source)
+    arrays: dict[str, Any] = {str(name): variable.to_numpy() for name, variable in catalog.items()}
+    defaults: dict[str, Any] = {"num_items": min(Catalog.num_items, catalog.sizes["item"])}
+    if "category" not in arrays:
+        defaults["diversity"] = LogDeterminant()
+    if "diversity_weight" in catalog.attrs:
+        defaults |= fitted_settings(catalog)
+        usual = max(
+            int(catalog.attrs.get("candidates", Catalog.num_items)), defaults["assortment_size"]
+        )
+        defaults["num_items"] = min(usual, catalog.sizes["item"])
+        _check_has_base_rate(catalog, settings)
+        _warn_if_other_scale(defaults, settings)
+        defaults |= _fitted_tables(arrays, defaults | {"num_items": None} | settings, usual)
+    is_fitted = "diversity_weight" in catalog.attrs and "quality" in catalog
+    if check_option("item_quality", settings.pop("item_quality", is_fitted), (False, True)):
+        versions = (defaults | settings).get("versions")
+        defaults["qualities"] = _qualities(catalog)[
+            ... if versions is None else np.asarray(versions)[:, 0]
+        ]
+    if check_option("real_users", settings.pop("real_users", False), (False, True)):
+        defaults["tastes"] = _tastes(catalog)
+    settings = defaults | settings
+    has_levels = any(
+        isinstance(settings.get(g), ReadsLevels) for g in ("diversity", "true_diversity")
+    )
+    items = Context(
+        arrays["features"],
+        arrays.get("category"),
+        revenues=arrays.get("revenue"),
+        levels=_levels(catalog) if has_levels else None,
+    )
+    return Catalog(items, arrays["relevance_weights"], **settings)
+
+
+def _qualities(catalog: xr.Dataset) -> NDArray[Any]:
+    if "quality" not in catalog:
+        raise InputError(
+            "This catalog holds no qualities of items. dmnl catalog keeps them where items have "
+            "several labels, and dmnl fit where --item-effects are shrunk."
+        )
+    return catalog["quality"].to_numpy()
+
+
+def _tastes(catalog: xr.Dataset) -> NDArray[Any]:
+    if "taste" not in catalog:
+        raise InputError(
+            "This catalog holds no tastes of users. Build it again with dmnl catalog, from a table "
+            "in which raters have several labels each, and name their column with --user."
+        )
+    return catalog["taste"].to_numpy()
+
+
+def fitted_settings(catalog: xr.Dataset) -> dict[str, Any]:
+    """The settings of `Catalog` that a fit brings."""
+    found = {
+        name: np.asarray(catalog.attrs[name]).item() for name in _FITTED if name in catalog.attrs
+    }
+    if "dissimilarity" in catalog.attrs:
+        found["users"] = NestedLogit(float(catalog.attrs["dissimilarity"]))
+    found["visitor_dim"] = catalog.sizes.get("visitor_feature", 0)
+    return found | {"diversity": fitted_diversity(catalog), "rescale": False}
+
+
+def _fitted_tables(
+    arrays: Mapping[str, Any], settings: Mapping[str, Any], usual: int
+) -> dict[str, Any]:
+    """A fit's visitors and its items' versions, where they suit the `settings`.
+
+    A round has the `usual` number of candidates, if there are so many items.
+    """
+    found: dict[str, Any] = {}
+    if "visitors" in arrays and settings["visitor_dim"] == arrays["visitors"].shape[1]:
+        found["visitors"] = arrays["visitors"]
+    if "versions" in arrays:
+        count, wanted = (
+            len(arrays["versions"]),
+            settings["num_items"] or settings["assortment_size"],
+        )
+        if check_size("num_items", wanted) <= count:
+            return found | {
+                "versions": arrays["versions"],
+                "num_items": min(usual, count),
+            }
+        warnings.warn(
+            f"The log has {count} items, so {wanted} candidates must repeat some, and agents can "
+            "offer their favourite several times. That overstates their gain.",
+            ResultWarning,
+            stacklevel=3,
+        )
+    return found
+
+
+def _check_has_base_rate(catalog: xr.Dataset, settings: Mapping[str, Any]) -> None:
+    is_conditional = "model" in catalog.attrs and "logged_click_rate" not in catalog.attrs
+    if is_conditional and "base_utility" not in settings:
+        raise InputError(
+            "Every visit in this fit's log had a choice, so it says nothing of how many clicks an "
+            "offer gets. To simulate its users, set base_utility and diversity_weight yourself."
+        )
+
+
+def fitted_diversity(catalog: xr.Dataset) -> ExponentialDecay | None:
+    """The g that a fit's λ belongs to, or None for a catalog that is not a fit."""
+    if "diversity_weight" not in catalog.attrs:
+        return None
+    return ExponentialDecay(float(catalog.attrs["rho"]), normalize=False)
+
+
+def _warn_if_other_scale(fitted: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
+    g, weight = fitted["diversity"], fitted["diversity_weight"]
+    used = settings.get("true_diversity") or settings.get("diversity", g)
+    same = type(used) is ExponentialDecay and not used.normalize and np.all(used.rho == g.rho)
+    if weight and not same and "diversity_weight" not in settings:
+        warnings.warn(
+            f"λ = {weight:.4g} was fitted for unnormalised exponential decay at ρ = {g.rho:g}. "
+            "With another g, these are no longer the fitted users. Fit again at the ρ that you "
+            "want, set diversity_weight too, or keep the fitted g as true_diversity.",
+            ResultWarning,
+            stacklevel=3,
+        )
+
+
+def _levels(catalog: xr.Dataset) -> Any:
+    """1 in each of an item's categories."""
+    if "category" not in catalog:
+        raise InputError("An item's levels are its categories, and this catalog has none.")
+    shape = (catalog.sizes["item"], catalog.sizes["category_number"])
+    if shape[0] * shape[1] > _MAX_LEVEL_CELLS:
+        raise InputError(
+            f"Levels for {shape[0]:,} items in {shape[1]:,} categories pass the limit of "
+            f"{_MAX_LEVEL_CELLS:,} cells. Use fewer categories, or category diversity."
+        )
+    levels = np.zeros(shape, np.float32)
+    levels[catalog["listed_item"], catalog["listed_category"]] = 1
+    return levels

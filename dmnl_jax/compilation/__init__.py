@@ -1,0 +1,1 @@
+"""From functions to compiled programs, and noticing when users' code has changed."""

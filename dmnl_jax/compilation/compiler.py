@@ -1,0 +1,174 @@
+"""From a function to a program for one device, and what is asked of XLA on the way."""
+
+import contextlib
+import dataclasses
+import functools
+import re
+import threading
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.extend
+import jax.numpy as jnp
+
+from dmnl_jax.arrays.control_flow import Form, in_form
+from dmnl_jax.arrays.products import are_many
+from dmnl_jax.compilation import kernels
+from dmnl_jax.core.jax_settings import jit_is_off, lenient, leniently
+from dmnl_jax.core.pytrees import shapes_of
+
+LEVEL = "xla_backend_optimization_level"
+_THREADS = "cpu-parallel-task-assigner"  # Each core has a batch of its own.
+_LOOP_PASSES = "simplify-while-loops,while-loop-invariant-code-motion,while-loop-constant-sinking"
+THOROUGH: dict[str, Any] = {
+    LEVEL: 1,  # Higher levels compile for longer, and play no faster.
+    "xla_llvm_disable_expensive_passes": True,
+    "xla_cpu_prefer_vector_width": 512,  # Used only where the processor has such vectors.
+    "xla_disable_hlo_passes": _THREADS,
+}
+QUICK = THOROUGH | {LEVEL: 0, "xla_disable_hlo_passes": f"{_THREADS},{_LOOP_PASSES}"}
+# Before JAX 0.11, the older emitters compile kernels side by side, and vectorise long ones better.
+_OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+_LIBRARIES = "xla_cpu_experimental_ynn_fusion_type"
+# For a round of large arrays, which would crawl at level 0.
+IN_PIECES = QUICK | {LEVEL: 1} | _OLDER_EMITTERS
+# For many features. The library is slow at a product that it has fused with what follows.
+PRODUCTS = THOROUGH | _OLDER_EMITTERS | {_LIBRARIES: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
+# For a GPU's form with many features, as a CPU rehearses it. JAX 0.11 takes minutes to fuse that.
+UNFUSED = PRODUCTS | {"xla_disable_hlo_passes": f"{_THREADS},fusion"}
+WAYS = {
+    "thorough": THOROUGH,
+    "quick": QUICK,
+    "in pieces": IN_PIECES,
+    "products": PRODUCTS,
+    "unfused": UNFUSED,
+}
+# Threads trace in turn, not bit by bit together, so that XLA can start on the first one's program.
+_IN_PYTHON = threading.RLock()
+_NO_LIBRARIES = {_LIBRARIES: ""}
+_NEEDS_THE_RUNTIME = re.compile(
+    r"hlo\.(custom_call|sort|top_k|(select_and_)?scatter|(ragged_)?dot|convolution|fft|rng|cholesky"
+    r"|triangular_solve|infeed|outfeed|send|recv|all_|collective_|partition_id|replica_id)"
+)
+
+
+@dataclasses.dataclass(frozen=True)
+class Target:
+    """Where and how a function is compiled.
+
+    Attributes:
+        device: what it runs on.
+        form: which loops and branches it is traced with.
+        way: the name of XLA's options for a CPU, in `WAYS`.
+        donated: the number of an argument that its result may be written over.
+    """
+
+    device: Any
+    form: Form
+    way: str = "thorough"
+    donated: int | None = None
+
+    def for_features(self, dim: int) -> "Target":
+        """With the options that suit items of so many features."""
+        if not are_many(dim):
+            return self
+        return dataclasses.replace(self, way="unfused" if self.form.is_wide else "products")
+
+    def trace(self, function: Callable[..., Any], *shapes: Any) -> tuple[Any, Any]:
+        """The jaxpr of `function`, and the shapes of its result."""
+        with self._tracing():
+            # JAX would reuse its trace of `function` itself, although users' code may have changed.
+            traced, result = jax.make_jaxpr(functools.partial(function), return_shape=True)(*shapes)
+        return traced, shapes_of(result)
+
+    def compile(self, function: Callable[..., Any], *shapes: Any, is_own: bool = False) -> Any:
+        """A program for arguments of these `shapes`; on a CPU, one kernel where XLA can.
+
+        It takes each argument as a list of leaves, since taking pytrees apart would cost as much as
+        a short call. With `jit` off, a function that `is_own` to a user is run step by step.
+        """
+        leaves, structures = zip(*map(jax.tree.flatten, shapes), strict=True)
+
+        def on_leaves(*given: list[Any]) -> Any:
+            return function(*map(jax.tree.unflatten, structures, given))
+
+        if jit_is_off() and is_own:
+            return functools.partial(_eagerly, self.form, on_leaves)
+        if jit_is_off():
+            with_jit = jax.disable_jit(False)
+            return with_jit(with_jit(self.compile)(function, *shapes))
+        with leniently():
+            with self._tracing():
+                versions = _versions(self, jax.jit(on_leaves).trace(*leaves), leaves)
+                lowered, options, is_plain = next(versions)
+            if not is_plain:  # XLA's attributes come and go, and these only add speed.
+                with contextlib.suppress(jax.errors.JaxRuntimeError):
+                    return lowered.compile(options)
+                lowered, options, _ = next(versions)
+            return lowered.compile(options)
+
+    @contextlib.contextmanager
+    def _tracing(self) -> Iterator[None]:
+        with _IN_PYTHON, in_form(self.form), jax.disable_jit(False), leniently():
+            yield
+
+
+@lenient
+def _eagerly(form: Form, function: Any, *arguments: Any) -> Any:
+    with in_form(form):
+        return function(*jax.tree.map(jnp.asarray, arguments))
+
+
+def _versions(
+    target: Target, traced: Any, shapes: Any
+) -> Iterator[tuple[Any, dict[str, Any], bool]]:
+    """A function lowered, its options, and whether it is the plain version, which comes last."""
+    donated = target.donated
+
+    def as_function(jaxpr: Any) -> Callable[..., Any]:
+        flat = jax.extend.core.jaxpr_as_fun(jaxpr)
+        return lambda *arguments: traced.out_tree.unflatten(flat(*jax.tree.leaves(arguments)))
+
+    def lowered(version: Any) -> Any:
+        return jax.jit(version, donate_argnums=donated).lower(*shapes)
+
+    plain, options = as_function(traced.jaxpr), {}
+    if target.device.platform == "cpu":
+        options = _accepted(WAYS[target.way], target.device)
+        may_ask = kernels.IS_ASKED and not target.form.is_wide and target.way != "in pieces"
+        if may_ask and all(x.size for x in traced.jaxpr.in_avals):
+            # Not every operation has rules for this call. A true fault shows again below.
+            with contextlib.suppress(Exception):
+                if target.way == "products":
+                    in_kernels = as_function(kernels.with_loops_as_kernels(traced.jaxpr))
+                    yield lowered(in_kernels), options, False
+                elif _accepted(_NO_LIBRARIES, target.device):
+                    whole = lowered(kernels.as_one(plain, donated))
+                    if not _NEEDS_THE_RUNTIME.search(whole.as_text()):
+                        yield whole, options | _NO_LIBRARIES, False
+    yield lowered(plain), options, True
+
+
+def _accepted(options: dict[str, Any], device: Any) -> dict[str, Any]:
+    """Those of `options` that this version of XLA has. One that it lacks costs that one alone."""
+    if _accepts(tuple(options.items()), device):
+        return options
+    refused = [name for name, value in options.items() if not _accepts(((name, value),), device)]
+    warnings.warn(
+        f"This version of XLA refuses {', '.join(refused)}. Results are the same to rounding, but "
+        "may come more slowly.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return {name: value for name, value in options.items() if name not in refused}
+
+
+@functools.cache
+def _accepts(options: tuple[tuple[str, Any], ...], device: Any) -> bool:
+    try:
+        jax.jit(lambda same: same).lower(shapes_of(0.0, device)).compile(dict(options))
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -1,1 +1,0 @@
-"""What users set: fields that know their allowed values, and grids of them."""

@@ -1,0 +1,1 @@
+"""What every layer uses: errors, pytrees, settings and their grids, and JAX's own settings."""

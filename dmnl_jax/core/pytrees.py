@@ -1,0 +1,247 @@
+"""Frozen dataclasses that are pytrees."""
+
+import dataclasses
+import functools
+import math
+import threading
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from dmnl_jax.core.errors import InputError
+
+T = TypeVar("T")
+
+_STATIC_TYPES = (int, bool, int | None, "int", "bool", "int | None")
+_REAL_TYPES = (float, float | None, "float", "float | None")
+_registering = threading.Lock()
+_registered: set[type[Any]] = set()
+
+
+class NotGiven(float):
+    """A default that can be told from the same number given. It is static, so also under `jit`."""
+
+
+@dataclass_transform(frozen_default=True)
+def pytree(cls: type[T]) -> type[T]:
+    """Class decorator: a frozen dataclass that passes through `jit`, `vmap` and `scan`.
+
+    Strings, functions and fields annotated `int` or `bool` are static. Everything else is a leaf
+    or holds leaves. A field annotated `float` is a setting: `simulate` reads an array there as a
+    grid, and a sweep compiles once for all its values.
+    """
+    cls = dataclasses.dataclass(frozen=True)(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    settings = [field for field in fields if is_real(field) or "check" in field.metadata]
+    initialise = cls.__init__
+
+    @functools.wraps(initialise)
+    def checked_initialise(self: Any, *args: Any, **kwargs: Any) -> None:
+        initialise(self, *args, **kwargs)
+        for field in settings:
+            if check := field.metadata.get("check"):
+                object.__setattr__(self, field.name, check(field.name, getattr(self, field.name)))
+            elif type(getattr(self, field.name)) is int:
+                object.__setattr__(self, field.name, float(getattr(self, field.name)))
+        if hasattr(self, "_check"):
+            self._check()
+
+    cls.__init__ = checked_initialise  # type: ignore[method-assign]
+    cls.__reduce__ = lambda self: (_restore, (type(self), vars(self)))  # type: ignore[method-assign]
+    _register(cls)
+    return cls
+
+
+def _restore(cls: type[T], values: dict[str, Any]) -> T:
+    """Unpickle. A class sent to a worker by value arrives unknown to that process's JAX."""
+    with _registering:
+        _register(cls)
+    return evolve(object.__new__(cls), **values)
+
+
+def _register(cls: type[Any]) -> None:
+    if cls in _registered:
+        return
+    _registered.add(cls)
+    fields = dataclasses.fields(cls)
+    always_static = {field.name for field in fields if _is_static(field)}
+    # A class may name attributes that its checks derive from concrete values, to keep under `jit`.
+    derived: tuple[str, ...] = getattr(cls, "_static_attributes", ())
+
+    def flatten(self: Any) -> tuple[list[tuple[Any, Any]], tuple[tuple[str, Any], ...]]:
+        children, static = [], [(name, getattr(self, name)) for name in derived]
+        stay_leaves = self.__dict__.get("_stay_leaves", ())
+        for field in fields:
+            name, value = field.name, object.__getattribute__(self, field.name)
+            if name in always_static or (_is_static_value(value) and name not in stay_leaves):
+                static.append((name, value))
+            else:
+                children.append((jax.tree_util.GetAttrKey(name), value))
+        return children, tuple(static)
+
+    def unflatten(static: tuple[tuple[str, Any], ...], children: Any) -> Any:
+        # JAX rebuilds trees around placeholders, which the checks would refuse.
+        self, values, rest = object.__new__(cls), dict(static), iter(children)
+        held = self.__dict__
+        for field in fields:
+            if field.name in values:
+                held[field.name] = values.pop(field.name)
+                continue
+            held[field.name] = child = next(rest)
+            if _is_static_value(child):  # Such as one of Optax's labels, put in a leaf's place.
+                held["_stay_leaves"] = (*held.get("_stay_leaves", ()), field.name)
+        held.update(values)
+        return self
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+def _is_static(field: dataclasses.Field[Any]) -> bool:
+    return field.type in _STATIC_TYPES or field.metadata.get("static", False)
+
+
+def _is_static_value(value: Any) -> bool:
+    return isinstance(value, (str, NotGiven)) or _is_function(value)
+
+
+def _is_function(value: Any) -> bool:
+    """Whether `value` is a function, or a tuple of them as an Optax optimiser is."""
+    if isinstance(value, tuple) and value:
+        return all(map(_is_function, value))
+    return callable(value) and jax.tree_util.all_leaves([value])
+
+
+def is_ours(part: Any) -> bool:
+    """Whether a class, function or instance comes from this package."""
+    return str(getattr(part, "__module__", "")).partition(".")[0] == "dmnl_jax"
+
+
+def is_built_in(instance: Any) -> bool:
+    """Whether `instance` is of one of our classes, and not of a user's subclass of it."""
+    return is_ours(type(instance))
+
+
+def own_code(tree: Any) -> list[Any]:
+    """The classes and functions in `tree` that are not ours."""
+    return own_code_in(jax.tree.structure(tree))
+
+
+def own_code_in(structure: Any) -> list[Any]:
+    """`own_code` of a tree with this `structure`."""
+    cls, static = structure.node_data() or (tuple, ())
+    found = [] if is_ours(cls) or cls in (tuple, list, dict, type(None)) else [cls]
+    for _, value in static if cls in _registered else ():
+        found += filter(callable, value if isinstance(value, tuple) else [value])
+    for child in structure.children():
+        found += own_code_in(child)
+    return found
+
+
+def evolve(tree: T, **changes: Any) -> T:
+    """A copy with some fields changed, unchecked: for values that the library itself computed."""
+    copy = object.__new__(type(tree))
+    copy.__dict__.update(tree.__dict__, **changes)
+    return copy
+
+
+def with_defaults_as_leaves(tree: T) -> T:
+    """`tree`, with each `NotGiven` field a plain number, so that it stacks with other values."""
+    fields = vars(tree).items() if dataclasses.is_dataclass(tree) else ()
+    plain = {name: float(value) for name, value in fields if isinstance(value, NotGiven)}
+    return evolve(tree, **plain) if plain else tree
+
+
+def part_of(whole: Any, cls: type[T]) -> T:
+    """A `cls` with the settings that `whole` has under the same names, unchecked."""
+    names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
+    return evolve(object.__new__(cls), **{name: getattr(whole, name) for name in names})
+
+
+def is_real(field: dataclasses.Field[Any]) -> bool:
+    return field.metadata.get("real", False) or field.type in _REAL_TYPES
+
+
+def real_fields(kind: Any) -> set[str]:
+    """The names of the real-valued settings of a class or an instance."""
+    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
+    return {field.name for field in fields if is_real(field)}
+
+
+def setting_flags(tree: Any) -> list[bool]:
+    """For each leaf, whether it is a setting, which may differ by run, and not a shared table."""
+    reals = real_fields(tree)
+    children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
+    flags = []
+    for path, child in children:
+        if child is not None and jax.tree_util.all_leaves([child]):
+            flags.append(np.ndim(child) == 0 or getattr(path[0], "name", None) in reals)
+        elif child is not None:
+            flags += setting_flags(child)
+    return flags
+
+
+def map_leaves(tree: T, setting: Callable[[Any], Any], table: Callable[[Any], Any]) -> T:
+    """Apply one function to the settings of `tree` and another to its tables."""
+    leaves, structure = jax.tree.flatten(tree)
+    pairs = zip(leaves, setting_flags(tree), strict=True)
+    mapped: T = jax.tree.unflatten(structure, [setting(x) if own else table(x) for x, own in pairs])
+    return mapped
+
+
+def is_key(leaf: Any) -> bool:
+    return bool(jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key))
+
+
+def strongly_typed(tree: T) -> T:
+    """A copy, of arrays whose types a first update would not change."""
+
+    def array(leaf: Any) -> jax.Array:
+        is_weak = jax.typeof(leaf).weak_type
+        return jnp.array(leaf, jax.typeof(leaf).dtype if is_weak else None)
+
+    copy: T = jax.tree.map(array, tree)
+    return copy
+
+
+def shapes_of(tree: T, device: Any = None) -> T:
+    """`tree` with the shape and type of each array in its place."""
+    sharding = None if device is None else jax.sharding.make_single_device_sharding(device)
+
+    def shape(leaf: Any) -> Any:
+        typed = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
+        return jax.ShapeDtypeStruct(jnp.shape(leaf), typed.dtype, sharding=sharding)
+
+    shapes: T = jax.tree.map(shape, tree)
+    return shapes
+
+
+def check_same_form(what: str, before: Any, after: Any) -> None:
+    """Raise unless `after` could take the place of `before` in a loop."""
+
+    def forms(tree: Any) -> dict[str, str]:
+        leaves = jax.tree.leaves_with_path(shapes_of(tree))
+        return {jax.tree_util.keystr(path): f"{x.dtype}{list(x.shape)}" for path, x in leaves}
+
+    if not isinstance(after, type(before)) and dataclasses.is_dataclass(before):
+        raise InputError(f"{what} must be a {type(before).__name__}, not {type(after).__name__}.")
+    was, now = forms(before), forms(after)
+    for name in was | now:
+        if (old := was.get(name, "None")) != (new := now.get(name, "None")):
+            raise InputError(
+                f"{what} must keep its form, but {f'{name} of ' * bool(name)}{old} became {new}. "
+                "Give it its final shape and type from the start."
+            )
+    if len({*map(jax.tree.structure, (before, after))}) > 1:
+        raise InputError(f"{what} must keep its classes, functions, text and `int` fields.")
+
+
+def real_bytes() -> int:
+    """The size of a real number: 4, or 8 in JAX's x64 mode."""
+    return int(jax.dtypes.canonicalize_dtype(float).itemsize)
+
+
+def size_in_bytes(shapes: Any) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))

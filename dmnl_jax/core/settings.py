@@ -1,0 +1,152 @@
+"""Dataclass fields that know their allowed values."""
+
+import dataclasses
+import numbers
+from collections.abc import Callable, Iterator
+from typing import Any, Literal, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import NDArray
+
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.pytrees import NotGiven
+
+Real: TypeAlias = float | jax.Array | NDArray[Any]
+Auto: TypeAlias = Literal["auto"]
+Schedule: TypeAlias = Callable[[jax.Array], Real]
+REQUIRED: Any = dataclasses.MISSING
+_LONGEST = 2**31 - 2  # Indices have 32 bits, and a table has a spare row.
+
+
+@dataclasses.dataclass(frozen=True)
+class Range:
+    """The finite numbers that pass `test`."""
+
+    words: str
+    test: Callable[[Any], Any]
+
+    def check(self, name: str, value: Any, alternatives: str = "") -> None:
+        """Raise unless every number in `value` is allowed. Traced values cannot be read."""
+        if is_traced(value):
+            return
+        array = np.asarray(value)
+        if array.dtype.kind in "iuf" and array.size:
+            allowed = np.isfinite(array) & self.test(array)
+            if allowed.all():
+                return
+            value = array[~allowed].flat[0].item()
+        raise InputError(f"{name} must be {self.words}{alternatives}, not {value!r}.")
+
+    def checked(self, name: str, value: Any, alternatives: str = "") -> Any:
+        """`value`, after `check`. A traced one cannot raise, so what is not allowed turns NaN."""
+        if not is_traced(value):
+            self.check(name, value, alternatives)
+            return value
+        array = jnp.asarray(value)
+        if not jnp.issubdtype(array.dtype, jnp.floating):
+            array = array.astype(float)
+        return nan_unless(jnp.isfinite(array) & self.test(array), array)
+
+
+FINITE = Range("finite", lambda x: True)
+POSITIVE = Range("a finite number above 0", lambda x: x > 0)
+NON_NEGATIVE = Range("a finite number, 0 or more", lambda x: x >= 0)
+FRACTION = Range("a number strictly between 0 and 1", lambda x: (x > 0) & (x < 1))
+UNIT_INTERVAL = Range("a number from 0 to 1", lambda x: (x >= 0) & (x <= 1))
+ROUNDS = Range("a whole number from 1 to 10⁹", lambda x: (x >= 1) & (x <= 1e9) & (x % 1 == 0))
+WHOLE = Range("a whole number from 0 to 2³¹ - 1", lambda x: (x >= 0) & (x < 2**31) & (x % 1 == 0))
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf is being traced by `jit`, `vmap` or another transformation."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def nan_unless(is_allowed: Any, value: Any) -> jax.Array:
+    """`value`, marked as refused where it is not allowed."""
+    return jnp.where(is_allowed, value, jnp.nan)
+
+
+def has_refused_setting(tree: Any) -> jax.Array:
+    """For each run, whether a setting in `tree` came from a traced value that is not allowed."""
+    is_refused = jnp.asarray(False)
+    for setting in _array_settings(tree):
+        is_refused |= jnp.isnan(setting)
+    return is_refused
+
+
+def _array_settings(tree: Any) -> Iterator[Any]:
+    """The values of the fields declared with `real`, where they are arrays."""
+    for node in jax.tree.leaves(tree, is_leaf=dataclasses.is_dataclass):
+        if isinstance(node, type) or not dataclasses.is_dataclass(node):
+            continue
+        for field in dataclasses.fields(node):
+            value = getattr(node, field.name, None)
+            if field.metadata.get("real") and isinstance(value, jax.Array | np.ndarray):
+                yield value
+            else:
+                yield from _array_settings(value)
+
+
+def check_size(name: str, value: Any, least: int = 1) -> int:
+    """`value` as an int, if it is a whole number of at least `least`."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
+
+
+class Unset(int):
+    """A False that nobody gave, so that a `LiveAgent` may take it as True."""
+
+    def __repr__(self) -> str:
+        return "False"
+
+
+def check_option(name: str, value: Any, options: tuple[Any, ...]) -> Any:
+    """`value`, if it is one of `options`."""
+    if not any(type(value) is type(option) and value == option for option in options):
+        allowed = ", ".join(dict.fromkeys(map(repr, options)))
+        raise InputError(f"{name} must be one of {allowed}, not {value!r}.")
+    return value
+
+
+def real(
+    default: Any, allowed: Range, *, also: tuple[Any, ...] = (), schedule: bool = False
+) -> Any:
+    """A real-valued setting: a pytree leaf, where an array stands for a grid of values."""
+    alternatives = "".join(f", or {word!r}" for word in also)
+
+    def check(name: str, value: Any) -> Any:
+        if (value is None or isinstance(value, str)) and value in also:
+            return value
+        if schedule and callable(value):
+            return value
+        if isinstance(value, NotGiven) and isinstance(default, NotGiven):
+            return value
+        value = allowed.checked(name, value, alternatives)
+        if isinstance(value, jax.Array):
+            return value
+        return float(value) if np.ndim(value) == 0 else np.asarray(value, float)
+
+    return dataclasses.field(default=default, metadata={"check": check, "real": True})
+
+
+def size(default: int | None, least: int = 1, *, is_length: bool = True) -> Any:
+    """A whole-number setting, static under `jit`. It may be None if that is its default."""
+
+    def check(name: str, value: Any) -> int | None:
+        if value is None and default is None:
+            return None
+        if (checked := check_size(name, value, least)) > _LONGEST and is_length:
+            raise InputError(f"{name} is {checked:,}, and the limit is {_LONGEST:,}.")
+        return checked
+
+    return dataclasses.field(default=default, metadata={"check": check})
+
+
+def option(*options: Any, **metadata: Any) -> Any:
+    """A setting with few possible values, static under `jit`. The first is the default."""
+    metadata |= {"check": lambda name, value: check_option(name, value, options), "static": True}
+    return dataclasses.field(default=options[0], metadata=metadata)

@@ -1,1 +1,0 @@
-"""Users' files: tables, catalogs of items, and choice logs."""

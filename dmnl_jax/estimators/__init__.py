@@ -1,1 +1,0 @@
-"""Estimators of the weights: each has `init` and `update` and a small named state."""

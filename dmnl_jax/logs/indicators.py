@@ -1,0 +1,83 @@
+"""A column of names as features of 0 or 1."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.tables.names import however_typed, listed
+
+_MOST_VALUES, _MOST_CELLS = 500, 200_000_000
+
+
+Levels = dict[str, str]
+"""For each value of a column, the term that it counts as. The first term has no indicator."""
+
+
+class Indicators(NamedTuple):
+    columns: NDArray[np.float64]
+    names: list[str]
+    words: str
+    levels: Levels | None = None
+
+
+def most_values(rows: int) -> int:
+    return min(_MOST_VALUES, _MOST_CELLS // rows)
+
+
+def pooled(
+    column: str, codes: NDArray[Any], values: Sequence[str], chosen: NDArray[np.bool_]
+) -> tuple[NDArray[np.intp], list[str], str]:
+    """Each value's term, the terms' names, and words. The others are measured against the first.
+
+    A value that is never chosen would have a weight of -∞, so it joins the least chosen one.
+    """
+    rates = np.bincount(codes, chosen, len(values)) / np.bincount(codes, minlength=len(values))
+    least = int(np.where(rates > 0, rates, np.inf).argmin())
+    kept, merged = np.unique(np.where(rates > 0, np.arange(len(values)), least), False, True)
+    words = f"Effects of {column} are against {values[kept[0]]}"
+    if never := [value for value, rate in zip(values, rates, strict=True) if not rate]:
+        words += f". Never chosen, so counted as {values[least]}: {listed(never)}"
+    return merged, [f"{column}={values[i]}" for i in kept], words
+
+
+def indicators(
+    column: str, codes: NDArray[Any], values: Sequence[str], chosen: NDArray[np.bool_]
+) -> Indicators:
+    """One for each of the `pooled` values but the first."""
+    if len(values) > (most := most_values(len(codes))):
+        raise InputError(
+            f"{column!r} has {len(values):,} values, and in a log of this size at most {most:,} "
+            "can each have an effect. Merge the rare ones, or describe them by features."
+        )
+    merged, names, words = pooled(column, codes, values, chosen)
+    columns = (merged[codes][:, None] == np.arange(1, len(names))).astype(float)
+    levels = {value: names[term] for value, term in zip(values, merged, strict=True)}
+    return Indicators(columns, names[1:], words, levels)
+
+
+def terms_of(
+    column: str, values: Sequence[str], names: Sequence[str], levels: Levels | None
+) -> list[str | None]:
+    """The term that each of `values` counted as in an earlier log, or None if it was not there.
+
+    Without the `levels`, only the `names` of that log's terms are known.
+    """
+    if levels is None:
+        levels = {name[len(column) + 1 :]: name for name in names if is_term_of(column, name)}
+    loose = {however_typed(value): term for value, term in levels.items()}
+    return [levels.get(value) or loose.get(however_typed(value)) for value in values]
+
+
+def fitted_terms(column: str, values: Sequence[str], levels: Levels) -> list[str]:
+    """`terms_of`, where a new value is refused."""
+    terms = terms_of(column, values, (), levels)
+    if new := [value for value, term in zip(values, terms, strict=True) if term is None]:
+        raise InputError(f"The fit has no effect for these values of {column!r}: {listed(new)}.")
+    return list(filter(None, terms))
+
+
+def is_term_of(column: str, name: str) -> bool:
+    return name.casefold().startswith(f"{column.casefold()}=")

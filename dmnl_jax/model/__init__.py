@@ -1,0 +1,1 @@
+"""The DMNL model: problems, contexts, weights, choices and diversity."""

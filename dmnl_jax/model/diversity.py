@@ -1,0 +1,230 @@
+"""The set functions g, which score how diverse an offer is."""
+
+import abc
+import math
+from dataclasses import KW_ONLY
+from typing import Any, Protocol, TypeGuard, runtime_checkable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from dmnl_jax.arrays.axes import (
+    across_runs,
+    batched,
+    call,
+    is_batched,
+    largest,
+    pick,
+    positions,
+    total,
+)
+from dmnl_jax.arrays.control_flow import materialize
+from dmnl_jax.core import settings
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.grids import at_cells, grid_shape
+from dmnl_jax.core.pytrees import is_built_in, pytree
+from dmnl_jax.core.settings import FRACTION, POSITIVE, Real, is_traced
+from dmnl_jax.model.problem import Context, Diversity, categories_of, runs_in
+
+
+@runtime_checkable
+class Strict(Protocol):
+    """A diversity function that knows the ω of the paper's Definition 2."""
+
+    def strictness(self, size: int) -> Real: ...
+
+
+@runtime_checkable
+class ReadsLevels(Protocol):
+    """A diversity function for which built-in environments fill `Context.levels`."""
+
+    @property
+    def num_levels(self) -> int: ...
+
+
+@runtime_checkable
+class Bounded(Protocol):
+    """A diversity function that knows the most that it can be, for offers of such a shape."""
+
+    def largest_value(self, offer: Context) -> Real: ...
+
+
+def score(diversity: Diversity | None, offer: Context) -> Float[Array, "*runs"]:
+    """g(S), for any diversity function and for one run or a batch. No function scores 0."""
+    runs = runs_in(offer)
+    return jnp.zeros(runs) if diversity is None else call(diversity, offer, runs)
+
+
+def count_categories(offer: Context) -> Int[Array, "*runs"]:
+    categories, filled = categories_of(offer), offer.mask
+    slots = positions(len(filled), runs_in(offer))
+    repeats = (categories[:, None] == categories) & filled[:, None] & (slots[:, None] < slots)
+    is_new = jnp.where(filled, 1 - largest(repeats.astype(jnp.int32)), 0)
+    return materialize(total(materialize(is_new)))
+
+
+class CategoryDiversity(abc.ABC):
+    """Base of the functions g(S) = h(number of categories in S).
+
+    A subclass defines `of_count`. It gets the exact optimum at any N and greedy steps in O(N).
+    """
+
+    @abc.abstractmethod
+    def of_count(self, count: Array, size: int) -> Array:
+        """h(count). `count` is a float scalar; `size` is K."""
+
+    def __call__(self, offer: Context) -> Array:
+        return pick(count_scores(self, len(offer.mask), runs_in(offer)), count_categories(offer))
+
+
+def counts_categories(diversity: Diversity | None) -> TypeGuard[CategoryDiversity]:
+    """Whether g is its `of_count`. A subclass that replaces `__call__` may be anything."""
+    return type(diversity).__call__ is CategoryDiversity.__call__
+
+
+def is_monotone(diversity: Diversity | None, weight: Real, size: int) -> bool | None:
+    """Whether it is known that one more item never lowers λ·g. None if a traced value decides."""
+    if diversity is None:
+        return True
+    if is_traced(weight):
+        return None
+    if not np.any(weight) or np.any(np.less(weight, 0)):
+        return not np.any(weight)
+    if is_built_in(diversity):
+        return True
+    if not counts_categories(diversity):
+        return False
+    runs = (math.prod(grid := grid_shape(diversity)),)
+    with jax.ensure_compile_time_eval():
+        scores = count_scores(at_cells(diversity, grid, np.arange(runs[0])), size, runs)
+    if is_traced(scores):
+        return None
+    return bool((np.diff(np.asarray(scores)[1:], axis=0) >= 0).all())
+
+
+def may_fall(diversity: Diversity, weight: Real, size: int, runs: tuple[int, ...]) -> Array:
+    """For each run, whether one more item may lower λ·g. Unlike `is_monotone`, it can be traced."""
+    if counts_categories(diversity):
+        gains = count_scores(diversity, size, runs)[1:] * weight
+        return (gains[1:] < gains[:-1]).any(0)
+    return jnp.less(weight, 0) if is_built_in(diversity) else jnp.not_equal(weight, 0)
+
+
+def count_scores(diversity: CategoryDiversity, size: int, runs: tuple[int, ...]) -> Array:
+    """h(0) … h(K), `[K + 1, *runs]`."""
+
+    def table(function: CategoryDiversity) -> Array:
+        counts = jnp.arange(size + 1, dtype=float)
+        return jax.vmap(lambda count: function.of_count(count, size))(counts)
+
+    if is_batched(diversity):
+        scores = diversity.of_count(positions(size + 1, runs).astype(float), size)
+    else:
+        scores = across_runs(table, diversity, runs)(diversity)
+    return jnp.broadcast_to(jnp.asarray(scores, float), (size + 1, *runs))
+
+
+def knows_largest_score(diversity: Diversity | None) -> bool:
+    return isinstance(diversity, Bounded) or counts_categories(diversity)
+
+
+def largest_score(diversity: Any, offer: Context) -> Float[Array, "*runs"]:
+    """The most that g can be for K items of any kind. NaN unless that is above 0."""
+    runs = runs_in(offer)
+    if not isinstance(diversity, Bounded):
+        found = largest(count_scores(diversity, len(offer.mask), runs))
+    elif jax.tree_util.all_leaves([diversity]):
+        found = call(diversity.largest_value, offer, runs)
+    else:
+        lifted: Any = across_runs(type(diversity).largest_value, diversity, runs)
+        found = lifted(diversity, offer)
+    return jnp.where(found > 0, found, jnp.nan)
+
+
+def _saturation(rho: Real, amount: Real) -> Array:
+    """1 - ρ^amount, accurate also for ρ near 1."""
+    return -jnp.expm1(amount * jnp.log(rho))
+
+
+@batched
+@pytree
+class ExponentialDecay(CategoryDiversity):
+    """g(S) = 1 + ρ + … + ρⁿ⁻¹ for an assortment of n categories.
+
+    Attributes:
+        rho: ρ in (0, 1), what each further category is worth relative to the one before.
+        normalize: divide by the value at K categories, so that g ≤ 1 as Assumption 1 asks.
+    """
+
+    rho: Real = settings.real(0.5, FRACTION)
+    _: KW_ONLY
+    normalize: bool = settings.option(True, False)
+
+    def of_count(self, count: Array, size: int) -> Array:
+        """h(count), for assortments of at most `size` items."""
+        return _saturation(self.rho, count) / _saturation(self.rho, size if self.normalize else 1)
+
+    def strictness(self, size: int) -> Real:
+        """ω = 1 - ρ, for assortments of any `size`."""
+        return 1 - self.rho
+
+
+@batched
+@pytree
+class PolynomialDecay(CategoryDiversity):
+    """g(S) = nᵅ for an assortment of n categories.
+
+    Attributes:
+        exponent: the α of the paper's Example 1, in (0, 1).
+        normalize: divide by the value at K categories, so that g ≤ 1 as Assumption 1 asks.
+    """
+
+    exponent: Real = settings.real(0.5, FRACTION)
+    _: KW_ONLY
+    normalize: bool = settings.option(True, False)
+
+    def of_count(self, count: Array, size: int) -> Array:
+        """h(count), for assortments of at most `size` items."""
+        share = jnp.where(count > 0, count / (size if self.normalize else 1), 1)  # for the gradient
+        return jnp.where(count > 0, jnp.exp(self.exponent * jnp.log(share)), 0)
+
+    def strictness(self, size: int) -> Real:
+        """ω = 1 - (2M / (2M + 1))¹⁻ᵅ, where an assortment holds at most M = `size` categories."""
+        return _saturation(2 * size / (2 * size + 1), 1 - self.exponent)
+
+
+@batched
+@pytree
+class LevelCoverage:
+    """g(S) = k·(1 - ρ^c(S)), where c(S) sums each attribute's highest level in S (Example 2).
+
+    Attributes:
+        rho: ρ in (0, 1).
+        num_levels: n, where `Context.levels` takes the values 0, 1/n, …, 1.
+        scale: k.
+        normalize: divide by 1 - ρᴹ, so that g = k when all M attributes are at level 1.
+    """
+
+    rho: Real = settings.real(0.5, FRACTION)
+    _: KW_ONLY
+    num_levels: int = settings.size(1)
+    scale: Real = settings.real(1.0, POSITIVE)
+    normalize: bool = settings.option(True, False)
+
+    def __call__(self, offer: Context) -> Array:
+        if offer.levels is None:
+            raise InputError("LevelCoverage reads attribute levels: give Context.levels.")
+        covered = largest(jnp.where(offer.mask[:, None], offer.levels, 0))
+        value = _saturation(self.rho, total(covered)) * self.scale
+        return value / _saturation(self.rho, len(covered)) if self.normalize else value
+
+    def largest_value(self, offer: Context) -> Real:
+        """g where all of the offer's M attributes are at level 1."""
+        count = np.shape(offer.levels)[1]  # type: ignore[arg-type]
+        return self.scale if self.normalize else _saturation(self.rho, count) * self.scale
+
+    def strictness(self, size: int) -> Real:
+        """ω = 1 - ρ^(1/n), for assortments of any `size`."""
+        return _saturation(self.rho, 1 / self.num_levels)

@@ -1,0 +1,224 @@
+"""The environment's side of a round: it sets a scene, and then answers an offer."""
+
+from typing import Any, NamedTuple, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from dmnl_jax.arrays import draws
+from dmnl_jax.arrays.axes import across_runs, call_method, positions, take
+from dmnl_jax.arrays.control_flow import materialize
+from dmnl_jax.assortment.demand import Demand
+from dmnl_jax.assortment.exact import is_settled
+from dmnl_jax.assortment.ranking import keeps_cap
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.pytrees import check_same_form, evolve, is_built_in, strongly_typed
+from dmnl_jax.environments import protocol
+from dmnl_jax.environments.protocol import KnowsOptimum, Turn, as_truth, demand_in, truth_at
+from dmnl_jax.model import choice
+from dmnl_jax.model.problem import (
+    Assortment,
+    Context,
+    Problem,
+    check_ids,
+    check_user,
+    has_proper_ids,
+    has_proper_user,
+    is_assortment,
+    may_have_base_utility,
+)
+from dmnl_jax.simulation.faults import Cause
+
+T = TypeVar("T")
+
+OPTIMA = ("auto", "exact", "enumeration", "greedy")
+# A run's key, one of these numbers and the round give the key of each draw. `init` has round 0.
+ENVIRONMENT, AGENT, CHOICE, REACTION = range(4)
+
+
+class Scene(NamedTuple):
+    """A round before the agent acts."""
+
+    context: Context
+    utilities: Array
+    best_reward: Array
+    keys: Array  # of the agent and of the choice
+
+
+class World:
+    """An environment in one run, or in a batch with runs on the last axis.
+
+    Args:
+        environment: in a batch, its settings have an entry for each seed.
+        key: of each seed.
+        optimum: the method that regret is measured against, or None to look for no optimum.
+        monotone: as in `Demand`.
+        horizon: what agents are told of T.
+        copies: how many runs meet each seed's scenes. In a reactive world it is 1.
+    """
+
+    def __init__(
+        self,
+        environment: Any,
+        key: Array,
+        optimum: str | None,
+        monotone: bool | None,
+        horizon: int | None = None,
+        copies: int = 1,
+    ) -> None:
+        self.environment, self.key, self.runs = environment, key, draws.runs_of(key)
+        self.optimum, self.monotone, self.copies = optimum, monotone, copies
+        self.reacts = protocol.reacts(environment)
+
+        def problem_of(environment: Any) -> Problem:
+            self.may_have_base = may_have_base_utility(problem := environment.problem)
+            return cast(Problem, problem)
+
+        problem = across_runs(problem_of, environment, self.runs)(environment)
+        self.problem = jax.tree.map(
+            lambda leaf: jnp.full(self.runs, leaf, float) if jnp.ndim(leaf) == 0 else leaf,
+            evolve(problem, horizon=horizon),
+        )
+
+    def first_truth(self) -> Any:
+        truth = self._call("init", draws.keys_at(self.key, ENVIRONMENT, 0))
+        protocol.check_truth(truth)
+        return strongly_typed(truth) if self.reacts else truth
+
+    def context(self, truth: Any, round: Array) -> Context:
+        key = draws.keys_at(self.key, ENVIRONMENT, round)
+        context = self._call("observe", key, truth_at(truth, round), round)
+        if not isinstance(context, Context):
+            raise InputError(f"observe must return a Context, not {type(context).__name__}.")
+        check_ids(self.problem, context)
+        check_user(self.problem, context)
+        return materialize(context)
+
+    def demand(self, truth: Any, round: Array, context: Context) -> Demand:
+        return demand_in(self.problem, truth_at(truth, round), context, self.monotone)
+
+    def best_assortment(self, demand: Demand) -> Assortment:
+        """S*."""
+        assert self.optimum is not None
+        if self.optimum == "exact" and isinstance(self.environment, KnowsOptimum):
+            return jnp.asarray(self._call("_optimum", demand))
+        return demand.search(self.optimum)
+
+    def scene(self, truth: Any, round: Array, context: Context | None = None) -> Scene:
+        """The scene of `round`, with its `context` if that has been drawn already."""
+        context = self.context(truth, round) if context is None else context
+        demand = self.demand(truth, round, context)
+        demand = evolve(demand, utilities=materialize(demand.utilities))
+        best_reward = jnp.ones(self.runs)
+        if self.optimum is not None:  # NaN where the search was cut short.
+            best = self.best_assortment(demand)
+            best_reward = jnp.where(is_settled(best), demand.outcome(best)[1], jnp.nan)
+        keys = draws.keys_at(self.key, AGENT + positions(2, self.runs), round)
+        return Scene(context, demand.utilities, best_reward, keys)
+
+    def ahead(self, first_truth: Any, round: Array) -> Scene | Context | None:
+        """As much of a round as no offer can change: it can be drawn early, and for many agents."""
+        if protocol.items_react(self.environment):
+            return None
+        return self.context(first_truth, round) if self.reacts else self.scene(first_truth, round)
+
+    def step(
+        self, truth: Any, round: Array, scene: Scene, assortment: Assortment, trusted: bool = False
+    ) -> tuple[Any, Turn, dict[Cause, Array]]:
+        """The user's answer: the next round's truth, the turn, and what has gone wrong in it.
+
+        An offer that is not allowed is not shown. A `trusted` one is not checked.
+        """
+        self._check_form(assortment)
+        own = as_truth(truth_at(truth, round)).for_user(scene.context)
+        demand = evolve(self.demand(own, round, scene.context), utilities=scene.utilities)
+        given = (demand, scene.best_reward, scene.keys[1], own.weights)
+        demand, best, key, weights = self.copied(given)
+
+        allowed = jnp.ones(best.shape, bool) if trusted else _is_allowed(assortment, demand)
+        shown = assortment if trusted else jnp.where(allowed, assortment, -1)
+        chances, reward, g = demand.outcome(shown)
+        answer = (choice.sample(key, chances), chances, reward, best - reward)
+        turn = Turn(round, demand.context, shown, *answer, weights, None, g, allowed)
+        if self.reacts:
+            after = self._call("react", draws.keys_at(self.key, REACTION, round), truth, turn)
+            check_same_form(f"The truth of {type(self.environment).__name__}.react", truth, after)
+            truth = strongly_typed(after)
+        faults = self._faults(turn, demand, best, trusted)
+        if not trusted:
+            turn = evolve(marked(turn, ~allowed), assortment=assortment)
+        return truth, turn, faults
+
+    def copied(self, tree: T) -> T:
+        """From one entry for each seed to one for each run."""
+
+        def copy(leaf: Array) -> Array:
+            if self.copies == 1 or jnp.shape(leaf)[-1:] != self.runs:
+                return leaf
+            return jnp.concatenate([leaf] * self.copies, -1)
+
+        copies: T = jax.tree.map(copy, tree)
+        return copies
+
+    def _call(self, method: str, *args: Any) -> Any:
+        return call_method(method, self.runs, self.environment, *args)
+
+    def _check_form(self, assortment: Assortment) -> None:
+        size, shape = self.problem.assortment_size, assortment.shape
+        if shape[:1] != (size,) or len(shape) != 1 + len(self.runs) or assortment.dtype.kind != "i":
+            raise InputError(
+                f"An offer must be {size} whole numbers, padded with -1, and select must return "
+                f"those; not {assortment.dtype} of shape {shape}."
+            )
+
+    def _faults(self, turn: Turn, demand: Demand, best: Array, trusted: bool) -> dict[Cause, Array]:
+        """The checks of one round, less those that built-in parts cannot fail."""
+        found = {}
+        if not is_built_in(self.environment):
+            if self.problem.num_ids is not None:
+                found[Cause.IDS] = ~has_proper_ids(demand.context, self.problem.num_ids)
+            if self.problem.num_users is not None:
+                found[Cause.USER] = ~has_proper_user(demand.context, self.problem)
+            found[Cause.ENVIRONMENT] = (demand.context.mask & ~(demand.utilities < jnp.inf)).any(0)
+        if not trusted:
+            found[Cause.OFFER] = ~jnp.asarray(turn.allowed)
+        elif demand.context.revenues is not None:
+            found[Cause.OFFER] = ~is_settled(turn.assortment)
+        found[Cause.OUTCOME] = ~jnp.isfinite(turn.regret)
+        if self.optimum != "greedy":
+            precision = jnp.finfo(best.dtype)
+            found[Cause.BEATEN] = -turn.regret > precision.eps**0.5 * best + precision.tiny**0.5
+        return found
+
+
+def marked(turn: Turn, is_bad: Array) -> Turn:
+    """`turn`, with NaN for its reward and regret where it `is_bad`."""
+    reward, regret = (jnp.where(is_bad, jnp.nan, x) for x in (turn.reward, turn.regret))
+    return evolve(turn, reward=reward, regret=regret)
+
+
+def _is_allowed(assortment: Assortment, demand: Demand) -> Array:
+    """Whether the items exist, are distinct and available, and keep the cap."""
+    context = demand.context
+    available = ((assortment < 0) | take(context.mask, assortment)).all(0)
+    within_cap = keeps_cap(context.take(assortment), demand.problem.category_cap)
+    return is_assortment(assortment, len(context.features)) & available & within_cap
+
+
+def optimum_for(wanted: str, environment: Any, demand: Demand) -> str:
+    """The method that finds S*, for one of `OPTIMA` and the shapes of a round's `demand`."""
+    has_rule = isinstance(environment, KnowsOptimum) or demand.has_exact_rule
+    if wanted == "auto" and has_rule:
+        return "exact"
+    if wanted == "auto":
+        return "enumeration" if demand.is_cheap_to_enumerate else "greedy"
+    if wanted == "exact" and not has_rule:
+        raise InputError(
+            "optimum 'exact' needs a diversity function that counts categories, and users with a "
+            "rule: DMNL, or nested logit without revenues or position decay. Position decay needs "
+            "λ ≥ 0 and no revenues. Use 'auto', 'enumeration' or 'greedy'."
+        )
+    if wanted == "enumeration":
+        demand.family.check()
+    return wanted
