@@ -10,8 +10,8 @@ from harness import main
 
 import dmnl_jax as dj
 from dmnl_jax.agents.adaptive.state import posterior_precision
-from dmnl_jax.arrays import control_flow, draws, linalg
-from dmnl_jax.compilation import compiler
+from dmnl_jax.arrays import draws, linalg
+from dmnl_jax.compilation import compiler, forms
 
 ITEMS, SIZE = 6, 3
 AGENTS = {
@@ -50,7 +50,7 @@ def learned(agent, kind, updates, dim):
         return agent.update(state, context, jnp.arange(SIZE), choice)
 
     play, start = functools.partial(jax.lax.fori_loop, 0, updates, visit), agent.init(problem)
-    target = compiler.Target(jax.devices()[0], control_flow.Form.CPU).for_features(dim)
+    target = compiler.Target(jax.devices()[0], forms.Form.CPU).for_features(dim)
     state = target.compile(play, start)(jax.tree.leaves(start))
     z = np.c_[np.ones((ITEMS, int(getattr(agent, "intercept", 0)))), context.features]
     if isinstance(agent, dj.LSBGreedy):

@@ -16,8 +16,8 @@ from baselines import SHAPES_AND_WIDE as SHAPES
 from baselines import plain_vmap
 
 import dmnl_jax as dj
-from dmnl_jax.arrays import control_flow
 from dmnl_jax.checks import device_check
+from dmnl_jax.compilation import forms
 from dmnl_jax.simulation.executor import play_plan
 from dmnl_jax.simulation.resources import cores, name_of
 from dmnl_jax.stored import kinds
@@ -76,7 +76,7 @@ def plan_for(device, agent, shape, horizon, runs):
 def seconds_to_play(device, *task):
     """As `simulate` would on a GPU, from planning to the records on the host."""
     started = time.perf_counter()
-    with control_flow.in_form(control_flow.Form.ACCELERATOR):
+    with forms.in_form(forms.Form.ACCELERATOR):
         _, failures = play_plan(plan_for(device, *task), device_check.alone_on(device))
     if failures.any():
         sys.exit(f"{np.count_nonzero(failures[1])} runs failed")
@@ -97,7 +97,7 @@ def horizon_for(shortest_seconds):
 def ours(device, shape, sizes):
     def compile(runs):
         started = time.perf_counter()
-        with control_flow.in_form(control_flow.Form.ACCELERATOR):
+        with forms.in_form(forms.Form.ACCELERATOR):
             plan_for(device, dj.OFUDMNL(), shape, SHORTEST, runs).job(0).playing(device)
         return time.perf_counter() - started
 

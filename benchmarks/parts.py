@@ -11,11 +11,12 @@ from harness import in_turn, job_of
 
 import dmnl_jax as dj
 from dmnl_jax.agents.protocol import decide
-from dmnl_jax.arrays.control_flow import Form, materialize
+from dmnl_jax.arrays.control_flow import materialize
 from dmnl_jax.compilation import compiler
+from dmnl_jax.compilation.forms import Form
 from dmnl_jax.model import choice
 from dmnl_jax.simulation import loop
-from dmnl_jax.simulation.interaction import Player
+from dmnl_jax.simulation.interaction import Interaction
 
 RUNS, REPEATS = 64, 500
 
@@ -46,7 +47,7 @@ PARTS = {
 
 
 def repeated(part, batch, state):
-    player = Player(batch)
+    player = Interaction(batch)
     given = inputs(player, state, jnp.int32(1))
 
     def once(round, carry):

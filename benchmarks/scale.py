@@ -10,7 +10,7 @@ import numpy as np
 from harness import command, in_turn, job_of, main, sweep
 
 import dmnl_jax as dj
-from dmnl_jax.simulation.interaction import Player
+from dmnl_jax.simulation.interaction import Interaction
 
 
 def memory(options):
@@ -44,7 +44,7 @@ def long_run(options):
 
         @jax.jit
         def play_block(batch, carry):
-            player = Player(batch)
+            player = Interaction(batch)
 
             def one_round(carry, _):
                 carry, turn = player.play(carry)
@@ -52,7 +52,7 @@ def long_run(options):
 
             return jax.lax.scan(one_round, carry, length=block)
 
-        carry, exact = Player(batch).start(), 0.0
+        carry, exact = Interaction(batch).start(), 0.0
         for _ in range(horizon // block):
             carry, terms = play_block(batch, carry)
             exact += np.asarray(terms, np.float64).sum()

@@ -28,7 +28,7 @@ from .agents.protocol import Agent as Agent
 from .agents.python import PythonAgent as PythonAgent
 from .agents.traits import Estimate as Estimate
 from .agents.traits import Traits as Traits
-from .arrays.axes import batched as batched
+from .arrays.batching import batched as batched
 from .assortment.bonuses import SetBonus as SetBonus
 from .assortment.bonuses import greedy_with_bonus as greedy_with_bonus
 from .assortment.bonuses import marginal_diversity as marginal_diversity
@@ -64,12 +64,12 @@ from .logs.choice_log import ChoiceLog as ChoiceLog
 from .logs.reading import read_log as read_log
 from .model.choice import choice_probabilities as choice_probabilities
 from .model.choice import log_likelihood as log_likelihood
+from .model.context import NO_CHOICE as NO_CHOICE
+from .model.context import Context as Context
 from .model.diversity import CategoryDiversity as CategoryDiversity
 from .model.diversity import ExponentialDecay as ExponentialDecay
 from .model.diversity import LevelCoverage as LevelCoverage
 from .model.diversity import PolynomialDecay as PolynomialDecay
-from .model.problem import NO_CHOICE as NO_CHOICE
-from .model.problem import Context as Context
 from .model.problem import Problem as Problem
 from .model.similarity import LogDeterminant as LogDeterminant
 from .model.similarity import similarities as similarities

@@ -13,7 +13,7 @@ from jax._src.compilation_cache import decompress_executable
 
 from dmnl_jax.arrays import control_flow
 from dmnl_jax.cli import process
-from dmnl_jax.compilation import compiler, programs
+from dmnl_jax.compilation import compiler, forms, programs
 from dmnl_jax.compilation.compiler import LEVEL, THOROUGH
 
 CACHE_SECONDS = 14 * 24 * 3600
@@ -93,7 +93,7 @@ def compiled_as_for_users(monkeypatch):
 
 @pytest.fixture
 def gpu_form():
-    with control_flow.in_form(control_flow.Form.ACCELERATOR):
+    with forms.in_form(forms.Form.ACCELERATOR):
         yield
 
 

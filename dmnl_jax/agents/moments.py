@@ -6,7 +6,7 @@ from jaxtyping import Array, Float
 from dmnl_jax.arrays import linalg
 from dmnl_jax.arrays.axes import argmax, pick, total
 from dmnl_jax.core.pytrees import pytree
-from dmnl_jax.model.problem import Context
+from dmnl_jax.model.context import Context
 
 _RECENCY = 8  # Round t weighs about this over t, so that an early outlier fades as t⁻⁸.
 _FARTHEST_COUNTED, _FARTHEST_INPUT = 30.0, 5.0  # standard deviations

@@ -8,33 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from dmnl_jax.arrays import control_flow
-from dmnl_jax.arrays.axes import F, jit_step, positions
+from dmnl_jax.arrays.axes import row_indices
+from dmnl_jax.compilation import forms
+from dmnl_jax.compilation.jit import F, jit_step
+from dmnl_jax.core.capabilities import Capability, declares
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.core.settings import Real, has_refused_setting, is_traced, nan_unless
 from dmnl_jax.model.choice import BASE_RATE_PRECISION, Observation
+from dmnl_jax.model.context import NO_CHOICE, Assortment, Context, runs_in
 from dmnl_jax.model.diversity import score
-from dmnl_jax.model.problem import (
-    NO_CHOICE,
-    Assortment,
-    Context,
-    Problem,
+from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.validation import (
     check_assortment,
     check_choice,
+    check_context,
     check_ids,
     check_user,
-    runs_in,
 )
 
 _NO_SUCH_ITEM = -2
-
-
-def check_context(problem: Problem, context: Context) -> None:
-    if context.features.shape[1] != problem.dim:
-        raise InputError(
-            f"features has shape {context.features.shape}, but the problem has dim = {problem.dim}."
-        )
 
 
 def jit_select(select: F) -> F:
@@ -43,11 +36,11 @@ def jit_select(select: F) -> F:
     @functools.wraps(select)
     def marked(self: Any, key: Array, state: Any, context: Context) -> Any:
         assortment = select(self, key, state, context)
-        if not control_flow.is_users_program():  # Ours look at the settings once, before round 1.
+        if not forms.is_users_program():  # Ours look at the settings once, before round 1.
             return assortment
         return jnp.where(has_refused_setting((self, state)), _NO_SUCH_ITEM, assortment)
 
-    return cast(F, jit_step(marked))
+    return declares(Capability.REPORTS_EXPLORATION)(cast(F, jit_step(marked)))
 
 
 def jit_update(update: F) -> F:
@@ -59,7 +52,7 @@ def jit_update(update: F) -> F:
     @functools.wraps(update)
     def marked(self: Any, state: Any, context: Context, assortment: Any, choice: Any) -> Any:
         after = update(self, state, context, assortment, choice)
-        if not control_flow.is_users_program():
+        if not forms.is_users_program():
             return after
         is_sound, most_axes = ~has_refused_setting((self, state)), 1 + len(runs_in(context))
         vectors = {
@@ -124,5 +117,5 @@ def penalties(ridge: Real, dim: int, problem: Problem, intercept: bool) -> Real:
     """`ridge` for each of `dim` weights, after the base utility's own if it is learned."""
     if not intercept:
         return ridge
-    is_base = positions(dim + 1, jnp.shape(problem.norm_bound)) == 0
+    is_base = row_indices(dim + 1, jnp.shape(problem.norm_bound)) == 0
     return jnp.where(is_base, BASE_RATE_PRECISION, ridge)

@@ -7,20 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dmnl_jax.agents.python import PythonAgent
 from dmnl_jax.agents.traits import Estimate, traits_of
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import across_runs, call_method, runs_axes
+from dmnl_jax.arrays.batching import across_runs, call_method, runs_axes
+from dmnl_jax.core.capabilities import Capability, definer_of, has
 from dmnl_jax.core.errors import InputError
-from dmnl_jax.core.pytrees import check_same_form, is_built_in, is_ours
-from dmnl_jax.model.problem import (
-    Assortment,
-    Context,
-    Problem,
-    may_have_base_utility,
-    runs_in,
-    without_base_utility,
-)
+from dmnl_jax.core.pytrees import check_same_form
+from dmnl_jax.model.context import Assortment, Context, runs_in
+from dmnl_jax.model.problem import Problem, may_have_base_utility, without_base_utility
 
 
 class Agent(Protocol):
@@ -46,12 +40,6 @@ class Agent(Protocol):
 class Explores(Protocol):
     def explores(self, state: Any, context: Context) -> Array:
         """Whether this round's offer is random."""
-
-
-@runtime_checkable
-class Decides(Protocol):
-    def _decide(self, key: Array, state: Any, context: Context) -> tuple[Assortment, Array]:
-        """A built-in agent's offer and whether it is random, where the two share work."""
 
 
 @runtime_checkable
@@ -124,25 +112,25 @@ def _checked(estimate: Any, agent: Any, dim: int, runs: tuple[int, ...]) -> Esti
     )
 
 
-def tells_exploration(agent: Any) -> bool:
-    """Whether it is known in which rounds `agent` explores.
+def tells_exploration(agent: Agent) -> bool:
+    """Whether it is known in which rounds `agent` explores."""
+    if has(agent, Capability.REPORTS_EXPLORATION, "select"):
+        return True
+    # The `explores` of a class with both in one pass says nothing of a subclass's own `select`.
+    is_stale = definer_of(agent, "explores") is definer_of(agent, "_select_and_explores")
+    return isinstance(agent, Explores) and not is_stale
 
-    Our own `explores`, or our lack of one, says nothing of a `select` that someone else wrote.
+
+def decide(agent: Agent, key: Array, state: Any, context: Context) -> tuple[Assortment, Array]:
+    """The agent's offer, and whether it is exploring at random, for one run or a batch.
+
+    An agent may find both in one pass, with `_select_and_explores`. That stands for the `select`
+    of the same class, and so is passed over once `select` is overridden.
     """
-
-    def we_wrote(method: str) -> bool:
-        return is_ours(next((cls for cls in type(agent).__mro__ if method in vars(cls)), object))
-
-    if isinstance(agent, PythonAgent):
-        return False
-    return we_wrote("select") or (isinstance(agent, Explores) and not we_wrote("explores"))
-
-
-def decide(agent: Any, key: Array, state: Any, context: Context) -> tuple[Assortment, Array]:
-    """The agent's offer, and whether it is exploring at random, for one run or a batch."""
     runs = runs_in(context)
-    if is_built_in(agent) and isinstance(agent, Decides):
-        return agent._decide(key, state, context)
+    if definer_of(agent, "_select_and_explores") is definer_of(agent, "select"):
+        assortment, explored = call_method("_select_and_explores", runs, agent, key, state, context)
+        return assortment, explored
     assortment = call_method("select", runs, agent, key, state, context)
     explored = jnp.bool_(False)
     if isinstance(agent, Explores) and tells_exploration(agent):

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 from dmnl_jax import agents
-from dmnl_jax.arrays.axes import batched
+from dmnl_jax.arrays.batching import trusted
 
 T = TypeVar("T")
 
@@ -21,11 +21,11 @@ _signed_in: dict[str, Entry] = {}
 
 
 def built_in(kind: str, title: str) -> Callable[[type[T]], type[T]]:
-    """Mark a `batched` agent, which is `kind` in specs and files, and `title` in figures."""
+    """Mark a `trusted` agent, which is `kind` in specs and files, and `title` in figures."""
 
     def sign_in(cls: type[T]) -> type[T]:
         _signed_in[kind] = Entry(cls, title)
-        return batched(cls)
+        return trusted(cls)
 
     return sign_in
 

@@ -10,7 +10,8 @@ from dmnl_jax.agents.adaptive.estimator import AdaptiveEstimator
 from dmnl_jax.agents.adaptive.outliers import RangeWindow
 from dmnl_jax.agents.certified.agent import CertifiedDMNL
 from dmnl_jax.agents.paper.crossed import Crossed
-from dmnl_jax.core.pytrees import evolve, is_built_in
+from dmnl_jax.core.capabilities import is_trusted
+from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.core.settings import Unset
 
 
@@ -19,7 +20,7 @@ def with_intercept(agent: Any, learns: bool) -> Any:
     if type(agent) is Crossed:
         return evolve(agent, agent=with_intercept(agent.agent, learns))
     setting = getattr(agent, "intercept", None)
-    is_open = isinstance(setting, Unset) and is_built_in(agent)
+    is_open = isinstance(setting, Unset) and is_trusted(agent)
     is_open |= isinstance(agent, CertifiedDMNL) and setting == "auto"
     return evolve(agent, intercept=learns) if is_open else agent
 

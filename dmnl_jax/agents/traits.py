@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 from jaxtyping import Array, Float
 
 from dmnl_jax.core.settings import Real
-from dmnl_jax.model.problem import Context, Problem
+from dmnl_jax.model.context import Context
+from dmnl_jax.model.problem import Problem
 
 
 class Estimate(NamedTuple):

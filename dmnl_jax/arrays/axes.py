@@ -6,13 +6,9 @@ scatters and LAPACK calls would leave that layout, so these operations stand in 
 Sums of products, maxima and look-ups are kept in memory, which spares the mathematics from asking.
 """
 
-import contextlib
 import functools
-import inspect
 import math
-import operator
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,166 +17,19 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from dmnl_jax.arrays import control_flow, loops
-from dmnl_jax.arrays.control_flow import VECTOR, materialize
-from dmnl_jax.arrays.products import are_many
-from dmnl_jax.compilation import programs
-from dmnl_jax.compilation.reachable import Reachable
-from dmnl_jax.core.jax_settings import as_strict_as_asked, jit_is_off, lenient
-from dmnl_jax.core.pytrees import is_ours, own_code_in
-from dmnl_jax.core.settings import is_traced
-
-F = TypeVar("F", bound=Callable[..., Any])
-T = TypeVar("T")
+from dmnl_jax.arrays.control_flow import materialize
+from dmnl_jax.compilation import forms
+from dmnl_jax.compilation.batch_sizes import VECTOR
+from dmnl_jax.compilation.forms import are_many
+from dmnl_jax.compilation.jit import jit
 
 # Longer sums become loops, so that compile time does not grow with the sizes.
 _UNROLL = 12
 # LLVM vectorises a reduction across runs only when it is short enough to unroll.
 _REDUCE_CHUNK = 24
 
-_BATCHED: set[type] = set()
 
-
-def jit(function: F) -> F:
-    """`jax.jit`, for our own code alone. So it compiles even where a user has turned `jit` off."""
-    compiled = jax.jit(function)
-
-    @functools.wraps(function)
-    def always_compiled(*args: Any, **kwargs: Any) -> Any:
-        with jax.disable_jit(False) if jit_is_off() else contextlib.nullcontext():
-            return compiled(*args, **kwargs)
-
-    return lenient(cast(F, always_compiled))
-
-
-def jit_step(function: F, **options: Any) -> F:
-    """`jit` for a function that may call users' code, which `jax.disable_jit` then lays open.
-
-    `jit` would remember the globals that such code once read. So inside a trace it is traced
-    afresh, and in a plain call whenever anything that it can reach has changed.
-    """
-    compiled = jax.jit(function, **options)
-
-    def afresh() -> Any:
-        return jax.jit(functools.partial(function), **options)
-
-    @functools.wraps(function)
-    def step(*args: Any, **kwargs: Any) -> Any:
-        leaves, structure = jax.tree.flatten((args, kwargs))
-        code = own_code_in(structure)
-        # A method that a user's class inherits is still ours.
-        if jit_is_off() and all(part in map(type, args[:1]) for part in code):
-            with jax.disable_jit(False):
-                return compiled(*args, **kwargs)
-        if not code or jit_is_off():
-            return compiled(*args, **kwargs)
-        if is_traced(leaves):
-            return afresh()(*args, **kwargs)
-        latest: dict[str, Any] = programs.cached((function, structure), dict)
-        current = latest["step"] if latest.get("reach") == Reachable(code) else afresh()
-        result = current(*args, **kwargs)
-        # What the call itself changed, such as a log that it keeps, is no reason to trace again.
-        latest.update(step=current, reach=Reachable(code))
-        return result
-
-    return lenient(cast(F, step))
-
-
-def batched(cls: type[T]) -> type[T]:
-    """Class decorator: its methods also take a whole batch, with runs on the last axis.
-
-    The simulator then calls them once for all runs, and not through `vmap`. In a batch each setting
-    has an entry for each run, and a table that runs share has a last axis of length 1. Subclasses
-    are not marked.
-    """
-    _BATCHED.add(cls)
-    for owner in filter(is_ours, cls.__mro__):
-        for name, member in list(vars(owner).items()):
-            if inspect.isfunction(member) and (name[0] != "_" or name == "__call__"):
-                setattr(owner, name, lenient(member))
-    return cls
-
-
-def is_batched(owner: object) -> bool:
-    return type(owner) in _BATCHED
-
-
-class RunsFirst:
-    """Base of the pytrees whose arrays, unlike all others, have runs on the first axis."""
-
-
-def runs_axes(tree: Any) -> list[int]:
-    """For each leaf, the axis on which a batch has its runs."""
-    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, RunsFirst))
-    return [-(not isinstance(n, RunsFirst)) for n in nodes for _ in jax.tree.leaves(n)]
-
-
-def only_run(tree: T) -> T:
-    """The run of a batch of one."""
-    leaves, structure = jax.tree.flatten(tree)
-    pairs = zip(leaves, runs_axes(tree), strict=True)
-    run: T = jax.tree.unflatten(structure, [x.squeeze(a) if jnp.ndim(x) else x for x, a in pairs])
-    return run
-
-
-def across_runs(function: F, owner: object, runs: tuple[int, ...]) -> F:
-    """`function` as it is if `owner` is batched; otherwise mapped over the trailing axis.
-
-    In a batch, every argument's leaf is a scalar or ends in the runs' axis. That axis has length
-    1 on tables that all runs share.
-    """
-    if not is_ours(owner):
-        function = as_strict_as_asked(function)
-    if not runs or is_batched(owner):
-        return function
-
-    def mapped(*args: Any) -> Any:
-        leaves, structure = jax.tree.flatten(args)
-        in_axes = [
-            axis if jnp.ndim(leaf) and jnp.shape(leaf)[axis] == runs[0] else None
-            for leaf, axis in zip(leaves, runs_axes(args), strict=True)
-        ]
-        leaves = [
-            leaf[..., 0] if axis is None and jnp.ndim(leaf) else leaf
-            for leaf, axis in zip(leaves, in_axes, strict=True)
-        ]
-
-        def one_run(flat: list[Any]) -> Any:
-            return function(*jax.tree.unflatten(structure, flat))
-
-        if jit_is_off():
-            result = _in_turn(one_run, leaves, in_axes, runs[0])
-        else:
-            result = jax.vmap(one_run, (in_axes,), axis_size=runs[0])(leaves)
-        leaves, structure = jax.tree.flatten(result)
-        pairs = zip(leaves, runs_axes(result), strict=True)
-        return jax.tree.unflatten(structure, [jnp.moveaxis(leaf, 0, axis) for leaf, axis in pairs])
-
-    return cast(F, mapped)
-
-
-def call_method(name: str, runs: tuple[int, ...], owner: Any, *args: Any) -> Any:
-    """`owner.name(*args)` in each run."""
-    return across_runs(getattr(type(owner), name), owner, runs)(owner, *args)
-
-
-def _in_turn(function: Any, leaves: list[Any], axes: list[int | None], count: int) -> Any:
-    """`vmap` as a loop, so that whoever debugs `function` sees plain arrays."""
-    pairs = list(zip(leaves, axes, strict=True))
-    results = [
-        function([x if axis is None else jnp.moveaxis(x, axis, 0)[run] for x, axis in pairs])
-        for run in range(count)
-    ]
-    return jax.tree.map(lambda *parts: jnp.stack(parts), *results)
-
-
-def call(function: Any, argument: Any, runs: tuple[int, ...]) -> Array:
-    """`function(argument)` as real numbers. It is a plain function, or a pytree that is called."""
-    if jax.tree_util.all_leaves([function]):  # A plain function has no leaves to map over.
-        return jnp.asarray(across_runs(function, function, runs)(argument), float)
-    return jnp.asarray(across_runs(operator.call, function, runs)(function, argument), float)
-
-
-def positions(length: int, runs: tuple[int, ...]) -> Array:
+def row_indices(length: int, runs: tuple[int, ...]) -> Array:
     """0 … length - 1, shaped to broadcast against `[length, *runs]`."""
     return lax.broadcasted_iota(jnp.int32, (length, *(1 for _ in runs)), 0)
 
@@ -193,7 +42,7 @@ def for_each_run(table: ArrayLike, runs: tuple[int, ...]) -> Array:
 
 def stacked(first: Array, *others: Array) -> Array:
     """`jnp.stack`, in a form that a GPU can fuse with what follows."""
-    rows = positions(1 + len(others), first.shape)
+    rows = row_indices(1 + len(others), first.shape)
     for row, other in enumerate(others, 1):
         first = jnp.where(rows == row, other, first)
     return first
@@ -204,7 +53,7 @@ def _rows(values: Array) -> list[Array]:
 
 
 def unrolls(length: int) -> bool:
-    return length <= (2 if control_flow.is_quick() else _UNROLL)
+    return length <= (2 if forms.is_quick() else _UNROLL)
 
 
 def fold(term: Callable[..., Array], *tables: Array) -> Array:
@@ -216,7 +65,7 @@ def _fold(term: Callable[..., Array], *tables: Array) -> Array:
     length = len(tables[0])
     if unrolls(length):
         return functools.reduce(jnp.add, map(term, *map(_rows, tables)))
-    if control_flow.is_wide() or control_flow.is_quick():
+    if forms.is_accelerator() or forms.is_quick():
         return jnp.sum(terms := jax.vmap(term)(*tables), 0, terms.dtype)
     chunks, start = divmod(length, _UNROLL)
 
@@ -249,7 +98,7 @@ def kahan_add(total: Array, lost: Array, term: Array) -> tuple[Array, Array]:
 
 def _is_long(length: int) -> bool:
     """Whether a CPU's reduction over the leading axis needs help to vectorise."""
-    return length > _REDUCE_CHUNK and not (control_flow.is_wide() or control_flow.is_quick())
+    return length > _REDUCE_CHUNK and not (forms.is_accelerator() or forms.is_quick())
 
 
 def largest(values: Array) -> Array:
@@ -282,7 +131,7 @@ def argmax(scores: Array) -> tuple[Array, Array]:
 
     def better(a: tuple[Array, Array], b: tuple[Array, Array]) -> tuple[Array, Array]:
         wins = b[0] > a[0]
-        if not control_flow.reduces_in_order():
+        if not forms.reduces_in_order():
             wins |= (b[0] == a[0]) & (b[1] < a[1])
         return jnp.where(wins, b[0], a[0]), jnp.where(wins, b[1], a[1])
 
@@ -307,7 +156,7 @@ def _lone_argmax(scores: Array) -> tuple[Array, Array]:
     scores = control_flow.computed_once(
         jnp.where(scores > -jnp.inf, scores, -jnp.inf)
     )  # NaN loses.
-    best, to_the_end = largest(scores), len(scores) - positions(len(scores), scores.shape[1:])
+    best, to_the_end = largest(scores), len(scores) - row_indices(len(scores), scores.shape[1:])
     index = len(scores) - largest(materialize(jnp.where(scores == best, to_the_end, 0)))
     return jnp.where(best > -jnp.inf, index, -1), best
 
@@ -321,7 +170,7 @@ def take(table: Array, indices: Array) -> Array:
     if indices.shape[1:] == (1,) and table.ndim == 3 and are_many(table.shape[1]):
         return materialize(jnp.take(table, indices[:, 0], axis=0, mode="clip"))  # Whole rows.
     indices = jnp.expand_dims(indices, range(1, 1 + table.ndim - indices.ndim))
-    if not control_flow.is_wide() or table.size >= 2**31:
+    if not forms.is_accelerator() or table.size >= 2**31:
         return materialize(jnp.take_along_axis(table, indices, axis=0, mode="clip"))
     # With one number for each cell, no kernel has to build a table of coordinates first.
     row = math.prod(table.shape[1:])
@@ -342,5 +191,5 @@ def struck_out(scores: Array, condition: Array) -> Array:
 
 def running_total(values: Array) -> Array:
     """Cumulative sums along the leading axis."""
-    slots = positions(len(values), values.shape[1:])
+    slots = row_indices(len(values), values.shape[1:])
     return dot(values[:, None], (slots[:, None] <= slots).astype(values.dtype))

@@ -1,11 +1,5 @@
-"""All that differs between a CPU and an accelerator: loops, barriers and batch sizes.
+"""Loops, branches and barriers, each in the form that suits the device being compiled for."""
 
-A CPU is quick with rolled loops that end as soon as they can. An accelerator pays for each kernel
-that it launches, and more for each decision that the host must wait for. The mathematics asks here
-for a loop or a branch, and gets the form that suits the device being compiled for.
-"""
-
-import enum
 import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -15,72 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from dmnl_jax.arrays import loops
-from dmnl_jax.arrays.products import are_many
+from dmnl_jax.compilation.forms import Form, by_platform, in_form, is_accelerator
 from dmnl_jax.core.jax_settings import jit_is_off
 
 T = TypeVar("T")
 
 
-class Form(enum.Enum):
-    CPU = enum.auto()
-    QUICK = enum.auto()  # A CPU's, in as few operations as can be: for a small job.
-    ACCELERATOR = enum.auto()  # Every loop has a fixed length, and every branch runs.
-    OPEN_LOOPS = enum.auto()  # An accelerator's, but a search goes on until it ends.
-
-    @property
-    def is_wide(self) -> bool:
-        return self in (Form.ACCELERATOR, Form.OPEN_LOOPS)
-
-
-# Part of `jit`'s cache key. It is None in a user's own program, whose device is not known.
-in_form: Any = jax.make_user_context(None)
-
-VECTOR = 16
-STAGED_BYTES = 2**22  # Enough rounds to repay the calls, and few enough to stay in the cache.
-_CHUNK_BYTES = 2**29
-_CPU_WIDTH, _ACCELERATOR_WIDTH = 128, 16_384
-_RUNS_OF_A_LAUNCH = 256  # An accelerator takes about as long over fewer.
-_CACHE_BYTES = 3 * 2**17
-_LONGEST_BLOCK, _BLOCK_BYTES = 32, 2**28
 _LONGEST_UNROLLED, _LONGEST_UNROLLED_SEARCH = 32, 7  # Longer ones would be slow to compile.
-
-
-def form_for(platform: str, quick: bool = False, accelerator: Form = Form.ACCELERATOR) -> Form:
-    return accelerator if platform != "cpu" else Form.QUICK if quick else Form.CPU
-
-
-def is_users_program() -> bool:
-    """Whether what is being traced is part of a user's own program, and not of one of ours."""
-    return in_form.value is None
-
-
-def is_wide() -> bool:
-    """Whether what is being traced is known to be for an accelerator."""
-    return in_form.value is not None and bool(in_form.value.is_wide)
-
-
-def is_quick() -> bool:
-    """Whether what is being traced should be short, although it will then not vectorise."""
-    return in_form.value is Form.QUICK
-
-
-def reduces_in_order() -> bool:
-    """Whether `lax.reduce` is known to meet the elements one by one, from the first."""
-    return in_form.value in (Form.CPU, Form.QUICK)
-
-
-def by_platform(function: Callable[[], T], accelerator: Form = Form.OPEN_LOOPS) -> T:
-    """`function()` in the form that is set, or else in that of the platform it is compiled for."""
-    if in_form.value is not None:
-        return function()
-
-    def traced_in(form: Form) -> T:
-        with in_form(form):
-            return function()
-
-    cpu, default = (functools.partial(traced_in, form) for form in (Form.CPU, accelerator))
-    result: T = lax.platform_dependent(cpu=cpu, default=default)
-    return result
 
 
 def scan(
@@ -92,7 +27,7 @@ def scan(
         return step(carry, None if row is None else materialize(row))
 
     def unrolled_if_wide() -> tuple[T, Any]:
-        unroll = _LONGEST_UNROLLED if is_wide() else 1
+        unroll = _LONGEST_UNROLLED if is_accelerator() else 1
         return loops.scan(on_a_kept_row, start, rows, unroll=unroll, **options)
 
     return by_platform(unrolled_if_wide)
@@ -125,16 +60,11 @@ def search(
     return last
 
 
-def with_open_loops() -> Any:
-    """A context in which every `search` goes on until it ends."""
-    return in_form(Form.OPEN_LOOPS if in_form.value is Form.ACCELERATOR else in_form.value)
-
-
 def where(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` for the runs that meet `condition`. A CPU skips it if none does."""
 
     def chosen() -> T:
-        if condition.ndim == 0 and not is_wide():
+        if condition.ndim == 0 and not is_accelerator():
             return compute()
         mixed: T = jax.tree.map(functools.partial(jnp.where, condition), compute(), otherwise)
         return mixed
@@ -144,12 +74,12 @@ def where(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
 
 def if_any(conditions: Array, compute: Callable[[], T], unchanged: T) -> T:
     """`compute()`, which gives `unchanged` if none of `conditions` holds. A CPU then skips it."""
-    return compute() if is_wide() else loops.cond(conditions.any(), compute, unchanged)
+    return compute() if is_accelerator() else loops.cond(conditions.any(), compute, unchanged)
 
 
 def when(condition: Array, step: Callable[[T], T], state: T) -> T:
     """`step(state)` if the scalar `condition` holds, and otherwise `state`."""
-    if is_wide():
+    if is_accelerator():
         return where(condition, lambda: step(state), state)
     return loops.when(condition, step, state)
 
@@ -167,7 +97,7 @@ def sum_of_rows(terms: Callable[[Any], T], table: Any, used: Array, block: int) 
     def add(index: Array, sums: T) -> Any:
         return jax.tree.map(jnp.add, sums, of_block(index))
 
-    if is_wide():
+    if is_accelerator():
         parts = terms(table)
     else:
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, 0))
@@ -180,7 +110,7 @@ def with_rows(tables: list[Array], rows: Array, values: list[Array]) -> list[Arr
     """Each of `tables` with its `values` in these `rows`. A scatter would cost a CPU its kernel."""
 
     def written() -> list[Array]:
-        if is_wide():
+        if is_accelerator():
             pairs = zip(tables, values, strict=True)
             return [table.at[rows].set(new, mode="promise_in_bounds") for table, new in pairs]
         places, sources = materialize((rows, values))
@@ -211,7 +141,7 @@ def materialize(tree: T) -> T:
     a gather or grows too long loses its vectorisation. It drops `optimization_barrier` before it
     fuses, but it cannot fuse across a loop, even one that never runs.
     """
-    same: T = tree if is_wide() or jit_is_off() else _materialize(tree)
+    same: T = tree if is_accelerator() or jit_is_off() else _materialize(tree)
     return same
 
 
@@ -220,7 +150,7 @@ def out_of_place(result: Array, *sources: Array) -> Array:
 
     A kernel that works in place is not vectorised, and takes several times as long as a copy.
     """
-    return result if is_wide() else result + 0 * sum(source[:1, :1] for source in sources)
+    return result if is_accelerator() else result + 0 * sum(source[:1, :1] for source in sources)
 
 
 def computed_once(values: Array) -> Array:
@@ -241,7 +171,7 @@ def computed_once(values: Array) -> Array:
 @jax.custom_jvp
 def _through_loop(tree: Any) -> Any:
     def through() -> Any:
-        if is_wide():
+        if is_accelerator():
             return tree
         never = lax.optimization_barrier(jnp.bool_(False))
         return loops.while_loop(lambda _: never, lambda x: jax.tree.map(jnp.zeros_like, x), tree)
@@ -251,63 +181,3 @@ def _through_loop(tree: Any) -> Any:
 
 # `vmap` takes the rule's result to be mapped on the same axis as the loop's, so it is the loop's.
 _through_loop.defjvp(lambda primals, tangents: (_through_loop(*primals), tangents[0]))
-
-
-def widest_batch(platform: str, hot_bytes: int, dim: int) -> int:
-    """The most runs in a batch, where each run's round sweeps over `hot_bytes`."""
-    if platform != "cpu":
-        return _ACCELERATOR_WIDTH
-    if are_many(dim):  # A lone run's matrices need no transposing, and stay in the cache.
-        return 1
-    return min(max(_CACHE_BYTES // hot_bytes // VECTOR * VECTOR, VECTOR), _CPU_WIDTH)
-
-
-def quick_width(dim: int) -> int:
-    """The runs in every batch of a CPU's small job, so that one program serves any seeds."""
-    return 1 if jit_is_off() or are_many(dim) else 4
-
-
-def padded_width(platform: str, runs: int) -> int:
-    """The width of a batch that holds so many `runs`. A CPU's fills its vectors."""
-    if platform != "cpu":
-        return runs
-    step = min(1 << (runs - 1).bit_length(), VECTOR)
-    return -(-runs // step) * step
-
-
-def useful_workers(platform: str, workers: int, runs: int) -> int:
-    """Among how many `workers` it pays to share so many `runs`."""
-    if platform == "cpu":
-        return workers
-    return min(workers, max(runs // _RUNS_OF_A_LAUNCH, 1))
-
-
-def cost(platform: str, runs: int) -> float:
-    """The time of a batch's round, in that of one run among many.
-
-    A CPU vectorises a lone run along its items, and a few runs hardly at all.
-    """
-    if platform != "cpu":
-        return runs + _RUNS_OF_A_LAUNCH
-    return 3.3 if runs == 1 else runs + 10
-
-
-def longest_block(round_bytes: int) -> int:
-    """How many rounds' scenes an accelerator draws at once, if one round's take `round_bytes`."""
-    return min(max(_BLOCK_BYTES // round_bytes, 1), _LONGEST_BLOCK)
-
-
-def extra_bytes(platform: str, round_bytes: int, search_bytes: int) -> int:
-    """The most that an accelerator takes for a block of rounds, and for a search's widest chunk."""
-    block = min(_LONGEST_BLOCK * round_bytes, _BLOCK_BYTES)
-    return 0 if platform == "cpu" else block + min(search_bytes, _CHUNK_BYTES)
-
-
-def widest_chunk(least: int, row_bytes: int) -> int:
-    """How many rows of a search to take at once: `least` on a CPU, and elsewhere all that fit."""
-    return max(_CHUNK_BYTES // row_bytes, least) if is_wide() else least
-
-
-def staged_rounds(round_bytes: int) -> int:
-    """How many rounds' scenes a CPU draws at once for several agents."""
-    return min(max(STAGED_BYTES // round_bytes, 1), 1024)

@@ -16,8 +16,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from dmnl_jax.arrays import control_flow, loops
-from dmnl_jax.arrays.axes import jit, positions
+from dmnl_jax.arrays.axes import row_indices
 from dmnl_jax.arrays.control_flow import materialize
+from dmnl_jax.compilation import forms
+from dmnl_jax.compilation.jit import jit
 
 _ROTATIONS = tuple(map(tuple, np.array([[13, 15, 26, 6], [17, 29, 16, 24]], np.uint32)))
 _KEY_PARITY = np.uint32(0x1BD11BDA)
@@ -43,7 +45,7 @@ def threefry(key: Array, first: ArrayLike, second: ArrayLike) -> tuple[Array, Ar
 
     carry: Any = (*jnp.broadcast_arrays(x, y), (high, low ^ high ^ _KEY_PARITY, low), _ROTATIONS)
     numbers = np.arange(1, 6, dtype=np.uint32)
-    if control_flow.is_quick():
+    if forms.is_quick():
         carry = loops.scan(block, carry, numbers)[0]
     else:
         carry = functools.reduce(lambda carry, number: block(carry, number)[0], numbers, carry)
@@ -67,7 +69,7 @@ def keys_at(key: Array, first: ArrayLike, second: ArrayLike) -> Array:
 
 def round_keys(key: Array, round: ArrayLike, count: int) -> Array:
     """`count` independent keys for one round, `[count, *runs]`."""
-    return keys_at(key, positions(count, runs_of(key)), round)
+    return keys_at(key, row_indices(count, runs_of(key)), round)
 
 
 def runs_of(key: Array) -> tuple[int, ...]:
@@ -76,7 +78,7 @@ def runs_of(key: Array) -> tuple[int, ...]:
 
 def _bits(key: Array, stream: int, shape: tuple[int, ...]) -> Array:
     runs = runs_of(key)
-    return _bits_at(key, stream, positions(math.prod(shape), runs)).reshape((*shape, *runs))
+    return _bits_at(key, stream, row_indices(math.prod(shape), runs)).reshape((*shape, *runs))
 
 
 def _bits_at(key: Array, first: ArrayLike, second: ArrayLike) -> Array:
@@ -150,7 +152,7 @@ def distinct(key: Array, stream: int, count: int, population: ArrayLike) -> Arra
 
     Places past the population hold -1. The cost is count², whatever the population.
     """
-    slots = positions(count, runs_of(key))
+    slots = row_indices(count, runs_of(key))
     remaining = jnp.asarray(population, jnp.int32) - slots
     ranks = integers(key, stream, (count,), jnp.maximum(remaining, 1))
     return jnp.where(remaining > 0, among_the_rest(ranks), -1)
@@ -158,7 +160,7 @@ def distinct(key: Array, stream: int, count: int, population: ArrayLike) -> Arra
 
 def among_the_rest(ranks: Array) -> Array:
     """Distinct values, from the rank of each among the values that are not listed before it."""
-    count, slots = len(ranks), positions(len(ranks), ranks.shape[1:])
+    count, slots = len(ranks), row_indices(len(ranks), ranks.shape[1:])
 
     def skip_over(step: Array, ranks: Array) -> Array:
         slot = count - 2 - step  # Decoding runs from the right.

@@ -10,15 +10,16 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.arrays import control_flow
-from dmnl_jax.arrays.axes import RunsFirst
+from dmnl_jax.arrays.batching import RunsFirst
 from dmnl_jax.arrays.control_flow import materialize
+from dmnl_jax.compilation import forms
 from dmnl_jax.core.pytrees import evolve, pytree
 
 T = TypeVar("T")
 
 
 @pytree
-class Table(RunsFirst):
+class IdTable(RunsFirst):
     """Runs come first here, so that a row lies together in memory and `vmap` moves nothing.
 
     Rows go in and out with runs last, as everywhere else. A spare last row takes what is dropped,
@@ -30,7 +31,7 @@ class Table(RunsFirst):
     is_open: Bool[Array, ""] | None = None
 
     @classmethod
-    def zeros(cls, num_ids: int, reals: int, wholes: int, runs: tuple[int, ...]) -> "Table":
+    def zeros(cls, num_ids: int, reals: int, wholes: int, runs: tuple[int, ...]) -> "IdTable":
         rows = (*runs, num_ids + 1)
         return cls(jnp.zeros((*rows, reals)), jnp.zeros((*rows, wholes), jnp.int32))
 
@@ -50,9 +51,9 @@ class Table(RunsFirst):
 
         # Together, so that XLA sees both read before either is written, and copies neither.
         found = gathered(self.reals), gathered(self.wholes)
-        return lax.optimization_barrier(found) if control_flow.is_wide() else materialize(found)
+        return lax.optimization_barrier(found) if forms.is_accelerator() else materialize(found)
 
-    def written(self, ids: Int[Array, "K *runs"], reals: Array, wholes: Array) -> "Table":
+    def written(self, ids: Int[Array, "K *runs"], reals: Array, wholes: Array) -> "IdTable":
         """With new rows for `ids`. An id of -1 writes nothing."""
         ids = ids if self.is_open is None else jnp.where(self.is_open, ids, -1)
         rows, new = (
@@ -61,7 +62,7 @@ class Table(RunsFirst):
         )
         tables = control_flow.with_rows([_flat(self.reals), _flat(self.wholes)], rows, new)
         reals, wholes = tables[0].reshape(self.reals.shape), tables[1].reshape(self.wholes.shape)
-        return Table(reals, wholes, self.is_open)
+        return IdTable(reals, wholes, self.is_open)
 
     def _rows(self, ids: Array) -> Array:
         *runs, length, _ = self.reals.shape
@@ -74,11 +75,11 @@ def when(condition: Array, step: Callable[[T], T], state: T, only_writes: bool) 
 
     If `step` `only_writes` rows of the tables in `state`, their writes are dropped instead.
     """
-    if not (control_flow.is_wide() and only_writes):
+    if not (forms.is_accelerator() and only_writes):
         return control_flow.when(condition, step, state)
 
     def is_table(node: Any) -> bool:
-        return isinstance(node, Table)
+        return isinstance(node, IdTable)
 
     def gated(node: Any) -> Any:
         if not is_table(node):

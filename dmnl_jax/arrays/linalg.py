@@ -14,10 +14,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from dmnl_jax.arrays import control_flow, low_rank
-from dmnl_jax.arrays.axes import dot, jit, kahan_add, positions, unrolls
+from dmnl_jax.arrays.axes import dot, kahan_add, row_indices, unrolls
 from dmnl_jax.arrays.low_rank import Factor, Factored, Inverse, LowRank
 from dmnl_jax.arrays.low_rank import diagonal as diagonal
-from dmnl_jax.arrays.products import are_many, product
+from dmnl_jax.arrays.products import product
+from dmnl_jax.compilation.forms import are_many
+from dmnl_jax.compilation.jit import jit
 from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.core.settings import Real
 
@@ -28,7 +30,7 @@ _SAFETY = 64  # roundings
 
 
 def identity(dim: int, runs: tuple[int, ...]) -> Float[Array, "D D *runs"]:
-    rows = positions(dim, runs)
+    rows = row_indices(dim, runs)
     return jnp.broadcast_to(rows[:, None] == rows, (dim, dim, *runs)).astype(float)
 
 
@@ -172,7 +174,7 @@ def inverse(matrix: Matrix) -> Matrix:
         return matrix.inverse()
     if are_many(len(matrix)):
         return Factor.of(matrix).dense()
-    rows = positions(len(matrix), matrix.shape[2:])
+    rows = row_indices(len(matrix), matrix.shape[2:])
 
     # The pivot row is carried, because a dynamic slice inside the update would not vectorise.
     def with_pivot(swept: Array, index: Array | int) -> tuple[Array, Array, Array]:
@@ -226,7 +228,7 @@ def correlate(covariance: Float[Array, "D D *runs"], noise: Float[Array, "D *run
     """Lξ, where L is the lower Cholesky factor of `covariance`."""
     if are_many(len(noise)):
         return inner(jnp.moveaxis(low_rank.cholesky(covariance), (-2, -1), (0, 1)), noise)
-    rows = positions(len(noise), noise.shape[1:])
+    rows = row_indices(len(noise), noise.shape[1:])
 
     def add_column(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rest, product = carry

@@ -20,8 +20,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from dmnl_jax.arrays import control_flow
-from dmnl_jax.arrays.axes import positions
+from dmnl_jax.arrays.axes import row_indices
 from dmnl_jax.arrays.products import product
+from dmnl_jax.compilation import forms
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import Real
 
@@ -79,7 +80,7 @@ class Factor:
 
     @classmethod
     def of_diagonal(cls, entries: Float[Array, "D *runs"]) -> "Factor":
-        rows = positions(len(entries), runs := entries.shape[1:])
+        rows = row_indices(len(entries), runs := entries.shape[1:])
         root = jnp.where(rows[:, None] == rows, lax.rsqrt(entries), 0)
         return cls(root, entries, jnp.zeros(runs, jnp.int32))
 
@@ -140,7 +141,7 @@ def _direction(inverse: "Inverse", updates: Array) -> Float[Array, "D *runs"]:
     """
     assert inverse.left is not None
     turn, kind = jnp.divmod(updates, 3)
-    axis = positions(len(inverse.root), updates.shape) == turn
+    axis = row_indices(len(inverse.root), updates.shape) == turn
     other = jnp.where(kind == 1, inverse.root[0] / jnp.abs(inverse.root[0]).max(0), inverse.left[0])
     return jnp.where((kind > 0) & ((other**2).sum(0) > _LEAST_SQUARE), other, axis)
 
@@ -226,7 +227,7 @@ class Inverse:
 
 def _outer_products(left: Array, right: Array) -> Float[Array, "D D *runs"]:
     """leftᵀ·right. Elementwise it joins the pass that uses it, and so is never held in memory."""
-    if control_flow.is_wide():
+    if forms.is_accelerator():
         return (left[:, :, None] * right[:, None]).sum(0)
     if len(left) > _MOST_UNROLLED:
         return product("ki,kj->ij", left, right)
@@ -247,9 +248,9 @@ def _potter(gram: Float[Array, "K K *runs"], weights: Float[Array, "K *runs"]) -
     It takes U's rows in turn. All that they change stays in their span, so only coefficients are
     carried: of each later row under the factor so far, and under that factor's square.
     """
-    size, rows = len(gram), positions(len(gram), gram.shape[2:])
+    size, rows = len(gram), row_indices(len(gram), gram.shape[2:])
     eye = jnp.broadcast_to(rows[:, None] == rows, gram.shape).astype(gram.dtype)
-    is_under_factor = positions(3 * size, gram.shape[2:]) >= 2 * size
+    is_under_factor = row_indices(3 * size, gram.shape[2:]) >= 2 * size
 
     def rates(weight: Array, square: Array) -> tuple[Array, Array]:
         pivot = jnp.maximum(1 + weight * jnp.maximum(square, 0), _LEAST_PIVOT)

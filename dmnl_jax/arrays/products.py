@@ -1,15 +1,8 @@
-"""Matrix products with runs on the last axis, and the size from which they pay."""
+"""Matrix products with runs on the last axis."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-
-MANY_FEATURES = 48
-"""Below this, elementwise arithmetic across runs is faster than a matrix product for each."""
-
-
-def are_many(features: int) -> bool:
-    return features >= MANY_FEATURES
 
 
 def precision() -> lax.Precision | None:

@@ -7,14 +7,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from dmnl_jax.arrays.axes import pick, positions
+from dmnl_jax.arrays.axes import pick, row_indices
 from dmnl_jax.assortment.greedy import construct
 from dmnl_jax.assortment.outcomes import Outcomes, outcomes_of
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.core.pytrees import evolve, pytree
+from dmnl_jax.model.context import Assortment, Context, per_item, runs_in
 from dmnl_jax.model.diversity import score
-from dmnl_jax.model.problem import Assortment, Context, Problem, per_item, runs_in
+from dmnl_jax.model.problem import Problem
 
 
 @runtime_checkable
@@ -95,7 +96,7 @@ class _Marginal:
     @lenient
     def after(self, item: Array) -> "_Marginal":
         item = jnp.asarray(item, jnp.int32)
-        at_slot = positions(len(self.assortment), item.shape) == self.slot
+        at_slot = row_indices(len(self.assortment), item.shape) == self.slot
         assortment = jnp.where(at_slot, item, self.assortment)
         g = self.g + jnp.where(item >= 0, pick(self.values(), item), 0)
         return _Marginal(self.outcomes.after(item), assortment, self.slot + 1, g)

@@ -9,18 +9,20 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from dmnl_jax.arrays import loops
-from dmnl_jax.arrays.axes import jit_step, running_total, take
+from dmnl_jax.arrays.axes import running_total, take
 from dmnl_jax.assortment import exact
 from dmnl_jax.assortment.exhaustive import MAX_ASSORTMENTS, Family, exhaustive, exhaustive_on
 from dmnl_jax.assortment.greedy import greedy, greedy_on
 from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.assortment.ranking import best_first
+from dmnl_jax.compilation.jit import jit_step
 from dmnl_jax.core.errors import ResultWarning
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import Real
 from dmnl_jax.model import choice, users
+from dmnl_jax.model.context import Assortment, Context, runs_in
 from dmnl_jax.model.diversity import may_fall, score
-from dmnl_jax.model.problem import Assortment, Context, Problem, runs_in
+from dmnl_jax.model.problem import Problem
 from dmnl_jax.model.users import NestedLogit, Users
 
 _AFFORDABLE_ASSORTMENTS = 20_000

@@ -12,11 +12,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from dmnl_jax.arrays import control_flow
-from dmnl_jax.arrays.axes import argmax, largest, pick, positions, take, total
+from dmnl_jax.arrays.axes import argmax, largest, pick, row_indices, take, total
 from dmnl_jax.assortment.ranking import best_first, by_category, holds
 from dmnl_jax.assortment.requests import Request
 from dmnl_jax.core.settings import Real
-from dmnl_jax.model.problem import Assortment, Context, Problem, categories_of
+from dmnl_jax.model.context import Assortment, Context, categories_of
+from dmnl_jax.model.problem import Problem
 
 
 def _shifted(values: Array, fill: float, steps: int) -> Array:
@@ -43,7 +44,7 @@ class Lineup:
     def _follows(self, steps: int) -> Bool[Array, "N *runs"]:
         """Whether the item that many places earlier is of the same category."""
         steps = min(steps, len(self.order))
-        exists = positions(len(self.order), self.order.shape[1:]) >= steps
+        exists = row_indices(len(self.order), self.order.shape[1:]) >= steps
         return exists & (_shifted(self.categories, 0, steps) == self.categories)
 
     def odds(self, dissimilarity: Real | None) -> Float[Array, "N *runs"]:
@@ -76,7 +77,7 @@ class Lineup:
         sums, last_items = _best_sums(additions, follows, pins, self.size)
         sums = sums.reshape(self.size, self.size, *sums.shape[1:])
         if request is not None:
-            sums = jnp.where(positions(self.size, sums.shape[1:]) < request.size, sums, -jnp.inf)
+            sums = jnp.where(row_indices(self.size, sums.shape[1:]) < request.size, sums, -jnp.inf)
         # Reversed, so that a tie goes to the fuller set.
         values = jnp.where(sums > -jnp.inf, worth(sums), -jnp.inf)[::-1, ::-1]
         end, _ = argmax(values.reshape(-1, *sums.shape[2:]))
@@ -94,7 +95,7 @@ def _best_sums(
     that runs over a row's end brings only -inf, since no set has more categories than items. An
     item that `pins` marks ends every set that is without it, the empty one included.
     """
-    is_start = positions(size**2, additions.shape[1:]) == 0
+    is_start = row_indices(size**2, additions.shape[1:]) == 0
 
     # `including` holds this item and all the better ones of its category.
     def next_item(carry: tuple[Array, ...], item: tuple[Any, ...]) -> tuple[Any, Array]:

@@ -13,13 +13,14 @@ from dmnl_jax.assortment.ranking import best_first, ranked
 from dmnl_jax.assortment.requests import Request
 from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.core.settings import Real
+from dmnl_jax.model.context import Assortment, Context, Diversity, runs_in
 from dmnl_jax.model.diversity import (
     CategoryDiversity,
     count_categories,
     count_scores,
     counts_categories,
 )
-from dmnl_jax.model.problem import Assortment, Context, Diversity, Problem, runs_in
+from dmnl_jax.model.problem import Problem
 
 _LARGEST_EXPONENT = 40.0
 _NEARLY = 0.999

@@ -15,8 +15,9 @@ from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.assortment.ranking import keeps_cap
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import real_bytes, size_in_bytes
+from dmnl_jax.model.context import Assortment, Context, runs_in
 from dmnl_jax.model.diversity import score
-from dmnl_jax.model.problem import Assortment, Context, Problem, runs_in
+from dmnl_jax.model.problem import Problem
 
 MAX_ASSORTMENTS = 1_000_000
 BLOCK = 256

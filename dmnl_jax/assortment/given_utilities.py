@@ -7,16 +7,10 @@ from dmnl_jax.assortment.demand import Demand
 from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.core.settings import FINITE, Real, check_size
+from dmnl_jax.model.context import Assortment, Context, Diversity, per_item
 from dmnl_jax.model.diversity import is_monotone
-from dmnl_jax.model.problem import (
-    Assortment,
-    Context,
-    Diversity,
-    Problem,
-    check_assortment,
-    is_assortment,
-    per_item,
-)
+from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.validation import check_assortment, is_assortment
 
 
 def _demand(

@@ -8,13 +8,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dmnl_jax.arrays import control_flow
-from dmnl_jax.arrays.axes import argmax, dot, largest, pick, positions, struck_out, total
+from dmnl_jax.arrays.axes import argmax, dot, largest, pick, row_indices, struck_out, total
 from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.assortment.outcomes import Outcomes, outcomes_of, with_each_item
 from dmnl_jax.assortment.ranking import at_cap
 from dmnl_jax.assortment.requests import Request
 from dmnl_jax.core.pytrees import evolve, pytree
-from dmnl_jax.model.problem import Assortment, Context, Problem, runs_in
+from dmnl_jax.model.context import Assortment, Context, runs_in
+from dmnl_jax.model.problem import Problem
 
 _LARGEST_EXPONENT = 80.0
 
@@ -34,7 +35,7 @@ def construct(
 ) -> Assortment:
     """Lines 7 to 11 of Algorithm 1. With `stop_early`, it ends once no item raises the value."""
     runs, size, cap = runs_in(context), problem.assortment_size, problem.category_cap
-    items, slots = positions(len(context.features), runs), positions(size, runs)
+    items, slots = row_indices(len(context.features), runs), row_indices(size, runs)
 
     # The set so far, its value, -inf on the items that cannot be added, and the extensions.
     def add_item(
@@ -126,7 +127,7 @@ class _Rewards:
 
     def after(self, item: Array, slot: Array) -> "_Rewards":
         def with_item(held: Array, term: Array) -> Array:
-            return held + jnp.where(positions(len(held), item.shape) == slot, pick(term, item), 0)
+            return held + jnp.where(row_indices(len(held), item.shape) == slot, pick(term, item), 0)
 
         held = jax.tree.map(with_item, self.held, (self.objective.per_item, self.revenues))
         return evolve(self, held=held, outcomes=self.outcomes.after(item))

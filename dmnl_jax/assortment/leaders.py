@@ -7,10 +7,10 @@ and fills up with the best other items, so only K sets need comparing.
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dmnl_jax.arrays.axes import argmax, dot, positions, struck_out, take
+from dmnl_jax.arrays.axes import argmax, dot, row_indices, struck_out, take
 from dmnl_jax.assortment.ranking import holds, ranked, ranks
 from dmnl_jax.core.settings import Real
-from dmnl_jax.model.problem import Assortment, Context
+from dmnl_jax.model.context import Assortment, Context
 
 
 class Candidates:
@@ -28,7 +28,7 @@ class Candidates:
         diverse: bool,
         floor: float = -jnp.inf,
     ) -> None:
-        self.slots = positions(size, scores.shape[1:])
+        self.slots = row_indices(size, scores.shape[1:])
         self.leaders = ranked(scores, size, context, 1 if diverse else cap)
         self.others = jnp.full_like(self.leaders, -1)
         if diverse:

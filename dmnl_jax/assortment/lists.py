@@ -10,7 +10,8 @@ from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.assortment.ranking import best_first
 from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.core.settings import Real
-from dmnl_jax.model.problem import Assortment, Context, Problem, per_item, runs_in
+from dmnl_jax.model.context import Assortment, Context, per_item, runs_in
+from dmnl_jax.model.problem import Problem
 
 
 @lenient

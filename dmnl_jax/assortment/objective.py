@@ -10,7 +10,7 @@ from dmnl_jax.arrays.axes import take
 from dmnl_jax.assortment.confidence_bonus import Bonus
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import Real
-from dmnl_jax.model.problem import Assortment
+from dmnl_jax.model.context import Assortment
 
 
 @pytree

@@ -9,12 +9,13 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from dmnl_jax.arrays import linalg
-from dmnl_jax.arrays.axes import dot, pick, positions, take
+from dmnl_jax.arrays.axes import dot, pick, row_indices, take
 from dmnl_jax.arrays.control_flow import materialize
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import Real
+from dmnl_jax.model.context import Assortment, Context, categories_of, runs_in
 from dmnl_jax.model.diversity import count_scores, counts_categories, score
-from dmnl_jax.model.problem import Assortment, Context, Problem, categories_of, runs_in
+from dmnl_jax.model.problem import Problem
 from dmnl_jax.model.similarity import LogDeterminant, Similarity
 
 
@@ -48,7 +49,7 @@ def outcomes_of(context: Context, problem: Problem) -> Outcomes:
 def with_each_item(
     function: Callable[[Assortment], Array], assortment: Assortment, slot: Array, num_items: int
 ) -> Float[Array, "N *runs"]:
-    at_slot = positions(len(assortment), assortment.shape[1:]) == slot
+    at_slot = row_indices(len(assortment), assortment.shape[1:]) == slot
     items = jnp.arange(num_items, dtype=jnp.int32)
     return jax.vmap(lambda item: function(jnp.where(at_slot, item, assortment)))(items)
 
@@ -63,7 +64,7 @@ class _ByCategory:
     count: Int[Array, "*runs"]
 
     def scores(self, assortment: Assortment, slot: Array) -> Array:
-        return take(self.scores_by_count, self.count + positions(2, self.count.shape))
+        return take(self.scores_by_count, self.count + row_indices(2, self.count.shape))
 
     def by_item(self, by_outcome: Array) -> Array:
         # LLVM would turn `where` into a choice of address, which does not vectorise.

@@ -5,9 +5,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.arrays import control_flow
-from dmnl_jax.arrays.axes import argmax, dot, fold, pick, positions, struck_out, take, total
+from dmnl_jax.arrays.axes import argmax, dot, fold, pick, row_indices, struck_out, take, total
+from dmnl_jax.compilation import forms
 from dmnl_jax.core.jax_settings import lenient
-from dmnl_jax.model.problem import Assortment, Context, categories_of
+from dmnl_jax.model.context import Assortment, Context, categories_of
 
 LONGEST_AT_ONCE, _LONGEST_BY_PAIRS = 64, 512
 
@@ -38,8 +39,8 @@ def ranked(
 ) -> Assortment:
     """The `count` best items, at most `cap` of a category."""
     runs = scores.shape[1:]
-    items, slots = positions(len(scores), runs), positions(count, runs)
-    if control_flow.is_wide() and len(scores) <= LONGEST_AT_ONCE:
+    items, slots = row_indices(len(scores), runs), row_indices(count, runs)
+    if forms.is_accelerator() and len(scores) <= LONGEST_AT_ONCE:
         # Comparing all pairs takes three steps, whatever the count.
         before, eligible = _before(scores), scores > -jnp.inf
         if cap is not None:
@@ -64,7 +65,7 @@ def ranked(
 
 def holds(assortment: Assortment, num_items: int) -> Bool[Array, "N *runs"]:
     """Which items are in `assortment`."""
-    items = positions(num_items, assortment.shape[1:])
+    items = row_indices(num_items, assortment.shape[1:])
     return fold(lambda item: _bit(item == items), assortment) > 0
 
 
@@ -75,7 +76,7 @@ def ranks(scores: Float[Array, "K *runs"]) -> Int[Array, "K *runs"]:
 
 def _before(scores: Float[Array, "N *runs"]) -> Bool[Array, "N N *runs"]:
     scores = control_flow.computed_once(scores)
-    slots, other = positions(len(scores), scores.shape[1:]), scores[:, None]
+    slots, other = row_indices(len(scores), scores.shape[1:]), scores[:, None]
     return (other > scores) | ((other == scores) & (slots[:, None] < slots))
 
 
@@ -84,13 +85,13 @@ def best_first(assortment: Assortment, utilities: Float[Array, "N *runs"]) -> As
     """`assortment` `[K]` in order of falling `utilities` `[N]`, with the padding last."""
     assortment = jnp.asarray(assortment)
     places = ranks(jnp.where(assortment >= 0, take(utilities, assortment), -jnp.inf))
-    moves = places[:, None] == positions(len(places), places.shape[1:])
+    moves = places[:, None] == row_indices(len(places), places.shape[1:])
     return dot(assortment[:, None], moves.astype(assortment.dtype))
 
 
 def by_category(scores: Float[Array, "N *runs"], categories: Array) -> Int[Array, "N *runs"]:
     """The items with each category's together, and within it in order of falling score."""
-    items, scores = positions(len(scores), scores.shape[1:]), control_flow.computed_once(scores)
+    items, scores = row_indices(len(scores), scores.shape[1:]), control_flow.computed_once(scores)
     if len(scores) > _LONGEST_BY_PAIRS:
         columns = (categories, -scores, jnp.broadcast_to(items, scores.shape))
         return lax.sort(columns, dimension=0, num_keys=2)[2]

@@ -7,7 +7,8 @@ import jax
 from jaxtyping import Array, Int
 
 from dmnl_jax.core.pytrees import evolve, pytree
-from dmnl_jax.model.problem import Assortment, Problem
+from dmnl_jax.model.context import Assortment
+from dmnl_jax.model.problem import Problem
 
 
 @pytree

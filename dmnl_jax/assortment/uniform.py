@@ -5,7 +5,7 @@ from jax import Array
 
 from dmnl_jax.arrays import draws
 from dmnl_jax.assortment.ranking import ranked
-from dmnl_jax.model.problem import Assortment, Context
+from dmnl_jax.model.context import Assortment, Context
 
 
 def uniform(key: Array, context: Context, size: int, cap: int | None = None) -> Assortment:

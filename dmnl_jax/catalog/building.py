@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from dmnl_jax.catalog import columns
-from dmnl_jax.catalog.files import into_unit_ball, is_constant, item_dataset
+from dmnl_jax.catalog.dataset import into_unit_ball, is_constant, item_dataset
 from dmnl_jax.catalog.quality import fit_qualities
 from dmnl_jax.catalog.relevance import fit_relevance, is_binary, text_features
 from dmnl_jax.catalog.tastes import fit_tastes

@@ -6,7 +6,7 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from dmnl_jax.catalog.files import name_codes
+from dmnl_jax.catalog.dataset import name_codes
 from dmnl_jax.core.errors import InputError, quoted
 from dmnl_jax.tables import features as table_features
 from dmnl_jax.tables.names import (

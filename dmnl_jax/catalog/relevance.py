@@ -11,7 +11,7 @@ from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import r2_score, roc_auc_score
 
-from dmnl_jax.catalog.files import standardised
+from dmnl_jax.catalog.dataset import standardised
 from dmnl_jax.core.errors import InputError
 
 _HELD_OUT_SHARE = 0.2

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import optimize, special
 
-from dmnl_jax.catalog.files import standardised
+from dmnl_jax.catalog.dataset import standardised
 
 _MOST_FOR_THE_SPREAD = 2000  # raters, taken evenly from the most active to the least
 

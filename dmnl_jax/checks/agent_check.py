@@ -13,15 +13,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmnl_jax.agents.protocol import Agent, estimate_of, first_state, is_sound
-from dmnl_jax.arrays.axes import across_runs, is_batched, runs_axes
-from dmnl_jax.arrays.control_flow import in_form
+from dmnl_jax.arrays.batching import across_runs, is_batched, runs_axes
 from dmnl_jax.checks.trial import Trial, Visit, changed, first_rounds, quick_form, quickly
+from dmnl_jax.compilation.forms import in_form
+from dmnl_jax.core.capabilities import is_trusted
 from dmnl_jax.core.errors import InputError, unknown
 from dmnl_jax.core.grids import at_cells, first_cell
-from dmnl_jax.core.pytrees import evolve, is_built_in
+from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.environments.protocol import Environment
 from dmnl_jax.environments.synthetic import Synthetic
-from dmnl_jax.model.problem import NO_CHOICE
+from dmnl_jax.model.context import NO_CHOICE
 from dmnl_jax.simulation.arguments import check_protocol
 from dmnl_jax.stored.states import named_leaves
 
@@ -225,7 +226,7 @@ class _Check:
         self.compare(each, "under vmap")
 
     def batched(self) -> None:
-        if not is_batched(self.agent) or is_built_in(self.agent):
+        if not is_batched(self.agent) or is_trusted(self.agent):
             return
         states, *given = zip(*self.runs, strict=True)
         visit, *answer = (jax.tree.map(lambda *x: jnp.stack(x, -1), *part) for part in given)

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 
 from dmnl_jax.agents.protocol import first_state
-from dmnl_jax.arrays import control_flow, draws
-from dmnl_jax.arrays.control_flow import Form
+from dmnl_jax.arrays import draws
+from dmnl_jax.compilation import forms
+from dmnl_jax.compilation.forms import Form
 from dmnl_jax.core.errors import InputError, unknown
 from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.core.pytrees import evolve
@@ -116,7 +117,7 @@ def _compare(name: str, agent: Any, device: Any) -> Finding:
 
     def round_seconds(resources: Resources, form: Form, runs: int) -> float:
         plan = plan_for(environment, agent, HORIZON, runs, resources)
-        with control_flow.in_form(form):
+        with forms.in_form(form):
             play_plan(plan, resources)  # Compiles.
             started = time.perf_counter()
             play_plan(plan, resources)
@@ -140,6 +141,6 @@ def plan_for(environment: Any, agent: Any, horizon: int, runs: int, resources: R
 
 def _play(environment: Any, agent: Any, resources: Resources, form: Form) -> Record:
     plan = plan_for(environment, agent, HORIZON, RUNS, resources)
-    with control_flow.in_form(form):
+    with forms.in_form(form):
         records, failures = play_plan(plan, resources)
     return Record(*np.where(failures[1], np.nan, records[:, 0]))

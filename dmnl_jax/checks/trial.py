@@ -11,13 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmnl_jax.agents.protocol import first_state
-from dmnl_jax.arrays.axes import call_method
-from dmnl_jax.arrays.control_flow import Form, form_for
+from dmnl_jax.arrays.batching import call_method
 from dmnl_jax.compilation import programs
 from dmnl_jax.compilation.compiler import Target
+from dmnl_jax.compilation.forms import Form, form_for
 from dmnl_jax.core.jax_settings import default_devices
 from dmnl_jax.core.pytrees import evolve, strongly_typed
-from dmnl_jax.model.problem import NO_CHOICE, Context, Problem
+from dmnl_jax.model.context import NO_CHOICE, Context
+from dmnl_jax.model.problem import Problem
 from dmnl_jax.simulation.memory import check_state_fits
 from dmnl_jax.simulation.steps import EnvironmentState, reset, step
 

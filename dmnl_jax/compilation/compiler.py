@@ -13,9 +13,8 @@ import jax
 import jax.extend
 import jax.numpy as jnp
 
-from dmnl_jax.arrays.control_flow import Form, in_form
-from dmnl_jax.arrays.products import are_many
 from dmnl_jax.compilation import kernels
+from dmnl_jax.compilation.forms import Form, are_many, in_form
 from dmnl_jax.core.jax_settings import jit_is_off, lenient, leniently
 from dmnl_jax.core.pytrees import shapes_of
 
@@ -74,7 +73,7 @@ class Target:
         """With the options that suit items of so many features."""
         if not are_many(dim):
             return self
-        return dataclasses.replace(self, way="unfused" if self.form.is_wide else "products")
+        return dataclasses.replace(self, way="unfused" if self.form.is_accelerator else "products")
 
     def trace(self, function: Callable[..., Any], *shapes: Any) -> tuple[Any, Any]:
         """The jaxpr of `function`, and the shapes of its result."""
@@ -137,7 +136,7 @@ def _versions(
     plain, options = as_function(traced.jaxpr), {}
     if target.device.platform == "cpu":
         options = _accepted(WAYS[target.way], target.device)
-        may_ask = kernels.IS_ASKED and not target.form.is_wide and target.way != "in pieces"
+        may_ask = kernels.IS_ASKED and not target.form.is_accelerator and target.way != "in pieces"
         if may_ask and all(x.size for x in traced.jaxpr.in_avals):
             # Not every operation has rules for this call. A true fault shows again below.
             with contextlib.suppress(Exception):

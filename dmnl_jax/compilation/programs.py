@@ -10,8 +10,9 @@ import jax
 from dmnl_jax.compilation import jaxprs
 from dmnl_jax.compilation.compiler import Target
 from dmnl_jax.compilation.jaxprs import Fingerprint
+from dmnl_jax.compilation.user_code import user_code_in
 from dmnl_jax.core import jax_settings
-from dmnl_jax.core.pytrees import own_code, shapes_of
+from dmnl_jax.core.pytrees import shapes_of
 
 T = TypeVar("T")
 
@@ -60,7 +61,7 @@ def compiled(
     done so and passes the `fingerprint`.
     """
     shapes, bound = shapes_of(arguments, target.device), functools.partial(function, *static)
-    if (is_own := bool(own_code(shapes))) and fingerprint is None:
+    if (is_own := bool(user_code_in(shapes))) and fingerprint is None:
         fingerprint = jaxprs.fingerprint(target.trace(bound, *shapes)[0])
     key = (target, function, static, signature(shapes), fingerprint)
     return cached(key, functools.partial(target.compile, bound, *shapes, is_own=is_own))

@@ -18,7 +18,7 @@ T = TypeVar("T")
 _STATIC_TYPES = (int, bool, int | None, "int", "bool", "int | None")
 _REAL_TYPES = (float, float | None, "float", "float | None")
 _registering = threading.Lock()
-_registered: set[type[Any]] = set()
+PYTREE_CLASSES: set[type[Any]] = set()
 
 
 class NotGiven(float):
@@ -63,9 +63,9 @@ def _restore(cls: type[T], values: dict[str, Any]) -> T:
 
 
 def _register(cls: type[Any]) -> None:
-    if cls in _registered:
+    if cls in PYTREE_CLASSES:
         return
-    _registered.add(cls)
+    PYTREE_CLASSES.add(cls)
     fields = dataclasses.fields(cls)
     always_static = {field.name for field in fields if _is_static(field)}
     # A class may name attributes that its checks derive from concrete values, to keep under `jit`.
@@ -112,32 +112,6 @@ def _is_function(value: Any) -> bool:
     if isinstance(value, tuple) and value:
         return all(map(_is_function, value))
     return callable(value) and jax.tree_util.all_leaves([value])
-
-
-def is_ours(part: Any) -> bool:
-    """Whether a class, function or instance comes from this package."""
-    return str(getattr(part, "__module__", "")).partition(".")[0] == "dmnl_jax"
-
-
-def is_built_in(instance: Any) -> bool:
-    """Whether `instance` is of one of our classes, and not of a user's subclass of it."""
-    return is_ours(type(instance))
-
-
-def own_code(tree: Any) -> list[Any]:
-    """The classes and functions in `tree` that are not ours."""
-    return own_code_in(jax.tree.structure(tree))
-
-
-def own_code_in(structure: Any) -> list[Any]:
-    """`own_code` of a tree with this `structure`."""
-    cls, static = structure.node_data() or (tuple, ())
-    found = [] if is_ours(cls) or cls in (tuple, list, dict, type(None)) else [cls]
-    for _, value in static if cls in _registered else ():
-        found += filter(callable, value if isinstance(value, tuple) else [value])
-    for child in structure.children():
-        found += own_code_in(child)
-    return found
 
 
 def evolve(tree: T, **changes: Any) -> T:

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import batched, take
+from dmnl_jax.arrays.axes import take
+from dmnl_jax.arrays.batching import trusted
 from dmnl_jax.core import settings
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.jax_settings import lenient
@@ -17,15 +18,16 @@ from dmnl_jax.core.settings import FINITE, NON_NEGATIVE, Range, is_traced, nan_u
 from dmnl_jax.environments.hidden import ItemQuality
 from dmnl_jax.environments.protocol import Truth
 from dmnl_jax.environments.shared_settings import SharedSettings
-from dmnl_jax.model.names import Labels
-from dmnl_jax.model.problem import Context, Problem, columns_of
+from dmnl_jax.model.context import Context, columns_of
+from dmnl_jax.model.names import Names
+from dmnl_jax.model.problem import Problem
 
 
 class _FromTastes(int):
     """A number of users that `tastes` gave, so that other tastes may give another."""
 
 
-@batched
+@trusted
 @pytree
 class Catalog(SharedSettings):
     """Each round shows N distinct items, drawn uniformly from a table.
@@ -176,7 +178,7 @@ class Catalog(SharedSettings):
             visitor = take(visitors, draws.integers(key, 1, (1,), len(visitors)))
             columns["features"] = self._with_visitor(columns["features"], visitor)
         return evolve(
-            self.items, **columns, ids=None if self.qualities is None else ids, _labels=Labels()
+            self.items, **columns, ids=None if self.qualities is None else ids, names=Names()
         )
 
     def _some_version(self, key: Array, ids: Array, versions: Array) -> Array:

@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dmnl_jax.arrays import draws, linalg
-from dmnl_jax.arrays.axes import batched, dot
+from dmnl_jax.arrays.axes import dot
+from dmnl_jax.arrays.batching import trusted
 from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.core.settings import Real
 
@@ -14,7 +15,7 @@ def _as_long_as(direction: Array, theta: Array) -> Array:
     return direction / length * linalg.norm(theta)
 
 
-@batched
+@trusted
 @pytree
 class Change:
     """How θ* moves. Its length stays the same."""

@@ -8,15 +8,16 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from dmnl_jax.arrays import draws, linalg
-from dmnl_jax.arrays.axes import batched, take
+from dmnl_jax.arrays.axes import take
+from dmnl_jax.arrays.batching import trusted
 from dmnl_jax.core import settings
 from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.core.settings import FINITE, Real
 from dmnl_jax.model.choice import linear
-from dmnl_jax.model.problem import Context, generations_of, ids_of
+from dmnl_jax.model.context import Context, generations_of, ids_of
 
 
-@batched
+@trusted
 @pytree
 class ItemQuality:
     """A `hidden_relevance` that looks each item up by its id.
@@ -39,7 +40,7 @@ class ItemQuality:
         return jnp.where(ids < len(self.qualities), take(self.qualities, ids) * self.scale, jnp.nan)
 
 
-@batched
+@trusted
 @pytree
 class DrawnQuality:
     """aᵢ from N(0, spread²). It is a function of the item, so no table is kept."""
@@ -51,7 +52,7 @@ class DrawnQuality:
         return draws.normal_at(self.key, ids_of(context), generations_of(context)) * self.spread
 
 
-@batched
+@trusted
 @pytree
 class Curve:
     """Relevance that is not linear in x, but a `shape` over p and q: √d·x along two directions.
@@ -84,7 +85,7 @@ class Curve:
         return (jnp.cos(2 * p) + jnp.sin(2 * q)) / math.sqrt(2) * self.height
 
 
-@batched
+@trusted
 @pytree
 class Both:
     """The sum of two of the above."""

@@ -9,26 +9,23 @@ import numpy as np
 from jax import Array
 
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import argmax, batched, for_each_run, positions
+from dmnl_jax.arrays.axes import argmax, for_each_run, row_indices
+from dmnl_jax.arrays.batching import trusted
 from dmnl_jax.assortment.demand import Demand
 from dmnl_jax.core import settings
+from dmnl_jax.core.capabilities import Capability, declares
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import POSITIVE, Auto, Real
 from dmnl_jax.environments.protocol import Truth
-from dmnl_jax.model.problem import (
-    Assortment,
-    Context,
-    Problem,
-    categories_of,
-    runs_in,
-    without_base_utility,
-)
+from dmnl_jax.model.context import Assortment, Context, categories_of, runs_in
+from dmnl_jax.model.problem import Problem, without_base_utility
 
 _MAX_ITEMS = 100_000
 
 
-@batched
+@declares(Capability.MONOTONE)
+@trusted
 @pytree
 class _AnyBeyondFirst:
     """g(S) = 1 if S holds an item outside category 0, and otherwise 0."""
@@ -41,7 +38,8 @@ class _AnyBeyondFirst:
         return 1.0
 
 
-@batched
+@declares(Capability.MONOTONE)
+@trusted
 @pytree
 class LowerBound:
     """The appendix's lower-bound instance, with λ* = ½ and the same items every round.
@@ -83,7 +81,7 @@ class LowerBound:
     def init(self, key: Array) -> Truth:
         """The run's true weights."""
         support = draws.distinct(key, 0, self.dim // 4, self.dim)
-        on_support = (support[:, None] == positions(self.dim, draws.runs_of(key))).any(0)
+        on_support = (support[:, None] == row_indices(self.dim, draws.runs_of(key))).any(0)
         epsilon = self.dim**-1.5 if isinstance(self.epsilon, str) else self.epsilon
         theta = jnp.where(on_support, epsilon, 0).astype(float)
         return Truth(jnp.concatenate([theta, jnp.full_like(theta[:1], 0.5)]))
@@ -106,5 +104,5 @@ class LowerBound:
         plain = evolve(demand, problem=evolve(demand.problem, diversity=None))
         top: Assortment = plain.search("exact")
         other, _ = argmax(jnp.where(beyond, demand.utilities, -jnp.inf))
-        last = positions(size, runs_in(demand.context)) == size - 1
+        last = row_indices(size, runs_in(demand.context)) == size - 1
         return jnp.where(last & (demand.outcome(top)[2] == 0), other, top)

@@ -4,10 +4,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dmnl_jax.arrays.axes import kahan_add
-from dmnl_jax.arrays.id_table import Table
+from dmnl_jax.arrays.id_table import IdTable
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import Real
-from dmnl_jax.model.problem import Context, user_id_of
+from dmnl_jax.model.context import Context, user_id_of
 
 
 @pytree
@@ -46,12 +46,12 @@ class UserLoyalty:
         weight: κ.
     """
 
-    table: Table
+    table: IdTable
     weight: Real
 
     @classmethod
     def full(cls, num_users: int, weight: Real, runs: tuple[int, ...]) -> "UserLoyalty":
-        return cls(Table.zeros(num_users, 2, 1, runs), weight)
+        return cls(IdTable.zeros(num_users, 2, 1, runs), weight)
 
     @property
     def recent_diversity(self) -> Float[Array, "*runs num_users"]:

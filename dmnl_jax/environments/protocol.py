@@ -11,26 +11,22 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.agents.protocol import HasWeights
-from dmnl_jax.arrays.axes import across_runs, call, jit_step
+from dmnl_jax.arrays.batching import across_runs, call
 from dmnl_jax.assortment.demand import Demand
+from dmnl_jax.compilation.jit import jit_step
 from dmnl_jax.core import settings
+from dmnl_jax.core.capabilities import Capability, has, is_trusted
 from dmnl_jax.core.errors import InputError, ResultWarning
 from dmnl_jax.core.jax_settings import lenient
-from dmnl_jax.core.pytrees import evolve, is_built_in, is_ours, pytree
+from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import FINITE, NON_NEGATIVE, Real, is_traced
 from dmnl_jax.environments.change import Change
 from dmnl_jax.environments.loyalty import Loyalty, UserLoyalty
 from dmnl_jax.model import choice
-from dmnl_jax.model.problem import (
-    Assortment,
-    Context,
-    Problem,
-    check_assortment,
-    check_diversity_function,
-    per_item,
-    runs_in,
-)
+from dmnl_jax.model.context import Assortment, Context, per_item, runs_in
+from dmnl_jax.model.problem import Problem, check_diversity_function
 from dmnl_jax.model.users import Users, check_users
+from dmnl_jax.model.validation import check_assortment
 
 _FUNCTIONS = {"hidden_relevance": ", such as ItemQuality(qualities)", "user_weights": ""}
 _MISTAKEN_FOR_REACT = (
@@ -168,20 +164,21 @@ class KnowsOptimum(Protocol):
 
 
 def reacts(environment: Any) -> bool:
-    """Whether offers change later rounds. The built-in `react` does nothing without loyalty."""
-    react = getattr(type(environment), "react", None)
-    return callable(react) and (not is_ours(react) or environment.loyalty is not None)
+    """Whether offers change later rounds."""
+    if has(environment, Capability.LOYALTY_ONLY, "react"):
+        return environment.loyalty is not None
+    return callable(getattr(type(environment), "react", None))
 
 
 def items_react(environment: Any) -> bool:
     """Whether offers may change later contexts too. Loyalty alone changes only the users."""
-    return reacts(environment) and not is_built_in(environment)
+    return reacts(environment) and not is_trusted(environment)
 
 
 def warn_of_uncalled_methods(environment: Any) -> None:
     cls = type(environment)
     names = [name for name in _MISTAKEN_FOR_REACT if inspect.isfunction(getattr(cls, name, None))]
-    if names and (not hasattr(cls, "react") or is_ours(cls.react)):
+    if names and (not hasattr(cls, "react") or has(environment, Capability.LOYALTY_ONLY, "react")):
         warnings.warn(
             f"{cls.__name__}.{names[0]} is never called by the simulator. For a world that changes "
             "with offers and choices, write react(self, key, truth, turn), and return the next "

@@ -9,11 +9,12 @@ import numpy as np
 from jax import Array
 
 from dmnl_jax.arrays import draws, linalg, loops
-from dmnl_jax.arrays.axes import positions
+from dmnl_jax.arrays.axes import row_indices
 from dmnl_jax.core import settings
+from dmnl_jax.core.capabilities import Capability, declares, has, is_trusted
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.jax_settings import lenient
-from dmnl_jax.core.pytrees import evolve, is_built_in, pytree
+from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import (
     FINITE,
     NON_NEGATIVE,
@@ -28,6 +29,7 @@ from dmnl_jax.environments.change import Change
 from dmnl_jax.environments.loyalty import Loyalty, UserLoyalty
 from dmnl_jax.environments.protocol import Truth, Turn
 from dmnl_jax.model import users
+from dmnl_jax.model.context import Context
 from dmnl_jax.model.diversity import (
     ExponentialDecay,
     ReadsLevels,
@@ -37,7 +39,7 @@ from dmnl_jax.model.diversity import (
     largest_score,
     score,
 )
-from dmnl_jax.model.problem import Context, Problem, check_diversity_function, without_base_utility
+from dmnl_jax.model.problem import Problem, check_diversity_function, without_base_utility
 
 _LOYALTY_MEMORY = settings.Range("a number of rounds, 1 or more", lambda x: x >= 1)
 _SKEW = settings.Range("a number from 0 to 5", lambda x: (x >= 0) & (x <= 5))
@@ -79,6 +81,7 @@ class SharedSettings:
     _static_attributes = ("_gain_may_fall", "_may_have_base")
     _gain_may_fall = _may_have_base = False
 
+    @declares(Capability.LOYALTY_ONLY)
     def react(self, key: Array, truth: Truth, turn: Turn) -> Truth:
         """The next round's truth. With `loyalty`, its base utility is b - κ·(1 - ḡ)."""
         if self.loyalty is None or truth.loyalty is None:
@@ -221,7 +224,7 @@ class SharedSettings:
         given, effects, spreads = [getattr(self, name) for name in _SPREADS], None, None
         if any(spread is not None for spread in given):
             b, theta, weight = (0.0 if spread is None else spread for spread in given)
-            rows = positions(size := len(truth.weights) + 1, draws.runs_of(key))
+            rows = row_indices(size := len(truth.weights) + 1, draws.runs_of(key))
             whole = jnp.where(rows == 0, b, jnp.where(rows == size - 1, weight, theta))
             share = (self.feature_share if self.num_users else 1.0) if self.user_dim else 0.0
             if self.user_dim:
@@ -275,8 +278,8 @@ def spare_keys(key: Array, count: int) -> Array:
 
 def known_monotone(environment: Any) -> bool | None:
     """`is_monotone`, as far as the settings show it before any run."""
-    if not is_built_in(environment) or not isinstance(environment, SharedSettings):
-        return is_built_in(environment)
+    if not is_trusted(environment) or not isinstance(environment, SharedSettings):
+        return has(environment, Capability.MONOTONE)
     if environment._gain_may_fall or environment.diversity_spread is not None:
         return False
     g, weight = environment._true_diversity, environment.diversity_weight

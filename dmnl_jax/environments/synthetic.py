@@ -9,7 +9,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from dmnl_jax.arrays import draws, linalg
-from dmnl_jax.arrays.axes import batched, dot, for_each_run, positions
+from dmnl_jax.arrays.axes import dot, for_each_run, row_indices
+from dmnl_jax.arrays.batching import trusted
 from dmnl_jax.core import settings
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import evolve, pytree
@@ -17,14 +18,15 @@ from dmnl_jax.core.settings import FINITE, NON_NEGATIVE, ROUNDS, UNIT_INTERVAL, 
 from dmnl_jax.environments.hidden import Both, Curve, DrawnQuality, generations_in
 from dmnl_jax.environments.protocol import Truth
 from dmnl_jax.environments.shared_settings import SharedSettings, spare_keys
-from dmnl_jax.model.problem import Context, Problem
+from dmnl_jax.model.context import Context
+from dmnl_jax.model.problem import Problem
 
 # One stream for each kind of draw, so that turning one on leaves the others as they were.
 _THETA, _SHAPE, _FEATURES, _LENGTHS, _CATEGORIES, _REVENUES, _AVAILABLE, _HAS, _LEVELS = range(9)
 _IDS = 9
 
 
-@batched
+@trusted
 @pytree
 class Synthetic(SharedSettings):
     """Fresh random items each round, and θ* in the direction of a uniform point of a cube.
@@ -219,7 +221,7 @@ class Synthetic(SharedSettings):
 
     def _levels(self, key: Array, categories: Array) -> Array:
         shape = (len(categories), self.num_categories)
-        own = categories[:, None] == positions(self.num_categories, categories.shape[1:])
+        own = categories[:, None] == row_indices(self.num_categories, categories.shape[1:])
         has = own | (draws.integers(key, _HAS, shape, self.num_categories) == 0)
         levels = (1 + draws.integers(key, _LEVELS, shape, self._num_levels)) / self._num_levels
         return jnp.where(has, levels, 0)

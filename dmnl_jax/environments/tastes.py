@@ -4,10 +4,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
 from dmnl_jax.arrays import draws, linalg
-from dmnl_jax.arrays.axes import batched, dot, pick, positions
+from dmnl_jax.arrays.axes import dot, pick, row_indices
+from dmnl_jax.arrays.batching import trusted
 from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.core.settings import Real
-from dmnl_jax.model.problem import Context, runs_in, user_features_of, user_id_of
+from dmnl_jax.model.context import Context, runs_in, user_features_of, user_id_of
 
 
 def next_visitor(key: Array, num_users: int, skew: Real) -> Int[Array, "*runs"]:
@@ -20,7 +21,7 @@ def next_visitor(key: Array, num_users: int, skew: Real) -> Int[Array, "*runs"]:
 
 def drawn_for(key: Array, user_id: Array, count: int) -> Float[Array, "count *runs"]:
     """Standard normal numbers that belong to a user, so that no table is kept."""
-    return draws.normal_at(key, user_id, positions(count, user_id.shape))
+    return draws.normal_at(key, user_id, row_indices(count, user_id.shape))
 
 
 def feature_effects(key: Array, user_dim: int, spreads: Array) -> Float[Array, "U d+2 *runs"]:
@@ -29,7 +30,7 @@ def feature_effects(key: Array, user_dim: int, spreads: Array) -> Float[Array, "
     return directions / linalg.norm(directions) * spreads
 
 
-@batched
+@trusted
 @pytree
 class Tastes:
     """A `Truth.user_weights`: W·v + e, for a user with the features v.

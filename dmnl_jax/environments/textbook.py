@@ -7,16 +7,20 @@ import numpy as np
 from jax import Array
 
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import batched, for_each_run
+from dmnl_jax.arrays.axes import for_each_run
+from dmnl_jax.arrays.batching import trusted
 from dmnl_jax.core import settings
+from dmnl_jax.core.capabilities import Capability, declares
 from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.environments.hidden import ItemQuality
 from dmnl_jax.environments.protocol import Truth
 from dmnl_jax.environments.shared_settings import check_room
-from dmnl_jax.model.problem import Context, Problem, without_base_utility
+from dmnl_jax.model.context import Context
+from dmnl_jax.model.problem import Problem, without_base_utility
 
 
-@batched
+@declares(Capability.MONOTONE)
+@trusted
 @pytree
 class Textbook:
     """The same N items every round, under plain MNL with v₀ = 1. The less liked earn more.

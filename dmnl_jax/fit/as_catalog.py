@@ -6,13 +6,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dmnl_jax.catalog.files import into_unit_ball, item_dataset
+from dmnl_jax.catalog.dataset import into_unit_ball, item_dataset
 from dmnl_jax.fit import findings
 from dmnl_jax.fit.comparison import BOTH, DMNL, NESTED, Comparison
 from dmnl_jax.fit.design import Design
 from dmnl_jax.fit.nested_logit import Floats, Sample, Whole
 from dmnl_jax.logs.choice_log import chosen_rows, owners_of, starts_of
-from dmnl_jax.model.problem import NO_CHOICE
+from dmnl_jax.model.context import NO_CHOICE
 
 _MOST_ROWS = 100_000
 _NORM_MARGIN = 1.25

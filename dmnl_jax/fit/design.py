@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dmnl_jax.catalog.files import is_constant
+from dmnl_jax.catalog.dataset import is_constant
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.fit.clusters import Clusters, Groups
 from dmnl_jax.fit.item_effects import ItemEffects
 from dmnl_jax.fit.nested_logit import Floats, Sample, Whole
 from dmnl_jax.logs.choice_log import ChoiceLog, chosen_rows, is_same_within, owners_of, starts_of
 from dmnl_jax.logs.indicators import Indicators, indicators
-from dmnl_jax.model.problem import NO_CHOICE
+from dmnl_jax.model.context import NO_CHOICE
 from dmnl_jax.stored import limits
 from dmnl_jax.tables.names import listed
 

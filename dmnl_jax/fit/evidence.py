@@ -14,7 +14,7 @@ from dmnl_jax.fit.estimation import NoMaximumError
 from dmnl_jax.fit.findings import Answers
 from dmnl_jax.fit.nested_logit import Floats
 from dmnl_jax.logs.choice_log import chosen_rows, starts_of
-from dmnl_jax.model.problem import NO_CHOICE
+from dmnl_jax.model.context import NO_CHOICE
 from dmnl_jax.tables.names import listed
 
 # Standard errors that chance passes once in 2 times, in 5, in 100 and in 1,000.

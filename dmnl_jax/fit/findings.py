@@ -9,7 +9,7 @@ from dmnl_jax.fit import predictions, profiles
 from dmnl_jax.fit.comparison import BOTH, DMNL, MNL, NESTED, Comparison, Estimate
 from dmnl_jax.fit.design import FLAT, ITEMS_G, SIZES_G, USERS_G, Design
 from dmnl_jax.fit.nested_logit import Floats
-from dmnl_jax.model.problem import NO_CHOICE
+from dmnl_jax.model.context import NO_CHOICE
 
 _RARE = 0.02
 _FEW_USERS, _FEW_VISITS = 30, 50

@@ -20,7 +20,7 @@ from dmnl_jax.fit.outliers import without_outliers
 from dmnl_jax.fit.result import Fit
 from dmnl_jax.logs.choice_log import ChoiceLog
 from dmnl_jax.logs.reading import read_log
-from dmnl_jax.model.problem import NO_CHOICE
+from dmnl_jax.model.context import NO_CHOICE
 from dmnl_jax.tables.names import listed
 from dmnl_jax.tables.reader import Source
 

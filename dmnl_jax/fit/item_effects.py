@@ -5,14 +5,14 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from dmnl_jax.catalog.files import name_codes
+from dmnl_jax.catalog.dataset import name_codes
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.fit.clusters import Clusters
 from dmnl_jax.fit.item_likelihood import ItemPoint, Shrinkage
 from dmnl_jax.fit.nested_logit import Floats, Whole
 from dmnl_jax.logs import indicators
 from dmnl_jax.logs.choice_log import ChoiceLog, chosen_rows
-from dmnl_jax.model.problem import NO_CHOICE
+from dmnl_jax.model.context import NO_CHOICE
 
 _FIRST_SPREAD, _FEW_CLICKS = 0.5, 10
 

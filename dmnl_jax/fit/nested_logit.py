@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from dmnl_jax.logs.choice_log import owners_of, starts_of
-from dmnl_jax.model.problem import NO_CHOICE
+from dmnl_jax.model.context import NO_CHOICE
 
 Floats = NDArray[np.float64]
 Whole = NDArray[np.intp]

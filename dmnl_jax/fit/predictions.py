@@ -7,7 +7,7 @@ from dmnl_jax.fit.comparison import POOLED, Comparison, Estimate
 from dmnl_jax.fit.design import diversity_of
 from dmnl_jax.fit.nested_logit import Floats, Sample
 from dmnl_jax.logs.choice_log import chosen_rows, owners_of, starts_of
-from dmnl_jax.model.problem import NO_CHOICE
+from dmnl_jax.model.context import NO_CHOICE
 
 CATEGORIES, POSITION, ALIKE = "categories", "position", "alike"
 _MOST_VISITS = 50_000

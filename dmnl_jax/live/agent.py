@@ -30,8 +30,9 @@ from dmnl_jax.live.signals import all_or_nothing
 from dmnl_jax.live.warm_start import Digests
 from dmnl_jax.logs.choice_log import ChoiceLog
 from dmnl_jax.logs.journal import Entry
+from dmnl_jax.model.context import NO_CHOICE, Context
 from dmnl_jax.model.names import name_of
-from dmnl_jax.model.problem import NO_CHOICE, Context, Problem
+from dmnl_jax.model.problem import Problem
 from dmnl_jax.simulation.arguments import check_protocol, check_seeds
 from dmnl_jax.stored import files
 from dmnl_jax.stored.states import named_leaves, with_leaves

@@ -14,8 +14,9 @@ from dmnl_jax.arrays import draws
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.core.pytrees import strongly_typed
+from dmnl_jax.model.context import Context
 from dmnl_jax.model.diversity import score
-from dmnl_jax.model.problem import Context, Problem
+from dmnl_jax.model.problem import Problem
 from dmnl_jax.stored.descriptions import describe, differences
 from dmnl_jax.stored.states import named_leaves
 

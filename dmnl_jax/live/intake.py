@@ -18,16 +18,10 @@ from dmnl_jax.live.names import Roster, column_order
 from dmnl_jax.live.offers import Tickets
 from dmnl_jax.logs.indicators import Levels, is_term_of, terms_of
 from dmnl_jax.logs.journal import Entry
-from dmnl_jax.model.names import Labels, TextFeatures, name_of, numbered
-from dmnl_jax.model.problem import (
-    GUEST,
-    NO_CHOICE,
-    Context,
-    Problem,
-    check_user_features,
-    columns_of,
-    labels_of,
-)
+from dmnl_jax.model.context import GUEST, NO_CHOICE, Context, columns_of
+from dmnl_jax.model.names import Names, TextFeatures, name_of, numbered
+from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.validation import check_user_features
 from dmnl_jax.tables.features import numbers
 from dmnl_jax.tables.names import first_of_each, however_typed, listed
 from dmnl_jax.tables.table import Table, plain_name
@@ -55,9 +49,9 @@ class Intake:
             raise InputError(f"The candidates must be a Context, not {type(context).__name__}.")
         if isinstance(given := context.features, TextFeatures):
             frame = self._in_numbers(given.frame)
-            labels = labels_of(context)._replace(features=list(frame.columns))
-            context = evolve(context, features=frame.to_numpy(float), _labels=labels)
-        if (labels := labels_of(context)).categories is not None:
+            labels = context.names._replace(features=list(frame.columns))
+            context = evolve(context, features=frame.to_numpy(float), names=labels)
+        if (labels := context.names).categories is not None:
             context = _with_main_categories(context, labels)
         if order := order_of(self.feature_names, labels.features):
             context = evolve(context, features=context.features[:, order])
@@ -111,7 +105,7 @@ class Intake:
             raise InputError("A LiveAgent takes no places. List the items in the order shown.")
         if context.ids is None and self.roster is not None:
             raise InputError("The problem has num_ids, so each Context needs ids.")
-        record, labels = visits.record_of(context, self.problem), labels_of(context)
+        record, labels = visits.record_of(context, self.problem), context.names
         check_writable(
             [_user_name(context) or "", *(labels.features or ()), *(labels.user_features or ())]
         )
@@ -147,7 +141,7 @@ class Intake:
 
     def entry(self, tickets: Tickets, context: Context, rows: Any) -> Entry:
         """What a journal keeps of the offered `rows` of a context that is `in_order`."""
-        given, labels = columns_of(context), labels_of(context)
+        given, labels = columns_of(context), context.names
         if labels.categories is not None:
             given["categories"] = labels.categories
         offered = {name: np.asarray(column)[rows].tolist() for name, column in given.items()}
@@ -232,12 +226,12 @@ def _main_names(distinct: frozenset[str]) -> dict[str, str]:
     return {name: found for name, found in zip(names, main, strict=True) if name != found}
 
 
-def _with_main_categories(context: Context, labels: Labels) -> Context:
+def _with_main_categories(context: Context, labels: Names) -> Context:
     """As in a table, "tea|hot" and "Tea" are both the category "tea"."""
     names = labels.categories.tolist()
     if not (main := _main_names(frozenset(x for x in set(names) if isinstance(x, str)))):
         return context
     categories = np.array([main.get(name, name) for name in names], object)
     return evolve(
-        context, categories=numbered(categories), _labels=labels._replace(categories=categories)
+        context, categories=numbered(categories), names=labels._replace(categories=categories)
     )

@@ -26,7 +26,7 @@ from dmnl_jax.core.errors import InputError, printable
 from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.live.intake import Intake
 from dmnl_jax.live.names import Roster
-from dmnl_jax.model.problem import Context
+from dmnl_jax.model.context import Context
 
 _COLUMNS = ["estimate", "standard_error"]
 

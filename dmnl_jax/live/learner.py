@@ -13,19 +13,21 @@ from dmnl_jax.agents.protocol import Agent, check_update, decide, first_state, i
 from dmnl_jax.agents.serving import keeping_windows
 from dmnl_jax.agents.traits import traits_of
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import runs_axes
-from dmnl_jax.arrays.control_flow import Form, form_for, materialize
+from dmnl_jax.arrays.batching import runs_axes
+from dmnl_jax.arrays.control_flow import materialize
 from dmnl_jax.assortment.requests import requesting
 from dmnl_jax.compilation import programs
 from dmnl_jax.compilation.compiler import Target
+from dmnl_jax.compilation.forms import Form, form_for
 from dmnl_jax.core import jax_settings
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import strongly_typed
 from dmnl_jax.live import packing, visits
 from dmnl_jax.live.visits import Record, Visit
 from dmnl_jax.model.choice import probabilities
+from dmnl_jax.model.context import Context
 from dmnl_jax.model.diversity import score
-from dmnl_jax.model.problem import Context, Problem
+from dmnl_jax.model.problem import Problem
 from dmnl_jax.simulation.memory import check_state_fits
 
 _processes: set[int] = set()  # that have had a learner, this one or those it was forked from

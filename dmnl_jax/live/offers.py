@@ -15,8 +15,9 @@ from numpy.typing import NDArray
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.live.visits import Record
 from dmnl_jax.logs.journal import Entry
+from dmnl_jax.model.context import NO_CHOICE
 from dmnl_jax.model.names import name_of
-from dmnl_jax.model.problem import NO_CHOICE, check_choice
+from dmnl_jax.model.validation import check_choice
 
 Reason = Literal["repeated", "expired", "unknown", "not offered"]
 

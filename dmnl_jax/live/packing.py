@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dmnl_jax.arrays.axes import runs_axes
+from dmnl_jax.arrays.batching import runs_axes
 from dmnl_jax.core.pytrees import is_key
 
 _LARGEST = 1024  # numbers. A longer array would cost more to copy than to pass.

@@ -10,7 +10,7 @@ from dmnl_jax.live.intake import Intake
 from dmnl_jax.live.journal import Journal, has_place
 from dmnl_jax.live.offers import Queue, Tickets, Waiting
 from dmnl_jax.logs.journal import Entry
-from dmnl_jax.model.problem import NO_CHOICE
+from dmnl_jax.model.context import NO_CHOICE
 
 _MEND = "If it was moved aside, give that file to warm_start, which takes just those."
 

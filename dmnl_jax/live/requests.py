@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.settings import check_size
+from dmnl_jax.model.context import Context
 from dmnl_jax.model.names import name_of
-from dmnl_jax.model.problem import Context, Problem
+from dmnl_jax.model.problem import Problem
 
 
 def rows_of(setting: str, items: Any, context: Context, size: int) -> list[int]:

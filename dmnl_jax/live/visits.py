@@ -10,8 +10,10 @@ from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
 from dmnl_jax.core.errors import InputError
+from dmnl_jax.model.context import Context, columns_of
 from dmnl_jax.model.names import WHOLE_COLUMNS
-from dmnl_jax.model.problem import Context, Problem, check_choice, check_user_features, columns_of
+from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.validation import check_choice, check_user_features
 
 Record = NDArray[np.void]
 

@@ -24,7 +24,8 @@ from dmnl_jax.logs.choice_log import (
     padded_rows,
     starts_of,
 )
-from dmnl_jax.model.problem import NO_CHOICE, Problem
+from dmnl_jax.model.context import NO_CHOICE
+from dmnl_jax.model.problem import Problem
 from dmnl_jax.tables.reader import Source
 
 Digests = NDArray[np.uint64]

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dmnl_jax.catalog.files import name_codes
+from dmnl_jax.catalog.dataset import name_codes
 from dmnl_jax.core.errors import InputError, printable
 from dmnl_jax.logs import answers, attributes, chronology, cleaning, recognition, unnamed
 from dmnl_jax.logs.answers import in_visit
 from dmnl_jax.logs.choice_log import ChoiceLog, Layout, starts_of
 from dmnl_jax.logs.indicators import Indicators, Levels, fitted_terms, indicators
 from dmnl_jax.logs.roles import ADDED, BLANK, PLACE, SLOT, TIME, USER, USUAL, Long
-from dmnl_jax.model.problem import NO_CHOICE
+from dmnl_jax.model.context import NO_CHOICE
 from dmnl_jax.tables import features
 from dmnl_jax.tables.names import in_order, listed, loosely
 from dmnl_jax.tables.table import Table

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.logs.choice_log import ChoiceLog, starts_of
-from dmnl_jax.model.problem import NO_CHOICE
+from dmnl_jax.model.context import NO_CHOICE
 from dmnl_jax.tables.table import Table
 
 _DUMMY = (

@@ -11,12 +11,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.arrays import draws, linalg
-from dmnl_jax.arrays.axes import dot, largest, positions, running_total, total
+from dmnl_jax.arrays.axes import dot, largest, row_indices, running_total, total
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.core.settings import POSITIVE, Real
-from dmnl_jax.model.problem import NO_CHOICE
+from dmnl_jax.model.context import NO_CHOICE
 
 BASE_RATE_PRECISION = 1 / 9
 """The prior on a learned base utility. Two standard deviations reach 1 click in 400."""
@@ -76,7 +76,7 @@ def log_likelihood(
             f"{runs}, not {choice.dtype} of shape {choice.shape}. Places are on the first axis."
         )
     _, denominator, shift = _shifted(utilities, outside_weight)
-    taken = total(jnp.where(positions(len(utilities), runs) == choice, utilities, 0))
+    taken = total(jnp.where(row_indices(len(utilities), runs) == choice, utilities, 0))
     taken = jnp.where(choice == NO_CHOICE, jnp.log(outside_weight), taken)
     exists = (choice >= NO_CHOICE) & (choice < len(utilities))
     return jnp.where(exists, (taken - shift) - jnp.log(denominator), jnp.nan)
@@ -112,7 +112,7 @@ class Observation:
     @property
     def chosen(self) -> Bool[Array, "K *runs"]:
         """y: all false when nothing was chosen."""
-        return positions(len(self.filled), self.filled.shape[1:]) == self.choice
+        return row_indices(len(self.filled), self.filled.shape[1:]) == self.choice
 
 
 def derivatives(

@@ -10,23 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from dmnl_jax.arrays.axes import (
-    across_runs,
-    batched,
-    call,
-    is_batched,
-    largest,
-    pick,
-    positions,
-    total,
-)
+from dmnl_jax.arrays.axes import largest, pick, row_indices, total
+from dmnl_jax.arrays.batching import across_runs, call, is_batched, trusted
 from dmnl_jax.arrays.control_flow import materialize
 from dmnl_jax.core import settings
+from dmnl_jax.core.capabilities import Capability, declares, has
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.grids import at_cells, grid_shape
-from dmnl_jax.core.pytrees import is_built_in, pytree
+from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.core.settings import FRACTION, POSITIVE, Real, is_traced
-from dmnl_jax.model.problem import Context, Diversity, categories_of, runs_in
+from dmnl_jax.model.context import Context, Diversity, categories_of, runs_in
 
 
 @runtime_checkable
@@ -59,7 +52,7 @@ def score(diversity: Diversity | None, offer: Context) -> Float[Array, "*runs"]:
 
 def count_categories(offer: Context) -> Int[Array, "*runs"]:
     categories, filled = categories_of(offer), offer.mask
-    slots = positions(len(filled), runs_in(offer))
+    slots = row_indices(len(filled), runs_in(offer))
     repeats = (categories[:, None] == categories) & filled[:, None] & (slots[:, None] < slots)
     is_new = jnp.where(filled, 1 - largest(repeats.astype(jnp.int32)), 0)
     return materialize(total(materialize(is_new)))
@@ -92,7 +85,7 @@ def is_monotone(diversity: Diversity | None, weight: Real, size: int) -> bool | 
         return None
     if not np.any(weight) or np.any(np.less(weight, 0)):
         return not np.any(weight)
-    if is_built_in(diversity):
+    if has(diversity, Capability.MONOTONE):
         return True
     if not counts_categories(diversity):
         return False
@@ -109,7 +102,7 @@ def may_fall(diversity: Diversity, weight: Real, size: int, runs: tuple[int, ...
     if counts_categories(diversity):
         gains = count_scores(diversity, size, runs)[1:] * weight
         return (gains[1:] < gains[:-1]).any(0)
-    return jnp.less(weight, 0) if is_built_in(diversity) else jnp.not_equal(weight, 0)
+    return jnp.less(weight, 0) if has(diversity, Capability.MONOTONE) else jnp.not_equal(weight, 0)
 
 
 def count_scores(diversity: CategoryDiversity, size: int, runs: tuple[int, ...]) -> Array:
@@ -120,7 +113,7 @@ def count_scores(diversity: CategoryDiversity, size: int, runs: tuple[int, ...])
         return jax.vmap(lambda count: function.of_count(count, size))(counts)
 
     if is_batched(diversity):
-        scores = diversity.of_count(positions(size + 1, runs).astype(float), size)
+        scores = diversity.of_count(row_indices(size + 1, runs).astype(float), size)
     else:
         scores = across_runs(table, diversity, runs)(diversity)
     return jnp.broadcast_to(jnp.asarray(scores, float), (size + 1, *runs))
@@ -148,7 +141,8 @@ def _saturation(rho: Real, amount: Real) -> Array:
     return -jnp.expm1(amount * jnp.log(rho))
 
 
-@batched
+@declares(Capability.MONOTONE)
+@trusted
 @pytree
 class ExponentialDecay(CategoryDiversity):
     """g(S) = 1 + ρ + … + ρⁿ⁻¹ for an assortment of n categories.
@@ -171,7 +165,8 @@ class ExponentialDecay(CategoryDiversity):
         return 1 - self.rho
 
 
-@batched
+@declares(Capability.MONOTONE)
+@trusted
 @pytree
 class PolynomialDecay(CategoryDiversity):
     """g(S) = nᵅ for an assortment of n categories.
@@ -195,7 +190,8 @@ class PolynomialDecay(CategoryDiversity):
         return _saturation(2 * size / (2 * size + 1), 1 - self.exponent)
 
 
-@batched
+@declares(Capability.MONOTONE)
+@trusted
 @pytree
 class LevelCoverage:
     """g(S) = k·(1 - ρ^c(S)), where c(S) sums each attribute's highest level in S (Example 2).

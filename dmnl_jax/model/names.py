@@ -1,4 +1,7 @@
-"""A context's fields as users give them: lists, arrays, dicts or pandas, of numbers or names."""
+"""Turns a context's fields, as users give them, into arrays and the names that go with those.
+
+A field may be a list, an array, a dict or part of a DataFrame, and may hold numbers or text.
+"""
 
 import numbers
 import warnings
@@ -167,36 +170,53 @@ def user_id(value: Any) -> Any:
     return np.int32(value) if is_whole and abs(value) < 2**31 else name_of(value)
 
 
-class Labels(NamedTuple):
-    """The names that a `Context` was given and turned into numbers. They do not pass `jit`."""
+class Names(NamedTuple):
+    """The names that a `Context` came with.
+
+    Attributes:
+        features: the features' column headers.
+        categories: each item's category, before it was replaced by a number.
+        user_features: the user features' keys.
+    """
 
     features: list[str] | None = None
     categories: Any = None
     user_features: list[str] | None = None
 
 
-def labels_in(features: Any, categories: Any, of_user: Any) -> Labels:
-    of_user = of_user.keys() if hasattr(of_user, "keys") else ()
-    names = categories if _are_names(categories) else None
-    return Labels(_headers(getattr(features, "columns", ())), names, _headers(of_user))
+def parse(given: Mapping[str, Any], earlier: Names) -> tuple[dict[str, Any], Names]:
+    """The `given` fields as arrays, and their names.
 
-
-def with_earlier(
-    labels: Labels, earlier: Labels, features: Any, categories: Any, of_user: Any
-) -> Labels:
-    """`labels`, and the `earlier` ones that fit what is now given without names.
-
-    Columns keep their names while there are as many, and categories while they are the same.
+    `dataclasses.replace` passes fields that are arrays already, beside their `earlier` names.
+    Columns keep those while there are as many, and categories while they are the same.
     """
-    names = earlier.categories
-    is_same = names is not None and not settings.is_traced(categories)
-    fits = (
-        np.shape(features)[1:] == (len(earlier.features or ()),),
-        is_same and np.array_equal(numbered(names), categories),
-        np.shape(of_user) == (len(earlier.user_features or ()),),
-    )
-    triples = zip(labels, earlier, fits, strict=True)
-    return Labels(*(old if new is None and does_fit else new for new, old, does_fit in triples))
+    arrays = {}
+    for name, value in given.items():
+        if name == "user_features":
+            arrays[name] = user_features(value)
+        elif name in ("user_id", "user_generation"):
+            arrays[name] = user_id(value)
+        else:
+            arrays[name] = column(name, value)
+
+    categories, category_names = arrays.get("categories"), None
+    if _are_names(categories):
+        category_names, arrays["categories"] = categories, numbered(categories)
+    elif earlier.categories is not None and not settings.is_traced(categories):
+        is_same = np.array_equal(numbered(earlier.categories), np.asarray(categories))
+        category_names = earlier.categories if is_same else None
+
+    feature_names = _headers(getattr(given.get("features"), "columns", ()))
+    if feature_names is None and earlier.features is not None:
+        is_same = np.shape(arrays.get("features", 0))[1:] == (len(earlier.features),)
+        feature_names = earlier.features if is_same else None
+
+    of_user = given.get("user_features", ())
+    user_names = _headers(of_user.keys()) if hasattr(of_user, "keys") else None
+    if user_names is None and earlier.user_features is not None:
+        is_same = np.shape(arrays.get("user_features", 0)) == (len(earlier.user_features),)
+        user_names = earlier.user_features if is_same else None
+    return arrays, Names(feature_names, category_names, user_names)
 
 
 def _headers(given: Any) -> list[str] | None:

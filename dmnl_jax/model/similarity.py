@@ -7,12 +7,14 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from dmnl_jax.arrays import linalg
-from dmnl_jax.arrays.axes import batched, dot, pick
+from dmnl_jax.arrays.axes import dot, pick
+from dmnl_jax.arrays.batching import trusted
 from dmnl_jax.core import settings
+from dmnl_jax.core.capabilities import Capability, declares
 from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.core.settings import Real
-from dmnl_jax.model.problem import Context, categories_of, runs_in
+from dmnl_jax.model.context import Context, categories_of, runs_in
 
 KINDS = ("cosine", "category")
 RIDGE = settings.Range("a number, 0.001 or more", lambda x: x >= 1e-3)  # for float32's sake
@@ -68,7 +70,8 @@ def similarities(
     return Similarity.of(context, kind).to(jnp.asarray(item))
 
 
-@batched
+@declares(Capability.MONOTONE)
+@trusted
 @pytree
 class LogDeterminant:
     """g(S) = log det(I + s/ridge), where s holds the similarities of the items in S.

@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.core.settings import FINITE, check_size
+from dmnl_jax.model.context import Context, Diversity
 from dmnl_jax.model.diversity import score
-from dmnl_jax.model.problem import Context, Diversity
 
 _MAX_SETS = 200_000
 

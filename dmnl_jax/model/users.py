@@ -8,13 +8,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import across_runs, batched, call_method, largest, total
+from dmnl_jax.arrays.axes import largest, total
+from dmnl_jax.arrays.batching import across_runs, call_method, trusted
 from dmnl_jax.core import settings
+from dmnl_jax.core.capabilities import Capability, declares, has, is_trusted
 from dmnl_jax.core.errors import InputError
-from dmnl_jax.core.pytrees import is_built_in, pytree
+from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.core.settings import NON_NEGATIVE, Real
 from dmnl_jax.model import choice
-from dmnl_jax.model.problem import Context, categories_of, runs_in
+from dmnl_jax.model.context import Context, categories_of, runs_in
 
 _DISSIMILARITY = settings.Range("a number above 0 and at most 1", lambda x: (x > 0) & (x <= 1))
 _ROUNDING = 1e-5
@@ -68,7 +70,7 @@ def drawn(users: Users | DrawnUsers | None, key: Array, dim: int) -> Users | Non
 def probabilities(users: Users, utilities: Array, offer: Context) -> Float[Array, "K *runs"]:
     """`users.probabilities`, for one run or a batch. NaN where they are not probabilities."""
     chances: Array = call_method("probabilities", runs_in(offer), users, utilities, offer)
-    if is_built_in(users):
+    if is_trusted(users):
         return chances
     if chances.shape != utilities.shape:
         raise InputError(
@@ -80,7 +82,8 @@ def probabilities(users: Users, utilities: Array, offer: Context) -> Float[Array
     return jnp.where(proper, chances, jnp.nan)
 
 
-@batched
+@declares(Capability.IGNORES_ORDER)
+@trusted
 @pytree
 class NestedLogit:
     """Users for whom items of one category take clicks from each other.
@@ -106,7 +109,8 @@ class NestedLogit:
         return choice.probabilities(jnp.where(offer.mask, log_odds, -jnp.inf))
 
 
-@batched
+@declares(Capability.IGNORES_ORDER)
+@trusted
 @pytree
 class _Types:
     """Equally common types of user. Each has θ* plus its row of `tastes`."""
@@ -120,7 +124,7 @@ class _Types:
         return total(jax.vmap(of_type)(self.tastes)) / len(self.tastes)
 
 
-@batched
+@trusted
 @pytree
 class MixedLogit:
     """Users of a few hidden types, equally common, each with a θ of its own.
@@ -145,4 +149,4 @@ class MixedLogit:
 
 def ignores_order(users: Users | None) -> bool:
     """Whether it is known that only utilities, and not places, matter to `users`."""
-    return users is None or is_built_in(users)
+    return users is None or has(users, Capability.IGNORES_ORDER)

@@ -11,8 +11,8 @@ from jax import Array
 from scipy import stats
 
 from dmnl_jax.assortment.given_utilities import best_assortment, expected_reward, greedy_assortment
+from dmnl_jax.model.context import Context
 from dmnl_jax.model.diversity import ExponentialDecay, LevelCoverage
-from dmnl_jax.model.problem import Context
 from dmnl_jax.report import drawing, legends
 from dmnl_jax.report.statistics import final, mean_interval, paired_difference
 from dmnl_jax.report.styles import line_styles

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
-from dmnl_jax.arrays.control_flow import Form
+from dmnl_jax.compilation.forms import Form
 from dmnl_jax.core import jax_settings
 from dmnl_jax.core.pytrees import is_key, size_in_bytes
 from dmnl_jax.simulation import loop
@@ -42,8 +42,10 @@ class Progress:
 
     round: int = 0
     carry: Carry | dict[str, Any] | None = None
-    records: NDArray[Any] | None = None  # [rows of `Player.record`, rounds recorded so far, runs]
-    failures: NDArray[np.int32] | None = None  # as from `Player.failures`
+    records: NDArray[Any] | None = (
+        None  # [rows of `Interaction.record`, rounds recorded so far, runs]
+    )
+    failures: NDArray[np.int32] | None = None  # as from `Interaction.failures`
     rounds_per_second: float = 0.0
     compile_seconds: float = 0.0  # of the latest slice
     python_loop: PythonLoop | None = None  # in place of a carry; it cannot be stored or sent

@@ -12,7 +12,8 @@ from jaxtyping import Array, Int
 from dmnl_jax.arrays import control_flow, id_table
 from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.environments.protocol import Turn
-from dmnl_jax.model.problem import NO_CHOICE, Assortment, Context, Problem
+from dmnl_jax.model.context import NO_CHOICE, Assortment, Context
+from dmnl_jax.model.problem import Problem
 
 Update = Callable[[Any, Context, Assortment, Array], Any]
 

@@ -4,13 +4,15 @@ from typing import Any, NamedTuple
 
 import jax
 
+from dmnl_jax.agents.python import PythonAgent
 from dmnl_jax.agents.traits import traits_of
-from dmnl_jax.arrays.axes import runs_axes
+from dmnl_jax.arrays.batching import runs_axes
 from dmnl_jax.assortment import exact
 from dmnl_jax.assortment.demand import Demand
 from dmnl_jax.assortment.exhaustive import BLOCK, Family, set_bytes
 from dmnl_jax.assortment.ranking import LONGEST_AT_ONCE
-from dmnl_jax.core.pytrees import is_built_in, real_bytes, size_in_bytes
+from dmnl_jax.core.capabilities import is_trusted
+from dmnl_jax.core.pytrees import real_bytes, size_in_bytes
 from dmnl_jax.core.settings import check_size
 from dmnl_jax.model.problem import Problem
 from dmnl_jax.simulation.memory import large_sizes
@@ -48,7 +50,8 @@ def guess(
     scene = 4 * context + pairs + searched.get(optimum, each_set)
     turn = each_item * (not exact.applies_to(told.diversity))
     turn += dynamic_programming * traits.uses_best_list
-    turn += each_set * (traits.enumerates or not is_built_in(agent))
+    may_enumerate = not (is_trusted(agent) or isinstance(agent, PythonAgent))
+    turn += each_set * (traits.enumerates or may_enumerate)
     if traits.working_memory is not None:
         turn += check_size("working_memory", traits.working_memory(told, demand.context), least=0)
     hot = context + 2 * word * (dim + 1) ** 2

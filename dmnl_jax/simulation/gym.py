@@ -12,7 +12,7 @@ from gymnasium.envs.registration import EnvSpec
 from numpy.typing import NDArray
 
 from dmnl_jax.core.errors import InputError, ResultWarning
-from dmnl_jax.model.problem import NO_CHOICE, Context
+from dmnl_jax.model.context import NO_CHOICE, Context
 from dmnl_jax.simulation import steps
 from dmnl_jax.simulation.arguments import check_horizon
 
@@ -90,7 +90,7 @@ class GymnasiumEnvironment(gymnasium.Env[Any, Any]):
 
 def _observed(context: Context) -> Observation:
     """No space holds NaN, so an unknown user feature is 0, and is marked."""
-    given = {name: x for name, x in vars(context).items() if x is not None and name[0] != "_"}
+    given = {name: x for name, x in vars(context).items() if x is not None and name != "names"}
     found = {name: np.array(x, ndmin=1) for name, x in given.items()}
     if "user_features" in found:
         found["user_features_known"] = ~np.isnan(found["user_features"])

@@ -16,14 +16,17 @@ from dmnl_jax.agents.protocol import (
 )
 from dmnl_jax.agents.python import PythonAgent, Relay
 from dmnl_jax.arrays import draws, linalg
-from dmnl_jax.arrays.axes import call_method, kahan_add, stacked, total
-from dmnl_jax.core.pytrees import evolve, is_built_in, pytree
+from dmnl_jax.arrays.axes import kahan_add, stacked, total
+from dmnl_jax.arrays.batching import call_method
+from dmnl_jax.core.capabilities import is_trusted
+from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import has_refused_setting
 from dmnl_jax.environments.protocol import Turn, items_react, truth_at
-from dmnl_jax.model.problem import Context, without_base_utility
+from dmnl_jax.model.context import Context
+from dmnl_jax.model.problem import without_base_utility
 from dmnl_jax.simulation import faults, feedback
 from dmnl_jax.simulation.metrics import OwnMetrics
-from dmnl_jax.simulation.seeded_environment import Scene, World
+from dmnl_jax.simulation.seeded_environment import RoundSetup, SeededEnvironment
 
 
 @pytree
@@ -31,7 +34,7 @@ class Batch:
     """Runs that are played together, on the last axis of every array.
 
     The environment's settings have an entry for each seed. The agent's may have several `copies` of
-    that, which meet the same scenes. The other fields are those of `World`.
+    that, which meet the same scenes. The other fields are those of `SeededEnvironment`.
     """
 
     environment: Any
@@ -47,9 +50,9 @@ class Batch:
     def without_agent(self) -> "Batch":
         return evolve(self, agent=None, copies=1, horizon=None, metrics=None)
 
-    def world(self) -> World:
+    def world(self) -> SeededEnvironment:
         given = (self.optimum, self.monotone, self.horizon, self.copies)
-        return World(self.environment, draws.seed_key(self.seeds), *given)
+        return SeededEnvironment(self.environment, draws.seed_key(self.seeds), *given)
 
 
 class Carry(NamedTuple):
@@ -77,13 +80,13 @@ class Record(NamedTuple):
     within_radius: Array
 
 
-class Player:
+class Interaction:
     """A batch's agent in its world."""
 
     def __init__(self, batch: Batch) -> None:
         self.agent = Relay() if isinstance(batch.agent, PythonAgent) else batch.agent
         self.metrics, self.world = batch.metrics, batch.world()
-        self.is_trusted = is_built_in(self.agent) and self.agent is batch.agent
+        self.is_trusted = is_trusted(self.agent)
         self.runs = tuple(seeds * batch.copies for seeds in self.world.runs)
         self.problem, self.first_truth = self.world.problem, self.world.first_truth()
         # A user's agent may do anything with a table, and feedback in batches copies whole states.
@@ -111,10 +114,10 @@ class Player:
             truth=self.first_truth if world.reacts else None,
         )
 
-    def play(self, carry: Carry, ahead: Scene | Context | None = None) -> tuple[Carry, Turn]:
-        """The next round, and the carry after it. `ahead` is what `World.ahead` drew of it."""
+    def play(self, carry: Carry, ahead: RoundSetup | Context | None = None) -> tuple[Carry, Turn]:
+        """The next round, and the carry after it. `ahead` is what was drawn of it early."""
         world, round, truth = self.world, carry.round + 1, self.truth_in(carry)
-        scene = ahead if isinstance(ahead, Scene) else world.scene(truth, round, ahead)
+        scene = ahead if isinstance(ahead, RoundSetup) else world.scene(truth, round, ahead)
         context, key = world.copied((scene.context, scene.keys[0]))
 
         assortment, explored = decide(self.agent, key, carry.state, context)

@@ -13,16 +13,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmnl_jax.agents.protocol import reads_horizon
-from dmnl_jax.arrays import control_flow
-from dmnl_jax.arrays.control_flow import Form
-from dmnl_jax.compilation import programs
+from dmnl_jax.compilation import batch_sizes, forms, programs
 from dmnl_jax.compilation.compiler import Target
+from dmnl_jax.compilation.forms import Form
+from dmnl_jax.compilation.user_code import user_code_in
 from dmnl_jax.core import jax_settings
 from dmnl_jax.core.jax_settings import Snapshot, jit_is_off
-from dmnl_jax.core.pytrees import evolve, own_code, shapes_of, size_in_bytes
+from dmnl_jax.core.pytrees import evolve, shapes_of, size_in_bytes
 from dmnl_jax.simulation import loop
 from dmnl_jax.simulation.blocks import FixedLoop
-from dmnl_jax.simulation.interaction import Batch, Player
+from dmnl_jax.simulation.interaction import Batch, Interaction
 from dmnl_jax.simulation.preflight import Preflight
 from dmnl_jax.simulation.resources import Resources
 
@@ -62,23 +62,23 @@ class Job:
     quick: bool = False
     size: int | None = None
     settings: Snapshot = dataclasses.field(default_factory=jax_settings.current)
-    form: Form | None = dataclasses.field(default_factory=lambda: control_flow.in_form.value)
+    form: Form | None = dataclasses.field(default_factory=lambda: forms.in_form.value)
     played: int = 0
 
     def form_on(self, device: Any) -> Form:
-        form = self.form or control_flow.form_for(device.platform, self.quick)
+        form = self.form or forms.form_for(device.platform, self.quick)
         return loop.form_for_agent(form, self.batch.agent)
 
     def is_staged_on(self, device: Any) -> bool:
-        return self.staged and not self.form_on(device).is_wide
+        return self.staged and not self.form_on(device).is_accelerator
 
     def playing(self, device: Any, form: Form | None = None) -> Program:
         """The program of `loop.play_chunk`."""
         batch, fixed, staged = self.batch, None, self.is_staged_on(device)
         form = self.form_on(device) if form is None else form
         stops = _FEW_STOPS if staged and form is not Form.QUICK else _MANY_STOPS
-        if form.is_wide:
-            longest = control_flow.longest_block(self.preflight.footprint.scene * len(batch.seeds))
+        if form.is_accelerator:
+            longest = batch_sizes.longest_block(self.preflight.footprint.scene * len(batch.seeds))
             fixed = FixedLoop.repeated(self.rounds, longest, self.played)
             # Not by the clock, since a call that is played again rounds differently.
             round_work = self.preflight.turn_work - self.preflight.start_work
@@ -103,7 +103,7 @@ class Job:
         self, build: Callable[..., Program], target: Target, batch: Batch, *options: Any
     ) -> Program:
         """One program serves every horizon. If users' code reads it, its fingerprint differs."""
-        fingerprint = self.preflight.fingerprint if own_code(batch) else None
+        fingerprint = self.preflight.fingerprint if user_code_in(batch) else None
         with jax_settings.applied(self.settings):
             shapes = shapes_of(batch, target.device)
             keyed = evolve(shapes, horizon=batch.horizon if reads_horizon(batch.agent) else None)
@@ -115,7 +115,7 @@ class Job:
 def _playing(
     target: Target, batch: Batch, fixed: FixedLoop | None, is_staged: bool, most_stops: int
 ) -> Program:
-    _, carry = target.trace(lambda batch: Player(batch).start(), batch)
+    _, carry = target.trace(lambda batch: Interaction(batch).start(), batch)
     count = 1 if jit_is_off() else most_stops
     stops = jax.ShapeDtypeStruct((count,), np.int32)
     shapes = (batch, jax.tree.leaves(carry), stops, _staged(target, batch) if is_staged else None)
@@ -127,13 +127,13 @@ def _playing(
             dataclasses.replace(target, donated=1),
             functools.partial(play, in_place=True),
         )
-    call = target.compile(play, *shapes, is_own=bool(own_code(batch)))
+    call = target.compile(play, *shapes, is_own=bool(user_code_in(batch)))
     return Program(call, carry, None if fixed is None else fixed.rounds, count, in_place)
 
 
 def _staging(target: Target, batch: Batch) -> Program:
     staged, round = _staged(target, batch), jax.ShapeDtypeStruct((), np.int32)
-    call = target.compile(loop.stage, batch, staged, round, round, is_own=bool(own_code(batch)))
+    call = target.compile(loop.stage, batch, staged, round, round, is_own=bool(user_code_in(batch)))
     return Program(call, staged, len(jax.tree.leaves(staged)[0]))
 
 
@@ -144,7 +144,7 @@ def _staged(target: Target, batch: Batch) -> Any:
         return (world := batch.world()).ahead(world.first_truth(), jnp.int32(1))
 
     _, one = target.trace(ahead, evolve(batch.without_agent, optimum=None))
-    rows = control_flow.staged_rounds(size_in_bytes(one))
+    rows = batch_sizes.staged_rounds(size_in_bytes(one))
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct((rows, *x.shape), x.dtype), one)
 
 

@@ -9,21 +9,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from dmnl_jax.agents.python import PythonAgent
 from dmnl_jax.arrays import control_flow, loops
-from dmnl_jax.arrays.axes import only_run
-from dmnl_jax.arrays.control_flow import Form, materialize
-from dmnl_jax.core.pytrees import is_built_in
+from dmnl_jax.arrays.batching import only_run
+from dmnl_jax.arrays.control_flow import materialize
+from dmnl_jax.compilation.forms import Form
+from dmnl_jax.core.capabilities import is_trusted
 from dmnl_jax.core.settings import is_traced
 from dmnl_jax.environments.protocol import Turn
 from dmnl_jax.simulation.blocks import FixedLoop
-from dmnl_jax.simulation.interaction import Batch, Carry, Player
+from dmnl_jax.simulation.interaction import Batch, Carry, Interaction
 
 
 class Chunk(NamedTuple):
     carry: Any  # A `Carry`, or its leaves.
-    records: Array  # [rows of `Player.record`, stops, runs]
-    failures: Array  # as from `Player.failures`
+    records: Array  # [rows of `Interaction.record`, stops, runs]
+    failures: Array  # as from `Interaction.failures`
     turns: Turn | None = None  # [stops, rounds between them, ...]
 
 
@@ -47,7 +47,7 @@ def play_chunk(
         keep_turns: return every turn too. It needs a `fixed` loop with blocks of one round.
         in_place: take care that a large carry is never copied.
     """
-    player = Player(batch)
+    player = Interaction(batch)
     start = player.start() if carry is None else _resumed(player, carry, in_place)
     start = loops.varying_with(start, batch)
 
@@ -81,7 +81,7 @@ def play_chunk(
     return Chunk(left, jnp.stack(records), player.failures(last), turns)
 
 
-def _resumed(player: Player, leaves: list[Array], in_place: bool) -> Carry:
+def _resumed(player: Interaction, leaves: list[Array], in_place: bool) -> Carry:
     """The carry that has these `leaves`; or the start, if their first, the round, is 0."""
     first = jax.jit(player.start, inline=True)  # So it is traced once for both uses.
     shapes, structure = jax.tree.flatten(first.eval_shape())
@@ -113,7 +113,7 @@ def play_alone(
 
 
 def _in_blocks(
-    player: Player, carry: Carry, fixed: FixedLoop, keep_turns: bool = False
+    player: Interaction, carry: Carry, fixed: FixedLoop, keep_turns: bool = False
 ) -> tuple[Carry, Any]:
     def one_round(carry: Carry, ahead: Any) -> tuple[Carry, Any]:
         carry, turn = player.play(carry, ahead)
@@ -130,7 +130,7 @@ def _in_blocks(
 
 
 def stage(batch: Batch, staged: Any, played: Array, end: Array) -> list[Array]:
-    """`World.ahead` for the rounds after `played` up to `end`, written over `staged`."""
+    """Draw ahead the rounds after `played` up to `end`, and write them over `staged`."""
     truth = (world := batch.world()).first_truth()
 
     def write(row: Array, staged: Any) -> Any:
@@ -143,8 +143,9 @@ def stage(batch: Batch, staged: Any, played: Array, end: Array) -> list[Array]:
 
 def form_for_agent(form: Form, agent: Any) -> Form:
     """A user's agent might hide the marks of a search cut short, so its searches run to the end."""
-    is_own = not is_built_in(agent) or isinstance(agent, PythonAgent)
-    return Form.OPEN_LOOPS if form is Form.ACCELERATOR and is_own else form
+    if form is Form.ACCELERATOR and not is_trusted(agent):
+        return Form.OPEN_LOOPS
+    return form
 
 
 def retried(play: Callable[[Form], Chunk], form: Form, failed_before: Any = False) -> Chunk:

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from dmnl_jax.arrays import control_flow
+from dmnl_jax.compilation import batch_sizes, forms
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.grids import at_cells
 from dmnl_jax.simulation.interaction import Batch
@@ -151,14 +151,14 @@ def make_plans(
 
         A small job gains anyway: its world is compiled once, and beside its agents.
         """
-        is_wide = control_flow.form_for(resources.backend).is_wide
-        if is_wide or plan.preflight.items_react or plan.preflight.in_python:
+        is_accelerator = forms.form_for(resources.backend).is_accelerator
+        if is_accelerator or plan.preflight.items_react or plan.preflight.in_python:
             return False
         together = sizes[plan.worlds]
         shares = len(together) > 1 and len(plan.places) >= resources.workers
         return (shares or plan.quick) and sum(
             together
-        ) + control_flow.STAGED_BYTES <= resources.memory
+        ) + batch_sizes.STAGED_BYTES <= resources.memory
 
     return [dataclasses.replace(plan, staged=staging_pays(plan)) for plan in plans]
 
@@ -166,14 +166,14 @@ def make_plans(
 def batch_bytes(preflight: Preflight, runs: int, backend: str) -> int:
     """A guess at the memory of a batch, which is meant never to fall short."""
     each = preflight.footprint
-    run = each.run + 4 * each.tables * control_flow.form_for(backend).is_wide
-    return runs * run + control_flow.extra_bytes(backend, runs * each.scene, runs * each.search)
+    run = each.run + 4 * each.tables * forms.form_for(backend).is_accelerator
+    return runs * run + batch_sizes.extra_bytes(backend, runs * each.scene, runs * each.search)
 
 
 def widest_batch_of(preflight: Preflight, resources: Resources) -> int:
     """The most runs in a batch. It refuses a run that would not fit alone."""
     widths = range(
-        1, control_flow.widest_batch(resources.backend, preflight.footprint.hot, preflight.dim) + 1
+        1, batch_sizes.widest_batch(resources.backend, preflight.footprint.hot, preflight.dim) + 1
     )
     size = functools.partial(batch_bytes, preflight, backend=resources.backend)
     sizes = preflight.footprint.large_sizes or "the sizes or horizon"
@@ -188,7 +188,7 @@ def widest_batch_of(preflight: Preflight, resources: Resources) -> int:
 
 def is_quick(compile: str, preflight: Preflight, runs: int, horizon: int) -> bool:
     """Whether to compile the quick way. The call alone decides, so its bits never vary."""
-    width = control_flow.quick_width(preflight.dim)
+    width = batch_sizes.quick_width(preflight.dim)
     batches = max(-(-runs // width), 2)  # One leaves a core idle.
     seconds = batches * (_BATCH_SECONDS + width * horizon * preflight.round_seconds(True))
     most = _HEAVY_QUICK_SECONDS if preflight.is_heavy else _QUICK_SECONDS
@@ -206,7 +206,7 @@ def pack(
     """
     widest = widest_batch_of(preflight, resources)
     if quick or preflight.in_python:
-        width = min(control_flow.quick_width(preflight.dim), widest)
+        width = min(batch_sizes.quick_width(preflight.dim), widest)
         if preflight.in_python:
             width = min(_PYTHON_WIDTH, len(worlds), widest)
         padding = (0, -len(worlds) % width)
@@ -214,23 +214,21 @@ def pack(
     order = np.argsort(worlds, kind="stable")
     _, first, sizes = np.unique(worlds[order], return_index=True, return_counts=True)
     most_copies = 1 if preflight.reacts else _MAX_COPIES
-    workers = control_flow.useful_workers(resources.backend, resources.workers, len(worlds))
+    workers = batch_sizes.useful_workers(resources.backend, resources.workers, len(worlds))
 
     def shapes() -> Iterator[tuple[int, int, int]]:
         for copies in range(1, min(int(sizes.max()), most_copies, widest) + 1):
             columns = int((-(-sizes // copies)).sum())
             batches = -(-columns // (widest // copies))
             batches = min(-(-batches // workers) * workers, columns)
-            width = control_flow.padded_width(resources.backend, -(-columns // batches))
+            width = batch_sizes.padded_width(resources.backend, -(-columns // batches))
             width = min(width, widest // copies)
             yield -(-columns // width), copies, width
         yield len(worlds), 1, 1
 
     def cost(shape: tuple[int, int, int]) -> float:
         batches, copies, width = shape
-        drawing, playing = (
-            control_flow.cost(resources.backend, n) for n in (width, copies * width)
-        )
+        drawing, playing = (batch_sizes.cost(resources.backend, n) for n in (width, copies * width))
         return -(-batches // workers) * (_ENVIRONMENT_COST * drawing + playing)
 
     batches, copies, width = min(shapes(), key=cost)

@@ -10,21 +10,21 @@ import numpy as np
 from dmnl_jax.agents.protocol import decide, estimate_of, has_costly_update, reads_horizon
 from dmnl_jax.agents.python import PythonAgent
 from dmnl_jax.agents.traits import Traits, traits_of
-from dmnl_jax.arrays import control_flow
-from dmnl_jax.arrays.axes import runs_axes
-from dmnl_jax.arrays.products import are_many
-from dmnl_jax.compilation import jaxprs
+from dmnl_jax.arrays.batching import runs_axes
+from dmnl_jax.compilation import forms, jaxprs
+from dmnl_jax.compilation.forms import are_many
 from dmnl_jax.compilation.jaxprs import Fingerprint
+from dmnl_jax.compilation.user_code import user_code_in
 from dmnl_jax.core import jax_settings
 from dmnl_jax.core.grids import first_cell
-from dmnl_jax.core.pytrees import own_code, shapes_of
+from dmnl_jax.core.pytrees import shapes_of
 from dmnl_jax.core.settings import check_option
 from dmnl_jax.environments.protocol import KnowsOptimum, items_react, reacts
 from dmnl_jax.environments.shared_settings import known_monotone
 from dmnl_jax.model.problem import Problem
 from dmnl_jax.simulation import footprint
 from dmnl_jax.simulation.footprint import Footprint
-from dmnl_jax.simulation.interaction import Batch, Player
+from dmnl_jax.simulation.interaction import Batch, Interaction
 from dmnl_jax.simulation.metrics import OwnMetrics
 from dmnl_jax.simulation.seeded_environment import OPTIMA, optimum_for
 from dmnl_jax.simulation.trace import curves_lacked
@@ -91,7 +91,7 @@ def examine(
     check_option("optimum", optimum, OPTIMA)
     monotone = known_monotone(environment)
     environment, agent, metrics = parts = first_cell((environment, agent, metrics))
-    told = horizon if (own := own_code(parts)) or reads_horizon(agent) else None
+    told = horizon if (own := user_code_in(parts)) or reads_horizon(agent) else None
     one_run: Any = np.uint32(0)
     batch = shapes_of(Batch(environment, agent, one_run, 1, told, None, monotone, metrics))
     leaves, structure = jax.tree.flatten(batch)
@@ -104,13 +104,13 @@ def examine(
 @jax_settings.lenient
 def _examine(structure: Any, shapes: Any, optimum: str, settings: Any) -> Preflight:
     batch = structure.unflatten(shapes)
-    environment, agent, has_own_code = batch.environment, batch.agent, bool(own_code(batch))
+    environment, agent, has_user_code = batch.environment, batch.agent, bool(user_code_in(batch))
     # A built-in round cannot be refused after its offer, and a first answer should not wait for it.
-    traces_all = has_own_code or has_costly_update(agent)
+    traces_all = has_user_code or has_costly_update(agent)
 
     def one_round(batch: Batch) -> Any:
         with jax.named_scope(_START):
-            player = Player(batch)
+            player = Interaction(batch)
             carry, world, truth = player.start(), player.world, player.first_truth
         scene = world.scene(truth, round := carry.round + 1)
         demand = world.demand(truth, round, scene.context)
@@ -122,7 +122,7 @@ def _examine(structure: Any, shapes: Any, optimum: str, settings: Any) -> Prefli
         estimate = estimate_of(player.agent, carry.state, world.problem.dim)
         return demand, world.problem, carry, estimate, played
 
-    with control_flow.in_form(control_flow.Form.QUICK):
+    with forms.in_form(forms.Form.QUICK):
         traced, shapes = jax.make_jaxpr(one_round, return_shape=True)(batch)
     demand, told, carry, estimate, _ = shapes
     in_python = isinstance(agent, PythonAgent)  # Only its runs will show what it estimates.
@@ -137,7 +137,7 @@ def _examine(structure: Any, shapes: Any, optimum: str, settings: Any) -> Prefli
         num_items=len(demand.utilities),
         dim=told.dim,
         footprint=footprint.guess(demand, optimum, told, environment, agent, held),
-        fingerprint=jaxprs.fingerprint(traced, unseen) if has_own_code else None,
+        fingerprint=jaxprs.fingerprint(traced, unseen) if has_user_code else None,
         optimum_effort=0.0 if isinstance(environment, KnowsOptimum) else demand.effort(optimum),
         turn_work=jaxprs.work(traced.jaxpr)
         + (0 if traces_all else _update_work(held[:2], told, traits)),

@@ -18,8 +18,8 @@ from dmnl_jax.compilation.jaxprs import Fingerprint
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.environments.protocol import Turn
-from dmnl_jax.model.problem import Context
-from dmnl_jax.simulation.interaction import Batch, Carry, Player
+from dmnl_jax.model.context import Context
+from dmnl_jax.simulation.interaction import Batch, Carry, Interaction
 
 # Threads would only fight over the interpreter, and users' objects may share anything.
 ONE_AT_A_TIME = threading.RLock()
@@ -96,7 +96,7 @@ class PythonLoop:
         return kept
 
     def record(self) -> tuple[NDArray[Any], NDArray[np.int32]]:
-        """The rows of `Player.record`, and `Player.failures`."""
+        """The rows of `Interaction.record`, and `Interaction.failures`."""
         weights = self._weights()
         if weights.shape not in self._recorders:
             self._recorders[weights.shape] = self._compiled(_record, self.carry, weights)
@@ -155,19 +155,19 @@ def _host_type(dtype: Any) -> Any:
     return np.float64 if dtype.kind == "f" else dtype
 
 
-def _next_context(player: Player, carry: Carry) -> Context:
+def _next_context(player: Interaction, carry: Carry) -> Context:
     """With `available` given, so that its `mask` is NumPy's too."""
     context = player.world.context(player.truth_in(carry), carry.round + 1)
     return evolve(context, available=context.mask)
 
 
 def _start(batch: Batch) -> Any:
-    carry = (player := Player(batch)).start()
+    carry = (player := Interaction(batch)).start()
     return carry, _next_context(player, carry), player.problem
 
 
 def _answer(keep_turns: bool, batch: Batch, carry: Carry, context: Context, offers: Array) -> Any:
-    carry, turn = (player := Player(batch)).play(carry._replace(state=offers), context)
+    carry, turn = (player := Interaction(batch)).play(carry._replace(state=offers), context)
     answers = jnp.stack([turn.choice, jnp.asarray(turn.allowed, turn.choice.dtype)])
     following = jax.tree.leaves(_next_context(player, carry))
     return jax.tree.leaves(carry), following, answers, turn if keep_turns else None
@@ -175,7 +175,7 @@ def _answer(keep_turns: bool, batch: Batch, carry: Carry, context: Context, offe
 
 def _record(batch: Batch, carry: Carry, weights: Array) -> Any:
     player, carry = (
-        Player(batch),
+        Interaction(batch),
         carry._replace(state=_Estimate(weights) if len(weights) else None),
     )
     return jnp.stack(player.record(carry)), player.failures(carry)

@@ -9,15 +9,16 @@ import numpy as np
 
 from dmnl_jax.agents.traits import traits_of
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import jit_step
+from dmnl_jax.compilation.jit import jit_step
+from dmnl_jax.core.capabilities import is_trusted
 from dmnl_jax.core.errors import ResultWarning
 from dmnl_jax.core.grids import first_cell
-from dmnl_jax.core.pytrees import is_built_in, real_bytes
+from dmnl_jax.core.pytrees import real_bytes
 from dmnl_jax.core.settings import is_traced
 from dmnl_jax.environments.catalog import Catalog
 from dmnl_jax.environments.shared_settings import SharedSettings, true_norms
 from dmnl_jax.simulation.preflight import Preflight
-from dmnl_jax.simulation.seeded_environment import World
+from dmnl_jax.simulation.seeded_environment import SeededEnvironment
 
 RANDOM_OFFERS_ADVICE = (
     "That estimate stays near or below 0 where clicks are rare or users do not like diversity. "
@@ -49,7 +50,7 @@ def warn_of_failures(label: str, seeds: Any, rounds: Any, causes: Any) -> None:
     )
 
 
-def warn_if_optimum_is_dear(preflight: Preflight, rounds: int) -> None:
+def warn_if_optimum_is_slow(preflight: Preflight, rounds: int) -> None:
     """Warn before an optimum takes most of the time. `rounds` counts those of all runs."""
     effort = preflight.optimum_effort
     if effort < DOMINANT or (effort < _OVERWHELMING and effort * rounds < _NOTICEABLE):
@@ -115,7 +116,7 @@ def warn_if_features_are_tiny(label: str, environment: Any) -> None:
     """By a catalog's table, or by a first round of a user's own environment."""
     if is_traced(environment):
         return
-    if is_built_in(environment):
+    if is_trusted(environment):
         tables = [environment.items.features] if isinstance(environment, Catalog) else []
     else:
         tables = _first_features(first_cell(environment))
@@ -130,7 +131,7 @@ def warn_if_outside_ball(label: str, agent: Any, environments: Any, count: int, 
     """
     if (traits := traits_of(agent)).ignores_norm_bound or is_traced(environments):
         return
-    if is_built_in(environments):
+    if is_trusted(environments):
         if not isinstance(environments, SharedSettings):
             return
         relevance, weight, bound = true_norms(environments)
@@ -155,13 +156,13 @@ def warn_if_outside_ball(label: str, agent: Any, environments: Any, count: int, 
 
 @jit_step
 def _drawn_weights(environments: Any, seeds: jax.Array) -> Any:
-    world = World(environments, draws.seed_key(seeds), None, False)
+    world = SeededEnvironment(environments, draws.seed_key(seeds), None, False)
     return world.first_truth().weights, world.problem.norm_bound
 
 
 @jit_step
 def _first_features(environment: Any) -> list[jax.Array]:
-    world = World(environment, draws.seed_key(jnp.uint32(0)), None, False)
+    world = SeededEnvironment(environment, draws.seed_key(jnp.uint32(0)), None, False)
     context = world.context(world.first_truth(), jnp.int32(1))
     of_user = [] if context.user_features is None else [jnp.asarray(context.user_features)[None]]
     return [context.features, *of_user]

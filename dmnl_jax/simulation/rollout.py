@@ -10,10 +10,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.agents.protocol import Agent
 from dmnl_jax.agents.python import check_is_pure, name_of_agent
-from dmnl_jax.arrays import control_flow
-from dmnl_jax.arrays.axes import jit_step, only_run
-from dmnl_jax.compilation import programs
+from dmnl_jax.arrays.batching import only_run
+from dmnl_jax.compilation import forms, programs
 from dmnl_jax.compilation.compiler import Target
+from dmnl_jax.compilation.jit import jit_step
 from dmnl_jax.core import jax_settings
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.grids import grid_shape
@@ -21,7 +21,7 @@ from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import POSITIVE, is_traced
 from dmnl_jax.environments.protocol import Environment, as_truth, reacts
-from dmnl_jax.model.problem import GUEST, Context
+from dmnl_jax.model.context import GUEST, Context
 from dmnl_jax.simulation import faults, loop
 from dmnl_jax.simulation.arguments import check_seed
 from dmnl_jax.simulation.blocks import FixedLoop
@@ -141,7 +141,7 @@ def rollout(
         check_is_pure(agent)
         return decided_by_offers(_play(batch)[0], ("reward", "regret", "probabilities"), agent)
     device = jax_settings.default_devices()[0]
-    target = Target(device, control_flow.in_form.value or control_flow.form_for(device.platform))
+    target = Target(device, forms.in_form.value or forms.form_for(device.platform))
     target = target.for_features(preflight.dim)
     with jax_settings.on_its_own(device):
         if preflight.in_python:
@@ -173,10 +173,10 @@ def _play(batch: Batch) -> tuple[History, Array]:
     stops, fixed = jnp.array([batch.horizon], jnp.int32), FixedLoop(1, batch.horizon)
 
     def play() -> Any:
-        with control_flow.with_open_loops():
+        with forms.with_open_loops():
             return loop.play_chunk(batch, None, stops, fixed=fixed, keep_turns=True)
 
-    last, _, failures, turns = control_flow.by_platform(play)
+    last, _, failures, turns = forms.by_platform(play)
     return _history(batch, jax.tree.map(lambda x: x[0], turns), last, failures), failures
 
 

@@ -7,26 +7,26 @@ import jax.numpy as jnp
 from jax import Array
 
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import across_runs, call_method, positions, take
+from dmnl_jax.arrays.axes import row_indices, take
+from dmnl_jax.arrays.batching import across_runs, call_method
 from dmnl_jax.arrays.control_flow import materialize
 from dmnl_jax.assortment.demand import Demand
 from dmnl_jax.assortment.exact import is_settled
 from dmnl_jax.assortment.ranking import keeps_cap
+from dmnl_jax.core.capabilities import is_trusted
 from dmnl_jax.core.errors import InputError
-from dmnl_jax.core.pytrees import check_same_form, evolve, is_built_in, strongly_typed
+from dmnl_jax.core.pytrees import check_same_form, evolve, strongly_typed
 from dmnl_jax.environments import protocol
 from dmnl_jax.environments.protocol import KnowsOptimum, Turn, as_truth, demand_in, truth_at
 from dmnl_jax.model import choice
-from dmnl_jax.model.problem import (
-    Assortment,
-    Context,
-    Problem,
+from dmnl_jax.model.context import Assortment, Context
+from dmnl_jax.model.problem import Problem, may_have_base_utility
+from dmnl_jax.model.validation import (
     check_ids,
     check_user,
     has_proper_ids,
     has_proper_user,
     is_assortment,
-    may_have_base_utility,
 )
 from dmnl_jax.simulation.faults import Cause
 
@@ -37,7 +37,7 @@ OPTIMA = ("auto", "exact", "enumeration", "greedy")
 ENVIRONMENT, AGENT, CHOICE, REACTION = range(4)
 
 
-class Scene(NamedTuple):
+class RoundSetup(NamedTuple):
     """A round before the agent acts."""
 
     context: Context
@@ -46,7 +46,7 @@ class Scene(NamedTuple):
     keys: Array  # of the agent and of the choice
 
 
-class World:
+class SeededEnvironment:
     """An environment in one run, or in a batch with runs on the last axis.
 
     Args:
@@ -105,7 +105,7 @@ class World:
             return jnp.asarray(self._call("_optimum", demand))
         return demand.search(self.optimum)
 
-    def scene(self, truth: Any, round: Array, context: Context | None = None) -> Scene:
+    def scene(self, truth: Any, round: Array, context: Context | None = None) -> RoundSetup:
         """The scene of `round`, with its `context` if that has been drawn already."""
         context = self.context(truth, round) if context is None else context
         demand = self.demand(truth, round, context)
@@ -114,17 +114,22 @@ class World:
         if self.optimum is not None:  # NaN where the search was cut short.
             best = self.best_assortment(demand)
             best_reward = jnp.where(is_settled(best), demand.outcome(best)[1], jnp.nan)
-        keys = draws.keys_at(self.key, AGENT + positions(2, self.runs), round)
-        return Scene(context, demand.utilities, best_reward, keys)
+        keys = draws.keys_at(self.key, AGENT + row_indices(2, self.runs), round)
+        return RoundSetup(context, demand.utilities, best_reward, keys)
 
-    def ahead(self, first_truth: Any, round: Array) -> Scene | Context | None:
+    def ahead(self, first_truth: Any, round: Array) -> RoundSetup | Context | None:
         """As much of a round as no offer can change: it can be drawn early, and for many agents."""
         if protocol.items_react(self.environment):
             return None
         return self.context(first_truth, round) if self.reacts else self.scene(first_truth, round)
 
     def step(
-        self, truth: Any, round: Array, scene: Scene, assortment: Assortment, trusted: bool = False
+        self,
+        truth: Any,
+        round: Array,
+        scene: RoundSetup,
+        assortment: Assortment,
+        trusted: bool = False,
     ) -> tuple[Any, Turn, dict[Cause, Array]]:
         """The user's answer: the next round's truth, the turn, and what has gone wrong in it.
 
@@ -175,7 +180,7 @@ class World:
     def _faults(self, turn: Turn, demand: Demand, best: Array, trusted: bool) -> dict[Cause, Array]:
         """The checks of one round, less those that built-in parts cannot fail."""
         found = {}
-        if not is_built_in(self.environment):
+        if not is_trusted(self.environment):
             if self.problem.num_ids is not None:
                 found[Cause.IDS] = ~has_proper_ids(demand.context, self.problem.num_ids)
             if self.problem.num_users is not None:

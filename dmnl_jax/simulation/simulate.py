@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from dmnl_jax.agents.protocol import Agent
 from dmnl_jax.agents.python import check_is_pure, name_of_agent
-from dmnl_jax.arrays import control_flow
-from dmnl_jax.arrays.axes import jit_step
-from dmnl_jax.arrays.control_flow import Form
+from dmnl_jax.compilation import batch_sizes, forms
+from dmnl_jax.compilation.forms import Form
+from dmnl_jax.compilation.jit import jit_step
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.grids import at_cells, grid_shape, settings_in_grid
 from dmnl_jax.core.jax_settings import lenient
@@ -195,7 +195,7 @@ def experiment_of(
     result_warnings.warn_if_outside_ball(name_of_agent(agent), agent, *given)
     result_warnings.warn_if_features_are_tiny(name_of_agent(agent), environment)
     if optimum == "auto":
-        result_warnings.warn_if_optimum_is_dear(preflight, horizon * len(cells))
+        result_warnings.warn_if_optimum_is_slow(preflight, horizon * len(cells))
     experiment = Experiment(agents, environments, seeds, rounds, metrics, lambda: preflight)
     return experiment, np.stack([cells, variant, seed])
 
@@ -208,20 +208,20 @@ def _in_one_scan(
     stops = np.array(rounds, np.int32)
 
     def in_the_platforms_form() -> Chunk:
-        usual = loop.form_for_agent(control_flow.in_form.value, batch.agent)
+        usual = loop.form_for_agent(forms.in_form.value, batch.agent)
         scene_bytes = preflight.footprint.scene * len(batch.seeds)
-        longest = control_flow.longest_block(scene_bytes) if usual.is_wide else 1
+        longest = batch_sizes.longest_block(scene_bytes) if usual.is_accelerator else 1
 
         def play(form: Form) -> Chunk:
             # A second try is rare, so it takes the loop that is quickest to compile.
             fixed = FixedLoop.between(stops, longest) if form is usual else FixedLoop.singly(stops)
-            with control_flow.in_form(form):
+            with forms.in_form(form):
                 chunk = loop.play_chunk(batch, None, jnp.asarray(stops), fixed=fixed)
             return chunk._replace(carry=None)
 
         return loop.retried(play, usual)
 
-    _, records, failures, _ = control_flow.by_platform(in_the_platforms_form, Form.ACCELERATOR)
+    _, records, failures, _ = forms.by_platform(in_the_platforms_form, Form.ACCELERATOR)
     trace = _trace_of(records, failures, stops, batch.agent, batch.metrics, preflight, grid)
     return decided_by_offers(
         trace, ("regret", "approximate_regret", "reward", "diversity"), batch.agent

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Int
 
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import jit_step
+from dmnl_jax.compilation.jit import jit_step
 from dmnl_jax.core.errors import InputError, ResultWarning, missing_extra
 from dmnl_jax.core.grids import grid_shape
 from dmnl_jax.core.jax_settings import lenient
@@ -19,11 +19,18 @@ from dmnl_jax.core.pytrees import evolve, is_key, pytree, strongly_typed
 from dmnl_jax.core.settings import check_option, has_refused_setting, is_traced, nan_unless
 from dmnl_jax.environments.protocol import Environment, Truth, Turn
 from dmnl_jax.environments.shared_settings import known_monotone
-from dmnl_jax.model.problem import Assortment, Context, check_assortment
+from dmnl_jax.model.context import Assortment, Context
+from dmnl_jax.model.validation import check_assortment
 from dmnl_jax.simulation import faults
 from dmnl_jax.simulation.arguments import check_protocol, check_seed
 from dmnl_jax.simulation.faults import Cause
-from dmnl_jax.simulation.seeded_environment import AGENT, OPTIMA, World, marked, optimum_for
+from dmnl_jax.simulation.seeded_environment import (
+    AGENT,
+    OPTIMA,
+    SeededEnvironment,
+    marked,
+    optimum_for,
+)
 
 
 @pytree
@@ -159,13 +166,13 @@ def _check_state(state: Any) -> None:
 
 def _world(
     environment: Any, key: Array, optimum: str | None, monotone: bool | None = None
-) -> World:
+) -> SeededEnvironment:
     """By default the state's own λ* picks the rule, so a state need hold no static fact of it."""
     if grid := grid_shape(environment):
         raise InputError(
             f"reset and step play one run, but the settings make a grid of shape {grid}. Use vmap."
         )
-    return World(environment, key, optimum, monotone)
+    return SeededEnvironment(environment, key, optimum, monotone)
 
 
 @functools.partial(jit_step, static_argnums=(2, 3))

@@ -11,8 +11,8 @@ from dmnl_jax.agents.certified.confidence_sequence import ConfidenceSequence
 from dmnl_jax.agents.paper.base import PaperSettings
 from dmnl_jax.agents.paper.mirror_descent import MirrorDescent
 from dmnl_jax.agents.paper.ofu import MirrorDescentAgent
-from dmnl_jax.arrays.products import are_many
 from dmnl_jax.assortment import exact
+from dmnl_jax.compilation.forms import are_many
 from dmnl_jax.model.problem import Problem
 
 REVISION = 3  # Releases up to 0.2.0 wrote revision 0, 0.3.0 wrote 1, and 0.4.0 wrote 2.
@@ -30,7 +30,7 @@ def correction_since(
     agent: Any,
     problem: Problem,
     intercept: bool,
-    has_own_code: bool,
+    has_user_code: bool,
     has_outliers: bool,
 ) -> Correction | None:
     """What has changed after `revision` for `agent`, which may learn an `intercept`.
@@ -47,7 +47,7 @@ def correction_since(
     if revision < 2 and _uses(agent, EpsilonGreedy) and not exact.applies_to(problem.diversity):
         return Correction("its greedy list now stops short where one more item would lose clicks")
     # Others differ by rounding alone, but that would fail the replay which checks users' own code.
-    is_large = are_many(problem.dim + 2) and (has_own_code or _uses(agent, AdaptiveEstimator))
+    is_large = are_many(problem.dim + 2) and (has_user_code or _uses(agent, AdaptiveEstimator))
     if revision < 2 and is_large:
         return Correction("with many features, an inverse is now updated and not computed afresh")
     has_records = (problem.num_ids or problem.num_users) and _uses(agent, AdaptiveEstimator)

@@ -12,7 +12,7 @@ from dmnl_jax.arrays import linalg
 from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.jax_settings import leniently
-from dmnl_jax.core.pytrees import evolve, is_built_in, is_key
+from dmnl_jax.core.pytrees import evolve, is_key
 
 # The parts of built-in states that some release did not store. Each may start at 0, but
 # for a factor, which is then computed.
@@ -57,7 +57,7 @@ def with_leaves(template: Any, arrays: Mapping[str, Any], source: str) -> Any:
 
 
 def _keeps_a_factor(node: Any) -> bool:
-    return is_built_in(node) and getattr(node, "factor", None) is not None
+    return isinstance(getattr(node, "factor", None), Factor) and hasattr(type(node), "factored")
 
 
 def _with_factor(state: Any) -> Any:

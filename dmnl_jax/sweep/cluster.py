@@ -19,8 +19,9 @@ from typing import Any
 import jax
 
 from dmnl_jax import __version__
+from dmnl_jax.compilation.user_code import user_code_in
 from dmnl_jax.core.errors import ClusterError, InputError, missing_extra
-from dmnl_jax.core.pytrees import own_code, size_in_bytes
+from dmnl_jax.core.pytrees import size_in_bytes
 from dmnl_jax.simulation import executor
 from dmnl_jax.simulation.executor import JobGroup, Name, Progress
 from dmnl_jax.simulation.jobs import Job
@@ -149,8 +150,8 @@ def _local_modules(spec: Spec) -> list[Any]:
         depth = module.__name__.count(".") + (path.name == "__init__.py")
         return path.parents[min(depth, len(path.parents) - 1)]
 
-    parts = [part for v in (*spec.environments, *spec.agents) for part in own_code(v.instance)]
-    parts += own_code(spec.metrics)
+    parts = [part for v in (*spec.environments, *spec.agents) for part in user_code_in(v.instance)]
+    parts += user_code_in(spec.metrics)
     owners = {getattr(getattr(part, "func", part), "__module__", "") for part in parts}
     roots = {root_of(sys.modules[name]) or Path.cwd() for name in owners if name in sys.modules}
     loaded = {name: module for name, module in list(sys.modules.items()) if name != "__main__"}

@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from dmnl_jax.compilation.user_code import user_code_in
 from dmnl_jax.core.errors import ResultWarning
 from dmnl_jax.core.grids import stack
-from dmnl_jax.core.pytrees import evolve, own_code
+from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.environments.synthetic import Synthetic
 from dmnl_jax.simulation.plans import Experiment, Indices, Plan, make_plans, widest_batch_of
 from dmnl_jax.simulation.resources import Resources
 from dmnl_jax.simulation.result_warnings import (
     warn_if_features_are_tiny,
-    warn_if_optimum_is_dear,
+    warn_if_optimum_is_slow,
     warn_if_outside_ball,
 )
 from dmnl_jax.simulation.trace import recorded_rounds
@@ -64,7 +65,7 @@ def new_plans(
 
 def own_program(spec: Spec, plan: Plan) -> str | None:
     """A digest of what the users' own code in a plan computes, if there is any."""
-    if not (parts := own_code((*_first_pair(spec, plan), spec.metrics))):
+    if not (parts := user_code_in((*_first_pair(spec, plan), spec.metrics))):
         return None
     assert plan.preflight.fingerprint is not None
     # Descriptions leave out settings at their default, and a user may edit the default.
@@ -79,10 +80,10 @@ def correction_of(spec: Spec, plan: Plan) -> Correction | None:
         return None
     agent, environment = _first_pair(spec, plan)
     problem = evolve(environment.problem, horizon=plan.experiment.horizon)
-    has_own_code = bool(own_code((agent, environment, spec.metrics)))
-    intercept = has_own_code and plan.preflight.intercept
+    has_user_code = bool(user_code_in((agent, environment, spec.metrics)))
+    intercept = has_user_code and plan.preflight.intercept
     has_outliers = type(environment) is not Synthetic or problem.user_dim > 0
-    return correction_since(plan.revision, agent, problem, intercept, has_own_code, has_outliers)
+    return correction_since(plan.revision, agent, problem, intercept, has_user_code, has_outliers)
 
 
 def warn_of_bounds(spec: Spec) -> None:
@@ -109,10 +110,10 @@ def warn_of_crossed_arrays(spec: Spec) -> None:
             )
 
 
-def warn_of_dear_optima(spec: Spec, plans: Sequence[Plan]) -> None:
+def warn_of_slow_optima(spec: Spec, plans: Sequence[Plan]) -> None:
     if plans and spec.optimum == "auto":
         plan = max(plans, key=lambda plan: plan.preflight.optimum_effort)
-        warn_if_optimum_is_dear(plan.preflight, plan.runs.shape[1] * plan.experiment.horizon)
+        warn_if_optimum_is_slow(plan.preflight, plan.runs.shape[1] * plan.experiment.horizon)
 
 
 def _first_pair(spec: Spec, plan: Plan) -> tuple[Any, Any]:

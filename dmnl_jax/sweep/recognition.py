@@ -16,8 +16,9 @@ import jax
 import numpy as np
 
 import dmnl_jax
+from dmnl_jax.compilation.user_code import user_code_in
 from dmnl_jax.core.errors import ResultWarning
-from dmnl_jax.core.pytrees import evolve, own_code
+from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.simulation import executor
 from dmnl_jax.simulation.executor import Progress
 from dmnl_jax.simulation.interaction import Record
@@ -42,7 +43,7 @@ def stored_keys(variants: Sequence[Variant], held: Mapping[str, Any]) -> list[st
     free = [key for key in held if key not in taken]
     for index in (index for index in distinct if index not in keys):
         variant = variants[index]
-        candidates = free if own_code(variant.instance) else []
+        candidates = free if user_code_in(variant.instance) else []
         key = next((k for k in candidates if alike(held[k], variant.description)), None) or ""
         if key:
             free.remove(key)

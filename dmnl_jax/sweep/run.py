@@ -22,7 +22,7 @@ from dmnl_jax.sweep.planning import (
     new_plans,
     warn_of_bounds,
     warn_of_crossed_arrays,
-    warn_of_dear_optima,
+    warn_of_slow_optima,
 )
 from dmnl_jax.sweep.spec import Spec, resolve
 from dmnl_jax.sweep.store import Store, as_stored
@@ -75,7 +75,7 @@ class Runner:
         plans = new_plans(spec, list(seen.values()), resources, self.compile)
         warn_of_bounds(spec)
         warn_of_crossed_arrays(spec)
-        warn_of_dear_optima(spec, plans)
+        warn_of_slow_optima(spec, plans)
         with locked(folder):
             store = Store(folder, spec, supersede)
             store.tidy(resources if self.client is None else local_resources())
@@ -103,7 +103,7 @@ class Runner:
         """What `run` would do, in words, without compiling or writing anything."""
         store, resources = Store(folder, spec := as_stored(spec, folder)), self.resources()
         fresh = new_plans(spec, list(store.plans.values()), resources, self.compile)
-        warn_of_dear_optima(spec, fresh)
+        warn_of_slow_optima(spec, fresh)
         waiting = [(plan, store.unfinished(number)) for number, plan in store.plans.items()]
         waiting += [(plan, list(range(len(plan.places)))) for plan in fresh]
         runs, left = (

@@ -10,8 +10,9 @@ import xarray as xr
 from jax.test_util import check_grads
 
 import dmnl_jax as dj
-from dmnl_jax.arrays import control_flow, linalg, products
+from dmnl_jax.arrays import linalg, products
 from dmnl_jax.arrays.low_rank import Factor, LowRank
+from dmnl_jax.compilation import forms
 from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.stored.states import named_leaves, with_leaves
 from tests import plugins, reference
@@ -93,7 +94,7 @@ def by_sweeps(monkeypatch):
     """Calls a function with every matrix taken for a small one."""
 
     def call(function):
-        with monkeypatch.context() as patch, control_flow.in_form(control_flow.Form.QUICK):
+        with monkeypatch.context() as patch, forms.in_form(forms.Form.QUICK):
             patch.setattr(products, "MANY_FEATURES", 10**6)
             return function()
 
@@ -185,7 +186,7 @@ def test_lone_runs_batches_and_a_gpus_form_agree(agent):
         return dj.simulate(ENV, agent, 40, seeds, points=3).regret
 
     alone, batch = regret(3), jax.jit(regret)(np.arange(3))
-    with control_flow.in_form(control_flow.Form.ACCELERATOR):
+    with forms.in_form(forms.Form.ACCELERATOR):
         np.testing.assert_allclose([batch, jax.jit(regret)(np.arange(3))], [alone] * 2, atol=1e-4)
 
 

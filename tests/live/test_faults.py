@@ -15,8 +15,7 @@ import pandas as pd
 import pytest
 
 import dmnl_jax as dj
-from dmnl_jax.arrays import control_flow
-from dmnl_jax.compilation import compiler
+from dmnl_jax.compilation import compiler, forms
 
 
 def choices(rng, utilities):
@@ -162,7 +161,7 @@ def test_a_long_run_stays_positive_definite_in_float32(rng, agent, kind, count):
         dj.Problem(dim=x.shape[2], assortment_size=3, diversity=dj.ExponentialDecay())
     )
     play = functools.partial(jax.lax.fori_loop, 0, count, visit)
-    state = compiler.Target(jax.devices()[0], control_flow.Form.CPU).compile(play, start)(
+    state = compiler.Target(jax.devices()[0], forms.Form.CPU).compile(play, start)(
         jax.tree.leaves(start)
     )
     matrix = np.asarray(state.gram if isinstance(agent, dj.LSBGreedy) else state.hessian, float)

@@ -13,11 +13,11 @@ import pytest
 
 import dmnl_jax as dj
 from dmnl_jax.arrays import control_flow, projection
-from dmnl_jax.arrays.control_flow import Form
 from dmnl_jax.assortment import exact
 from dmnl_jax.assortment.ranking import ranked
 from dmnl_jax.checks import device_check
-from dmnl_jax.compilation import compiler, kernels
+from dmnl_jax.compilation import compiler, forms, kernels
+from dmnl_jax.compilation.forms import Form
 from dmnl_jax.simulation import executor, loop, plans
 from dmnl_jax.simulation.blocks import FixedLoop
 from dmnl_jax.simulation.jobs import Job
@@ -73,7 +73,7 @@ def job_of(env, agent, runs=4, horizon=64):
 @pytest.mark.parametrize("form", [Form.ACCELERATOR, Form.QUICK], ids=["gpu", "quick"])
 @pytest.mark.parametrize("name", READINGS)
 def test_the_other_forms_meet_the_same_readings(rng, form, name):
-    with control_flow.in_form(form), jax.enable_x64(name in ("sweeps", "adaptive", "items")):
+    with forms.in_form(form), jax.enable_x64(name in ("sweeps", "adaptive", "items")):
         READINGS[name](rng)
 
 
@@ -115,7 +115,7 @@ def test_a_search_for_revenue_that_is_cut_short_is_marked(gpu_form, monkeypatch)
         dj.Problem(dim=1, assortment_size=1),
     )
     assert not exact.is_settled(exact.by_leaders(utilities, context, problem, 0.0))
-    with control_flow.in_form(Form.OPEN_LOOPS):
+    with forms.in_form(Form.OPEN_LOOPS):
         found = exact.by_leaders(utilities, context, problem, 0.0)
     assert found[0] == np.argmax(revenues * jax.nn.sigmoid(utilities))
 
@@ -149,7 +149,7 @@ def test_runs_whose_searches_need_more_steps_are_played_again(env, agent, monkey
         return dj.simulate(env, agent, 35, seeds, points=5).regret
 
     expected, job = regret(256), job_of(env, agent, 256, 35)
-    with control_flow.in_form(Form.ACCELERATOR):
+    with forms.in_form(Form.ACCELERATOR):
         alone = jax.jit(lambda batch: loop.play_chunk(batch, None, job.rounds).failures)(job.batch)
         found = regret(256), jax.jit(regret)(np.arange(256))
     assert alone.any() and np.isfinite(found).all()
@@ -163,7 +163,7 @@ def test_uneven_stops_and_a_true_failure_come_out_as_on_the_cpu():
             return dj.simulate(TINY, plugins.FirstItems(blow_up=1.42), 1201, 32, points=17)
 
     expected = run()
-    with control_flow.in_form(Form.ACCELERATOR):
+    with forms.in_form(Form.ACCELERATOR):
         found = run()
     np.testing.assert_array_equal(found.failure_round, expected.failure_round)
     np.testing.assert_allclose(found.regret, expected.regret, rtol=1e-5)
@@ -177,7 +177,7 @@ def test_uneven_stops_and_late_feedback_leave_tables_as_on_the_cpu(agent, late):
     env = dataclasses.replace(TINY, item_spread=1.0, num_ids=9, **late)
     horizon = 52 if late else 47
     expected = dj.simulate(env, agent, horizon, 4, points=13)
-    with control_flow.in_form(Form.ACCELERATOR):
+    with forms.in_form(Form.ACCELERATOR):
         found = dj.simulate(env, agent, horizon, 4, points=13, compile="thorough")
     np.testing.assert_allclose(
         found.diversity_weight_estimate, expected.diversity_weight_estimate, atol=1e-4
@@ -348,9 +348,9 @@ def test_the_check_sees_a_device_that_computes_otherwise(monkeypatch):
     play = executor.play_plan
 
     def miscounted(*arguments):
-        with control_flow.in_form(Form.CPU):
+        with forms.in_form(Form.CPU):
             records, failures = play(*arguments)
-        return records * (1.01 if control_flow.is_wide() else 1), failures
+        return records * (1.01 if forms.is_accelerator() else 1), failures
 
     monkeypatch.setattr(device_check, "play_plan", miscounted)
     (found,) = device_check.check(jax.devices()[0], ["random"], lambda *step: None)

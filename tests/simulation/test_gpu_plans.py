@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import dmnl_jax as dj
-from dmnl_jax.arrays import control_flow
+from dmnl_jax.compilation import forms
 from dmnl_jax.simulation import executor, plans
 from dmnl_jax.simulation.blocks import FixedLoop
 from dmnl_jax.simulation.executor import Progress
@@ -65,7 +65,7 @@ def test_a_checkpoint_from_any_round_goes_on_in_the_gpus_form():
     job = job_of(TINY, dj.Random())
     (halfway,) = executor.work([(dataclasses.replace(job, rounds=np.int32([7])), Progress())], 60)
     start = dataclasses.replace(halfway.portable(), records=None)
-    wide = dataclasses.replace(job, form=control_flow.Form.ACCELERATOR)
+    wide = dataclasses.replace(job, form=forms.Form.ACCELERATOR)
     found, expected = (executor.work([(each, start)], 60)[0].records for each in (wide, job))
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 

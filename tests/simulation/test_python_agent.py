@@ -11,7 +11,7 @@ import pytest
 import xarray as xr
 
 import dmnl_jax as dj
-from dmnl_jax.arrays import control_flow
+from dmnl_jax.compilation import forms
 from tests import plugins
 from tests.sweep.common import computed
 
@@ -163,7 +163,7 @@ def test_it_plays_on_a_cluster_and_in_an_accelerators_form():
     options = {"processes": False, "n_workers": 1, "host": "127.0.0.1", "dashboard_address": None}
     with distributed.Client(**options, protocol="tcp://") as client:
         remote = dj.run_sweep(spec, client=client, checkpoint_seconds=1e-9)
-    with control_flow.in_form(control_flow.Form.ACCELERATOR):
+    with forms.in_form(forms.Form.ACCELERATOR):
         np.testing.assert_allclose(
             remote.regret[0], dj.simulate(ENV, agent, 40, 5, points=4).regret, atol=1e-5
         )

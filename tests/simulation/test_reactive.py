@@ -11,8 +11,8 @@ import pytest
 import xarray as xr
 
 import dmnl_jax as dj
-from dmnl_jax.arrays import control_flow
 from dmnl_jax.cli import terminal
+from dmnl_jax.compilation import forms
 from dmnl_jax.suite import worlds
 from dmnl_jax.suite.playing import Suite
 from dmnl_jax.sweep.run import Runner
@@ -97,7 +97,7 @@ def test_a_very_long_memory_still_moves():
 @pytest.mark.parametrize("env", [dataclasses.replace(LOYAL, feedback_delay=2), Shop(delay=2)])
 def test_each_setting_of_a_grid_has_its_own_world_in_every_form(env, way):
     radii, seeds = np.array([0.0, 9.0]), range(16)
-    with control_flow.in_form(control_flow.Form.ACCELERATOR if way == "gpu" else None):
+    with forms.in_form(forms.Form.ACCELERATOR if way == "gpu" else None):
         way = way.replace("gpu", "thorough")
         trace = dj.simulate(env, dj.OFUMNLPlus(radius=radii), 45, seeds, points=7, compile=way)
     for radius, rewards in zip(radii, trace.reward, strict=True):

@@ -5,7 +5,7 @@ import pytest
 import xarray as xr
 
 import dmnl_jax as dj
-from dmnl_jax.arrays import control_flow
+from dmnl_jax.compilation import batch_sizes
 from dmnl_jax.simulation import executor
 from tests.sweep.common import assert_same_runs, spec
 
@@ -51,5 +51,5 @@ def test_agents_that_were_stopped_at_different_rounds_resume_to_the_same_bits(dr
 
 
 def test_nothing_is_shared_that_would_not_fit_the_budget(drawn):
-    dj.run_sweep(spec(agents=["ofu-dmnl", "random"]), memory=control_flow.STAGED_BYTES)
+    dj.run_sweep(spec(agents=["ofu-dmnl", "random"]), memory=batch_sizes.STAGED_BYTES)
     assert not drawn

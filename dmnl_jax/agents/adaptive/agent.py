@@ -17,7 +17,7 @@ from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.core import settings
 from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.core.settings import NON_NEGATIVE, Real
-from dmnl_jax.model.problem import Assortment, Context
+from dmnl_jax.model.context import Assortment, Context
 
 # The bonus for λ leans to more diversity, since trying less of it costs relevance too.
 _LEAN = 0.45

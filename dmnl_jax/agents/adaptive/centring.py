@@ -23,7 +23,7 @@ from dmnl_jax.arrays import control_flow, linalg
 from dmnl_jax.arrays.axes import dot, largest
 from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.model.choice import Observation
-from dmnl_jax.model.problem import NO_CHOICE, Context, user_features_of
+from dmnl_jax.model.context import NO_CHOICE, Context, user_features_of
 
 
 def regressors(x: Float[Array, "N d *runs"], g: Array) -> Float[Array, "N d+2 *runs"]:

@@ -27,30 +27,24 @@ from dmnl_jax.agents.moments import LONGEST_MEMORY
 from dmnl_jax.agents.observing import jit_update
 from dmnl_jax.agents.traits import Traits
 from dmnl_jax.arrays import linalg
-from dmnl_jax.arrays.axes import batched, jit_step
+from dmnl_jax.arrays.batching import trusted
 from dmnl_jax.arrays.linalg import Matrix
+from dmnl_jax.compilation.jit import jit_step
 from dmnl_jax.core import settings
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import Auto, Real
 from dmnl_jax.model.choice import Observation, damping, derivatives, linear, probabilities
+from dmnl_jax.model.context import Assortment, Context, places_of
 from dmnl_jax.model.diversity import score
-from dmnl_jax.model.problem import (
-    Assortment,
-    Context,
-    Problem,
-    check_ids,
-    check_user,
-    has_proper_ids,
-    has_proper_user,
-    places_of,
-)
+from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.validation import check_ids, check_user, has_proper_ids, has_proper_user
 
 MEMORY = settings.Range("a number of rounds, 10 or more", lambda x: x >= 10)
 # Few offers tell of λ. At the full rate, a short memory would hardly let it leave its prior.
 _DIVERSITY_PULL = 0.1
 
 
-@batched
+@trusted
 @pytree
 class AdaptiveEstimator:
     """Learns the base rate, θ and λ from features in any units. Its state has `weights` [θ, λ].

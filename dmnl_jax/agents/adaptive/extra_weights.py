@@ -16,7 +16,7 @@ from dmnl_jax.agents.adaptive import spreads
 from dmnl_jax.agents.adaptive.user_effects import PARTS, by_part, for_each_weight
 from dmnl_jax.agents.adaptive.user_moments import UserScale
 from dmnl_jax.arrays import linalg
-from dmnl_jax.arrays.axes import dot, for_each_run, kahan_add, positions, total
+from dmnl_jax.arrays.axes import dot, for_each_run, kahan_add, row_indices, total
 from dmnl_jax.core.pytrees import evolve, pytree
 
 
@@ -68,7 +68,7 @@ class Terms:
 
     def of_places(self, places: Int[Array, "K *runs"]) -> Float[Array, "K steps *runs"]:
         """The regressors of `places`, about the average place. An unknown one, -1, is average."""
-        steps, places = positions(self.steps, places.shape[1:]), places[:, None]
+        steps, places = row_indices(self.steps, places.shape[1:]), places[:, None]
         average = (self.steps - steps).astype(float) / (self.steps + 1)
         return jnp.where(places >= 0, (places > steps) - average, 0)
 

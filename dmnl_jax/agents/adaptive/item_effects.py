@@ -19,12 +19,12 @@ from dmnl_jax.agents.adaptive.extra_weights import Terms
 from dmnl_jax.arrays import linalg
 from dmnl_jax.arrays.axes import dot, total
 from dmnl_jax.arrays.control_flow import materialize
-from dmnl_jax.arrays.id_table import Table
+from dmnl_jax.arrays.id_table import IdTable
 from dmnl_jax.arrays.linalg import Matrix
 from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.core.settings import Real
 from dmnl_jax.model.choice import Observation, damping, linear, probabilities
-from dmnl_jax.model.problem import Context, generations_of, ids_of
+from dmnl_jax.model.context import Context, generations_of, ids_of
 
 _LEAST_EVIDENCE, _LEAST_LEVEL = 1e-20, 1e-6  # Each divides.
 _SCALARS = 4  # The first fields of `Records`.
@@ -66,13 +66,13 @@ class ItemState:
             and are missing from the rows of the Hessian that were cleared then.
     """
 
-    table: Table
+    table: IdTable
     tally: Float[Array, "2 *runs"]
     since: Int[Array, "*runs"]
 
     @classmethod
     def empty(cls, num_ids: int, point_length: int, runs: tuple[int, ...]) -> "ItemState":
-        table = Table.zeros(num_ids, _SCALARS + 2 + point_length, 2, runs)
+        table = IdTable.zeros(num_ids, _SCALARS + 2 + point_length, 2, runs)
         return cls(table, jnp.zeros((2, *runs)), jnp.zeros(runs, jnp.int32))
 
     def records(self, ids: Array) -> Records:
@@ -80,7 +80,7 @@ class ItemState:
         scalars, tally, point = jnp.split(reals, [_SCALARS, _SCALARS + 2], axis=1)
         return Records._make([*scalars.swapaxes(0, 1), tally, point, *wholes.swapaxes(0, 1)])
 
-    def written(self, ids: Array, records: Records) -> Table:
+    def written(self, ids: Array, records: Records) -> IdTable:
         scalars = jnp.stack(records[:_SCALARS], axis=1)
         reals = jnp.concatenate([scalars, records.tally, records.point], axis=1)
         return self.table.written(ids, reals, jnp.stack(records[-2:], axis=1))

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dmnl_jax.agents import confidence, observing
+from dmnl_jax.agents import confidence
 from dmnl_jax.agents.adaptive import centring
 from dmnl_jax.agents.adaptive.item_effects import Effects, Frame
 from dmnl_jax.agents.adaptive.state import (
@@ -19,11 +19,13 @@ from dmnl_jax.agents.adaptive.state import (
 from dmnl_jax.agents.adaptive.user_effects import Effect, Shared
 from dmnl_jax.agents.moments import FARTHEST
 from dmnl_jax.arrays import draws, linalg
-from dmnl_jax.arrays.axes import jit_step, positions, total
+from dmnl_jax.arrays.axes import row_indices, total
+from dmnl_jax.compilation.jit import jit_step
 from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.core.settings import Real
+from dmnl_jax.model import validation
 from dmnl_jax.model.choice import linear
-from dmnl_jax.model.problem import Context, runs_in, user_features_of
+from dmnl_jax.model.context import Context, runs_in, user_features_of
 
 _SHARED_NOISE, _ITEM_NOISE, _USER_NOISE = 2, 3, 4  # streams
 
@@ -75,7 +77,7 @@ class Belief:
     """The estimate and its uncertainty, once a round's candidates have been seen."""
 
     def __init__(self, state: AdaptiveState, context: Context, kept: Real) -> None:
-        observing.check_context(state.problem, context)
+        validation.check_context(state.problem, context)
         without_tables = joint(evolve(state, items=None, users=None))
         self.state = evolve(centring.rescaled(without_tables, context), users=state.users)
         self.precision = self.state.factored
@@ -160,7 +162,7 @@ class Belief:
 
     @property
     def _unit_diversity(self) -> Float[Array, "1 D *runs"]:
-        is_last = positions(self._size, runs := self.mask.shape[1:]) == self._size - 1
+        is_last = row_indices(self._size, runs := self.mask.shape[1:]) == self._size - 1
         return jnp.broadcast_to(is_last, (1, self._size, *runs)).astype(float)
 
     @property

@@ -23,7 +23,7 @@ from dmnl_jax.agents.adaptive.state import (
 )
 from dmnl_jax.agents.adaptive.user_effects import UserState
 from dmnl_jax.arrays import linalg
-from dmnl_jax.arrays.id_table import Table
+from dmnl_jax.arrays.id_table import IdTable
 from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.core.pytrees import evolve
 
@@ -69,10 +69,10 @@ def _fade(now: Array, written: Array, since: Array, kept: Any) -> Array:
     return jnp.where(written < since, 1, jnp.exp((now - written) * jnp.log1p(kept - 1)))
 
 
-def _longer(table: Table, length: Any) -> Table:
+def _longer(table: IdTable, length: Any) -> IdTable:
     """The spare last row is not kept."""
     more = ((0, length + 1 - table.length), (0, 0))
-    return Table(jnp.pad(table.reals[:-1], more), jnp.pad(table.wholes[:-1], more))
+    return IdTable(jnp.pad(table.reals[:-1], more), jnp.pad(table.wholes[:-1], more))
 
 
 def _for_another_size(state: AdaptiveState, first: AdaptiveState, factor: float) -> AdaptiveState:
@@ -149,4 +149,4 @@ def _records(users: UserState, state: AdaptiveState) -> tuple[user_effects.Recor
 
 
 def _with_records(users: UserState, record: user_effects.Record, wholes: Array) -> UserState:
-    return evolve(users, table=Table(jnp.concatenate(record, axis=1), wholes))
+    return evolve(users, table=IdTable(jnp.concatenate(record, axis=1), wholes))

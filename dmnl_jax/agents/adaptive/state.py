@@ -13,7 +13,7 @@ from dmnl_jax.agents.adaptive.user_effects import UserState
 from dmnl_jax.agents.moments import FARTHEST, squared_units
 from dmnl_jax.agents.traits import Traits
 from dmnl_jax.arrays import control_flow, linalg
-from dmnl_jax.arrays.axes import positions, total
+from dmnl_jax.arrays.axes import row_indices, total
 from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.model.choice import BASE_RATE_PRECISION
@@ -88,7 +88,7 @@ def first_state(problem: Problem, items: bool, users: bool, places: bool) -> Ada
     state = AdaptiveState(
         problem,
         round=jnp.int32(1),
-        weights=jnp.where(positions(dim + 1, runs) == dim, DIVERSITY_MEAN, zeros),
+        weights=jnp.where(row_indices(dim + 1, runs) == dim, DIVERSITY_MEAN, zeros),
         base_utility=zeros[0],
         hessian=hessian,
         centre=zeros,
@@ -172,7 +172,7 @@ def prior_precision(state: AdaptiveState) -> Float[Array, "D *runs"]:
 def prior_mean(state: AdaptiveState) -> Float[Array, "d+2 *runs"]:
     unit, size = state.largest_diversity, len(state.weights) + 1
     weight = DIVERSITY_MEAN / jnp.where(unit > 0, unit, 1)
-    return jnp.where(positions(size, unit.shape) == size - 1, weight, 0)
+    return jnp.where(row_indices(size, unit.shape) == size - 1, weight, 0)
 
 
 def posterior_precision(state: AdaptiveState) -> Float[Array, "D D *runs"]:

@@ -17,12 +17,13 @@ from jaxtyping import Array, Float, Int
 from dmnl_jax.agents.adaptive import spreads
 from dmnl_jax.agents.moments import FARTHEST
 from dmnl_jax.arrays import linalg
-from dmnl_jax.arrays.axes import dot, largest, positions, total
-from dmnl_jax.arrays.id_table import Table
+from dmnl_jax.arrays.axes import dot, largest, row_indices, total
+from dmnl_jax.arrays.id_table import IdTable
 from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.core.settings import Real
 from dmnl_jax.model.choice import Observation, linear
-from dmnl_jax.model.problem import GUEST, Context, Problem, user_id_of
+from dmnl_jax.model.context import GUEST, Context, user_id_of
+from dmnl_jax.model.problem import Problem
 
 PARTS = ("base", "relevance", "diversity")
 _MOST_CORRELATED = 24  # weights, beyond which a record keeps only the diagonal of C
@@ -33,7 +34,7 @@ _LONGEST_STEP = 4.0  # in utility, so that one outlier cannot throw a user's wei
 
 def _parts_of(size: int, runs: tuple[int, ...]) -> Int[Array, "D *runs"]:
     """Which of `PARTS` each of [b, θ, λ] belongs to."""
-    rows = positions(size, runs)
+    rows = row_indices(size, runs)
     return jnp.where(rows == size - 1, 2, jnp.minimum(rows, 1))
 
 
@@ -78,7 +79,7 @@ class UserState:
         since: the round in which a feature last lost its scale. Older records may hold an outlier.
     """
 
-    table: Table
+    table: IdTable
     tally: Float[Array, "2 3 *runs"]
     since: Int[Array, "*runs"]
 
@@ -86,7 +87,7 @@ class UserState:
     def empty(cls, problem: Problem, runs: tuple[int, ...]) -> "UserState":
         assert problem.num_users is not None
         width = sum(lengths(problem.dim + 2, problem.user_dim))
-        table = Table.zeros(problem.num_users, width, 2, runs)
+        table = IdTable.zeros(problem.num_users, width, 2, runs)
         return cls(table, jnp.zeros((2, len(PARTS), *runs)), jnp.zeros(runs, jnp.int32))
 
 
@@ -225,7 +226,7 @@ class Effect:
         The marginal likelihood, by Laplace's method, is badly biased where users have few clicks.
         """
         runs = self.id.shape
-        is_part = _parts_of(len(self.mean), runs) == positions(len(PARTS), runs)[:, None]
+        is_part = _parts_of(len(self.mean), runs) == row_indices(len(PARTS), runs)[:, None]
         pulls = jnp.where(is_part, self.prior * self.mean, 0) / self.variances[:, None]
         moves = self._in_covariance(pulls).swapaxes(0, 1)  # of e, for a rise in each τ²
         changes = dot(z.swapaxes(0, 1)[:, :, None], moves[:, None])

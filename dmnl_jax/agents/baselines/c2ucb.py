@@ -17,7 +17,9 @@ from dmnl_jax.assortment.bonuses import greedy_with_bonus
 from dmnl_jax.core import settings
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import NON_NEGATIVE, POSITIVE, Real
-from dmnl_jax.model.problem import Assortment, Context, Problem
+from dmnl_jax.model import validation
+from dmnl_jax.model.context import Assortment, Context
+from dmnl_jax.model.problem import Problem
 
 
 @pytree
@@ -76,7 +78,7 @@ class C2UCB:
     @jit_select
     def select(self, key: Array, state: RidgeState, context: Context) -> Assortment:
         """Sₜ, `[K]`: greedy on the sum of x·θ̂ + α·‖x‖ in the M⁻¹ norm, plus the entropy."""
-        observing.check_context(state.problem, context)
+        validation.check_context(state.problem, context)
         x = observing.with_constant(context.features, self.intercept)
         covariance = linalg.inverse(state.factored)
         weights = linalg.times(covariance, state.clicks)

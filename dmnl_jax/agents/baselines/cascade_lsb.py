@@ -7,9 +7,9 @@ from dmnl_jax.agents import observing
 from dmnl_jax.agents.baselines.lsb_greedy import LSBGreedy
 from dmnl_jax.agents.baselines.ridge import RidgeState
 from dmnl_jax.agents.registry import built_in
-from dmnl_jax.arrays.axes import positions
+from dmnl_jax.arrays.axes import row_indices
 from dmnl_jax.core.pytrees import pytree
-from dmnl_jax.model.problem import NO_CHOICE, Assortment, Context, runs_in
+from dmnl_jax.model.context import NO_CHOICE, Assortment, Context, runs_in
 
 
 @built_in("cascade-lsb", "CascadeLSB")
@@ -26,7 +26,7 @@ class CascadeLSB(LSBGreedy):
         self, state: RidgeState, context: Context, assortment: Assortment, choice: Array
     ) -> RidgeState:
         """The state after the user chose place `choice` of `assortment`, or `NO_CHOICE`."""
-        places = positions(len(assortment), runs_in(context))
+        places = row_indices(len(assortment), runs_in(context))
         examined = (choice == NO_CHOICE) | (places <= choice)
         return super().update(
             state, context, jnp.where(examined, jnp.int32(assortment), -1), choice

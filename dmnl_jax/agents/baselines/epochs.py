@@ -15,14 +15,15 @@ from dmnl_jax.agents.paper import presets
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.agents.traits import Traits
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import largest, pick, positions, take, total
+from dmnl_jax.arrays.axes import largest, pick, row_indices, take, total
 from dmnl_jax.assortment.exact import without_diversity
 from dmnl_jax.assortment.ranking import holds
 from dmnl_jax.core import settings
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import NON_NEGATIVE, Auto, Real
-from dmnl_jax.model.problem import NO_CHOICE, Assortment, Context, Problem, ids_of, runs_in
+from dmnl_jax.model.context import NO_CHOICE, Assortment, Context, ids_of, runs_in
+from dmnl_jax.model.problem import Problem
 
 _LEAST_WEIGHT = 1e-9
 
@@ -79,7 +80,7 @@ class EpochAgent:
             epochs > 0, jnp.clip(optimistic, _LEAST_WEIGHT, self._ceiling), self._ceiling
         )
         best = without_diversity(jnp.log(weights * problem.outside_weight), context, problem)
-        rows = positions(len(ids), runs_in(context))[:, None]
+        rows = row_indices(len(ids), runs_in(context))[:, None]
         again = total(jnp.where(ids[:, None] == state.repeated, rows + 1, 0)) - 1
         return jnp.where((state.repeated >= 0).any(0), again, best).astype(jnp.int32)
 
@@ -91,7 +92,7 @@ class EpochAgent:
         count = len(self._lasting_ids(state, context))
         offer, ends = offer_in(state.problem, context, assortment), jnp.equal(choice, NO_CHOICE)
         offered = jnp.where(offer.mask, ids_of(offer), -1)
-        chosen = positions(count, runs_in(context)) == pick(offered, jnp.asarray(choice))
+        chosen = row_indices(count, runs_in(context)) == pick(offered, jnp.asarray(choice))
         return evolve(
             state,
             epoch=state.epoch + ends,

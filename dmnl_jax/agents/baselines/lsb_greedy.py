@@ -17,7 +17,9 @@ from dmnl_jax.assortment.confidence_bonus import Bonus
 from dmnl_jax.core import settings
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import NON_NEGATIVE, POSITIVE, Real
-from dmnl_jax.model.problem import Assortment, Context, Problem
+from dmnl_jax.model import validation
+from dmnl_jax.model.context import Assortment, Context
+from dmnl_jax.model.problem import Problem
 
 
 @pytree
@@ -67,7 +69,7 @@ class LSBGreedy:
     @jit_select
     def select(self, key: Array, state: RidgeState, context: Context) -> Assortment:
         """Sₜ, `[K]`: each next item has the largest Δ·ŵ + α·‖Δ‖ in the M⁻¹ norm."""
-        observing.check_context(state.problem, context)
+        validation.check_context(state.problem, context)
         x = observing.with_constant(context.features, self.intercept)
         covariance = linalg.inverse(state.factored)
         w, bonus = linalg.times(covariance, state.clicks), Bonus.of(x, covariance, self.radius)

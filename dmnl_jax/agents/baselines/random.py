@@ -7,7 +7,8 @@ from dmnl_jax.agents.registry import built_in
 from dmnl_jax.agents.traits import Traits
 from dmnl_jax.assortment.uniform import uniform
 from dmnl_jax.core.pytrees import pytree
-from dmnl_jax.model.problem import Assortment, Context, Problem
+from dmnl_jax.model.context import Assortment, Context
+from dmnl_jax.model.problem import Problem
 
 
 @built_in("random", "Random")

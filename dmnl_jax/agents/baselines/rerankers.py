@@ -15,9 +15,10 @@ from dmnl_jax.arrays import draws
 from dmnl_jax.assortment.bonuses import greedy_with_bonus, marginal_diversity
 from dmnl_jax.assortment.lists import best_list
 from dmnl_jax.core import settings
+from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import NON_NEGATIVE, UNIT_INTERVAL, Real
-from dmnl_jax.model.problem import Assortment, Context
+from dmnl_jax.model.context import Assortment, Context
 from dmnl_jax.model.similarity import KINDS, RIDGE, LogDeterminant, similarities
 
 
@@ -44,9 +45,12 @@ class EpsilonGreedy(AdaptiveEstimator):
     @jit_select
     def select(self, key: Array, state: AdaptiveState, context: Context) -> Assortment:
         """Sₜ, `[K]`."""
-        return self._decide(key, state, context)[0]
+        return self._select_and_explores(key, state, context)[0]
 
-    def _decide(self, key: Array, state: AdaptiveState, context: Context) -> tuple[Array, Array]:
+    @lenient
+    def _select_and_explores(
+        self, key: Array, state: AdaptiveState, context: Context
+    ) -> tuple[Array, Array]:
         problem, utilities = state.problem, self.upper_bounds(state, context, 0.0)
         best = best_list(utilities, self.user_weights(state, context)[-1], context, problem)
         explores = draws.uniform(key, 1) < self.exploration * state.round.astype(float) ** (-1 / 3)

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from dmnl_jax.arrays import linalg
-from dmnl_jax.arrays.axes import dot, kahan_add, positions
+from dmnl_jax.arrays.axes import dot, kahan_add, row_indices
 from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.core.settings import Real
@@ -47,7 +47,7 @@ def updated(
 ) -> RidgeState:
     """The state with the `rows` of the `filled` places, of which `choice` was clicked."""
     rows = jnp.where(filled[:, None], rows, 0)
-    clicked = positions(len(filled), filled.shape[1:]) == choice
+    clicked = row_indices(len(filled), filled.shape[1:]) == choice
     (of_gram, of_clicks), outer = state.rounding, linalg.scatter(None, rows)
     gram, of_gram = linalg.accumulated(state.gram, of_gram, outer, regularization)
     clicks, of_clicks = kahan_add(state.clicks, of_clicks, dot(clicked.astype(float), rows))

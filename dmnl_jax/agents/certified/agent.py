@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dmnl_jax.agents.certified.confidence_sequence import ConfidenceSequence, Ellipsoid, radius_of
-from dmnl_jax.agents.observing import check_context, jit_select, with_constant
+from dmnl_jax.agents.observing import jit_select, with_constant
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.agents.traits import Traits
 from dmnl_jax.assortment.confidence_bonus import Bonus
@@ -16,7 +16,8 @@ from dmnl_jax.core import settings
 from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.core.settings import NON_NEGATIVE, Auto, Real
 from dmnl_jax.model.choice import linear
-from dmnl_jax.model.problem import Assortment, Context
+from dmnl_jax.model.context import Assortment, Context
+from dmnl_jax.model.validation import check_context
 
 
 @built_in("certified-dmnl", "CertifiedDMNL")

@@ -14,14 +14,18 @@ from dmnl_jax.agents import confidence, observing
 from dmnl_jax.agents.observing import jit_update
 from dmnl_jax.agents.traits import Traits
 from dmnl_jax.arrays import linalg
-from dmnl_jax.arrays.axes import batched, dot, jit_step, kahan_add, largest, positions
+from dmnl_jax.arrays.axes import dot, kahan_add, largest, row_indices
+from dmnl_jax.arrays.batching import trusted
 from dmnl_jax.arrays.low_rank import Factor
+from dmnl_jax.compilation.jit import jit_step
 from dmnl_jax.core import settings
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import FRACTION, POSITIVE, Auto, Real
+from dmnl_jax.model import validation
 from dmnl_jax.model.choice import Observation, derivatives, linear
-from dmnl_jax.model.problem import Assortment, Context, Problem, may_have_base_utility
+from dmnl_jax.model.context import Assortment, Context
+from dmnl_jax.model.problem import Problem, may_have_base_utility
 
 _PRIOR = 3.0  # γ·S²: what each bound adds to the first β. From 1 to 10 it matters little.
 _FARTHEST_GUESS = 2.0  # from the centre, in the norm of V
@@ -109,7 +113,7 @@ class FactoredState(Ellipsoid):
         return evolve(self, metric=metric, factor=linalg.next_factor(self.factored, gain, metric))
 
 
-@batched
+@trusted
 @pytree
 class ConfidenceSequence:
     """A confidence set for w* = [θ*, λ*] that is valid in every round, however offers are chosen.
@@ -199,7 +203,7 @@ class ConfidenceSequence:
     @jit_step
     def upper_bounds(self, state: Ellipsoid, context: Context) -> Array:
         """The most that each item's utility without λ·g can be in the ellipsoid, `[N]`."""
-        observing.check_context(state.problem, context)
+        validation.check_context(state.problem, context)
         x = observing.with_constant(context.features, state.has_base)
         of_x = state.weights[:-1], state.inverse[:-1, :-1]
         return confidence.upper_bounds(x, *of_x, radius_of(state))
@@ -216,7 +220,7 @@ class ConfidenceSequence:
 
     def _bounds(self, problem: Problem, has_base: bool) -> Float[Array, "D *runs"]:
         """The most that each weight can be."""
-        rows = positions(problem.dim + 1 + has_base, jnp.shape(problem.norm_bound))
+        rows = row_indices(problem.dim + 1 + has_base, jnp.shape(problem.norm_bound))
         return jnp.where(rows < has_base, self.base_bound, problem.norm_bound).astype(float)
 
     def _excess(self, weights: Array, problem: Problem) -> Float[Array, "D *runs"]:

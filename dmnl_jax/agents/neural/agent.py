@@ -23,16 +23,20 @@ from dmnl_jax.agents.observing import jit_select, jit_update
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.agents.traits import Estimate, Traits
 from dmnl_jax.arrays import draws
-from dmnl_jax.arrays.axes import across_runs, jit_step
-from dmnl_jax.arrays.id_table import Table
+from dmnl_jax.arrays.batching import across_runs
+from dmnl_jax.arrays.id_table import IdTable
 from dmnl_jax.assortment.lists import best_list
 from dmnl_jax.compilation import jaxprs
+from dmnl_jax.compilation.jit import jit_step
 from dmnl_jax.core import settings
 from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.core.pytrees import NotGiven, evolve, pytree, real_bytes
 from dmnl_jax.core.settings import NON_NEGATIVE, POSITIVE, Auto, Real
+from dmnl_jax.model import validation
+from dmnl_jax.model.context import Assortment, Context, runs_in
 from dmnl_jax.model.diversity import score
-from dmnl_jax.model.problem import Assortment, Context, Problem, runs_in
+from dmnl_jax.model.problem import Problem
 
 _DIVERSITY_NOISE = 3.0  # A round tells of K items, but of only one g.
 
@@ -65,7 +69,7 @@ class NeuralState:
     scale: Scale
     usual_diversity: Float[Array, "*runs"]
     largest_diversity: Float[Array, "*runs"]
-    history: Table
+    history: IdTable
 
     @property
     def traits(self) -> Traits:
@@ -151,14 +155,14 @@ class NeuralDMNL:
             return Training(start, start, start, self._optimizer(start).init(start))
 
         started, zeros = _each_run(first, runs)(self, of_network), jnp.zeros(runs)
-        history = Table.zeros(self.history, size * problem.dim + 1, size + 1, runs)
+        history = IdTable.zeros(self.history, size * problem.dim + 1, size + 1, runs)
         learned = (started, zeros + started.average.taste, Scale.empty(problem.dim, runs))
         return NeuralState(problem, jnp.int32(1), of_replays, *learned, zeros, zeros, history)
 
     @jit_step
     def utilities(self, state: NeuralState, context: Context) -> Float[Array, "N *runs"]:
         """The estimate of each item's utility without λ·g, `[N]`."""
-        observing.check_context(state.problem, context)
+        validation.check_context(state.problem, context)
         x = state.scale.standardised(jnp.where(context.mask[:, None], context.features, 0))
 
         def estimates(trained: Training, x: Array) -> Array:
@@ -250,7 +254,7 @@ class NeuralDMNL:
 
 def _each_run(function: Callable[..., Any], runs: tuple[int, ...]) -> Callable[..., Any]:
     """Networks and optimisers are written for one run."""
-    return across_runs(function, function, runs)
+    return across_runs(lenient(function), function, runs)
 
 
 def _unit(state: NeuralState) -> Array:

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.agents.moments import recent_share
 from dmnl_jax.agents.neural.architectures import Network
-from dmnl_jax.arrays.axes import RunsFirst
+from dmnl_jax.arrays.batching import RunsFirst
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.core.settings import Real

@@ -11,16 +11,14 @@ from dmnl_jax.agents.observing import jit_select
 from dmnl_jax.agents.paper.base import PaperSettings
 from dmnl_jax.agents.protocol import decide, estimate_of, reads_horizon
 from dmnl_jax.agents.traits import Estimate, Traits, traits_of
-from dmnl_jax.arrays.axes import batched
+from dmnl_jax.arrays.batching import trusted
+from dmnl_jax.core.capabilities import is_trusted
 from dmnl_jax.core.errors import InputError
-from dmnl_jax.core.pytrees import evolve, is_built_in, pytree
-from dmnl_jax.model.problem import (
-    Assortment,
-    Context,
-    Problem,
-    check_user_features,
-    user_features_of,
-)
+from dmnl_jax.core.pytrees import evolve, pytree
+from dmnl_jax.model import validation
+from dmnl_jax.model.context import Assortment, Context, user_features_of
+from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.validation import check_user_features
 
 
 @pytree
@@ -31,7 +29,7 @@ class CrossedState:
     inner: Any
 
 
-@batched
+@trusted
 @pytree
 class Crossed:
     """One of the paper's agents, given x and then v·[1, x] for each user feature v.
@@ -46,7 +44,7 @@ class Crossed:
     agent: Any
 
     def _check(self) -> None:
-        if not (isinstance(self.agent, PaperSettings) and is_built_in(self.agent)):
+        if not (isinstance(self.agent, PaperSettings) and is_trusted(self.agent)):
             raise InputError(
                 "Crossed features are for the paper's agents, such as OFUDMNL(); not for "
                 f"{self.agent!r:.60}. Agents on AdaptiveEstimator learn users by themselves."
@@ -67,7 +65,7 @@ class Crossed:
     @jit_select
     def select(self, key: Array, state: CrossedState, context: Context) -> Assortment:
         """Sₜ, `[K]`."""
-        return self._decide(key, state, context)[0]
+        return self._select_and_explores(key, state, context)[0]
 
     @observing.jit_update
     def update(
@@ -77,7 +75,9 @@ class Crossed:
         crossed = _crossed(state.problem, context)
         return evolve(state, inner=self.agent.update(state.inner, crossed, assortment, choice))
 
-    def _decide(self, key: Array, state: CrossedState, context: Context) -> tuple[Array, Array]:
+    def _select_and_explores(
+        self, key: Array, state: CrossedState, context: Context
+    ) -> tuple[Array, Array]:
         return decide(self.agent, key, state.inner, _crossed(state.problem, context))
 
     def _estimate(self, state: CrossedState) -> Estimate:
@@ -96,7 +96,7 @@ def _utilities(state: CrossedState, offer: Context) -> Array:
 
 def _crossed(problem: Problem, context: Context) -> Context:
     """Items stay as alike as they were."""
-    observing.check_context(problem, context)
+    validation.check_context(problem, context)
     check_user_features(problem, context)
     x, features = context.features, jnp.nan_to_num(user_features_of(context, problem.user_dim))
     blocks = [observing.with_constant(x, True) * feature for feature in features]

@@ -14,13 +14,18 @@ from dmnl_jax.agents.observing import jit_update
 from dmnl_jax.agents.paper import presets
 from dmnl_jax.agents.traits import Traits
 from dmnl_jax.arrays import control_flow, linalg
-from dmnl_jax.arrays.axes import batched, dot, jit_step
+from dmnl_jax.arrays.axes import dot
+from dmnl_jax.arrays.batching import trusted
+from dmnl_jax.compilation import forms
+from dmnl_jax.compilation.jit import jit_step
 from dmnl_jax.core import settings
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import POSITIVE, Auto, Real
+from dmnl_jax.model import validation
 from dmnl_jax.model.choice import Observation, derivatives
-from dmnl_jax.model.problem import Assortment, Context, Problem
+from dmnl_jax.model.context import Assortment, Context
+from dmnl_jax.model.problem import Problem
 
 _BLOCK = 24
 _USUAL_NEWTON_STEPS, _MOST_NEWTON_STEPS = 3, 200
@@ -60,7 +65,7 @@ class LikelihoodState:
         )
 
 
-@batched
+@trusted
 @pytree
 class MaximumLikelihood:
     """Plain MNL, refitted on the whole history. Its state has `weights`, `hessian` and `gram`.
@@ -117,7 +122,7 @@ class MaximumLikelihood:
         )
         due = state.round % self.refit_every == 0
         # A fixed number of steps would be paid for in the rounds between fits too.
-        with control_flow.with_open_loops() if self.refit_every > 1 else contextlib.nullcontext():
+        with forms.with_open_loops() if self.refit_every > 1 else contextlib.nullcontext():
             weights, gradient, hessian = _refit(state, self._ridge(problem), self.tolerance, due)
         assert problem.horizon is not None
         weights = jnp.where(state.round > problem.horizon, jnp.nan, weights)
@@ -127,7 +132,7 @@ class MaximumLikelihood:
     @jit_step
     def upper_bounds(self, state: LikelihoodState, context: Context, radius: Real) -> Array:
         """Each item's utility, plus `radius` times its width in V⁻¹, `[N]`."""
-        observing.check_context(state.problem, context)
+        validation.check_context(state.problem, context)
         x = observing.with_constant(context.features, self.intercept)
         return confidence.upper_bounds(x, state.weights, linalg.inverse(state.gram), radius)
 
@@ -209,7 +214,7 @@ def _refit_derivative(primals: Any, tangents: Any) -> Any:
 
     def change(d_weights: Array) -> Any:
         # A loop of unknown length has no transpose.
-        with control_flow.in_form(control_flow.Form.OPEN_LOOPS):
+        with forms.in_form(forms.Form.OPEN_LOOPS):
             return jax.jvp(_penalised, (state, weights, ridge), (d_state, d_weights, d_ridge))[1]
 
     d_weights = -(linalg.inverse(hessian) * change(jnp.zeros_like(weights))[0]).sum(1)

@@ -10,14 +10,17 @@ from dmnl_jax.agents.observing import jit_update
 from dmnl_jax.agents.paper import presets
 from dmnl_jax.agents.traits import Traits
 from dmnl_jax.arrays import linalg, projection
-from dmnl_jax.arrays.axes import batched, jit_step
+from dmnl_jax.arrays.batching import trusted
 from dmnl_jax.arrays.low_rank import Factor
+from dmnl_jax.compilation.jit import jit_step
 from dmnl_jax.core import settings
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import POSITIVE, Auto, Real
+from dmnl_jax.model import validation
 from dmnl_jax.model.choice import derivatives
-from dmnl_jax.model.problem import Assortment, Context, Problem
+from dmnl_jax.model.context import Assortment, Context
+from dmnl_jax.model.problem import Problem
 
 
 @pytree
@@ -58,7 +61,7 @@ class MirrorDescentState:
         )
 
 
-@batched
+@trusted
 @pytree
 class MirrorDescent:
     """Algorithm 1's estimator. Its state has `weights` wₜ and `hessian` Hₜ.
@@ -125,7 +128,7 @@ class MirrorDescent:
     @jit_step
     def upper_bounds(self, state: MirrorDescentState, context: Context, radius: Real) -> Array:
         """Each item's utility without λ·g, plus `radius` times its width in H⁻¹, `[N]`."""
-        observing.check_context(state.problem, context)
+        validation.check_context(state.problem, context)
         x = observing.with_constant(context.features, self.intercept)
         own, covariance = slice(x.shape[1]), linalg.inverse(state.factored)
         return confidence.upper_bounds(x, state.weights[own], covariance[own, own], radius)

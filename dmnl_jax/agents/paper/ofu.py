@@ -7,7 +7,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from dmnl_jax.agents.observing import check_context, jit_select, with_constant
+from dmnl_jax.agents.observing import jit_select, with_constant
 from dmnl_jax.agents.paper import presets
 from dmnl_jax.agents.paper.base import PaperSettings
 from dmnl_jax.agents.paper.mirror_descent import MirrorDescent, MirrorDescentState
@@ -20,12 +20,17 @@ from dmnl_jax.assortment.exhaustive import BLOCK, Family, exhaustive, set_bytes
 from dmnl_jax.assortment.greedy import greedy
 from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.assortment.uniform import uniform
+from dmnl_jax.compilation import batch_sizes
 from dmnl_jax.core import settings
+from dmnl_jax.core.capabilities import Capability, definer_of, has
 from dmnl_jax.core.errors import InputError
-from dmnl_jax.core.pytrees import evolve, is_built_in, part_of, pytree
+from dmnl_jax.core.jax_settings import lenient
+from dmnl_jax.core.pytrees import evolve, part_of, pytree
 from dmnl_jax.core.settings import NON_NEGATIVE, POSITIVE, Auto, Real
 from dmnl_jax.model.choice import linear
-from dmnl_jax.model.problem import Assortment, Context, Problem, runs_in
+from dmnl_jax.model.context import Assortment, Context, runs_in
+from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.validation import check_context
 
 
 @pytree
@@ -112,15 +117,19 @@ class OFUDMNL(MirrorDescentAgent):
     @jit_select
     def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
         """Sₜ, `[K]`: random while exploring, and otherwise built optimistically."""
-        return self._decide(key, state, context)[0]
+        return self._select_and_explores(key, state, context)[0]
 
-    def _decide(
+    @lenient
+    def _select_and_explores(
         self, key: Array, state: MirrorDescentState, context: Context
     ) -> tuple[Assortment, Array]:
         """Lines 4 to 12: `select` and `explores` from one inverse of H."""
         objective = self._optimistic(state, context)
         assert objective.bonus is not None
-        exploring = self._too_uncertain(state, context, objective.bonus.c)
+        if definer_of(self, "explores") is OFUDMNL:  # The objective has the variance already.
+            exploring = self._too_uncertain(state, context, objective.bonus.c)
+        else:
+            exploring = jnp.broadcast_to(self.explores(state, context), runs_in(context))
         built = self._build(objective, context, state.problem)
         at_random = partial(uniform, key, context, len(built), state.problem.category_cap)
         return control_flow.where(exploring, at_random, built), exploring
@@ -151,7 +160,9 @@ class OFUDMNL(MirrorDescentAgent):
         weight = jnp.maximum(objective.diversity_weight + bonus.radius * jnp.sqrt(bonus.c), 0)
         utilities = objective.utilities(jnp.zeros_like(weight))
         gains = exact.gains_of(problem, weight, runs_in(context))
-        return exact.for_gains(utilities, context, problem, gains, is_built_in(problem.diversity))
+        return exact.for_gains(
+            utilities, context, problem, gains, has(problem.diversity, Capability.MONOTONE)
+        )
 
 
 @built_in("ofu-dmnl-full", "OFU-DMNL-FULL")
@@ -173,7 +184,7 @@ class OFUDMNLFull(MirrorDescentAgent):
         (family := Family.of(context, state.problem)).check()
         # Under `vmap` the number of runs is hidden, so nothing says how many sets would fit.
         held = set_bytes(context, family.size)
-        block = control_flow.widest_chunk(BLOCK, held) if runs_in(context) else BLOCK
+        block = batch_sizes.widest_chunk(BLOCK, held) if runs_in(context) else BLOCK
         return exhaustive(self._optimistic(state, context), family, context, state.problem, block)
 
 

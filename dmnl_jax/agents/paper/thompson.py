@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from jax import Array
 
-from dmnl_jax.agents.observing import check_context, jit_select, with_constant
+from dmnl_jax.agents.observing import jit_select, with_constant
 from dmnl_jax.agents.paper.mirror_descent import MirrorDescentState
 from dmnl_jax.agents.paper.ofu import MirrorDescentAgent
 from dmnl_jax.agents.registry import built_in
@@ -13,7 +13,8 @@ from dmnl_jax.arrays import draws, linalg
 from dmnl_jax.assortment.lists import best_list
 from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.model.choice import linear
-from dmnl_jax.model.problem import Assortment, Context
+from dmnl_jax.model.context import Assortment, Context
+from dmnl_jax.model.validation import check_context
 
 
 @built_in("ts-dmnl", "TS-DMNL")

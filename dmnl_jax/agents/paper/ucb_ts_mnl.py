@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY
 
 from jax import Array
 
-from dmnl_jax.agents.observing import check_context, jit_select, with_constant
+from dmnl_jax.agents.observing import jit_select, with_constant
 from dmnl_jax.agents.paper import presets
 from dmnl_jax.agents.paper.base import PaperSettings
 from dmnl_jax.agents.paper.maximum_likelihood import LikelihoodState, MaximumLikelihood
@@ -16,7 +16,9 @@ from dmnl_jax.core import settings
 from dmnl_jax.core.pytrees import part_of, pytree
 from dmnl_jax.core.settings import POSITIVE, Real
 from dmnl_jax.model.choice import linear
-from dmnl_jax.model.problem import Assortment, Context, Problem
+from dmnl_jax.model.context import Assortment, Context
+from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.validation import check_context
 
 
 @pytree

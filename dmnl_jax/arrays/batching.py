@@ -1,0 +1,117 @@
+"""Calls of code on a whole batch: directly where it takes runs on the last axis, else by `vmap`."""
+
+import inspect
+import operator
+from typing import Any, TypeVar, cast
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from dmnl_jax.compilation.jit import F
+from dmnl_jax.core.capabilities import Capability, declares, has, is_trusted
+from dmnl_jax.core.jax_settings import as_strict_as_asked, jit_is_off, lenient
+
+T = TypeVar("T")
+
+
+def batched(cls: type[T]) -> type[T]:
+    """Class decorator: its methods also take a whole batch, with runs on the last axis.
+
+    The simulator then calls them once for all runs, and not through `vmap`. In a batch each setting
+    has an entry for each run, and a table that runs share has a last axis of length 1. Subclasses
+    are not marked.
+    """
+    return declares(Capability.BATCHED)(cls)
+
+
+def trusted(cls: type[T]) -> type[T]:
+    """Class decorator for a `batched` class that also keeps its protocol's rules.
+
+    Its methods rest on broadcasting, so they run without any strict promotion that a user has set.
+    """
+    for base in cls.__mro__:
+        for name, member in list(vars(base).items()):
+            if inspect.isfunction(member) and (name[0] != "_" or name == "__call__"):
+                setattr(base, name, lenient(member))
+    return declares(Capability.BATCHED | Capability.TRUSTED)(cls)
+
+
+def is_batched(instance: object) -> bool:
+    return has(instance, Capability.BATCHED)
+
+
+class RunsFirst:
+    """Base of the pytrees whose arrays, unlike all others, have runs on the first axis."""
+
+
+def runs_axes(tree: Any) -> list[int]:
+    """For each leaf, the axis on which a batch has its runs."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, RunsFirst))
+    return [-(not isinstance(n, RunsFirst)) for n in nodes for _ in jax.tree.leaves(n)]
+
+
+def only_run(tree: T) -> T:
+    """The run of a batch of one."""
+    leaves, structure = jax.tree.flatten(tree)
+    pairs = zip(leaves, runs_axes(tree), strict=True)
+    run: T = jax.tree.unflatten(structure, [x.squeeze(a) if jnp.ndim(x) else x for x, a in pairs])
+    return run
+
+
+def across_runs(function: F, owner: object, runs: tuple[int, ...]) -> F:
+    """`function` as it is if `owner` is batched; otherwise mapped over the trailing axis.
+
+    In a batch, every argument's leaf is a scalar or ends in the runs' axis. That axis has length
+    1 on tables that all runs share.
+    """
+    if not is_trusted(owner):
+        function = as_strict_as_asked(function)
+    if not runs or is_batched(owner):
+        return function
+
+    def mapped(*args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        in_axes = [
+            axis if jnp.ndim(leaf) and jnp.shape(leaf)[axis] == runs[0] else None
+            for leaf, axis in zip(leaves, runs_axes(args), strict=True)
+        ]
+        leaves = [
+            leaf[..., 0] if axis is None and jnp.ndim(leaf) else leaf
+            for leaf, axis in zip(leaves, in_axes, strict=True)
+        ]
+
+        def one_run(flat: list[Any]) -> Any:
+            return function(*jax.tree.unflatten(structure, flat))
+
+        if jit_is_off():
+            result = _in_turn(one_run, leaves, in_axes, runs[0])
+        else:
+            result = jax.vmap(one_run, (in_axes,), axis_size=runs[0])(leaves)
+        leaves, structure = jax.tree.flatten(result)
+        pairs = zip(leaves, runs_axes(result), strict=True)
+        return jax.tree.unflatten(structure, [jnp.moveaxis(leaf, 0, axis) for leaf, axis in pairs])
+
+    return cast(F, mapped)
+
+
+def call_method(name: str, runs: tuple[int, ...], owner: Any, *args: Any) -> Any:
+    """`owner.name(*args)` in each run."""
+    return across_runs(getattr(type(owner), name), owner, runs)(owner, *args)
+
+
+def _in_turn(function: Any, leaves: list[Any], axes: list[int | None], count: int) -> Any:
+    """`vmap` as a loop, so that whoever debugs `function` sees plain arrays."""
+    pairs = list(zip(leaves, axes, strict=True))
+    results = [
+        function([x if axis is None else jnp.moveaxis(x, axis, 0)[run] for x, axis in pairs])
+        for run in range(count)
+    ]
+    return jax.tree.map(lambda *parts: jnp.stack(parts), *results)
+
+
+def call(function: Any, argument: Any, runs: tuple[int, ...]) -> Array:
+    """`function(argument)` as real numbers. It is a plain function, or a pytree that is called."""
+    if jax.tree_util.all_leaves([function]):  # A plain function has no leaves to map over.
+        return jnp.asarray(across_runs(function, function, runs)(argument), float)
+    return jnp.asarray(across_runs(operator.call, function, runs)(function, argument), float)

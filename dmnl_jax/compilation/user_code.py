@@ -1,0 +1,24 @@
+"""Finds users' code in a pytree. It may be edited between calls, so caches must check it."""
+
+from typing import Any
+
+import jax
+
+from dmnl_jax.core.pytrees import PYTREE_CLASSES
+
+
+def user_code_in(tree: Any) -> list[Any]:
+    """The classes and functions in `tree` that are not ours."""
+    return user_code_in_structure(jax.tree.structure(tree))
+
+
+def user_code_in_structure(structure: Any) -> list[Any]:
+    """`user_code_in` of a tree with this `structure`."""
+    cls, static = structure.node_data() or (tuple, ())
+    is_ours = cls.__module__.partition(".")[0] == "dmnl_jax"
+    found = [] if is_ours or cls in (tuple, list, dict, type(None)) else [cls]
+    for _, value in static if cls in PYTREE_CLASSES else ():
+        found += filter(callable, value if isinstance(value, tuple) else [value])
+    for child in structure.children():
+        found += user_code_in_structure(child)
+    return found
