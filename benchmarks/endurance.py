@@ -9,7 +9,6 @@ import numpy as np
 from harness import main
 
 import dmnl_jax as dj
-from dmnl_jax.agents.adaptive.state import posterior_precision
 from dmnl_jax.arrays import draws, linalg
 from dmnl_jax.compilation import compiler, forms
 
@@ -59,7 +58,7 @@ def learned(agent, kind, updates, dim):
     else:
         if isinstance(agent, dj.AdaptiveDMNL):
             precision, utilities = (
-                posterior_precision(state),
+                state.precision,
                 agent.upper_bounds(state, context, 0.0),
             )
         else:

@@ -1,9 +1,9 @@
 from .agents.adaptive.agent import AdaptiveDMNL as AdaptiveDMNL
 from .agents.adaptive.estimator import AdaptiveEstimator as AdaptiveEstimator
 from .agents.baselines.c2ucb import C2UCB as C2UCB
-from .agents.baselines.cascade_lsb import CascadeLSB as CascadeLSB
 from .agents.baselines.epochs import EpochTS as EpochTS
 from .agents.baselines.epochs import EpochUCB as EpochUCB
+from .agents.baselines.lsb_greedy import CascadeLSB as CascadeLSB
 from .agents.baselines.lsb_greedy import LSBGreedy as LSBGreedy
 from .agents.baselines.random import Random as Random
 from .agents.baselines.rerankers import DPP as DPP
@@ -82,12 +82,12 @@ from .report.plots import plot as plot
 from .report.statistics import paired_difference as paired_difference
 from .report.tables import summarize as summarize
 from .report.typesetting import latex_table as latex_table
+from .simulation.adapters import as_gymnasium as as_gymnasium
 from .simulation.metrics import Metric as Metric
 from .simulation.rollout import History as History
 from .simulation.rollout import rollout as rollout
 from .simulation.simulate import simulate as simulate
 from .simulation.steps import EnvironmentState as EnvironmentState
-from .simulation.steps import as_gymnasium as as_gymnasium
 from .simulation.steps import optimal_assortment as optimal_assortment
 from .simulation.steps import reset as reset
 from .simulation.steps import step as step

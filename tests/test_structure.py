@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import re
 import shutil
 import subprocess
@@ -7,18 +8,21 @@ from pathlib import Path
 
 import pytest
 
-import dmnl_jax as dj
-
 ROOT = Path(__file__).parents[1]
 PACKAGE = ROOT / "dmnl_jax"
-TABLE = (ROOT / "docs" / "architecture.md").read_text().split("## Layers")[1].split("## ")[0]
-LAYERS = re.findall(r"`(\w+)/?`", " ".join(re.findall(r"^\| (.*?) \|", TABLE, re.MULTILINE)))
-OUTER = [*LAYERS[LAYERS.index("simulation") + 1 :], "__main__"]
+TABLE = (ROOT / "CONTRIBUTING.md").read_text().split("## Layers")[1].split("\n## ")[0]
+LAYERS = re.findall(r"`(\w+)/`", " ".join(re.findall(r"^\| (.*?) \|", TABLE, re.MULTILINE)))
+OUTER = LAYERS[LAYERS.index("simulation") + 1 :]
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+    for path in PACKAGE.glob("*/**/*.py")
+}
 OUTER_LIBRARIES = {"pandas", "xarray", "matplotlib", "sklearn", "typer", "rich", "pathlib"}
 
 
-def imports_of(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+def imports_of(path, also_deferred=True):
+    module = ast.parse(path.read_text())
+    for node in ast.walk(module) if also_deferred else module.body:
         if isinstance(node, ast.Import):
             yield from (alias.name.split(".") for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -26,25 +30,41 @@ def imports_of(path):
 
 
 def test_imports_run_one_way_and_the_core_needs_no_outer_library():
-    layers = ["__version__", *LAYERS, "__main__"]
-    for path in set(PACKAGE.rglob("*.py")) - {PACKAGE / "__init__.py"}:
-        layer = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        for top, *rest in imports_of(path):
+    assert {name.split(".")[1] for name in MODULES} == set(LAYERS)
+    for name, path in MODULES.items():
+        layer = name.split(".")[1]
+        for top, *_ in imports_of(path, also_deferred=False):
             assert layer in OUTER or top not in OUTER_LIBRARIES, (path, top)
-            if top == "dmnl_jax" and rest:
-                assert layers.index(rest[0]) <= layers.index(layer), (path, rest)
+        for top, *rest in imports_of(path):
+            if top == "dmnl_jax" and rest and rest != ["__version__"]:
+                assert LAYERS.index(rest[0]) <= LAYERS.index(layer), (path, rest)
 
 
-def test_the_top_floor_is_the_model_and_the_entry_points():
-    modules = {path.stem for path in PACKAGE.glob("*.py")} - {"__init__", "__main__"}
-    homes = {getattr(getattr(dj, name), "__module__", "") for name in dj.__all__}
-    assert len(modules) <= 10 and {f"dmnl_jax.{module}" for module in modules} <= homes
+def test_no_imports_form_a_circle():
+    def modules_in(parts):
+        return {".".join(parts), ".".join(parts[:-1])} & MODULES.keys()
+
+    graph = {
+        name: set().union(*map(modules_in, imports_of(path))) for name, path in MODULES.items()
+    }
+    assert any(graph.values())
+    graphlib.TopologicalSorter(graph).prepare()
+
+
+def test_only_caches_and_import_paths_ask_for_a_classs_module():
+    asking = {name for name, path in MODULES.items() if "__module__" in path.read_text()}
+    assert {name.removeprefix("dmnl_jax.") for name in asking} == {
+        "compilation.reachable",
+        "compilation.user_code",
+        "stored.kinds",
+        "sweep.cluster",
+    }
 
 
 @pytest.mark.slow
 def test_a_new_built_in_agent_is_one_file_and_one_line(tmp_path):
     package = shutil.copytree(PACKAGE, tmp_path / "dmnl_jax")
-    source = (package / "agents" / "random.py").read_text()
+    source = (package / "agents/baselines/random.py").read_text()
     source = source.replace('"random", "Random"', '"dice", "The Dice"').replace("Random", "Dice")
     (package / "agents" / "dice.py").write_text(source)
     with (package / "__init__.pyi").open("a") as stub:

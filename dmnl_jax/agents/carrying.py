@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from dmnl_jax.agents.adaptive import resizing
+from dmnl_jax.agents.adaptive.estimator import discount_of
 from dmnl_jax.agents.adaptive.state import AdaptiveState
 from dmnl_jax.agents.paper.maximum_likelihood import LikelihoodState
 from dmnl_jax.agents.paper.mirror_descent import MirrorDescentState
@@ -17,10 +18,10 @@ from dmnl_jax.model.problem import Problem
 
 
 def to_agent(state: Any, saved_agent: Any, agent: Any) -> Any:
-    """`state`, with its evidence faded so far if the agent's `memory` has changed."""
-    kept = [getattr(each, "_kept", None) for each in (saved_agent, agent)]
-    if isinstance(state, AdaptiveState) and kept[0] != kept[1]:
-        return resizing.faded(state, kept[0])
+    """`state`, with its records discounted up to now if the agent's `memory` has changed."""
+    discount = discount_of(saved_agent)
+    if isinstance(state, AdaptiveState) and discount != discount_of(agent):
+        return resizing.with_discounted_records(state, discount)
     return state
 
 
@@ -34,12 +35,12 @@ def to_problem(part: Any, first: Any, factor: float, refuse: Callable[[str], NoR
     if isinstance(part, AdaptiveState):
         return resizing.resized(part, first, factor)
     if isinstance(part, MirrorDescentState):
-        scales = (
-            jnp.ones_like(part.weights).at[-1].set(factor if part.traits.learns_diversity else 1)
-        )
+        scales = jnp.ones_like(part.weights)
+        if part.layout.has_diversity:
+            scales = scales.at[part.layout.diversity].set(factor)
         hessian, rounding = (x * jnp.outer(scales, scales) for x in (part.hessian, part.rounding))
-        moved = {"weights": part.weights / scales, "hessian": hessian, "rounding": rounding}
-        return evolve(first, round=part.round, factor=first.factor and Factor.of(hessian), **moved)
+        after = evolve(first, weights=part.weights / scales, hessian=hessian, rounding=rounding)
+        return evolve(after, round=part.round, factor=first.factor and Factor.of(hessian))
     if isinstance(part, LikelihoodState):
         if np.less(first.history.filled.shape, part.history.filled.shape).any():
             refuse("its history needs at least the horizon and the K that it had")

@@ -1,4 +1,4 @@
-"""A round as an estimator sees it, with or without a constant for the base utility."""
+"""What every built-in agent's steps share: their `jit`, their checks, and a round's regressors."""
 
 import functools
 from typing import Any, cast
@@ -26,6 +26,7 @@ from dmnl_jax.model.validation import (
     check_ids,
     check_user,
 )
+from dmnl_jax.model.weights import WeightLayout
 
 _NO_SUCH_ITEM = -2
 
@@ -89,33 +90,23 @@ def offer_in(problem: Problem, context: Context, assortment: Assortment) -> Cont
 
 
 def observation(
-    problem: Problem, offer: Context, choice: Array, with_diversity: bool, intercept: bool = False
+    problem: Problem, offer: Context, choice: Array, layout: WeightLayout
 ) -> Observation:
-    """Features z = [x, g(S)], or x alone; after a 1 for any `intercept`."""
-    z = with_constant(offer.features.astype(float), intercept)
-    if with_diversity:
-        g = jnp.broadcast_to(score(problem.diversity, offer), z[:, :1].shape)
-        z = jnp.concatenate([z, g], axis=1)
-    z = jnp.where(offer.mask[:, None], z, 0)
-    return Observation(z, offer.mask, jnp.asarray(choice))
+    """The offer's regressors z for weights of this `layout`, and the user's `choice`."""
+    g = score(problem.diversity, offer) if layout.has_diversity else 0.0
+    z = layout.regressors(offer.features.astype(float), g)
+    return Observation(jnp.where(offer.mask[:, None], z, 0), offer.mask, jnp.asarray(choice))
 
 
 def linear_utilities(state: Any, offer: Context) -> Array:
-    """z·w for each place, for a state whose traits say what its `weights` hold."""
-    form = state.traits.learns_diversity, state.traits.intercept
-    return observation(state.problem, offer, jnp.int32(NO_CHOICE), *form).utilities(state.weights)
+    """z·w for each position, for a state that has `weights` and their `layout`."""
+    observed = observation(state.problem, offer, jnp.int32(NO_CHOICE), state.layout)
+    return observed.utilities(state.weights)
 
 
-def with_constant(features: Array, intercept: bool) -> Array:
-    """x, after a 1 where the base utility is learned."""
-    if not intercept:
-        return features
-    return jnp.concatenate([jnp.ones_like(features[:, :1]), features], axis=1)
-
-
-def penalties(ridge: Real, dim: int, problem: Problem, intercept: bool) -> Real:
-    """`ridge` for each of `dim` weights, after the base utility's own if it is learned."""
-    if not intercept:
+def penalties(ridge: Real, layout: WeightLayout, problem: Problem) -> Real:
+    """The prior precision of each weight: `ridge`, but a weak one for any base utility."""
+    if not layout.has_base:
         return ridge
-    is_base = row_indices(dim + 1, jnp.shape(problem.norm_bound)) == 0
+    is_base = row_indices(layout.size, jnp.shape(problem.norm_bound)) == 0
     return jnp.where(is_base, BASE_RATE_PRECISION, ridge)

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from dmnl_jax.agents.traits import Estimate, traits_of
+from dmnl_jax.agents.traits import Estimate, Traits, traits_of
 from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.batching import across_runs, call_method, runs_axes
 from dmnl_jax.core.capabilities import Capability, definer_of, has
@@ -15,6 +15,7 @@ from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import check_same_form
 from dmnl_jax.model.context import Assortment, Context, runs_in
 from dmnl_jax.model.problem import Problem, may_have_base_utility, without_base_utility
+from dmnl_jax.model.weights import HasWeights, WeightLayout
 
 
 class Agent(Protocol):
@@ -46,13 +47,6 @@ class Explores(Protocol):
 class Covers(Protocol):
     def covers(self, state: Any, true_weights: Array) -> Array:
         """Whether w* lies in the agent's confidence set."""
-
-
-@runtime_checkable
-class HasWeights(Protocol):
-    @property
-    def weights(self) -> Array:
-        """θ, or [θ, λ]: a state's estimate, or an environment's truth."""
 
 
 def first_state(agent: Any, problem: Problem, seed_key: Array) -> Any:
@@ -89,11 +83,23 @@ def estimate_of(agent: Any, state: Any, dim: int, runs: tuple[int, ...] = ()) ->
     weights = state.weights if isinstance(state, HasWeights) else None
     if not isinstance(weights, jax.Array) or weights.ndim != 1 + len(runs):
         return Estimate()
-    if traits.intercept and len(weights) == 1 + dim + traits.learns_diversity:
-        weights = weights[1:]
-    if len(weights) == dim + 1 and traits.learns_diversity:
-        return Estimate(weights[:-1], weights[-1])
-    return Estimate(weights) if len(weights) == dim else Estimate()
+    layout = getattr(state, "layout", None)
+    if not isinstance(layout, WeightLayout) or layout.dim != dim:
+        layout = _documented_layout(len(weights), dim, traits)
+    if layout is None:
+        return Estimate()
+    diversity_weight = weights[layout.diversity] if layout.has_diversity else None
+    return Estimate(weights[layout.relevance], diversity_weight)
+
+
+def _documented_layout(size: int, dim: int, traits: Traits) -> WeightLayout | None:
+    """The layout that `Agent` and `Traits` allow for `size` weights in a user's own state."""
+    layouts = [
+        WeightLayout(dim, bool(traits.intercept), traits.learns_diversity),
+        WeightLayout(dim, has_diversity=traits.learns_diversity),
+        WeightLayout(dim, has_diversity=False),
+    ]
+    return next((layout for layout in layouts if layout.size == size), None)
 
 
 def _own_estimate(agent: Any, state: Any) -> Any:

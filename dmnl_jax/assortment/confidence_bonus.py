@@ -1,4 +1,4 @@
-"""The norms of rows whose last entry is still open, as g is while a set is being built."""
+"""An item's confidence bonus as a function of g, which is not known until its set is complete."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -6,6 +6,7 @@ from jaxtyping import Array, Float
 from dmnl_jax.arrays import linalg
 from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.core.settings import Real
+from dmnl_jax.model.weights import WeightLayout
 
 
 @pytree
@@ -18,10 +19,20 @@ class Bonus:
     c: Float[Array, "*runs"]
 
     @classmethod
-    def of(cls, x: Float[Array, "N d *runs"], covariance: linalg.Matrix, radius: Real) -> "Bonus":
-        """For items' features `x`, and the H⁻¹ over [x, g]."""
-        a, b = linalg.squared_norms(x, covariance[:-1, :-1]), linalg.inner(x, covariance[-1, :-1])
-        return cls(radius, a, b, covariance[-1, -1])
+    def of(
+        cls, features: Array, covariance: linalg.Matrix, radius: Real, layout: WeightLayout
+    ) -> "Bonus":
+        """For items' `features`, and the `covariance` H⁻¹ of weights that have this `layout`."""
+        x, items, diversity = layout.item_regressors(features), layout.item_part, layout.diversity
+        a = linalg.squared_norms(x, covariance[items, items])
+        b = linalg.inner(x, covariance[diversity, items])
+        return cls(radius, a, b, covariance[diversity, diversity])
+
+    @classmethod
+    def for_distance(cls, radius: Real, usual: Array, like: Float[Array, "N *runs"]) -> "Bonus":
+        """radius·|g - usual|, the same for every item."""
+        ones = jnp.ones_like(like)
+        return cls(radius, ones * usual**2, -ones * usual, ones[0])
 
     def at(self, g: Array) -> Float[Array, "N *runs"]:
         return jnp.sqrt(jnp.maximum(self.a + g * (2 * self.b + g * self.c), 0)) * self.radius

@@ -17,6 +17,9 @@ T = TypeVar("T")
 
 _STATIC_TYPES = (int, bool, int | None, "int", "bool", "int | None")
 _REAL_TYPES = (float, float | None, "float", "float | None")
+NOT_TRACED = {"not_traced": True}
+"""The metadata of a field that is no part of its pytree, and so has its default under `jit`."""
+
 _registering = threading.Lock()
 PYTREE_CLASSES: set[type[Any]] = set()
 
@@ -66,7 +69,7 @@ def _register(cls: type[Any]) -> None:
     if cls in PYTREE_CLASSES:
         return
     PYTREE_CLASSES.add(cls)
-    fields = dataclasses.fields(cls)
+    fields = tree_fields(cls)
     always_static = {field.name for field in fields if _is_static(field)}
     # A class may name attributes that its checks derive from concrete values, to keep under `jit`.
     derived: tuple[str, ...] = getattr(cls, "_static_attributes", ())
@@ -97,6 +100,10 @@ def _register(cls: type[Any]) -> None:
         return self
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+def tree_fields(cls: Any) -> list[dataclasses.Field[Any]]:
+    return [field for field in dataclasses.fields(cls) if "not_traced" not in field.metadata]
 
 
 def _is_static(field: dataclasses.Field[Any]) -> bool:

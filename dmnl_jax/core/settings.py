@@ -104,6 +104,10 @@ class Unset(int):
         return "False"
 
 
+class FromAuto(str):
+    """An option that "auto" chose. It is chosen again by `dataclasses.replace`, or by a load."""
+
+
 def check_option(name: str, value: Any, options: tuple[Any, ...]) -> Any:
     """`value`, if it is one of `options`."""
     if not any(type(value) is type(option) and value == option for option in options):
@@ -146,7 +150,7 @@ def size(default: int | None, least: int = 1, *, is_length: bool = True) -> Any:
     return dataclasses.field(default=default, metadata={"check": check})
 
 
-def option(*options: Any, **metadata: Any) -> Any:
+def option(*options: Any) -> Any:
     """A setting with few possible values, static under `jit`. The first is the default."""
-    metadata |= {"check": lambda name, value: check_option(name, value, options), "static": True}
+    metadata = {"check": lambda name, value: check_option(name, value, options), "static": True}
     return dataclasses.field(default=options[0], metadata=metadata)

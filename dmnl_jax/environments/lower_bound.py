@@ -20,6 +20,7 @@ from dmnl_jax.core.settings import POSITIVE, Auto, Real
 from dmnl_jax.environments.protocol import Truth
 from dmnl_jax.model.context import Assortment, Context, categories_of, runs_in
 from dmnl_jax.model.problem import Problem, without_base_utility
+from dmnl_jax.model.weights import WeightLayout
 
 _MAX_ITEMS = 100_000
 
@@ -84,7 +85,7 @@ class LowerBound:
         on_support = (support[:, None] == row_indices(self.dim, draws.runs_of(key))).any(0)
         epsilon = self.dim**-1.5 if isinstance(self.epsilon, str) else self.epsilon
         theta = jnp.where(on_support, epsilon, 0).astype(float)
-        return Truth(jnp.concatenate([theta, jnp.full_like(theta[:1], 0.5)]))
+        return Truth(WeightLayout(self.dim).join(None, theta, 0.5))
 
     def observe(self, key: Array, truth: Truth, round: Array) -> Context:
         """The K·C(d, d/4) items. An item's category is the number of its set U."""

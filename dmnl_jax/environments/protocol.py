@@ -10,7 +10,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dmnl_jax.agents.protocol import HasWeights
 from dmnl_jax.arrays.batching import across_runs, call
 from dmnl_jax.assortment.demand import Demand
 from dmnl_jax.compilation.jit import jit_step
@@ -27,6 +26,7 @@ from dmnl_jax.model.context import Assortment, Context, per_item, runs_in
 from dmnl_jax.model.problem import Problem, check_diversity_function
 from dmnl_jax.model.users import Users, check_users
 from dmnl_jax.model.validation import check_assortment
+from dmnl_jax.model.weights import HasWeights, WeightLayout
 
 _FUNCTIONS = {"hidden_relevance": ", such as ItemQuality(qualities)", "user_weights": ""}
 _MISTAKEN_FOR_REACT = (
@@ -76,14 +76,25 @@ class Truth:
             if (f := getattr(self, name)) is not None and (not callable(f) or isinstance(f, type)):
                 raise InputError(f"{name} must be a function of a Context{example}, not {f!r:.60}.")
 
+    @property
+    def relevance_weights(self) -> Float[Array, "d *runs"]:
+        """θ*."""
+        return self.weights[WeightLayout.of(self.weights).relevance]
+
+    @property
+    def diversity_weight(self) -> Float[Array, "*runs"]:
+        """λ*."""
+        return self.weights[WeightLayout.of(self.weights).diversity]
+
     @lenient
     def at(self, round: Array) -> "Truth":
         """The truth of round t = 1, 2, …, which differs from this one if θ* drifts or switches."""
         if self.change is None:
             return self
         lifted = across_runs(type(self.change).at, self.change, self.weights.shape[1:])
-        theta = lifted(self.change, self.weights[:-1], round)
-        return evolve(self, weights=jnp.concatenate([theta, self.weights[-1:]]), change=None)
+        theta = lifted(self.change, self.relevance_weights, round)
+        weights = WeightLayout.of(self.weights).join(None, theta, self.diversity_weight)
+        return evolve(self, weights=weights, change=None)
 
     @lenient
     def for_user(self, context: Context) -> "Truth":
@@ -228,7 +239,7 @@ def demand_in(
             f"may be 0. Its weights have shape {jnp.shape(truth.weights)}."
         )
     truth = truth.for_user(context)
-    relevance = choice.linear(context.features, truth.weights[:-1])
+    relevance = choice.linear(context.features, truth.relevance_weights)
     if truth.hidden_relevance is not None:
         hidden = call(truth.hidden_relevance, context, runs_in(context))
         relevance += per_item("What hidden_relevance returns", hidden, context)
@@ -236,7 +247,7 @@ def demand_in(
         relevance if truth.base_utility is None else relevance + truth.base_utility,
         context,
         problem if truth.diversity is None else evolve(problem, diversity=truth.diversity),
-        truth.weights[-1],
+        truth.diversity_weight,
         truth.position_decay,
         truth.users,
         monotone,

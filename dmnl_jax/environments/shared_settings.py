@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from dmnl_jax.arrays import draws, linalg, loops
-from dmnl_jax.arrays.axes import row_indices
 from dmnl_jax.core import settings
 from dmnl_jax.core.capabilities import Capability, declares, has, is_trusted
 from dmnl_jax.core.errors import InputError
@@ -40,6 +39,7 @@ from dmnl_jax.model.diversity import (
     score,
 )
 from dmnl_jax.model.problem import Problem, check_diversity_function, without_base_utility
+from dmnl_jax.model.weights import WeightLayout
 
 _LOYALTY_MEMORY = settings.Range("a number of rounds, 1 or more", lambda x: x >= 1)
 _SKEW = settings.Range("a number from 0 to 5", lambda x: (x >= 0) & (x <= 5))
@@ -175,7 +175,7 @@ class SharedSettings:
         return self.norm_bound - abs(weight) if self.relevance_norm is None else self.relevance_norm
 
     def _truth(self, key: Array, theta: Array, extra: Any = None, hidden: Any = None) -> Truth:
-        weights = jnp.concatenate([theta, jnp.broadcast_to(self.diversity_weight, theta[:1].shape)])
+        weights = WeightLayout(len(theta)).join(None, theta, self.diversity_weight)
         keys = spare_keys(key, 2)
         changes = self.drift_period is not None or self.switch_every is not None
         return Truth(
@@ -224,8 +224,8 @@ class SharedSettings:
         given, effects, spreads = [getattr(self, name) for name in _SPREADS], None, None
         if any(spread is not None for spread in given):
             b, theta, weight = (0.0 if spread is None else spread for spread in given)
-            rows = row_indices(size := len(truth.weights) + 1, draws.runs_of(key))
-            whole = jnp.where(rows == 0, b, jnp.where(rows == size - 1, weight, theta))
+            layout = WeightLayout(len(truth.relevance_weights), has_base=True)
+            whole = layout.join(b, jnp.full_like(truth.relevance_weights, theta), weight)
             share = (self.feature_share if self.num_users else 1.0) if self.user_dim else 0.0
             if self.user_dim:
                 effects = tastes.feature_effects(of_effects, self.user_dim, whole * share**0.5)

@@ -9,6 +9,7 @@ from dmnl_jax.arrays.batching import trusted
 from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.core.settings import Real
 from dmnl_jax.model.context import Context, runs_in, user_features_of, user_id_of
+from dmnl_jax.model.weights import WeightLayout
 
 
 def next_visitor(key: Array, num_users: int, skew: Real) -> Int[Array, "*runs"]:
@@ -53,14 +54,16 @@ class Tastes:
 
     def __call__(self, context: Context) -> Float[Array, "d+2 *runs"]:
         user = user_id_of(context)
-        own = jnp.zeros((context.features.shape[1] + 2, *runs_in(context)))
+        layout = WeightLayout(context.features.shape[1], has_base=True)
+        own = jnp.zeros((layout.size, *runs_in(context)))
         if self.spreads is not None:
             own += drawn_for(self.key, user, len(own)) * self.spreads
         if self.table is not None:
-            own += jnp.concatenate([own[:1] * 0, pick(self.table, user) * self.scale, own[:1] * 0])
+            own += layout.join(0.0, pick(self.table, user) * self.scale, 0.0)
         own = jnp.where(user >= 0, own, 0)
         if self.feature_effects is not None:
             features = user_features_of(context, len(self.feature_effects))
             own += dot(jnp.nan_to_num(features), self.feature_effects)
         # Otherwise a liking for diversity would also be a liking for every offer.
-        return jnp.concatenate([own[:1] - own[-1:] * self.usual_diversity, own[1:]])
+        base = own[0] - own[layout.diversity] * self.usual_diversity
+        return layout.join(base, own[layout.relevance], own[layout.diversity])

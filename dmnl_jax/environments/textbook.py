@@ -17,6 +17,7 @@ from dmnl_jax.environments.protocol import Truth
 from dmnl_jax.environments.shared_settings import check_room
 from dmnl_jax.model.context import Context
 from dmnl_jax.model.problem import Problem, without_base_utility
+from dmnl_jax.model.weights import WeightLayout
 
 
 @declares(Capability.MONOTONE)
@@ -62,7 +63,8 @@ class Textbook:
         """The true weights, which are the same in every run."""
         runs = draws.runs_of(key)
         if self.indicators:
-            return Truth(for_each_run(np.append(self._utilities, 0), runs))
+            theta = for_each_run(self._utilities, runs)
+            return Truth(WeightLayout(self.num_items).join(None, theta, 0.0))
         quality = ItemQuality(for_each_run(self._utilities, runs))
         return Truth(jnp.zeros((2, *runs)), hidden_relevance=quality)
 

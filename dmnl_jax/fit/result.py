@@ -115,7 +115,7 @@ class Fit:
             statistics=_with_nan(content["statistics"]),
             report=content["report"],
             catalog=catalog,
-            recipe=content.get("recipe"),
+            recipe=content["recipe"],
             **tables,
         )
 

@@ -270,7 +270,8 @@ class LiveAgent:
     def _write(self, path: Path, monitor: Monitor) -> None:
         self._check_updates()
         arrays = named_leaves(self._learner.state)
-        header = saving.of_settings(self._agent, self._problem) | vars(monitor)
+        header = saving.of_settings(self._agent, self._problem)
+        header |= zip(saving.MONITOR_KEYS, dataclasses.astuple(monitor), strict=True)
         header |= {
             "seed": self._seed,
             "offers": self._offers,
@@ -316,17 +317,16 @@ class LiveAgent:
         agent = saved_agent if agent is None else agent
         problem = saved_problem if problem is None else problem
         if (latest := saving.latest(path, header, journal)) != path:
-            wait = header.get("wait") if wait is None else wait
+            wait = header["wait"] if wait is None else wait
             return cls.load(latest, agent=agent, problem=problem, journal=journal, wait=wait)
         live = cls(
             agent,
             problem,
             seed=header["seed"],
-            wait=header.get("wait", _WAIT) if wait is None else wait,
-            max_open=header.get("max_open", _MAX_OPEN),
+            wait=header["wait"] if wait is None else wait,
+            max_open=header["max_open"],
         )
-        # Up to release 0.3.0, no state had room for the places.
-        served = for_serving if header.get("learns_places") else lambda agent: agent
+        served = for_serving if header["learns_places"] else lambda agent: agent
         change = changes.Change(
             served(saved_agent), saved_problem, served(agent), problem, live._seed
         )
@@ -338,12 +338,10 @@ class LiveAgent:
             warnings.warn(message, ResultWarning, stacklevel=2)
         live._learner.hold(served(agent), change.applied(state))
         live._offers, live._updates = header["offers"], header["updates"]
-        live._monitor = Monitor(
-            **{name: header[name] for name in vars(live._monitor) if name in header}
-        )
+        live._monitor = Monitor(*(header[key] for key in saving.MONITOR_KEYS))
         live._tickets, live._logs = saving.tickets_in(header, arrays)
         saving.fill_intake(live._intake, header, arrays)
-        saved_offers.fill_queue(live._queue, problem.assortment_size, header, arrays)
+        saved_offers.fill_queue(live._queue, problem.assortment_size, arrays)
         for waiting in live._queue.waiting.values():
             waiting.entry = live._tickets.numbered(waiting.entry)
         if journal is not None:

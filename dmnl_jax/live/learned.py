@@ -8,18 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 
-from dmnl_jax.agents.adaptive import spreads
-from dmnl_jax.agents.adaptive.extra_weights import Terms
+from dmnl_jax.agents.adaptive.extra_weights import ExtraWeights
 from dmnl_jax.agents.adaptive.item_effects import ItemState
-from dmnl_jax.agents.adaptive.posterior import qualities, user_belief
-from dmnl_jax.agents.adaptive.state import (
-    AdaptiveState,
-    all_weights,
-    joint,
-    posterior_precision,
-    unit_precisions,
-)
-from dmnl_jax.agents.adaptive.user_effects import for_each_weight
+from dmnl_jax.agents.adaptive.summary import Summary, item_qualities
 from dmnl_jax.agents.protocol import estimate_of
 from dmnl_jax.agents.traits import traits_of
 from dmnl_jax.core.errors import InputError, printable
@@ -78,24 +69,21 @@ def learned_by(agent: Any, state: Any, intake: Intake, user: Context | None) -> 
             "AdaptiveEstimator, and give the Problem user_dim or num_users."
         )
     found = Learned(_weights(agent, state, features), *_items(agent, state, intake.roster))
-    if not (is_personal or isinstance(getattr(state, "terms", None), Terms)):
+    if not (is_personal or isinstance(getattr(state, "extra", None), ExtraWeights)):
         return found
-    names = ["base", *features, "diversity"]
+    summary, names = Summary(state), ["base", *features, "diversity"]
     of_users = intake.user_feature_names or [f"v{n}" for n in range(intake.problem.user_dim)]
-    shared = _Shared(state)
-    tables: dict[str, Any] = {
-        "places": shared.places(),
-        "user_features": shared.user_features(of_users, names),
-        "user_spreads": _user_spreads(shared, state, names),
-    }
+    index = pd.MultiIndex.from_product(
+        [of_users[: len(summary.feature_rows)], names], names=["user_feature", "weight"]
+    )
+    tables: dict[str, Any] = {"user_features": _table(*summary.user_features(), index)}
+    if steps := len(summary.position_rows):
+        tables["places"] = _table(*summary.positions(), pd.RangeIndex(1, steps + 2, name="place"))
+    if spreads := {source: _table(*x, names) for source, x in summary.user_spreads().items()}:
+        tables["user_spreads"] = pd.concat(spreads, names=["source", "weight"])
     if user is not None:
-        weights, gradients, own = map(_floats, user_belief(agent, state, user))
-        tables["weights"] = _table(weights, shared.variances(gradients) + own, names).iloc[1:]
+        tables["weights"] = _table(*summary.of_user(agent, user), names).iloc[1:]
     return dataclasses.replace(found, **tables)
-
-
-def _floats(values: Any) -> Any:
-    return np.array(values, np.float64)
 
 
 def _table(estimates: Any, variances: Any, index: Any) -> pd.DataFrame:
@@ -106,67 +94,9 @@ def _items(agent: Any, state: Any, roster: Roster | None) -> tuple[pd.DataFrame,
     columns = ["quality", "standard_error", "evidence"]
     if roster is None or not isinstance(getattr(state, "items", None), ItemState):
         return pd.DataFrame(columns=columns, dtype=float), None
-    each = _floats(qualities(agent, state, jnp.maximum(roster.generations, 0)))
+    each = np.array(item_qualities(agent, state, jnp.maximum(roster.generations, 0)), float)
     items = pd.DataFrame(each.T[list(roster.ids.values())], list(roster.ids), columns)
     return items.sort_values("quality", ascending=False), float(state.items.spread)
-
-
-class _Shared:
-    """An `AdaptiveState`'s shared weights and their covariance, in float64."""
-
-    def __init__(self, state: AdaptiveState) -> None:
-        self.weights = _floats(all_weights(state))
-        self.hessian = _floats(joint(state).hessian)
-        precision = _floats(posterior_precision(state))
-        scale = np.outer(*[np.diag(precision) ** -0.5] * 2)
-        self.covariance = np.linalg.inv(precision * scale) * scale
-        size, rows = len(state.weights) + 1, np.arange(len(self.weights))
-        start = size + (0 if state.terms is None else state.terms.steps)
-        self.of_places, self.of_users = rows[size:start], rows[start:].reshape(-1, size)
-
-    def variances(self, gradients: Any, rows: Any = slice(None)) -> Any:
-        """Of functions with these `gradients` in some `rows` of the weights."""
-        return ((gradients @ self.covariance[rows][:, rows]) * gradients).sum(-1)
-
-    def places(self) -> pd.DataFrame:
-        if not len(rows := self.of_places):
-            return _empty()
-        sums, index = np.tri(len(rows) + 1, len(rows), -1), pd.RangeIndex(len(rows) + 1) + 1
-        return _table(sums @ self.weights[rows], self.variances(sums, rows), index.rename("place"))
-
-    def user_features(self, features: Sequence[str], names: Sequence[str]) -> pd.DataFrame:
-        rows, levels = self.of_users.ravel(), [features[: len(self.of_users)], names]
-        index = pd.MultiIndex.from_product(levels, names=["user_feature", "weight"])
-        return _table(self.weights[rows], np.diag(self.covariance)[rows], index)
-
-    def spreads_by_features(self) -> Any:
-        """Each weight's variance among users, and that variance's standard error."""
-        # The Hessian holds the features' moments, with each visit weighed by its information.
-        rows = [0, *self.of_users[:, 0]]
-        moments = self.hessian[np.ix_(rows, rows)] / max(self.hessian[0, 0], 1e-30)
-        covariance = moments[1:, 1:] - np.outer(moments[0, 1:], moments[0, 1:])
-        found = []
-        for own in self.of_users.T:
-            gradient = 2 * covariance @ self.weights[own]
-            curvature = covariance @ self.covariance[np.ix_(own, own)]
-            uncertain = self.variances(gradient, own) + 2 * np.trace(curvature @ curvature)
-            found.append([max(gradient @ self.weights[own] / 2, 0), np.sqrt(max(uncertain, 0))])
-        return np.transpose(found)
-
-
-def _user_spreads(shared: _Shared, state: AdaptiveState, names: Sequence[str]) -> pd.DataFrame:
-    found = {"by features": shared.spreads_by_features()} if len(shared.of_users) else {}
-    if state.users is not None:
-        each = [for_each_weight(x, len(names)) for x in spreads.variance(state.users.tally)]
-        found["by user"] = _floats(each) / _floats(unit_precisions(state))
-    # Near 0, the delta method would give a root an endless error.
-    tables = {
-        source: _table(
-            np.sqrt(variance), (np.sqrt(variance + error) - np.sqrt(variance)) ** 2, names
-        )
-        for source, (variance, error) in found.items()
-    }
-    return pd.concat(tables, names=["source", "weight"]) if tables else _empty()
 
 
 def _weights(agent: Any, state: Any, features: Sequence[str]) -> pd.DataFrame:

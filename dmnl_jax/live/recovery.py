@@ -24,10 +24,10 @@ def recover(
     tickets: Tickets,
 ) -> int:
     """Add to `queue` what came after the save at `path`, and say how many visits are new."""
-    bookmark, saved = header.get("journal") or {}, tickets.count
+    bookmark, saved = header["journal"] or {}, tickets.count
     every = [entry for entry in journal.since(bookmark) if not entry.late]
     is_cut = _is_cut(journal, bookmark, every, saved, queue)
-    is_old = "id" not in header  # Up to release 0.3.0, only its time told of a visit.
+    is_old = not header["numbers_visits"]  # Then only its time tells of a visit.
     closed = [e for e in every if e.agent == tickets.agent or (is_old and e.agent is None)]
     found = journal.open.read()
     if found and (found.agent != tickets.agent or max([found.highest, *found.offers]) < saved - 1):
@@ -35,7 +35,7 @@ def recover(
 
     def is_new(entry: Entry) -> bool:
         if entry.number is None:
-            return bool(entry.time > header.get("latest", 0))
+            return bool(entry.time > header["latest"])
         return entry.number >= saved
 
     offers = {} if found is None else found.offers

@@ -42,25 +42,23 @@ def of_queue(queue: Queue) -> Parts:
     return {"wait": queue.wait, "max_open": queue.limit}, arrays | {"exact": np.concatenate(exact)}
 
 
-def fill_queue(queue: Queue, size: int, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    """With the offers as a problem of this `size` takes them. Up to version 3, they were whole."""
-    listed = json.loads(arrays["queue"].tobytes()) if "queue" in arrays else header
-    stored = [arrays[f"offers-{n}"] for n in range(sum(x.startswith("offers-") for x in arrays))]
-    if "queue" in arrays:
-        stored = [*map(visits.with_rows, stored, listed["rows"])]
-    records, start = [iter(each[:, None]) for each in stored], 0
-    for fields, is_closed, layout, *more in listed.get("waiting", ()):
+def fill_queue(queue: Queue, size: int, arrays: dict[str, Any]) -> None:
+    """The inverse of `of_queue`, for a problem whose assortments have this `size`."""
+    listed, start = json.loads(arrays["queue"].tobytes()), 0
+    records = [
+        iter(visits.with_rows(arrays[f"offers-{layout}"], rows)[:, None])
+        for layout, rows in enumerate(listed["rows"])
+    ]
+    for fields, is_closed, layout, named, shapes in listed["waiting"]:
         offer = Waiting(Entry(*fields), next(records[layout]))
-        if more:
-            named, sizes = more
-            tables = {name: _offered(offer, name) for name in _tables(offer.entry).keys() - sizes}
-            for name, shape in sizes.items():
-                end = start + int(np.prod(shape))
-                tables[name], start = arrays["exact"][start:end].reshape(shape), end
-            entry = _with_tables(offer.entry, {name: x.tolist() for name, x in tables.items()})
-            offer.entry = entry._replace(feature_names=listed["names"][named])
-        queue.restore(offer.entry, visits.for_size(offer.record, size), is_closed)
-    queue.closed.update(listed.get("closed", {}))
+        tables = {name: _offered(offer, name) for name in _tables(offer.entry).keys() - shapes}
+        for name, shape in shapes.items():
+            end = start + int(np.prod(shape))
+            tables[name], start = arrays["exact"][start:end].reshape(shape), end
+        entry = _with_tables(offer.entry, {name: x.tolist() for name, x in tables.items()})
+        entry = entry._replace(feature_names=listed["names"][named])
+        queue.restore(entry, visits.for_size(offer.record, size), is_closed)
+    queue.closed.update(listed["closed"])
 
 
 def _tables(entry: Entry) -> dict[str, Any]:

@@ -8,21 +8,22 @@ from typing import Any
 
 import numpy as np
 
-from dmnl_jax.agents.paper.crossed import Crossed
 from dmnl_jax.agents.serving import with_intercept
 from dmnl_jax.core.errors import InputError, ResultWarning
 from dmnl_jax.core.pytrees import evolve
+from dmnl_jax.core.settings import FromAuto
 from dmnl_jax.live.intake import Intake
 from dmnl_jax.live.journal import snapshot_of
 from dmnl_jax.live.names import Roster
 from dmnl_jax.live.offers import Tickets
 from dmnl_jax.model.problem import Problem
 from dmnl_jax.stored import files, kinds
-from dmnl_jax.stored.descriptions import alike, describe, earlier_settings, key_of
+from dmnl_jax.stored.descriptions import alike, describe, earlier_settings
 
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
 _FEATURE_NAMES = ("feature_names", "user_feature_names")
 
+MONITOR_KEYS = ("at_random", "clicks", "visits", "last_save", "late", "reports")
 Parts = tuple[dict[str, Any], dict[str, Any]]  # for the header, and arrays
 
 
@@ -48,12 +49,7 @@ def settings_in(path: Any, header: dict[str, Any], role: str, given: Any) -> Any
         }
         return (cls := classes[described["kind"]])(**earlier_settings(cls) | settings)
 
-    classes = {
-        "Problem": Problem,
-        "Crossed": Crossed,
-        **kinds.KINDS["agent"],
-        **kinds.KINDS["diversity"],
-    }
+    classes = {name: cls for cls, name in kinds.CLASS_NAMES.items()}
     try:
         return with_intercept(rebuilt(header[role], given), False)
     except (KeyError, InputError):
@@ -68,21 +64,20 @@ def settings_in(path: Any, header: dict[str, Any], role: str, given: Any) -> Any
 
 
 def as_saved(agent: Any, header: dict[str, Any]) -> Any:
-    """A given `agent`, with any setting that its file is older than as it was then."""
-    earlier = {} if "learns_places" in header else earlier_settings(agent)
+    """A given `agent`, with any option that it leaves to us as it was when saved."""
+    earlier = {
+        name: value
+        for name, value in earlier_settings(agent).items()
+        if isinstance(getattr(agent, name), FromAuto) and name not in header["agent"]
+    }
     has_intercept = '"intercept": true' in json.dumps(header["agent"])
     return with_intercept(evolve(agent, **earlier) if earlier else agent, has_intercept)
-
-
-def id_in(header: dict[str, Any]) -> str:
-    """An agent from before ids gets the same one at each `load`."""
-    return str(header.get("id") or key_of(header)[:10])
 
 
 def check_replaceable(path: Path, agent: str) -> None:
     if path.is_file() and path.stat().st_size:
         try:
-            is_own = id_in(files.read_arrays(path, "agent state", header_only=True)[0]) == agent
+            is_own = files.read_arrays(path, "agent state", header_only=True)[0]["id"] == agent
         except InputError:
             is_own = False
         if not is_own:
@@ -97,15 +92,13 @@ def latest(path: Path, header: dict[str, Any], journal: Path | None) -> Path:
     if journal is None or not (snapshot := snapshot_of(journal.resolve())).is_file():
         return path
     later = files.read_arrays(snapshot, "agent state", header_only=True)[0]
-    is_later = later["logs"] > header.get("logs", 0) and later["tickets"] >= header.get(
-        "tickets", 0
-    )
-    return snapshot if later["id"] == id_in(header) and is_later else path
+    is_later = later["logs"] > header["logs"] and later["tickets"] >= header["tickets"]
+    return snapshot if later["id"] == header["id"] and is_later else path
 
 
 def journal_in(path: Any, header: dict[str, Any]) -> Path | None:
     """The saved agent's journal, if its folder is still there."""
-    if not header.get("journal"):
+    if not header["journal"]:
         return None
     if (journal := Path(Path(path).parent, header["journal"]["path"])).parent.is_dir():
         return journal
@@ -128,8 +121,8 @@ def of_intake(intake: Intake) -> Parts:
 
 
 def fill_intake(intake: Intake, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    vars(intake).update({name: header.get(name) for name in _FEATURE_NAMES})
-    intake.levels = header.get("levels", {})
+    vars(intake).update({name: header[name] for name in _FEATURE_NAMES})
+    intake.levels = header["levels"]
     for roster, (names, ids, generations) in _rosters(intake):
         roster.restore(header[names], arrays[ids].tolist())
         roster.generations[: len(arrays[generations])] = arrays[generations]
@@ -157,15 +150,14 @@ def of_tickets(tickets: Tickets, logs: list[Any]) -> Parts:
 
 
 def tickets_in(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Tickets, list[Any]]:
-    missing = arrays["missing"].tolist() if "missing" in arrays else ()
-    tickets = Tickets(id_in(header), header.get("tickets", 0), missing, header.get("tags", ()))
-    return tickets, [arrays[f"log-{n}"] for n in range(header.get("logs", 0))]
+    tickets = Tickets(header["id"], header["tickets"], arrays["missing"].tolist(), header["tags"])
+    return tickets, [arrays[f"log-{n}"] for n in range(header["logs"])]
 
 
 def _is_same(path: Any, role: str, header: dict[str, Any], stored: Any, given: Any) -> bool:
     if (described := describe(given, defaults=False)) == stored:
         return True
-    if header.get("python") == PYTHON or not alike(stored, described, by_name=True):
+    if header["python"] == PYTHON or not alike(stored, described, by_name=True):
         return False
     warnings.warn(
         f"{path} may be from another version of Python, so the functions in its {role} were "

@@ -116,12 +116,12 @@ class Observation:
 
 
 def derivatives(
-    weights: Array, seen: Observation, outside_weight: Real = 1.0
+    weights: Array, observed: Observation, outside_weight: Real = 1.0
 ) -> tuple[Float[Array, "D *runs"], linalg.Matrix]:
     """∇ℓ(w) = Σ (pᵢ - yᵢ)·zᵢ, and the Hessian G(w) = Σ pᵢ·zᵢzᵢᵀ - z̄z̄ᵀ with z̄ = Σ pᵢ·zᵢ."""
-    z = seen.features
-    chances = probabilities(seen.utilities(weights), outside_weight)
-    return dot(chances - seen.chosen, z), linalg.covariance(chances, z)
+    z = observed.features
+    chances = probabilities(observed.utilities(weights), outside_weight)
+    return dot(chances - observed.chosen, z), linalg.covariance(chances, z)
 
 
 def damping(changes: Float[Array, "K *runs"]) -> Float[Array, "*runs"]:

@@ -1,8 +1,9 @@
 """One round's items and user, as arrays. `names` turns what users give into those."""
 
+import dataclasses
 from collections.abc import Callable
-from dataclasses import KW_ONLY, InitVar
-from typing import TYPE_CHECKING, Any, TypeAlias
+from dataclasses import KW_ONLY
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from dmnl_jax.arrays.axes import running_total, take
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.jax_settings import lenient
-from dmnl_jax.core.pytrees import evolve, pytree
+from dmnl_jax.core.pytrees import NOT_TRACED, evolve, pytree
 from dmnl_jax.core.settings import NON_NEGATIVE, WHOLE
 from dmnl_jax.model.names import WHOLE_COLUMNS, Names, parse
 
@@ -23,7 +24,6 @@ GUEST = -1
 USER_FIELDS = ("user_features", "user_id", "user_generation")
 _ONE_PER_ITEM = ("categories", "revenues", "available", "places", *WHOLE_COLUMNS)
 _NO_COLUMNS = {*USER_FIELDS, "names"}
-_NO_NAMES = Names()
 
 
 def columns_of(context: "Context") -> dict[str, Any]:
@@ -72,21 +72,19 @@ class Context:
     user_features: Float[Array, "U *runs"] | None = None
     user_id: Int[Array, "*runs"] | None = None
     user_generation: Int[Array, "*runs"] | None = None
-    if TYPE_CHECKING:  # `dataclasses.replace` passes an InitVar on, and JAX does not see it.
-        names: Names = _NO_NAMES
-    else:
-        names: InitVar[Names] = _NO_NAMES
-
-    def __post_init__(self, names: Names = _NO_NAMES) -> None:
-        given = {field: value for field, value in vars(self).items() if value is not None}
-        arrays, names = parse(given, names)
-        vars(self).update(arrays, names=names)
+    names: Names = dataclasses.field(
+        default=Names(), repr=False, compare=False, metadata=NOT_TRACED
+    )
 
     def _check(self) -> None:
+        given = {name: x for name, x in vars(self).items() if x is not None and name != "names"}
+        arrays, names = parse(given, self.names)
+        vars(self).update(arrays, names=names)
+
         if np.ndim(self.features) < 2:
             raise InputError(f"features must have shape [N, d], not {np.shape(self.features)}.")
-        for name, column in columns_of(self).items():
-            rank = self.features.ndim - (name in _ONE_PER_ITEM)
+        for name in filter(arrays.__contains__, (*_ONE_PER_ITEM, "levels", "embeddings")):
+            column, rank = arrays[name], self.features.ndim - (name in _ONE_PER_ITEM)
             if np.ndim(column) != rank or len(column) != len(self.features):
                 raise InputError(
                     f"{name} has shape {np.shape(column)}, which does not give a row to each item "

@@ -16,14 +16,13 @@ from dmnl_jax.compilation.forms import Form
 from dmnl_jax.core import jax_settings
 from dmnl_jax.core.pytrees import is_key, size_in_bytes
 from dmnl_jax.simulation import loop
-from dmnl_jax.simulation.faults import Cause, Faults
+from dmnl_jax.simulation.faults import Cause
 from dmnl_jax.simulation.interaction import Carry
 from dmnl_jax.simulation.jobs import Job, Program, in_advance
 from dmnl_jax.simulation.loop import Chunk
 from dmnl_jax.simulation.plans import Plan
 from dmnl_jax.simulation.python_loop import ONE_AT_A_TIME, PythonLoop
 from dmnl_jax.simulation.resources import Resources
-from dmnl_jax.stored.states import named_leaves, with_leaves
 
 Name = TypeVar("Name")
 
@@ -41,7 +40,7 @@ class Progress:
     """How far a batch has come. The numbers do not depend on where the slices fell."""
 
     round: int = 0
-    carry: Carry | dict[str, Any] | None = None
+    carry: Carry | Callable[[Carry], Carry] | None = None  # or a function to it from its shapes
     records: NDArray[Any] | None = (
         None  # [rows of `Interaction.record`, rounds recorded so far, runs]
     )
@@ -50,31 +49,10 @@ class Progress:
     compile_seconds: float = 0.0  # of the latest slice
     python_loop: PythonLoop | None = None  # in place of a carry; it cannot be stored or sent
 
-    def portable(self) -> "Progress":
-        """With the carry as plain named arrays, to store or to send."""
-        if not isinstance(self.carry, Carry):
-            return self
-        return dataclasses.replace(self, carry=named_leaves(self.carry))
-
     @property
     def finite(self) -> NDArray[np.bool_]:
         assert self.failures is not None
         return np.asarray(self.failures[1] == Cause.NONE)
-
-    def arrays(self, with_carry: bool) -> dict[str, Any]:
-        """What is stored."""
-        carry = self.portable().carry if with_carry else {}
-        assert isinstance(carry, dict)
-        return {"records": self.records, "finite": self.finite, "failures": self.failures} | carry
-
-    @classmethod
-    def from_arrays(cls, round: int, arrays: dict[str, Any]) -> "Progress":
-        """The inverse of `arrays`. Release 0.1.0 stored which runs failed, but not when or why."""
-        records, finite = arrays.pop("records"), arrays.pop("finite")
-        unexplained = np.outer([round, Cause.UNKNOWN], ~finite).astype(np.int32)
-        failures = arrays.pop("failures", unexplained)
-        no_faults = {f".faults.{name}": np.zeros(len(finite), np.int32) for name in Faults._fields}
-        return cls(round, no_faults | arrays if arrays else None, records, failures)
 
 
 JobGroup = Sequence[tuple[Job, Progress]]
@@ -104,8 +82,8 @@ class _Playing:
         shapes, carry = self.program.carries, progress.carry
         if carry is None:
             carry = jax.tree.map(_blank, shapes)
-        elif isinstance(carry, dict):
-            carry = with_leaves(shapes, carry, "A checkpoint")
+        elif callable(carry):
+            carry = carry(shapes)
         self.batch = jax.device_put(jax.tree.leaves(job.batch), device)
         # Whoever has the progress so far may still be saving it.
         may_alias = False if self.program.in_place else None

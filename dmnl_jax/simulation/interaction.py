@@ -24,6 +24,7 @@ from dmnl_jax.core.settings import has_refused_setting
 from dmnl_jax.environments.protocol import Turn, items_react, truth_at
 from dmnl_jax.model.context import Context
 from dmnl_jax.model.problem import without_base_utility
+from dmnl_jax.model.weights import WeightLayout
 from dmnl_jax.simulation import faults, feedback
 from dmnl_jax.simulation.metrics import OwnMetrics
 from dmnl_jax.simulation.seeded_environment import RoundSetup, SeededEnvironment
@@ -141,7 +142,8 @@ class Interaction:
         if diversity is not None:
             weight = jnp.asarray(diversity, float)
         if theta is not None:
-            weights = theta if diversity is None else jnp.concatenate([theta, weight[None]])
+            layout = WeightLayout(len(theta), has_diversity=diversity is not None)
+            weights = layout.join(None, theta, weight)
             error = linalg.norm(weights - true_weights[: len(weights)])
         if isinstance(self.agent, Covers):
             within = call_method("covers", self.runs, self.agent, carry.state, true_weights).astype(

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dmnl_jax.agents.revisions import REVISION
 from dmnl_jax.compilation import batch_sizes, forms
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.grids import at_cells
@@ -23,7 +24,6 @@ from dmnl_jax.simulation.memory import check_fits
 from dmnl_jax.simulation.metrics import OwnMetrics
 from dmnl_jax.simulation.preflight import Preflight
 from dmnl_jax.simulation.resources import Resources
-from dmnl_jax.stored.revisions import REVISION
 
 Indices = NDArray[np.int64]
 

@@ -17,6 +17,7 @@ from dmnl_jax.core.pytrees import real_bytes
 from dmnl_jax.core.settings import is_traced
 from dmnl_jax.environments.catalog import Catalog
 from dmnl_jax.environments.shared_settings import SharedSettings, true_norms
+from dmnl_jax.model.weights import WeightLayout
 from dmnl_jax.simulation.preflight import Preflight
 from dmnl_jax.simulation.seeded_environment import SeededEnvironment
 
@@ -141,7 +142,9 @@ def warn_if_outside_ball(label: str, agent: Any, environments: Any, count: int, 
         if is_traced(drawn := _drawn_weights(repeated, seeds[seed % len(seeds)])):
             return
         weights, bound = jax.device_get(drawn)
-        relevance, weight = np.linalg.norm(weights[:-1], axis=0), weights[-1]
+        layout = WeightLayout.of(weights)
+        relevance = np.linalg.norm(weights[layout.relevance], axis=0)
+        weight = weights[layout.diversity]
     norm, bound = np.broadcast_arrays(np.hypot(relevance, weight * traits.learns_diversity), bound)
     if (norm > bound * (1 + 1e-5)).any():
         worst = np.nanargmax(norm / bound)

@@ -1,7 +1,6 @@
 """`reset` and `step`: a world's rounds one at a time, for a loop of one's own."""
 
 import functools
-import importlib.util
 import warnings
 from typing import Any
 
@@ -12,7 +11,7 @@ from jaxtyping import Array, Int
 
 from dmnl_jax.arrays import draws
 from dmnl_jax.compilation.jit import jit_step
-from dmnl_jax.core.errors import InputError, ResultWarning, missing_extra
+from dmnl_jax.core.errors import InputError, ResultWarning
 from dmnl_jax.core.grids import grid_shape
 from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.core.pytrees import evolve, is_key, pytree, strongly_typed
@@ -120,27 +119,6 @@ def optimal_assortment(environment: Environment, state: EnvironmentState) -> Ass
     _check_state(state)
     best: Assortment = _optimal_assortment(environment, state)
     return best
-
-
-def as_gymnasium(environment: Environment, horizon: int, *, optimum: str = "auto") -> Any:
-    """`environment` as a `gymnasium.Env`. It needs the `gymnasium` extra.
-
-    An episode with the seed n meets the users that `rollout` meets for n, and is truncated after
-    `horizon` rounds. An observation is a dict of the context's arrays. An action is K indices of
-    items, with -1 for an empty place. An item that is repeated, unavailable or past the cap leaves
-    its place empty. The reward is the chosen item's revenue: by default 1, and 0 for no choice.
-    `info` has the `assortment` shown, the `choice`, the `expected_reward` and the `regret`.
-
-    Args:
-        environment: as for `reset`.
-        horizon: T, the rounds of an episode.
-        optimum: as for `simulate`.
-    """
-    if importlib.util.find_spec("gymnasium") is None:
-        raise missing_extra("as_gymnasium", "gymnasium")
-    from dmnl_jax.simulation.gym import GymnasiumEnvironment
-
-    return GymnasiumEnvironment(environment, horizon, optimum)
 
 
 def _key_of(seed: Any) -> Array:

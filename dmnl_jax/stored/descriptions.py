@@ -13,8 +13,11 @@ from typing import Any
 import jax
 import numpy as np
 
+from dmnl_jax.core.pytrees import tree_fields
 from dmnl_jax.core.settings import Unset
-from dmnl_jax.stored.kinds import NAMES, name_of
+from dmnl_jax.stored import migrations
+from dmnl_jax.stored.kinds import CLASS_NAMES, NAMES, name_of
+from dmnl_jax.stored.names import stored_name
 
 
 class Code(str):
@@ -25,22 +28,23 @@ def default_of(field: dataclasses.Field[Any]) -> Any:
     return field.default_factory() if callable(field.default_factory) else field.default
 
 
-def earlier_settings(kind: Any) -> dict[str, Any]:
-    """The settings of a class or an instance as they were in effect before they could be set.
+def _earlier_defaults(cls: type) -> dict[str, Any]:
+    kinds = [NAMES[base] for base in cls.__mro__ if base in NAMES]
+    return dict(migrations.EARLIER_DEFAULTS.get(kinds[0], {})) if kinds else {}
 
-    One that is True or False has been set, and stays so.
-    """
-    fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
-    unset = [field for field in fields if not isinstance(getattr(kind, field.name, None), bool)]
-    return {field.name: field.metadata["was"] for field in unset if "was" in field.metadata}
+
+def earlier_settings(owner: Any) -> dict[str, Any]:
+    """The earlier defaults of a class or an instance, but for any that it has as True or False."""
+    defaults = _earlier_defaults(owner if isinstance(owner, type) else type(owner))
+    return {name: x for name, x in defaults.items() if not isinstance(getattr(owner, name), bool)}
 
 
 def describe(value: Any, defaults: bool = True, _within: tuple[int, ...] = ()) -> Any:
     """`value` as JSON data, with a digest for each table and function.
 
     Without `defaults`, settings at their default are left out. Stored work is recognised by that
-    form, so a later release may add a setting. If its default changes the numbers, the value that
-    it `was` in effect is left out instead.
+    form, so a later release may add a setting. If its default changes the numbers, its value in
+    `migrations.EARLIER_DEFAULTS` is left out instead.
     """
     if id(value) in _within:
         return "itself"
@@ -61,13 +65,14 @@ def describe(value: Any, defaults: bool = True, _within: tuple[int, ...] = ()) -
     if isinstance(value, list | tuple):
         return [inner(item) for item in value]
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
-        described = {"kind": NAMES.get(type(value), type(value).__qualname__)}
-        for field in dataclasses.fields(value):
+        described = {"kind": CLASS_NAMES.get(type(value), type(value).__qualname__)}
+        earlier = _earlier_defaults(type(value))
+        for field in tree_fields(value):
             setting = inner(getattr(value, field.name))
-            default = field.metadata.get("was", default_of(field))
+            default = earlier.get(field.name, default_of(field))
             is_default = default is not dataclasses.MISSING and setting == inner(default)
             if defaults or not is_default:
-                described[field.name] = setting
+                described[stored_name(value, field.name)] = setting
         return described
     if not jax.tree_util.all_leaves([value]):
         return {"kind": type(value).__qualname__, "leaves": inner(jax.tree.leaves(value))}
@@ -98,10 +103,6 @@ def _code(function: Any, inner: Any) -> Code:
 
 def _digest(content: bytes) -> str:
     return f"sha256:{hashlib.sha256(content).hexdigest()[:24]}"
-
-
-def key_of(description: Any) -> str:
-    return hashlib.sha256(json.dumps(description, sort_keys=True).encode()).hexdigest()[:24]
 
 
 def alike(stored: Any, described: Any, by_name: bool = False) -> bool:

@@ -17,10 +17,8 @@ import numpy as np
 import xarray as xr
 
 from dmnl_jax.core.errors import InputError
-from dmnl_jax.stored import limits
+from dmnl_jax.stored import limits, migrations
 
-# Any other kind of file is at version 1. docs/architecture.md says what each version adds.
-_VERSIONS = {"catalog": 3, "agent state": 4}
 PARTIAL_SUFFIX = ".partial"
 _INCOMING, _OUTGOING = ".dmnl-incoming", ".dmnl-outgoing"
 _COUNT_FROM_END = -12  # where a zip file says how many members it has
@@ -114,13 +112,13 @@ def write_text(path: Path, text: str, private: bool = False) -> None:
 
 
 def _stamp(kind: str) -> dict[str, Any]:
-    return {"format": f"dmnl-jax {kind}", "format_version": _VERSIONS.get(kind, 1)}
+    return {"format": f"dmnl-jax {kind}", "format_version": migrations.VERSIONS.get(kind, 1)}
 
 
 def _check_stamp(path: Path, kind: str, header: Any) -> None:
     if not isinstance(header, Mapping) or header.get("format") != _stamp(kind)["format"]:
         raise InputError(f"{path} is not a dmnl-jax {kind} file.")
-    check_version(path, header.get("format_version", 0), _VERSIONS.get(kind, 1))
+    check_version(path, header.get("format_version", 0), migrations.VERSIONS.get(kind, 1))
 
 
 def check_version(source: Path | str, version: int, newest: int) -> None:
@@ -159,6 +157,7 @@ def read_json(path: Path, kind: str) -> dict[str, Any]:
     with _reading(path, kind):
         content: dict[str, Any] = json.loads(path.read_text(encoding="utf-8"))
         _check_stamp(path, kind, content)
+        migrations.upgrade(kind, content, {})
     return content
 
 
@@ -198,6 +197,7 @@ def read_arrays(
         header = json.loads(str(arrays.pop("header")))
         _check_stamp(path, kind, header)
         limits.check_nesting(path, header, counts_keys=False)  # Keys may be users' names.
+        migrations.upgrade(kind, header, arrays)
     return header, arrays
 
 

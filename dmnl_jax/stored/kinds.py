@@ -4,16 +4,21 @@ import dataclasses
 import importlib
 from typing import Any
 
+import dmnl_jax
 from dmnl_jax.agents import registry
+from dmnl_jax.agents.paper.crossed import Crossed
 from dmnl_jax.agents.python import PythonAgent
 from dmnl_jax.core.errors import InputError, unknown
 from dmnl_jax.environments.catalog import Catalog
-from dmnl_jax.environments.lower_bound import LowerBound
+from dmnl_jax.environments.lower_bound import LowerBound, _AnyBeyondFirst
 from dmnl_jax.environments.synthetic import Synthetic
 from dmnl_jax.environments.textbook import Textbook
 from dmnl_jax.model.diversity import ExponentialDecay, LevelCoverage, PolynomialDecay
+from dmnl_jax.model.problem import Problem
 from dmnl_jax.model.similarity import LogDeterminant
-from dmnl_jax.model.users import MixedLogit, NestedLogit
+from dmnl_jax.model.users import MixedLogit, NestedLogit, _Types
+from dmnl_jax.simulation.metrics import _Sum
+from dmnl_jax.stored import migrations
 
 KINDS: dict[str, dict[str, Any]] = {
     "environment": {
@@ -33,6 +38,14 @@ KINDS: dict[str, dict[str, Any]] = {
     "metric": {},
 }
 NAMES = {cls: name for kinds in KINDS.values() for name, cls in kinds.items()}
+CLASS_NAMES = NAMES | {
+    Problem: "Problem",
+    Crossed: "Crossed",
+    _Types: "_Types",
+    _AnyBeyondFirst: "_AnyBeyondFirst",
+    _Sum: "_Sum",
+}
+"""The names in descriptions. Any other class is public or a user's, and goes by its own."""
 
 
 def find(role: str, kind: Any) -> Any:
@@ -41,7 +54,8 @@ def find(role: str, kind: Any) -> Any:
         return kind
     if isinstance(kind, str) and kind in KINDS[role]:
         return KINDS[role][kind]
-    module, _, name = str(kind).rpartition(":" if ":" in str(kind) else ".")
+    path = migrations.MOVED_KINDS.get(str(kind), str(kind))
+    module, _, name = path.rpartition(":" if ":" in path else ".")
     if not isinstance(kind, str) or not module:
         raise unknown(f"{role} kind", kind, [*KINDS[role], "an import path such as 'module:Class'"])
     try:
@@ -58,7 +72,9 @@ def name_of(kind: Any) -> str:
     if isinstance(kind, PythonAgent):
         kind = kind.make
     named = kind if hasattr(kind, "__qualname__") else type(kind)
-    return NAMES.get(named) or f"{named.__module__}:{named.__qualname__}"
+    is_public = getattr(dmnl_jax, named.__qualname__, None) is named
+    module = "dmnl_jax" if is_public else named.__module__
+    return NAMES.get(named) or f"{module}:{named.__qualname__}"
 
 
 def settings_of(instance: Any) -> dict[str, Any]:

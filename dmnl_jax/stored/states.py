@@ -1,8 +1,7 @@
-"""A state as plain named arrays, to store or to send; and back, from any release's file."""
+"""A state as plain arrays under their stored names, and back."""
 
 import operator
-import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -13,35 +12,40 @@ from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.jax_settings import leniently
 from dmnl_jax.core.pytrees import evolve, is_key
-
-# The parts of built-in states that some release did not store. Each may start at 0, but
-# for a factor, which is then computed.
-_ADDED_LATER = re.compile(r"\.(rounding(\[\d\])?|watch\.\w+|factor\.(root|diagonal|updates))$")
+from dmnl_jax.stored import migrations
+from dmnl_jax.stored.names import stored_name
 
 
-def named_leaves(tree: Any) -> dict[str, Any]:
-    """A pytree's arrays by their paths."""
-    return {
-        jax.tree_util.keystr(path): np.asarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
-        for path, leaf in jax.tree.leaves_with_path(tree)
-    }
+def _names(tree: object, prefix: str = "") -> Iterator[str]:
+    """The stored name of each leaf, in JAX's order."""
+    if jax.tree_util.all_leaves([tree]):
+        yield prefix
+        return
+    for (key,), child in jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree):
+        if isinstance(key, jax.tree_util.GetAttrKey):
+            yield from _names(child, f"{prefix}.{stored_name(tree, key.name)}")
+        else:
+            yield from _names(child, prefix + jax.tree_util.keystr((key,)))
+
+
+def named_leaves(tree: object) -> dict[str, Any]:
+    """A pytree's arrays by their stored names."""
+    leaves = [jax.random.key_data(x) if is_key(x) else x for x in jax.tree.leaves(tree)]
+    return dict(zip(_names(tree), map(np.asarray, leaves), strict=True))
 
 
 def with_leaves(template: Any, arrays: Mapping[str, Any], source: str) -> Any:
     """The inverse of `named_leaves`. `template` gives the structure, shapes and types."""
 
-    def restore(path: Any, like: Any) -> Any:
-        array = arrays.get(name := jax.tree_util.keystr(path))
-        if array is None and _ADDED_LATER.search(name):
+    def restore(name: str, like: Any) -> Any:
+        array = arrays.get(name)
+        if array is None and migrations.ADDED_ARRAYS.search(name):
             return np.zeros(like.shape, like.dtype)
         if is_key(like):
-            words = restore(path, jax.eval_shape(jax.random.key_data, like))
+            words = restore(name, jax.eval_shape(jax.random.key_data, like))
             return jax.random.wrap_key_data(words, dtype=like.dtype)
-        if (
-            array is not None
-            and array.dtype == f"V{like.dtype.itemsize}"
-            and like.dtype.isbuiltin == 2
-        ):
+        is_jax_only = like.dtype.isbuiltin == 2  # Such as bfloat16, which is stored as bytes.
+        if array is not None and is_jax_only and array.dtype == f"V{like.dtype.itemsize}":
             array = array.view(like.dtype)
         if array is None or (array.shape, array.dtype) != (like.shape, like.dtype):
             found = "missing" if array is None else f"{array.dtype}{list(array.shape)}"
@@ -51,7 +55,8 @@ def with_leaves(template: Any, arrays: Mapping[str, Any], source: str) -> Any:
             )
         return array
 
-    restored = jax.tree.map_with_path(restore, template)
+    leaves, structure = jax.tree.flatten(template)
+    restored = jax.tree.unflatten(structure, map(restore, _names(template), leaves))
     with leniently():
         return jax.tree.map(_with_factor, restored, is_leaf=_keeps_a_factor)
 

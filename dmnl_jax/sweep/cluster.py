@@ -26,6 +26,7 @@ from dmnl_jax.simulation import executor
 from dmnl_jax.simulation.executor import JobGroup, Name, Progress
 from dmnl_jax.simulation.jobs import Job
 from dmnl_jax.simulation.resources import Resources, budget
+from dmnl_jax.stored.batches import portable
 from dmnl_jax.sweep.spec import Spec
 
 _CONNECT_SECONDS = 10
@@ -126,7 +127,7 @@ def _work(members: list[tuple[bytes, list[Any], bytes]], seconds: float) -> list
         sent = size_in_bytes([progress.carry for _, progress in group])
         seconds = max(seconds, sent / executor.BYTES_PER_SECOND)
         seconds = math.inf if group[0][0].preflight.in_python else seconds
-        return [progress.portable() for progress in executor.work(group, seconds)]
+        return [portable(progress) for progress in executor.work(group, seconds)]
     except ImportError as error:
         raise InputError(
             f"A worker cannot import what your code needs: {error}. Install it on the workers, or "

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from dmnl_jax.agents.revisions import REVISION, Correction, correction_since
 from dmnl_jax.compilation.user_code import user_code_in
 from dmnl_jax.core.errors import ResultWarning
 from dmnl_jax.core.grids import stack
@@ -21,8 +22,8 @@ from dmnl_jax.simulation.result_warnings import (
     warn_if_outside_ball,
 )
 from dmnl_jax.simulation.trace import recorded_rounds
-from dmnl_jax.stored.descriptions import default_of, describe, key_of
-from dmnl_jax.stored.revisions import REVISION, Correction, correction_since
+from dmnl_jax.stored.descriptions import default_of, describe
+from dmnl_jax.stored.migrations import key_of
 from dmnl_jax.sweep.spec import Spec, Variant, check_limit
 
 

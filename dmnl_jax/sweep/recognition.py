@@ -24,7 +24,8 @@ from dmnl_jax.simulation.executor import Progress
 from dmnl_jax.simulation.interaction import Record
 from dmnl_jax.simulation.jobs import Job
 from dmnl_jax.simulation.resources import Resources
-from dmnl_jax.stored.descriptions import alike, differences, earlier_settings, key_of
+from dmnl_jax.stored.descriptions import alike, differences, earlier_settings
+from dmnl_jax.stored.migrations import key_of
 from dmnl_jax.sweep.spec import Spec, Variant
 
 # Within this many rounds, rounding alone turns a near-tie in few runs.

@@ -44,6 +44,9 @@ class SettingsTable:
     def __init__(self, role: str, given: Any, folder: Path) -> None:
         self.role, self.folder = role, folder
         self.values = as_mapping(role, given)
+        self.given_kind = self.values.get("kind")
+        if role == "agent":
+            self.values = _with_crossed_as_a_key(self.values)
         if "kind" not in self.values and role not in _DEFAULT_KINDS:
             subject = "Each agent" if role == "agent" else f"The table of {role}"
             allowed_kinds = ", ".join([*kinds.KINDS[role], "an import path"])
@@ -229,6 +232,15 @@ def as_mapping(role: str, given: Any) -> dict[str, Any]:
     if dataclasses.is_dataclass(given) and not isinstance(given, type | PythonAgent):
         return {"kind": type(given), **kinds.settings_of(given)}
     return {"kind": given}
+
+
+def _with_crossed_as_a_key(values: dict[str, Any]) -> dict[str, Any]:
+    """The table of a `Crossed` agent is its inner agent's with `crossed = true`, as in TOML."""
+    if values.keys() != {"kind", "agent"} or list in map(type, values.values()):
+        return values
+    if kinds.find("agent", values["kind"]) is not Crossed:
+        return values
+    return as_mapping("agent", values["agent"]) | {"crossed": True}
 
 
 def _checked_axis(key: str, values: list[Any]) -> list[Any]:

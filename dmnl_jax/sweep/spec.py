@@ -28,7 +28,8 @@ from dmnl_jax.simulation.trace import (
     recorded_rounds,
 )
 from dmnl_jax.stored import kinds
-from dmnl_jax.stored.descriptions import describe, key_of
+from dmnl_jax.stored.descriptions import describe
+from dmnl_jax.stored.migrations import key_of
 from dmnl_jax.sweep.document import Document, checked
 from dmnl_jax.sweep.settings_table import OFF, Address, SettingsTable
 
@@ -216,7 +217,7 @@ def _agent_tables(document: Document, folder: Path) -> dict[str, SettingsTable]:
         if isinstance(entry, Mapping):
             entry, name = {k: v for k, v in entry.items() if k != "name"}, entry.get("name")
         table = SettingsTable("agent", entry, folder)
-        kind = table.values["kind"]
+        kind = table.given_kind
         if name is None and not isinstance(kind, list):
             name = default_name(kind)
         if not isinstance(name, str) or not name.strip():

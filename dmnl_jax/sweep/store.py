@@ -22,6 +22,7 @@ from dmnl_jax.simulation.executor import Progress
 from dmnl_jax.simulation.plans import Plan
 from dmnl_jax.simulation.resources import Resources
 from dmnl_jax.stored import files
+from dmnl_jax.stored.batches import read_batch, write_batch
 from dmnl_jax.stored.descriptions import alike, describe, differences
 from dmnl_jax.sweep import recognition
 from dmnl_jax.sweep.planning import correction_of, experiment_of, own_program
@@ -30,8 +31,6 @@ from dmnl_jax.sweep.spec import Spec
 OUTPUTS = ("summary.csv", "runs.csv", "results.nc", "regret.png", "run.json")
 TUNED_SPEC = "tuned.toml"
 _BATCHES = "[cd]*-*-*.npz"
-# What a plan that does not state them stands for.
-_PLANNED_AT_FIRST: dict[str, Any] = {"staged": False, "revision": 0, "quick": False}
 _CODE_CHANGED = "a class or function of your own no longer computes what it did"
 
 
@@ -72,7 +71,7 @@ class Store:
             for role, variants in self._variants.items()
         }
         stored = {n: files.read_arrays(self.root / f"plan-{n}.npz", "plan") for n in begun}
-        self._finished = set(self._held.get("finished", self._presumed_finished(stored))) & {*begun}
+        self._finished = set(self._finished_plans(stored)) & {*begun}
         self._supersede = supersede
         self.plans: dict[int, Plan] = {}
         self._strays: dict[int, str] = {}
@@ -91,9 +90,11 @@ class Store:
     def _metrics(self) -> Any:
         return describe(self.spec.metrics.by_name if self.spec.metrics else {}, defaults=False)
 
-    def _presumed_finished(self, stored: dict[int, Any]) -> list[int]:
-        """For a manifest that does not list the plans of the commands that came to an end."""
-        if "finished" in self._held or not (self.folder / "results.nc").exists():
+    def _finished_plans(self, stored: dict[int, Any]) -> list[int]:
+        """Those of the commands that came to an end. If the manifest lacks them, files tell."""
+        if self._held.get("finished") is not None:
+            return list(self._held["finished"])
+        if not (self.folder / "results.nc").exists():
             return []
         whole = [n for n, (_, arrays) in stored.items() if not self._undone(n, arrays["places"])]
         return [number for number in stored if number <= max(whole, default=max(stored))]
@@ -103,7 +104,7 @@ class Store:
         for key, wanted in self._settings().items():
             if self._held[key] != wanted:
                 return f"{key} was {self._held[key]!r} and is now {wanted!r}"
-        held, wanted = self._held.get("metrics", {}), self._metrics()
+        held, wanted = self._held["metrics"], self._metrics()
         if not alike(held, wanted):
             return f"in its metrics, {'; '.join(differences(held, wanted))}"
         if len(dropped := np.setdiff1d(arrays["runs"][2], self.spec.seeds)):
@@ -123,16 +124,21 @@ class Store:
         order = np.argsort(self.spec.seeds)
         seeds = order[np.searchsorted(self.spec.seeds, seed, sorter=order)]
         runs = np.stack([indices("agent")[agent], indices("environment")[environment], seeds])
-        later = {name: header.get(name, value) for name, value in _PLANNED_AT_FIRST.items()}
         return Plan(
-            experiment_of(self.spec, runs), runs, arrays["places"], header["optimum"], **later
+            experiment_of(self.spec, runs),
+            runs,
+            arrays["places"],
+            header["optimum"],
+            staged=header["staged"],
+            quick=header["quick"],
+            revision=header["revision"],
         )
 
     def _check_program(self, number: int) -> None:
         plan = self.plans[number]
         if (program := own_program(self.spec, plan)) is None:
             return
-        stored = self._held.get("programs", {}).get(str(number))
+        stored = self._held["programs"].get(str(number))
         if plan.optimum == "exact" and plan.preflight.optimum != "exact":
             self._reject(number, "its regret is against a rule that is not exact for your g")
         elif stored not in (None, program) and self._held["toolchain"] == recognition.toolchain():
@@ -236,7 +242,9 @@ class Store:
             environments, environment = np.unique(plan.runs[1], return_inverse=True)
             header = {
                 "optimum": plan.optimum,
-                **{name: getattr(plan, name) for name in _PLANNED_AT_FIRST},
+                "staged": plan.staged,
+                "revision": plan.revision,
+                "quick": plan.quick,
                 "agents": [self._keys["agent"][i] for i in agents],
                 "environments": [self._keys["environment"][i] for i in environments],
             }
@@ -262,8 +270,7 @@ class Store:
         """The batch as far as it has come."""
         for stage in ("done", "checkpoint"):
             if (path := self._path(stage, plan, batch)).exists():
-                header, arrays = files.read_arrays(path, "batch")
-                return Progress.from_arrays(header["round"], arrays)
+                return read_batch(path)
         return Progress()
 
     def save(self, plan: int, batch: int, progress: Progress) -> None:
@@ -271,7 +278,7 @@ class Store:
         if progress.python_loop is not None:  # Only a pickle could hold users' objects.
             return
         path = self._path("done" if done else "checkpoint", plan, batch)
-        files.write_arrays(path, "batch", {"round": progress.round}, progress.arrays(not done))
+        write_batch(path, progress, with_carry=not done)
         if done:
             self._path("checkpoint", plan, batch).unlink(missing_ok=True)
 

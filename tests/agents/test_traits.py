@@ -137,7 +137,7 @@ def test_nothing_outside_the_agents_asks_for_an_agents_class():
     files = [
         path for path in Path(dj.__file__).parent.rglob("*.py") if asks.search(path.read_text())
     ]
-    assert {path.parent.name for path in files} == {"agents"}
+    assert files and all("agents" in path.parts for path in files)
 
 
 @pytest.mark.slow

@@ -128,7 +128,7 @@ def test_items_and_users_outlast_an_outlier_in_a_new_feature(rng, outlier, optim
         with warnings.catch_warnings(action="ignore"):  # The larger overflows in one update.
             visit(agent, x, user_id=number % 5, user_features=[spend])
             agent.health()
-    assert agent.state.items.since > 0 and agent.state.variance[0] < 5
+    assert agent.state.items.rescaled_in > 0 and agent.state.variance[0] < 5
     after = agent.learned().items.loc[before.index]
     assert (after["evidence"] > 0.99 * before["evidence"]).all()
     for user in range(5):
@@ -151,7 +151,7 @@ def test_a_restart_does_not_take_the_offered_items_for_a_new_scale(rng):
         )
     shutil.copytree("running", "killed")
     state = dj.LiveAgent.load("killed/agent.npz").state
-    assert state.items.since == 0 and state.hessian[0, 0] > 0.5 * agent.state.hessian[0, 0]
+    assert state.items.rescaled_in == 0 and state.hessian[0, 0] > 0.5 * agent.state.hessian[0, 0]
 
 
 def test_a_warm_start_after_the_last_save_is_found_by_load():

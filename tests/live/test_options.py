@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import dmnl_jax as dj
-from dmnl_jax.agents.adaptive.state import joint
+from dmnl_jax.agents.adaptive.state import with_full_hessian
 from dmnl_jax.assortment.requests import requesting
 from tests import plugins, reference
 
@@ -219,7 +219,7 @@ def test_under_a_new_k_the_hessian_is_that_of_the_same_visits_under_that_k(rng, 
         agent.warm_start(log)
     agents[0].save(tmp_path / "agent.npz")
     agents[0] = dj.LiveAgent.load(tmp_path / "agent.npz", problem=wider)
-    found, expected = (np.asarray(joint(agent.state).hessian) for agent in agents)
+    found, expected = (np.asarray(with_full_hessian(agent.state).hessian) for agent in agents)
     scales = np.outer(*[np.diag(expected) ** -0.5] * 2)
     np.testing.assert_allclose(found * scales, expected * scales, atol=0.02)
 

@@ -19,6 +19,7 @@ from dmnl_jax.simulation.executor import Progress
 from dmnl_jax.simulation.resources import Resources
 from dmnl_jax.simulation.simulate import experiment_of
 from dmnl_jax.simulation.trace import recorded_rounds
+from dmnl_jax.stored.batches import portable
 from tests import plugins
 from tests.simulation.test_forms import TINY, job_of
 from tests.simulation.test_python_agent import Scripted
@@ -64,7 +65,7 @@ def test_fixed_loops_reach_every_stop(rng):
 def test_a_checkpoint_from_any_round_goes_on_in_the_gpus_form():
     job = job_of(TINY, dj.Random())
     (halfway,) = executor.work([(dataclasses.replace(job, rounds=np.int32([7])), Progress())], 60)
-    start = dataclasses.replace(halfway.portable(), records=None)
+    start = dataclasses.replace(portable(halfway), records=None)
     wide = dataclasses.replace(job, form=forms.Form.ACCELERATOR)
     found, expected = (executor.work([(each, start)], 60)[0].records for each in (wide, job))
     np.testing.assert_allclose(found, expected, rtol=1e-5)

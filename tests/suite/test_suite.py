@@ -9,7 +9,7 @@ from scipy import stats
 
 import dmnl_jax as dj
 from dmnl_jax.stored import kinds
-from dmnl_jax.stored.descriptions import key_of
+from dmnl_jax.stored.migrations import key_of
 from dmnl_jax.suite import entrants, outputs, worlds
 from dmnl_jax.suite.playing import Played, Suite
 from dmnl_jax.suite.scores import mean_scores, scores_of, standings

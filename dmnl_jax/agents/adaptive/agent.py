@@ -1,12 +1,24 @@
-"""The agent for real use. It is this project's own, and carries no guarantee."""
+"""The rule for offers: the best assortment under optimistic utilities.
+
+With C = (H + P)⁻¹ the posterior's covariance, an item in the assortment S is given the utility
+
+    ũᵢ(S) = ûᵢ + α·‖xᵢ - x̄‖_C + λ̂·g + ε·(|g - g₀| + 0.45·(g - g₀))        g = g(S)
+
+ûᵢ is its estimated utility without λ·g, and α is `radius`. ε is `diversity_radius` standard errors
+of λ, and g₀ is the g that the data say most about. So an assortment earns a bonus for differing
+from the usual diversity, which is what teaches λ. The offer maximises the expected reward under ũ.
+
+With item ids, Thompson sampling replaces the term in α: a bound of fixed width never retries an
+item that started badly. The method is this project's own, and carries no guarantee.
+"""
 
 from dataclasses import KW_ONLY, replace
 
 import jax.numpy as jnp
-from jax import Array
+from jaxtyping import Array
 
 from dmnl_jax.agents.adaptive.estimator import AdaptiveEstimator
-from dmnl_jax.agents.adaptive.posterior import Belief
+from dmnl_jax.agents.adaptive.posterior import Posterior
 from dmnl_jax.agents.adaptive.state import AdaptiveState
 from dmnl_jax.agents.observing import jit_select
 from dmnl_jax.agents.registry import built_in
@@ -19,12 +31,12 @@ from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.core.settings import NON_NEGATIVE, Real
 from dmnl_jax.model.context import Assortment, Context
 
-# The bonus for λ leans to more diversity, since trying less of it costs relevance too.
+# The bonus for λ leans towards more diversity, since trying less of it costs relevance too.
 _LEAN = 0.45
-# An item's own effect gets this share of the radius as noise, and as much again as optimism.
-_OWN = 0.65
-# Users who differ vary the offers by themselves, and a draw's noise grows with their weights.
-_AMONG_USERS = 0.35
+# In a draw, an item's effect gets this share of the radius as noise, and as much again as optimism.
+_ITEM_SHARE = 0.65
+# Users who differ vary the offers by themselves, so a draw then needs only this share of the noise.
+_SHARE_AMONG_USERS = 0.35
 
 
 @built_in("adaptive-dmnl", "AdaptiveDMNL")
@@ -32,20 +44,21 @@ _AMONG_USERS = 0.35
 class AdaptiveDMNL(AdaptiveEstimator):
     """Learns the base rate, θ, and λ of either sign, from features in any units.
 
-    It ignores the norm bound, and never offers at random. Its offer is the best assortment, best
-    item first, for optimistic utilities. A set that is more diverse than usual, or less, gets a
-    bonus for the uncertainty of λ. The offer is exact under category diversity, and otherwise
-    greedy.
+    It ignores the norm bound, and never offers at random. Its offer is the best assortment for
+    optimistic utilities, best item first. An assortment that is more diverse than usual, or less,
+    gets a bonus for the uncertainty of λ. The search is exact under category diversity, and
+    otherwise greedy.
 
-    Where users have features or ids, all those weights are each visitor's own.
+    Where users have features or ids, it learns each user's own weights.
+
     Where items have ids, it learns each one's quality too. It then uses Thompson sampling, with an
     optimistic shift. Each round draws anew, so it spreads its trials even while feedback is late.
 
     Attributes:
-        memory: the number of rounds over which evidence fades by 1/e, for tastes that change.
+        memory: the number of rounds over which data are discounted by 1/e, for tastes that change.
         item_effects: as in `AdaptiveEstimator`, like `user_effects` and `position_effects`.
         radius: how many standard errors are added to each x·θ. With ids, the scale of the draw.
-        diversity_radius: by how many standard errors λ is moved in a set's favour.
+        diversity_radius: by how many standard errors λ is moved in an assortment's favour.
     """
 
     _: KW_ONLY
@@ -54,30 +67,34 @@ class AdaptiveDMNL(AdaptiveEstimator):
 
     @property
     def traits(self) -> Traits:
-        """What it says of itself."""
+        """The capabilities that the simulator reads; see `Traits`."""
         return replace(super().traits, uses_best_list=True)
 
     @jit_select
     def select(self, key: Array, state: AdaptiveState, context: Context) -> Assortment:
         """Sₜ, `[K]`, best item first."""
-        problem, belief = state.problem, self._belief(state, context)
-        usual = belief.usual_diversity
-        error = self.diversity_radius * jnp.sqrt(belief.diversity_variance)
-        utilities = self._optimistic_utilities(key, belief) - _LEAN * error * usual
-        weight = belief.diversity_weight + _LEAN * error
-        ones = jnp.ones_like(utilities)
-        distance = Bonus(error, ones * usual**2, -ones * usual, ones[0])
-        objective = Objective(utilities, weight, problem.outside_weight, distance)
+        problem, posterior = state.problem, self._posterior(state, context)
+        usual = posterior.usual_diversity  # g₀
+        error = self.diversity_radius * jnp.sqrt(posterior.diversity_variance)  # ε
 
-        def gain(g: Array) -> Array:
+        # The lean, 0.45·ε·(g - g₀), is linear in g, so it joins λ̂ and the items' utilities.
+        utilities = self._optimistic_utilities(key, posterior) - _LEAN * error * usual
+        weight = posterior.diversity_weight + _LEAN * error
+        bonus = Bonus.for_distance(error, usual, utilities)
+        objective = Objective(utilities, weight, problem.outside_weight, bonus)
+
+        def diversity_gain(g: Array) -> Array:
             return weight * g + error * jnp.abs(g - usual)
 
-        return list_for(objective, context, problem, gain=gain, often_falls=True)
+        return list_for(objective, context, problem, gain=diversity_gain, often_falls=True)
 
-    def _optimistic_utilities(self, key: Array, belief: Belief) -> Array:
-        """A bound would leave an unlucky item behind for ever, so with ids it is a draw."""
-        if belief.effects is None:
-            return belief.upper_bounds(self.radius)
-        radius = self.radius * (_AMONG_USERS if belief.state.is_personal else 1)
-        utilities, weight = belief.draw(key, radius, _OWN * radius, _OWN * self.radius)
-        return utilities + (weight - belief.diversity_weight) * belief.usual_diversity
+    def _optimistic_utilities(self, key: Array, posterior: Posterior) -> Array:
+        """Each item's utility without λ·g: an upper bound, or with item ids a draw."""
+        if posterior.item_effects is None:
+            return posterior.upper_bounds(self.radius)
+        radius = self.radius * (_SHARE_AMONG_USERS if posterior.state.is_personal else 1)
+        utilities, drawn_weight = posterior.draw(
+            key, radius, item_radius=_ITEM_SHARE * radius, item_shift=_ITEM_SHARE * self.radius
+        )
+        # The bonus explores λ, so of its draw only the part at the usual g is kept.
+        return utilities + (drawn_weight - posterior.diversity_weight) * posterior.usual_diversity

@@ -1,208 +1,203 @@
-"""What an `AdaptiveEstimator` believes of one round: its user's weights, and its items' effects."""
+"""One round's utilities under the posterior w ~ N(ŵ, C), with C = (H + P)⁻¹.
 
-from typing import Any
+Given w, the effects of items and of users are independent Gaussians whose means are linear in w.
+So each utility is linear in w too. Its variance is that of the effects, plus ‖∂u/∂w‖² in C.
+"""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dmnl_jax.agents import confidence
 from dmnl_jax.agents.adaptive import centring
-from dmnl_jax.agents.adaptive.item_effects import Effects, Frame
-from dmnl_jax.agents.adaptive.state import (
-    AdaptiveState,
-    all_weights,
-    joint,
-    outlier_limits,
-    posterior_precision,
-    unit_precisions,
-)
-from dmnl_jax.agents.adaptive.user_effects import Effect, Shared
-from dmnl_jax.agents.moments import FARTHEST
+from dmnl_jax.agents.adaptive.item_effects import ItemPosterior, SharedModel
+from dmnl_jax.agents.adaptive.state import AdaptiveState, with_full_hessian
+from dmnl_jax.agents.adaptive.user_effects import Population, UserEffect
+from dmnl_jax.agents.moments import OUTLIER_LIMIT
 from dmnl_jax.arrays import draws, linalg
-from dmnl_jax.arrays.axes import row_indices, total
-from dmnl_jax.compilation.jit import jit_step
+from dmnl_jax.arrays.axes import total
 from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.core.settings import Real
-from dmnl_jax.model import validation
 from dmnl_jax.model.choice import linear
 from dmnl_jax.model.context import Context, runs_in, user_features_of
+from dmnl_jax.model.validation import check_context
 
-_SHARED_NOISE, _ITEM_NOISE, _USER_NOISE = 2, 3, 4  # streams
-
-
-def frame_of(state: AdaptiveState, kept: Real) -> Frame:
-    shared = all_weights(state), state.centre, state.round
-    return Frame(*shared, kept, state.terms, state.is_personal, outlier_limits(state))
+_SHARED_NOISE, _ITEM_NOISE, _USER_NOISE = 2, 3, 4  # streams of random numbers
 
 
-class Visitor:
-    """The belief about the weights of a context's user, given the shared weights w.
+def shared_model(state: AdaptiveState, discount: Real) -> SharedModel:
+    limits = OUTLIER_LIMIT**2 * state.unit_precision
+    if state.extra is not None:
+        limits = state.extra.with_limits(limits)
+    return SharedModel(
+        state.all_weights,
+        state.centre,
+        state.round,
+        discount,
+        state.extra,
+        state.is_personal,
+        limits,
+    )
+
+
+class UserPosterior:
+    """The posterior of the weights of a context's user, given the shared weights w.
 
     Attributes:
         features: their user features, centred.
-        effect: the belief about their own effect, or None where users have no ids.
-        weights: their [b, θ, λ].
+        effect: the posterior of their own effect, or None where users have no ids.
+        weights: the mean of their [b, θ, λ].
     """
 
-    def __init__(self, state: AdaptiveState, context: Context, kept: Real) -> None:
-        self.terms, size, runs = state.terms, len(state.weights) + 1, runs_in(context)
-        self.weights, self.effect = all_weights(state)[:size], None
-        self.features = travel = limits = jnp.zeros((0, *runs))
+    def __init__(self, state: AdaptiveState, context: Context, discount: Real) -> None:
+        size, runs, extra = state.full_layout.size, runs_in(context), state.extra
+        self.extra, self.effect, self.weights = extra, None, state.all_weights[:size]
+        self.features = total_shift = limits = jnp.zeros((0, *runs))
         if not state.is_personal:
             return
-        effects = jnp.zeros((0, size, *runs))
-        if (terms := state.terms) is not None and terms.scale is not None:
-            effects, travel = terms.by_user_feature(terms.weights, size), terms.scale.travel
-            self.features = terms.scale.centred(user_features_of(context, terms.user_dim))
-            limits = FARTHEST**2 * terms.scale.variance
-        scales = travel, limits, unit_precisions(state)
-        shared = Shared(self.weights, state.centre, effects, *scales, state.round, kept)
-        self.weights = shared.for_features(self.features)
+        feature_effects = jnp.zeros((0, size, *runs))
+        if extra is not None and extra.user_moments is not None:
+            moments = extra.user_moments
+            feature_effects = extra.by_user_feature(extra.weights, size)
+            self.features = moments.centred(user_features_of(context, extra.user_dim))
+            total_shift, limits = moments.total_shift, OUTLIER_LIMIT**2 * moments.variance
+        population = Population(
+            weights=self.weights,
+            centre=state.centre,
+            feature_effects=feature_effects,
+            total_shift=total_shift,
+            feature_limits=limits,
+            unit_precision=state.unit_precision,
+            round=state.round,
+            discount=discount,
+        )
+        self.weights = population.for_features(self.features)
         if state.users is not None:
-            self.effect = Effect(state.users, context, shared)
+            self.effect = UserEffect(state.users, context, population)
             self.weights += self.effect.mean
 
-    def gradients(self, z: Float[Array, "N D *runs"], places: Array | None = None) -> Array:
-        """How each z·`weights` moves with w, once the user's own effect has followed."""
-        whole = z if self.terms is None else self.terms.regressors(z, self.features, places)
+    def gradients(self, z: Float[Array, "N D *runs"], positions: Array | None = None) -> Array:
+        """∂(z·`weights`)/∂w for each row z, allowing for how the user's effect moves with w."""
+        direct = z if self.extra is None else self.extra.regressors(z, self.features, positions)
         if self.effect is None:
-            return whole
+            return direct
         absorbed = self.effect.absorbed(z)
-        if self.terms is None:
-            return whole - absorbed
-        return jnp.subtract(whole, self.terms.regressors(absorbed, self.effect.features))
+        if self.extra is not None:
+            absorbed = self.extra.regressors(absorbed, self.effect.features)
+        return jnp.subtract(direct, absorbed)
 
 
-class Belief:
-    """The estimate and its uncertainty, once a round's candidates have been seen."""
+class Posterior:
+    """The utilities of a round's candidates for its user, with their uncertainty."""
 
-    def __init__(self, state: AdaptiveState, context: Context, kept: Real) -> None:
-        validation.check_context(state.problem, context)
-        without_tables = joint(evolve(state, items=None, users=None))
-        self.state = evolve(centring.rescaled(without_tables, context), users=state.users)
+    def __init__(self, state: AdaptiveState, context: Context, discount: Real) -> None:
+        check_context(state.problem, context)
+        without_tables = with_full_hessian(evolve(state, items=None, users=None))
+        self.state = evolve(centring.with_candidates(without_tables, context), users=state.users)
+        self.layout, self.mask = state.full_layout, context.mask
         self.precision = self.state.factored
         self.covariance = linalg.inverse(self.precision)
         self.features = centring.centred(self.state, context.features)
-        self.visitor = Visitor(self.state, context, kept)
-        self.mask, self.effects = context.mask, None
+        self.user = UserPosterior(self.state, context, discount)
+        self.item_effects = None
         if state.items is not None:
-            self.effects = Effects(state.items, context, frame_of(self.state, kept))
+            model = shared_model(self.state, discount)
+            self.item_effects = ItemPosterior(state.items, context, model)
 
     @property
     def utilities(self) -> Float[Array, "N *runs"]:
-        """The estimates, without λ·g."""
-        shared = linear(self.features, self.visitor.weights[1:-1]) + self._level
-        return shared if self.effects is None else shared + self.effects.mean
+        """û: the estimates, without λ·g."""
+        theta = self.user.weights[self.layout.relevance]
+        shared = linear(self.features, theta) + self._intercept
+        return shared if self.item_effects is None else shared + self.item_effects.mean
 
     @property
     def diversity_weight(self) -> Array:
-        return self.visitor.weights[-1]
+        """λ̂."""
+        return self.user.weights[self.layout.diversity]
 
     @property
     def diversity_variance(self) -> Array:
-        """That of the user's λ."""
-        if not self.state.is_personal:
-            return jnp.asarray(self.covariance[self._size - 1, self._size - 1])
-        return self.variances(self._unit_diversity)[0]
+        if self.state.is_personal:
+            return self._variances(self._diversity_regressor)[0]
+        return jnp.asarray(self.covariance[self.layout.diversity, self.layout.diversity])
 
     @property
     def usual_diversity(self) -> Array:
-        """The g of the sets that the data say most about."""
+        """g₀: the mean g of past offers, each weighted by its information."""
         of_base = linalg.first_row(self.precision)
-        return self.state.centre[-1] + of_base[self._size - 1] / of_base[0]
-
-    def variances(self, z: Float[Array, "N D *runs"]) -> Float[Array, "N *runs"]:
-        """Of z times the user's weights, for each row z."""
-        shared = linalg.squared_norms(self.visitor.gradients(z), self.covariance)
-        return self._with_own_variance(shared, z)
+        return self.state.diversity_mean + of_base[self.layout.diversity] / of_base[0]
 
     def upper_bounds(self, radius: Real) -> Float[Array, "N *runs"]:
-        if self.effects is not None:
+        """û plus `radius` standard errors: of x·θ, or with item ids of û less its mean."""
+        effects = self.item_effects
+        if effects is not None:
             variances = linalg.squared_norms(self._contrasts(self._gradients), self.covariance)
-            variances = self._with_own_variance(variances, self._contrasts(self._z))
-            variances = jnp.maximum(variances + self.effects.variance, self.effects.variance)
+            variances = self._with_user_variance(variances, self._contrasts(self._regressors))
+            variances = jnp.maximum(variances + effects.variance, effects.variance)
             return self.utilities + jnp.sqrt(variances) * radius
         if self.state.is_personal:
-            x = jnp.pad(self.features, [(0, 0), (1, 1), *[(0, 0)] * (self.features.ndim - 2)])
-            return self.utilities + jnp.sqrt(jnp.maximum(self.variances(x), 0)) * radius
-        own = slice(1, self._size - 1)
-        theta, of_theta = self.state.weights[:-1], self.covariance[own, own]
-        return confidence.upper_bounds(self.features, theta, of_theta, radius) + self._level
+            z = self.layout.join(0.0, self.features.swapaxes(0, 1), 0.0).swapaxes(0, 1)
+            return self.utilities + jnp.sqrt(jnp.maximum(self._variances(z), 0)) * radius
+        theta = self.state.weights[self.state.layout.relevance]
+        covariance = self.covariance[self.layout.relevance, self.layout.relevance]
+        return confidence.upper_bounds(self.features, theta, covariance, radius) + self._intercept
 
     def draw(
         self, key: Array, radius: Real, item_radius: Real, item_shift: Real = 0.0
     ) -> tuple[Float[Array, "N *runs"], Array]:
-        """Utilities and λ. The last two arguments are in an item effect's own standard errors."""
+        """The utilities without λ·g, and λ, in one draw with standard errors times `radius`.
+
+        Item effects get `item_radius` of their own standard errors as noise, plus `item_shift`.
+        """
         noise = draws.normal(key, _SHARED_NOISE, (len(self.covariance),))
         shared = linalg.deviation(self.precision, self.covariance, noise, radius)
-        utilities, change = self.utilities + linear(self._gradients, shared), shared[self._size - 1]
+        utilities = self.utilities + linear(self._gradients, shared)
+        weight_change = shared[self.layout.diversity]
         if self.state.is_personal:
-            change = linear(self.visitor.gradients(self._unit_diversity), shared)[0]
-        if self.visitor.effect is not None:
-            noise = draws.normal(key, _USER_NOISE, (self._size,))
-            own = self.visitor.effect.deviation(noise, radius)
-            utilities, change = utilities + linear(self._z, own), change + own[-1]
-        if self.effects is not None:
+            weight_change = linear(self.user.gradients(self._diversity_regressor), shared)[0]
+        if self.user.effect is not None:
+            noise = draws.normal(key, _USER_NOISE, (self.layout.size,))
+            of_user = self.user.effect.deviation(noise, radius)
+            utilities += linear(self._regressors, of_user)
+            weight_change += of_user[self.layout.diversity]
+        if self.item_effects is not None:
             noise = draws.normal(key, _ITEM_NOISE, (len(utilities),))
-            utilities += jnp.sqrt(self.effects.variance) * (noise * item_radius + item_shift)
-        return utilities, self.diversity_weight + change
+            utilities += jnp.sqrt(self.item_effects.variance) * (noise * item_radius + item_shift)
+        return utilities, self.diversity_weight + weight_change
 
     @property
-    def _size(self) -> int:
-        return len(self.visitor.weights)
+    def _intercept(self) -> Array:
+        """b - λ·ḡ: the utility at x̄ where g is 0."""
+        return self.user.weights[0] - self.diversity_weight * self.state.diversity_mean
 
     @property
-    def _level(self) -> Array:
-        return self.visitor.weights[0] - self.diversity_weight * self.state.centre[-1]
+    def _regressors(self) -> Float[Array, "N D *runs"]:
+        """Each candidate's z where g is 0."""
+        return self.layout.regressors(self.features, -self.state.diversity_mean)
 
     @property
-    def _z(self) -> Float[Array, "N D *runs"]:
-        """The candidates' regressors where g is 0."""
-        return centring.regressors(self.features, -self.state.centre[-1])
-
-    @property
-    def _unit_diversity(self) -> Float[Array, "1 D *runs"]:
-        is_last = row_indices(self._size, runs := self.mask.shape[1:]) == self._size - 1
-        return jnp.broadcast_to(is_last, (1, self._size, *runs)).astype(float)
+    def _diversity_regressor(self) -> Float[Array, "1 D *runs"]:
+        """The z that picks out λ."""
+        runs = self.mask.shape[1:]
+        is_diversity = self.layout.is_diversity(runs)
+        return jnp.broadcast_to(is_diversity, (1, self.layout.size, *runs)).astype(float)
 
     @property
     def _gradients(self) -> Array:
-        """Of `utilities`, in w."""
-        gradients = self.visitor.gradients(self._z)
-        return gradients if self.effects is None else self.effects.total_gradients(gradients)
+        """∂û/∂w."""
+        gradients = self.user.gradients(self._regressors)
+        return gradients if self.item_effects is None else self.item_effects.gradients(gradients)
 
     def _contrasts(self, rows: Array) -> Array:
         """Each of the candidates' `rows`, less their mean."""
         count = jnp.maximum(total(self.mask.astype(float)), 1)
         return rows - total(jnp.where(self.mask[:, None], rows, 0)) / count
 
-    def _with_own_variance(self, variances: Array, z: Array) -> Array:
-        effect = self.visitor.effect
+    def _variances(self, z: Float[Array, "N D *runs"]) -> Float[Array, "N *runs"]:
+        """The variance of each row z times the user's weights."""
+        shared = linalg.squared_norms(self.user.gradients(z), self.covariance)
+        return self._with_user_variance(shared, z)
+
+    def _with_user_variance(self, variances: Array, z: Array) -> Array:
+        effect = self.user.effect
         return variances if effect is None else variances + effect.variances_of(z)
-
-
-@jit_step
-def qualities(estimator: Any, state: AdaptiveState, generations: Array) -> tuple[Array, ...]:
-    """Each id's effect, its standard error, and its evidence."""
-    assert state.items is not None
-    ids, kept = jnp.arange(len(generations)), getattr(estimator, "_kept", 1.0)
-    everything = Context(jnp.zeros((len(ids), 0)), ids=ids, generations=generations)
-    effects = Effects(state.items, everything, frame_of(state, kept))
-    covariance = linalg.inverse(posterior_precision(state))
-    shared = effects.share**2 * linalg.squared_norms(effects.usual, covariance)
-    return effects.mean, jnp.sqrt(effects.variance + shared), effects.evidence
-
-
-@jit_step
-def user_belief(estimator: Any, state: AdaptiveState, user: Context) -> tuple[Array, Array, Array]:
-    """A user's [b, θ, λ], their gradients in w, and their variances given w.
-
-    Features that are not given are those that the user usually had.
-    """
-    kept, eye = getattr(estimator, "_kept", 1.0), jnp.eye(len(state.weights) + 1)
-    effect, scale = Visitor(state, user, kept).effect, getattr(state.terms, "scale", None)
-    if effect is not None and scale is not None and user.user_features is None:
-        user = evolve(user, user_features=effect.features + scale.centre)
-    visitor = Visitor(state, user, kept)
-    own = 0 * visitor.weights if visitor.effect is None else visitor.effect.variances_of(eye)
-    return visitor.weights, visitor.gradients(eye), own

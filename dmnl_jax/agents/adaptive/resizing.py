@@ -1,7 +1,7 @@
-"""An `AdaptiveState` of one run for another K or larger tables, with the same belief.
+"""One run's state under another K, memory or number of ids, with the same posterior.
 
-With K, both g's scale and the average place change. The regressors z become T·z, and the weights
-change so that every utility stays as it was.
+With K, both the scale of g and the average position change. The regressors z become T·z, and the
+weights change so that every utility stays as it was.
 """
 
 from typing import Any
@@ -9,23 +9,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import NDArray
 
-from dmnl_jax.agents.adaptive import user_effects
 from dmnl_jax.agents.adaptive.item_effects import ItemState
-from dmnl_jax.agents.adaptive.posterior import frame_of
-from dmnl_jax.agents.adaptive.state import (
-    AdaptiveState,
-    all_weights,
-    joint,
-    posterior_precision,
-    split,
-    with_weights,
-)
-from dmnl_jax.agents.adaptive.user_effects import UserState
+from dmnl_jax.agents.adaptive.posterior import shared_model
+from dmnl_jax.agents.adaptive.state import AdaptiveState, with_full_hessian, with_split_hessian
+from dmnl_jax.agents.adaptive.user_effects import UserRecord, UserState
 from dmnl_jax.arrays import linalg
 from dmnl_jax.arrays.id_table import IdTable
 from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.core.pytrees import evolve
+from dmnl_jax.core.settings import Real
 
 
 def resized(state: AdaptiveState, first: AdaptiveState, factor: float) -> AdaptiveState:
@@ -41,32 +35,35 @@ def resized(state: AdaptiveState, first: AdaptiveState, factor: float) -> Adapti
     )
 
 
-def faded(state: AdaptiveState, kept: Any) -> AdaptiveState:
-    """With every record as faded as it is by now, so that another memory can take over."""
-    if (items := state.items) is not None:
-        records = items.records(ids := jnp.arange(items.table.length))
-        fade = _fade(state.round, records.round, items.since, kept)
+def with_discounted_records(state: AdaptiveState, discount: Real) -> AdaptiveState:
+    """`state` with every record discounted up to now, so that another memory can take over."""
+
+    def decay_and_round(written_in: Array, rescaled_in: Array) -> tuple[Array, Array]:
+        """A record from before a rescaling must keep its round, so it is discounted when read."""
+        is_old = written_in < rescaled_in
+        decay = jnp.exp((state.round - written_in) * jnp.log1p(discount - 1))
+        return jnp.where(is_old, 1, decay), jnp.where(is_old, written_in, state.round)
+
+    items, users = state.items, state.users
+    if items is not None:
+        ids = jnp.arange(items.table.length)
+        records = items.records(ids)
+        decay, round = decay_and_round(records.round, items.rescaled_in)
         records = records._replace(
-            evidence=records.evidence * fade,
-            held=records.held * fade,
-            tally=records.tally * fade[:, None],
-            round=jnp.where(records.round < items.since, records.round, state.round),
+            evidence=records.evidence * decay,
+            hessian_weight=records.hessian_weight * decay,
+            spread_sums=records.spread_sums * decay[:, None],
+            round=round,
         )
-        state = evolve(state, items=evolve(items, table=items.written(ids, records)))
-    if (users := state.users) is not None:
-        record, wholes = _records(users, state)
-        fade = _fade(state.round, wholes[:, 0], users.since, kept)[:, None]
-        record = record._replace(evidence=record.evidence * fade, residual=record.residual * fade)
-        wholes = wholes.at[:, 0].set(
-            jnp.where(wholes[:, 0] < users.since, wholes[:, 0], state.round)
+        items = evolve(items, table=items.written(ids, records))
+    if users is not None:
+        record, wholes = _user_records(users, state)
+        decay, round = decay_and_round(wholes[:, 0], users.rescaled_in)
+        record = record._replace(
+            evidence=record.evidence * decay[:, None], residual=record.residual * decay[:, None]
         )
-        state = evolve(state, users=_with_records(users, record, wholes))
-    return state
-
-
-def _fade(now: Array, written: Array, since: Array, kept: Any) -> Array:
-    """A record from before `since` keeps its round, and so fades when it is read."""
-    return jnp.where(written < since, 1, jnp.exp((now - written) * jnp.log1p(kept - 1)))
+        users = _with_records(users, record, wholes.at[:, 0].set(round))
+    return evolve(state, items=items, users=users)
 
 
 def _longer(table: IdTable, length: Any) -> IdTable:
@@ -76,77 +73,90 @@ def _longer(table: IdTable, length: Any) -> IdTable:
 
 
 def _for_another_size(state: AdaptiveState, first: AdaptiveState, factor: float) -> AdaptiveState:
-    """A new place starts as good as the last old one. A step that goes is taken as known."""
-    size, weights = len(state.weights) + 1, np.asarray(all_weights(state), float)
-    old, new = (0 if x.terms is None else x.terms.steps for x in (state, first))
-    scales = np.append(np.ones(size - 1), factor)
-    blocks = (len(weights) - old) // size
-    each = np.r_[scales, np.ones(old), np.tile(scales, blocks - 1)]
-    # The same terms in the new order; and then the change of the average place.
-    moves = np.delete(np.diag(each), np.s_[size + new : size + old], 0)
-    moves = np.insert(moves, [size + old] * max(new - old, 0), 0, 0)
-    was, now = ((steps - np.arange(steps)) / (steps + 1) for steps in (old, new))
-    transform = moves.copy()
-    transform[size : size + new, 0] = np.pad(was, (0, new))[:new] - now
-    moved = moves @ (weights / each**2)
-    level = now @ moved[size : size + new] - was @ weights[size : size + old]
-    moved[0] += level
+    """A new position starts as good as the last old one. A step that goes is taken as known."""
+    layout, weights = state.full_layout, np.asarray(state.all_weights, float)
+    size = layout.size
+    old, new = (0 if each.extra is None else each.extra.steps for each in (state, first))
+    scales = np.ones(size)
+    scales[layout.diversity] = factor
+    user_dim = (len(weights) - old) // size - 1
+    all_scales = np.concatenate([scales, np.ones(old), np.tile(scales, user_dim)])
 
-    hessian = jnp.asarray(transform @ np.asarray(joint(state).hessian, float) @ transform.T)
-    terms = first.terms and evolve(first.terms, hessian=None, rounding=None)
-    if terms is not None and state.terms is not None:
-        held = jnp.asarray(moves[size:, size:] ** 2 @ state.terms.held)
-        terms = evolve(terms, held=held, variances=state.terms.variances, scale=state.terms.scale)
+    # Scale the regressors, and drop or add positions' steps.
+    mapping = np.delete(np.diag(all_scales), np.s_[size + new : size + old], 0)
+    mapping = np.insert(mapping, [size + old] * max(new - old, 0), 0, 0)
+    new_weights = mapping @ (weights / all_scales**2)
+    # The steps' regressors are centred on the average position, so b follows that.
+    old_average, new_average = ((steps - np.arange(steps)) / (steps + 1) for steps in (old, new))
+    transform = mapping.copy()
+    transform[size : size + new, 0] = np.pad(old_average, (0, new))[:new] - new_average
+    base_shift = new_average @ new_weights[size : size + new]
+    base_shift -= old_average @ weights[size : size + old]
+    new_weights[0] += base_shift
+
+    hessian = np.asarray(with_full_hessian(state).hessian, float)
+    new_hessian = jnp.asarray(transform @ hessian @ transform.T)
+    extra = first.extra and evolve(first.extra, hessian=None, rounding=None)
+    if extra is not None and state.extra is not None:
+        extra = evolve(
+            extra,
+            fitted_prior=jnp.asarray(mapping[size:, size:] ** 2 @ state.extra.fitted_prior),
+            variances=state.extra.variances,
+            user_moments=state.extra.user_moments,
+        )
     after = evolve(
         state,
-        hessian=hessian,
-        rounding=jnp.zeros_like(hessian),
-        centre=state.centre * scales[1:],
+        hessian=new_hessian,
+        rounding=jnp.zeros_like(new_hessian),
+        centre=state.centre * scales[layout.without_base],
         largest_diversity=state.largest_diversity * factor,
-        terms=terms,
+        extra=extra,
     )
-    after = split(with_weights(after, jnp.asarray(moved)))
+    after = with_split_hessian(after.with_weights(jnp.asarray(new_weights)))
     return evolve(
         after,
         items=state.items and _items(state.items, state, after, transform),
-        users=state.users and _users(state.users, state, scales, level),
-        factor=first.factor and Factor.of(posterior_precision(after)),
+        users=state.users and _users(state.users, state, scales, base_shift),
+        factor=first.factor and Factor.of(after.precision),
     )
 
 
 def _items(
-    items: ItemState, state: AdaptiveState, after: AdaptiveState, transform: Any
+    items: ItemState, state: AdaptiveState, after: AdaptiveState, transform: NDArray[np.float64]
 ) -> ItemState:
-    before, frame = frame_of(state, 1.0), frame_of(after, 1.0)
-    records = items.records(ids := jnp.arange(items.table.length))
-    usual = np.asarray(before.usual(records, ids >= 0), float)
-    moved = usual @ transform.T
-    change = moved @ np.asarray(frame.weights, float) - usual @ np.asarray(before.weights, float)
-    level, point = frame.stored(jnp.asarray(moved))
+    old_model, new_model = shared_model(state, 1.0), shared_model(after, 1.0)
+    ids = jnp.arange(items.table.length)
+    records = items.records(ids)
+    old = np.asarray(old_model.mean_regressors(records, ids >= 0), float)
+    new = old @ transform.T
+    change = new @ np.asarray(new_model.weights, float) - old @ np.asarray(old_model.weights, float)
+    level, point = new_model.stored(jnp.asarray(new))
     records = records._replace(measurement=records.measurement + change, level=level, point=point)
     empty = evolve(items, table=ItemState.empty(len(ids), point.shape[1], ()).table)
     return evolve(items, table=empty.written(ids, records))
 
 
-def _users(users: UserState, state: AdaptiveState, scales: Any, level: float) -> UserState:
-    record, wholes = _records(users, state)
-    products = jnp.outer(scales, scales)
+def _users(
+    users: UserState, state: AdaptiveState, scales: NDArray[np.float64], base_shift: float
+) -> UserState:
+    record, wholes = _user_records(users, state)
     is_full = record.evidence.shape[1] > len(scales)
+    products = linalg.packed(jnp.asarray(np.outer(scales, scales))) if is_full else scales**2
     record = record._replace(
-        evidence=record.evidence * (linalg.packed(products) if is_full else scales**2),
+        evidence=record.evidence * products,
         residual=record.residual * scales,
-        shared=(record.shared / scales).at[:, 0].add(level),
-        centre=record.centre * scales[1:],
+        shared=(record.shared / scales).at[:, 0].add(base_shift),
+        centre=record.centre * scales[state.full_layout.without_base],
     )
     return _with_records(users, record, wholes)
 
 
-def _records(users: UserState, state: AdaptiveState) -> tuple[user_effects.Record, Array]:
+def _user_records(users: UserState, state: AdaptiveState) -> tuple[UserRecord, Array]:
     """Every user's, with the users on the first axis; and their rounds and generations."""
-    lengths = user_effects.lengths(len(state.weights) + 1, state.problem.user_dim)
-    parts = jnp.split(users.table.reals, np.cumsum(lengths)[:-1], axis=1)
-    return user_effects.Record(*parts), jnp.asarray(users.table.wholes)
+    lengths = UserRecord.lengths(state.full_layout.size, state.problem.user_dim)
+    fields = jnp.split(users.table.reals, np.cumsum(lengths)[:-1], axis=1)
+    return UserRecord(*fields), jnp.asarray(users.table.wholes)
 
 
-def _with_records(users: UserState, record: user_effects.Record, wholes: Array) -> UserState:
+def _with_records(users: UserState, record: UserRecord, wholes: Array) -> UserState:
     return evolve(users, table=IdTable(jnp.concatenate(record, axis=1), wholes))

@@ -1,27 +1,45 @@
-"""The standard deviation τ of a set of effects, learned from a tally.
+"""Empirical Bayes for τ, the standard deviation of a set of random effects.
 
-Each piece of evidence gives an estimate of τ², with a variance of 2 over its weight. A tally holds
-the estimates' weighted sum, and then the sum of the weights.
+Each piece of data gives an estimate of τ², whose variance is 2 over its weight. Two sums are kept:
+that of the weighted estimates, and that of the weights. Their ratio estimates τ².
 """
+
+from collections.abc import Sized
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from dmnl_jax.arrays.axes import total
+from dmnl_jax.model.weights import WeightLayout
+
 # τ starts as if a quarter of an effect had shown it to be ½.
 FIRST_SPREAD, FIRST_EFFECTS = 0.5, 0.25
-# Standard errors added to τ², since an agent that takes it for 0 would never find out otherwise.
+# Standard errors added to τ², since an agent that took it for 0 would never find out otherwise.
 _OPTIMISM = 0.4
 LEAST_SPREAD, MOST_SPREAD = 0.05, 4.0
+PARTS = 3  # Users' weights have one τ for b, one for all of θ, and one for λ.
 
 
-def variance(tally: Float[Array, "2 ..."]) -> tuple[Array, Array]:
+def variance(sums: Float[Array, "2 ..."]) -> tuple[Array, Array]:
     """τ², and its standard error."""
-    weight = jnp.maximum(tally[1], 0) + FIRST_EFFECTS / FIRST_SPREAD**4
-    estimate = (tally[0] + FIRST_EFFECTS / FIRST_SPREAD**2) / weight
+    weight = jnp.maximum(sums[1], 0) + FIRST_EFFECTS / FIRST_SPREAD**4
+    estimate = (sums[0] + FIRST_EFFECTS / FIRST_SPREAD**2) / weight
     return jnp.maximum(estimate, 0), jnp.sqrt(2 / weight)
 
 
-def for_the_prior(tally: Float[Array, "2 ..."]) -> Array:
+def for_the_prior(sums: Float[Array, "2 ..."]) -> Array:
     """τ, a little above its estimate."""
-    estimate, error = variance(tally)
+    estimate, error = variance(sums)
     return jnp.clip(jnp.sqrt(estimate + _OPTIMISM * error), LEAST_SPREAD, MOST_SPREAD)
+
+
+def sum_by_part(values: Float[Array, "D *runs"]) -> Float[Array, "3 *runs"]:
+    """From an entry for each of [b, θ, λ] to one for each of the three parts."""
+    layout = WeightLayout.of(values, has_base=True)
+    return jnp.stack([values[0], total(values[layout.relevance]), values[layout.diversity]])
+
+
+def for_each_weight(parts: Float[Array, "3 *runs"], like: Sized) -> Float[Array, "D *runs"]:
+    """From an entry for each of the three parts to one for each weight of `like`."""
+    layout = WeightLayout.of(like, has_base=True)
+    return layout.join(parts[0], jnp.repeat(parts[1:2], layout.dim, 0), parts[2])

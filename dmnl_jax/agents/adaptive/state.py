@@ -1,50 +1,46 @@
-"""The adaptive estimator's state, and its prior, which follows the units of the data.
-
-An item's utility is w·[1, x - x̄, g - ḡ] with w = [b, θ, λ], to which `terms` may add more.
-"""
+"""What the adaptive estimator keeps between rounds."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
-from dmnl_jax.agents.adaptive.extra_weights import Terms
-from dmnl_jax.agents.adaptive.item_effects import Frame, ItemState
+from dmnl_jax.agents.adaptive import prior
+from dmnl_jax.agents.adaptive.extra_weights import ExtraWeights
+from dmnl_jax.agents.adaptive.item_effects import ItemState, SharedModel
 from dmnl_jax.agents.adaptive.outliers import RangeWindow
 from dmnl_jax.agents.adaptive.user_effects import UserState
-from dmnl_jax.agents.moments import FARTHEST, squared_units
 from dmnl_jax.agents.traits import Traits
 from dmnl_jax.arrays import control_flow, linalg
-from dmnl_jax.arrays.axes import row_indices, total
 from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.core.pytrees import evolve, pytree
-from dmnl_jax.model.choice import BASE_RATE_PRECISION
 from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.weights import WeightLayout
 
-# The prior's standard deviations of x·θ and of λ·g at g's largest, and its mean of the latter.
-_RELEVANCE_SPREAD, _DIVERSITY_SPREAD, DIVERSITY_MEAN = 0.4, 0.7, 0.5
 _RELATIVE_RIDGE = 1e-4  # It keeps H invertible in float32 when features are collinear.
 
 
 @pytree
 class AdaptiveState:
-    """The state of `AdaptiveEstimator` and the agents built on it.
+    """The state of `AdaptiveEstimator` and of the agents built on it.
+
+    The posterior of w = [b, θ, λ, any extra weights] is N(`all_weights`, `precision`⁻¹).
 
     Attributes:
         problem: what `init` was given.
         round: t, the round about to be played, from 1.
         weights: the typical user's [θ, λ], in the features' own units, `[d + 1]`.
-        base_utility: the utility of an item at the centres.
-        hessian: of the losses so far, over [b, θ, λ] and without the prior, `[d + 2, d + 2]`.
-        centre: x̄, the mean of all candidates, then ḡ, that of the offers, `[d + 1]`.
-        variance: of each feature over all candidates, `[d]`.
-        largest_diversity: the largest |g| offered, which is g's unit.
+        base_utility: b, the utility of an item at x̄ in an offer at ḡ.
+        hessian: H, that of the losses so far over [b, θ, λ], without the prior. Any item effects
+            are integrated out of it.
+        centre: [x̄, ḡ]: the mean of all candidates' features, and of the offers' g.
+        variance: σ², that of each feature over all candidates, `[d]`.
+        largest_diversity: G, the largest |g| offered.
         count: the number of rounds that had a candidate.
-        rounding: what `hessian` has lost to rounding, and will get back.
-        watch: the features' recent ranges, which show up an early outlier.
-        items: what is known of each id, with τ as `items.spread`. None without item effects. With
-            them, `hessian` is that of w once they are integrated out.
+        rounding: the compensation of the Kahan sum in `hessian`.
+        ranges: the features' recent ranges, which reveal an early outlier.
+        items: the item effects, or None without item ids.
         factor: of the inverse of `precision`, where there are many weights.
-        terms: what the places are worth, and what user features do. None without either.
-        users: what is known of each user's id. None without those.
+        extra: the weights of positions and of user features, or None without either.
+        users: the user effects, or None without user ids.
     """
 
     problem: Problem
@@ -57,10 +53,10 @@ class AdaptiveState:
     largest_diversity: Float[Array, "*runs"]
     count: Float[Array, "*runs"]
     rounding: Float[Array, "d+2 d+2 *runs"]
-    watch: RangeWindow
+    ranges: RangeWindow
     items: ItemState | None
     factor: Factor | None = None
-    terms: Terms | None = None
+    extra: ExtraWeights | None = None
     users: UserState | None = None
 
     @property
@@ -68,122 +64,137 @@ class AdaptiveState:
         return Traits(precision=_marginal_precision)
 
     @property
+    def layout(self) -> WeightLayout:
+        """That of `weights` and `centre`."""
+        return WeightLayout(self.problem.dim)
+
+    @property
+    def full_layout(self) -> WeightLayout:
+        """That of `all_weights` and `hessian`."""
+        return WeightLayout(self.problem.dim, has_base=True)
+
+    @property
+    def diversity_weight(self) -> Float[Array, "*runs"]:
+        """λ̂."""
+        return self.weights[self.layout.diversity]
+
+    @property
+    def feature_mean(self) -> Float[Array, "d *runs"]:
+        """x̄."""
+        return self.centre[self.layout.relevance]
+
+    @property
+    def diversity_mean(self) -> Float[Array, "*runs"]:
+        """ḡ."""
+        return self.centre[self.layout.diversity]
+
+    @property
     def is_personal(self) -> bool:
         """Whether it learns how users differ."""
-        return self.users is not None or (self.terms is not None and self.terms.scale is not None)
+        return self.users is not None or (self.extra is not None and self.extra.user_dim > 0)
+
+    @property
+    def all_weights(self) -> Float[Array, "D *runs"]:
+        """w."""
+        extra = [] if self.extra is None else [self.extra.weights]
+        return jnp.concatenate([self.base_utility[None], self.weights, *extra])
+
+    def with_weights(self, w: Float[Array, "D *runs"]) -> "AdaptiveState":
+        layout = self.full_layout
+        extra = self.extra and evolve(self.extra, weights=w[layout.extra])
+        return evolve(self, base_utility=w[0], weights=w[layout.without_base], extra=extra)
+
+    @property
+    def unit_precision(self) -> Float[Array, "d+2 *runs"]:
+        return prior.unit_precision(self.full_layout, self.variance, self.largest_diversity)
+
+    @property
+    def prior_precision(self) -> Float[Array, "D *runs"]:
+        """The diagonal of P, over w."""
+        diagonal = prior.precision(self.full_layout, self.variance, self.largest_diversity)
+        if self.extra is None:
+            return diagonal
+        return jnp.concatenate([diagonal, self.extra.prior_precision(self.unit_precision)])
+
+    @property
+    def precision(self) -> Float[Array, "D D *runs"]:
+        """H + P, over w."""
+        hessian = with_full_hessian(self).hessian
+        added = self.prior_precision + _RELATIVE_RIDGE * linalg.diagonal(hessian)
+        return linalg.plus_diagonal(hessian, added)
 
     @property
     def factored(self) -> linalg.Matrix:
-        """The `precision`, for `linalg` to invert."""
-        return linalg.factored(posterior_precision(self), self.factor)
+        """`precision`, in the form that `linalg` inverts fastest."""
+        return linalg.factored(self.precision, self.factor)
 
 
-def first_state(problem: Problem, items: bool, users: bool, places: bool) -> AdaptiveState:
+def first_state(
+    problem: Problem, item_effects: bool, user_effects: bool, position_effects: bool
+) -> AdaptiveState:
     """The prior, with room for those effects that are asked for and that `problem` has."""
-    runs, dim, num_ids = jnp.shape(problem.norm_bound), problem.dim, problem.num_ids
-    zeros, hessian = jnp.zeros((dim + 1, *runs)), jnp.zeros((dim + 2, dim + 2, *runs))
-    steps, user_dim = (problem.assortment_size - 1) * places, problem.user_dim * users
-    has_users = users and problem.num_users is not None
-    point_length = Frame.point_length(dim, steps, user_dim, has_users)
+    runs, dim = jnp.shape(problem.norm_bound), problem.dim
+    layout, full_layout = WeightLayout(dim), WeightLayout(dim, has_base=True)
+    steps = problem.assortment_size - 1 if position_effects else 0
+    user_dim = problem.user_dim if user_effects else 0
+    items = extra = users = None
+    if user_effects and problem.num_users is not None:
+        users = UserState.empty(problem.num_users, full_layout.size, problem.user_dim, runs)
+    if steps or user_dim:
+        extra = ExtraWeights.empty(full_layout.size, steps, user_dim, runs)
+    if item_effects and problem.num_ids is not None:
+        length = SharedModel.point_length(layout.size, steps, user_dim, users is not None)
+        items = ItemState.empty(problem.num_ids, length, runs)
+
+    zeros = jnp.zeros((layout.size, *runs))
+    hessian = jnp.zeros((full_layout.size, full_layout.size, *runs))
     state = AdaptiveState(
         problem,
         round=jnp.int32(1),
-        weights=jnp.where(row_indices(dim + 1, runs) == dim, DIVERSITY_MEAN, zeros),
+        weights=jnp.where(layout.is_diversity(runs), prior.DIVERSITY_MEAN, zeros),
         base_utility=zeros[0],
         hessian=hessian,
         centre=zeros,
-        variance=zeros[1:],
+        variance=zeros[layout.relevance],
         largest_diversity=zeros[0],
         count=zeros[0],
         rounding=hessian,
-        watch=RangeWindow.empty(dim, runs),
-        items=ItemState.empty(num_ids, point_length, runs) if items and num_ids else None,
-        terms=Terms.empty(dim + 2, steps, user_dim, runs) if steps or user_dim else None,
-        users=UserState.empty(problem, runs) if has_users else None,
+        ranges=RangeWindow.empty(dim, runs),
+        items=items,
+        extra=extra,
+        users=users,
     )
-    return evolve(
-        state, factor=linalg.first_factor(prior_precision(state), problem.assortment_size)
-    )
+    return evolve(state, factor=linalg.first_factor(state.prior_precision, problem.assortment_size))
 
 
-def joint(state: AdaptiveState) -> AdaptiveState:
-    """`state` for a round's work, with one `hessian` over [b, θ, λ] and its terms."""
-    if (terms := state.terms) is None or terms.hessian is None or terms.rounding is None:
+def with_full_hessian(state: AdaptiveState) -> AdaptiveState:
+    """`state` as a round works on it, with one `hessian` over all of w."""
+    extra = state.extra
+    if extra is None or extra.hessian is None or extra.rounding is None:
         return state
 
-    def whole(corner: Array, rows: Array) -> Array:
+    def joined(corner: Array, rows: Array) -> Array:
         top = jnp.concatenate([corner, rows[:, : len(corner)].swapaxes(0, 1)], axis=1)
         return control_flow.materialize(jnp.concatenate([top, rows]))
 
-    hessian, rounding = whole(state.hessian, terms.hessian), whole(state.rounding, terms.rounding)
-    terms = evolve(terms, hessian=None, rounding=None)
-    return evolve(state, hessian=hessian, rounding=rounding, terms=terms)
+    hessian, rounding = joined(state.hessian, extra.hessian), joined(state.rounding, extra.rounding)
+    extra = evolve(extra, hessian=None, rounding=None)
+    return evolve(state, hessian=hessian, rounding=rounding, extra=extra)
 
 
-def split(state: AdaptiveState) -> AdaptiveState:
-    """The inverse of `joint`. An agent of one's own finds the same shapes with any terms."""
-    if state.terms is None:
+def with_split_hessian(state: AdaptiveState) -> AdaptiveState:
+    """`state` as it is kept, where `hessian` has the same shape with or without extra weights."""
+    if state.extra is None:
         return state
-    size, hessian, rounding = len(state.weights) + 1, state.hessian, state.rounding
-    terms = evolve(state.terms, hessian=hessian[size:], rounding=rounding[size:])
-    return evolve(
-        state, hessian=hessian[:size, :size], rounding=rounding[:size, :size], terms=terms
-    )
-
-
-def all_weights(state: AdaptiveState) -> Float[Array, "D *runs"]:
-    """w: [b, θ, λ], and then the weights of any terms."""
-    further = [] if state.terms is None else [state.terms.weights]
-    return jnp.concatenate([state.base_utility[None], state.weights, *further])
-
-
-def with_weights(state: AdaptiveState, weights: Float[Array, "D *runs"]) -> AdaptiveState:
-    size = len(state.weights) + 1
-    terms = state.terms and evolve(state.terms, weights=weights[size:])
-    return evolve(state, base_utility=weights[0], weights=weights[1:size], terms=terms)
-
-
-def unit_precisions(state: AdaptiveState) -> Float[Array, "d+2 *runs"]:
-    """The prior precisions at which each of b, x·θ and λ·g at g's largest has variance 1."""
-    unit = jnp.where(state.largest_diversity > 0, state.largest_diversity, 1)[None]
-    return jnp.concatenate([jnp.ones_like(unit), squared_units(state.variance), unit**2])
-
-
-def outlier_limits(state: AdaptiveState) -> Float[Array, "D *runs"]:
-    """The square of the most that each regressor can be, without being an outlier."""
-    own = FARTHEST**2 * unit_precisions(state)
-    if (terms := state.terms) is None:
-        return own
-    of_users = own[:0] if terms.scale is None else terms.scale.squared_units
-    crossed = (of_users[:, None] * own).reshape(len(of_users) * len(own), *own.shape[1:])
-    return jnp.concatenate([own, jnp.repeat(own[:1], terms.steps, 0), crossed])
-
-
-def prior_precision(state: AdaptiveState) -> Float[Array, "D *runs"]:
-    """The prior's precisions. A term that has never varied has no data, and any unit will do."""
-    varies, unit = state.variance > 0, state.largest_diversity[None]
-    relevance = state.variance * (total(varies.astype(float)) / _RELEVANCE_SPREAD**2)
-    diversity = (jnp.where(unit > 0, unit, 1) / _DIVERSITY_SPREAD) ** 2
-    base = jnp.full_like(unit, BASE_RATE_PRECISION)
-    further = [] if state.terms is None else [state.terms.prior(unit_precisions(state))]
-    return jnp.concatenate([base, jnp.where(varies, relevance, 1), diversity, *further])
-
-
-def prior_mean(state: AdaptiveState) -> Float[Array, "d+2 *runs"]:
-    unit, size = state.largest_diversity, len(state.weights) + 1
-    weight = DIVERSITY_MEAN / jnp.where(unit > 0, unit, 1)
-    return jnp.where(row_indices(size, unit.shape) == size - 1, weight, 0)
-
-
-def posterior_precision(state: AdaptiveState) -> Float[Array, "D D *runs"]:
-    """H with the prior, over `all_weights`."""
-    state = joint(state)
-    added = prior_precision(state) + _RELATIVE_RIDGE * linalg.diagonal(state.hessian)
-    return linalg.plus_diagonal(state.hessian, added)
+    size, hessian, rounding = state.full_layout.size, state.hessian, state.rounding
+    extra = evolve(state.extra, hessian=hessian[size:], rounding=rounding[size:])
+    hessian, rounding = hessian[:size, :size], rounding[:size, :size]
+    return evolve(state, hessian=hessian, rounding=rounding, extra=extra)
 
 
 def _marginal_precision(state: AdaptiveState) -> Float[Array, "d+2 d+2 *runs"]:
-    if state.terms is None:
-        return posterior_precision(state)
-    own = slice(len(state.weights) + 1)
-    return jnp.asarray(linalg.inverse(linalg.inverse(posterior_precision(state))[own, own]))
+    """That of [b, θ, λ], with any extra weights integrated out."""
+    if state.extra is None:
+        return state.precision
+    own = slice(state.full_layout.size)
+    return jnp.asarray(linalg.inverse(linalg.inverse(state.precision)[own, own]))

@@ -20,6 +20,7 @@ from dmnl_jax.core.settings import NON_NEGATIVE, POSITIVE, Real
 from dmnl_jax.model import validation
 from dmnl_jax.model.context import Assortment, Context
 from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.weights import WeightLayout
 
 
 @pytree
@@ -68,18 +69,18 @@ class C2UCB:
 
     @property
     def traits(self) -> Traits:
-        """What it says of itself."""
+        """The capabilities that the simulator reads; see `Traits`."""
         return Traits(ignores_norm_bound=True, needs_scaled_features=True)
 
     def init(self, problem: Problem) -> RidgeState:
         """M = ΛI, and no clicks."""
-        return ridge.first_state(problem, problem.dim + self.intercept, self.regularization)
+        return ridge.first_state(problem, self._layout(problem).size, self.regularization)
 
     @jit_select
     def select(self, key: Array, state: RidgeState, context: Context) -> Assortment:
         """Sₜ, `[K]`: greedy on the sum of x·θ̂ + α·‖x‖ in the M⁻¹ norm, plus the entropy."""
         validation.check_context(state.problem, context)
-        x = observing.with_constant(context.features, self.intercept)
+        x = self._layout(state.problem).item_regressors(context.features)
         covariance = linalg.inverse(state.factored)
         weights = linalg.times(covariance, state.clicks)
         bounds = confidence.upper_bounds(x, weights, covariance, self.radius)
@@ -93,5 +94,8 @@ class C2UCB:
     ) -> RidgeState:
         """The state after the user chose place `choice` of `assortment`, or `NO_CHOICE`."""
         offer = observing.offer_in(state.problem, context, assortment)
-        x = observing.with_constant(offer.features.astype(float), self.intercept)
+        x = self._layout(state.problem).item_regressors(offer.features.astype(float))
         return ridge.updated(state, x, offer.mask, choice, self.regularization)
+
+    def _layout(self, problem: Problem) -> WeightLayout:
+        return WeightLayout(problem.dim, self.intercept, has_diversity=False)

@@ -55,7 +55,7 @@ class EpochAgent:
 
     @property
     def traits(self) -> Traits:
-        """What it says of itself."""
+        """The capabilities that the simulator reads; see `Traits`."""
         return Traits(ignores_norm_bound=True)
 
     def init(self, problem: Problem) -> EpochState:

@@ -1,4 +1,4 @@
-"""The linear submodular bandit, which treats each place's click as a reward of its own."""
+"""The linear submodular bandits, which treat each position's click as a reward of its own."""
 
 from dataclasses import KW_ONLY
 
@@ -12,14 +12,16 @@ from dmnl_jax.agents.observing import jit_select, jit_update
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.agents.traits import Traits
 from dmnl_jax.arrays import control_flow, linalg
+from dmnl_jax.arrays.axes import row_indices
 from dmnl_jax.assortment.bonuses import SetBonus, greedy_with_bonus, marginal_diversity
 from dmnl_jax.assortment.confidence_bonus import Bonus
 from dmnl_jax.core import settings
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import NON_NEGATIVE, POSITIVE, Real
 from dmnl_jax.model import validation
-from dmnl_jax.model.context import Assortment, Context
+from dmnl_jax.model.context import NO_CHOICE, Assortment, Context, runs_in
 from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.weights import WeightLayout
 
 
 @pytree
@@ -59,22 +61,28 @@ class LSBGreedy:
 
     @property
     def traits(self) -> Traits:
-        """What it says of itself."""
+        """The capabilities that the simulator reads; see `Traits`."""
         return Traits(ignores_norm_bound=True, needs_scaled_features=True)
 
     def init(self, problem: Problem) -> RidgeState:
         """M = ΛI, and no clicks."""
-        return ridge.first_state(problem, problem.dim + 1 + self.intercept, self.regularization)
+        size = WeightLayout(problem.dim, self.intercept).size
+        return ridge.first_state(problem, size, self.regularization)
 
     @jit_select
     def select(self, key: Array, state: RidgeState, context: Context) -> Assortment:
         """Sₜ, `[K]`: each next item has the largest Δ·ŵ + α·‖Δ‖ in the M⁻¹ norm."""
         validation.check_context(state.problem, context)
-        x = observing.with_constant(context.features, self.intercept)
+        layout = WeightLayout(state.problem.dim, self.intercept)
         covariance = linalg.inverse(state.factored)
-        w, bonus = linalg.times(covariance, state.clicks), Bonus.of(x, covariance, self.radius)
-        gains = marginal_diversity(context, state.problem)
-        scores = _OptimisticClicks(linalg.inner(x, w[:-1]), w[-1], bonus, context.revenues, gains)
+        weights = linalg.times(covariance, state.clicks)
+        scores = _OptimisticClicks(
+            linalg.inner(layout.item_regressors(context.features), weights[layout.item_part]),
+            weights[layout.diversity],
+            Bonus.of(context.features, covariance, self.radius, layout),
+            context.revenues,
+            marginal_diversity(context, state.problem),
+        )
         return greedy_with_bonus(jnp.zeros(context.mask.shape), scores, context, state.problem)
 
     @jit_update
@@ -89,6 +97,27 @@ class LSBGreedy:
             return diversity.after(jnp.where(filled[place], place, -1)), diversity.values()[place]
 
         _, gains = control_flow.scan(next_place, marginal_diversity(offer, state.problem), places)
-        x = observing.with_constant(offer.features, self.intercept)
-        delta = jnp.concatenate([x, gains[:, None]], axis=1)
+        layout = WeightLayout(state.problem.dim, self.intercept)
+        delta = layout.regressors(offer.features, gains[:, None])
         return ridge.updated(state, delta, filled, choice, self.regularization)
+
+
+@built_in("cascade-lsb", "CascadeLSB")
+@pytree
+class CascadeLSB(LSBGreedy):
+    """CascadeLSB (Hiranandani and others, 2019). It takes the settings of `LSBGreedy`.
+
+    It offers as that does, but learns only from the places down to the click, or from all if there
+    is none.
+    """
+
+    @observing.jit_update
+    def update(
+        self, state: RidgeState, context: Context, assortment: Assortment, choice: Array
+    ) -> RidgeState:
+        """The state after the user chose place `choice` of `assortment`, or `NO_CHOICE`."""
+        places = row_indices(len(assortment), runs_in(context))
+        examined = (choice == NO_CHOICE) | (places <= choice)
+        return super().update(
+            state, context, jnp.where(examined, jnp.int32(assortment), -1), choice
+        )

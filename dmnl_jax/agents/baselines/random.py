@@ -18,7 +18,7 @@ class Random:
 
     @property
     def traits(self) -> Traits:
-        """What it says of itself."""
+        """The capabilities that the simulator reads; see `Traits`."""
         return Traits(ignores_norm_bound=True)
 
     def init(self, problem: Problem) -> Problem:

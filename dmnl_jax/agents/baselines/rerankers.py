@@ -39,7 +39,7 @@ class EpsilonGreedy(AdaptiveEstimator):
 
     @property
     def traits(self) -> Traits:
-        """What it says of itself."""
+        """The capabilities that the simulator reads; see `Traits`."""
         return replace(super().traits, uses_best_list=True, explores_by_schedule=True)
 
     @jit_select
@@ -52,7 +52,8 @@ class EpsilonGreedy(AdaptiveEstimator):
         self, key: Array, state: AdaptiveState, context: Context
     ) -> tuple[Array, Array]:
         problem, utilities = state.problem, self.upper_bounds(state, context, 0.0)
-        best = best_list(utilities, self.user_weights(state, context)[-1], context, problem)
+        weight = self.user_weights(state, context)[state.layout.diversity]
+        best = best_list(utilities, weight, context, problem)
         explores = draws.uniform(key, 1) < self.exploration * state.round.astype(float) ** (-1 / 3)
         at_random = Random().select(key, problem, context)
         return jnp.where(explores, at_random, best), explores

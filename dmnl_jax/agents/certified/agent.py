@@ -1,4 +1,9 @@
-"""Optimism over a confidence set that provably holds. It is this project's own."""
+"""The rule for offers: the best assortment under upper bounds from the confidence sequence.
+
+    ũᵢ(S) = zᵢ·m + optimism·√β·‖zᵢ‖ in the V⁻¹ norm        zᵢ = [1, xᵢ, g(S)]
+
+The method is this project's own.
+"""
 
 from dataclasses import KW_ONLY, replace
 
@@ -6,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from dmnl_jax.agents.certified.confidence_sequence import ConfidenceSequence, Ellipsoid, radius_of
-from dmnl_jax.agents.observing import jit_select, with_constant
+from dmnl_jax.agents.observing import jit_select
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.agents.traits import Traits
 from dmnl_jax.assortment.confidence_bonus import Bonus
@@ -36,28 +41,30 @@ class CertifiedDMNL(ConfidenceSequence):
 
     _: KW_ONLY
     optimism: Real = settings.real(1.0, NON_NEGATIVE)
-    intercept: bool | Auto = settings.option("auto", False, True, was=False)
+    intercept: bool | Auto = settings.option("auto", False, True)
 
     @property
     def traits(self) -> Traits:
-        """What it says of itself."""
+        """The capabilities that the simulator reads; see `Traits`."""
         return replace(super().traits, uses_best_list=True)
 
     @jit_select
     def select(self, key: Array, state: Ellipsoid, context: Context) -> Assortment:
         """Sₜ, `[K]`, best item first."""
-        problem, w = state.problem, state.weights
+        problem, layout, weight = state.problem, state.layout, state.diversity_weight
         check_context(problem, context)
-        x = with_constant(context.features, state.has_base)
         radius = radius_of(state) * self.optimism
-        bonus = Bonus.of(x, state.inverse, radius)
-        objective = Objective(linear(x, w[:-1]), w[-1], problem.outside_weight, bonus)
-
+        bonus = Bonus.of(context.features, state.inverse, radius, layout)
+        x = layout.item_regressors(context.features)
+        utilities = linear(x, state.weights[layout.item_part])
+        objective = Objective(utilities, weight, problem.outside_weight, bonus)
         # Beside a free b, λ·g is known best at the usual g, so that is where its bonus is 0.
-        usual = state.metric[0, -1] / state.metric[0, 0] if state.has_base else 0 * radius
+        usual = 0 * radius
+        if layout.has_base:
+            usual = state.metric[0, layout.diversity] / state.metric[0, 0]
 
         def gain(g: Array) -> Array:
             """‖[x, g]‖ ≤ ‖[x, usual]‖ + |g - usual|·‖[0, 1]‖ splits the bound in two."""
-            return w[-1] * (g - usual) + radius * jnp.sqrt(bonus.c) * jnp.abs(g - usual)
+            return weight * (g - usual) + radius * jnp.sqrt(bonus.c) * jnp.abs(g - usual)
 
         return list_for(objective, context, problem, objective.utilities(usual), gain)

@@ -1,7 +1,13 @@
 """An ellipsoid that holds w* in all rounds at once, with probability 1 - δ.
 
 It bounds a likelihood ratio (Emmenegger, Mutný and Krause, 2023) from below by a quadratic, and so
-needs no history. docs/certified.md has the proof.
+needs no history. With ŵₛ a guess made before round s, and ∇ₛ and Gₛ the derivatives of that round's
+loss there, the set is
+
+    γ·‖w‖² + Σₛ ∇ₛ·(w - ŵₛ) + (w - ŵₛ)ᵀ·Gₛ/(2 + Rₛ)·(w - ŵₛ)  ≤  γ·S² + log(1/δ)
+
+where S bounds ‖w*‖, and Rₛ bounds the error of any difference of utilities. Completing the square
+gives (w - m)ᵀV(w - m) ≤ β. docs/certified.md has the proof.
 """
 
 import abc
@@ -26,6 +32,7 @@ from dmnl_jax.model import validation
 from dmnl_jax.model.choice import Observation, derivatives, linear
 from dmnl_jax.model.context import Assortment, Context
 from dmnl_jax.model.problem import Problem, may_have_base_utility
+from dmnl_jax.model.weights import WeightLayout
 
 _PRIOR = 3.0  # γ·S²: what each bound adds to the first β. From 1 to 10 it matters little.
 _FARTHEST_GUESS = 2.0  # from the centre, in the norm of V
@@ -41,7 +48,7 @@ class Ellipsoid(abc.ABC):
         weights: m = [θ, λ], `[d + 1]`. With `intercept`, the base utility comes before those.
         metric: V.
         level: β.
-        rounding: what m, V and β have lost to rounding, and will get back.
+        rounding: the compensations of the Kahan sums in m, V and β.
         is_empty: whether the data have ever ruled out all weights within the bounds.
     """
 
@@ -63,14 +70,19 @@ class Ellipsoid(abc.ABC):
         """With V replaced by `metric`, which is V + `gain` but for a safety margin."""
 
     @property
-    def has_base(self) -> bool:
-        """Whether the weights start with a base utility."""
-        return len(self.weights) > self.problem.dim + 1
+    def layout(self) -> WeightLayout:
+        has_base = len(self.weights) > WeightLayout(self.problem.dim).size
+        return WeightLayout(self.problem.dim, has_base)
+
+    @property
+    def diversity_weight(self) -> Float[Array, "*runs"]:
+        """λ̂."""
+        return self.weights[self.layout.diversity]
 
     @property
     def traits(self) -> Traits:
         return Traits(
-            intercept=self.has_base,
+            intercept=self.layout.has_base,
             precision=lambda state: 2 * state.metric,
             utilities=observing.linear_utilities,
             is_refuted=lambda state: state.is_empty,
@@ -134,7 +146,7 @@ class ConfidenceSequence:
 
     @property
     def traits(self) -> Traits:
-        """What it says of itself."""
+        """The capabilities that the simulator reads; see `Traits`."""
         return Traits(
             intercept=self.intercept is True,
             needs_scaled_features=True,
@@ -145,101 +157,100 @@ class ConfidenceSequence:
         """m = 0, V = γI and β = γS² + log(1/δ)."""
         is_open = self.intercept == "auto"
         has_base = may_have_base_utility(problem) if is_open else bool(self.intercept)
-        ridge = _PRIOR / self._bounds(problem, has_base) ** 2
-        eye = linalg.identity(len(ridge), runs := ridge.shape[1:])
+        ridge = _PRIOR / self._bounds(problem, WeightLayout(problem.dim, has_base)) ** 2
+        runs = ridge.shape[1:]
+        eye = linalg.identity(len(ridge), runs)
         level = jnp.full(runs, _PRIOR * (1 + has_base) - jnp.log(self.delta), float)
         zeros = jnp.zeros_like(ridge), jnp.zeros_like(eye), jnp.zeros_like(level)
         start = (problem, jnp.int32(1), zeros[0], eye * ridge, level, zeros, jnp.zeros(runs, bool))
         factor = linalg.first_factor(ridge, problem.assortment_size)
-        return (
-            ConfidenceState(*start, eye / ridge)
-            if factor is None
-            else FactoredState(*start, factor)
-        )
+        if factor is None:
+            return ConfidenceState(*start, eye / ridge)
+        return FactoredState(*start, factor)
 
     @jit_update
     def update(
         self, state: Ellipsoid, context: Context, assortment: Assortment, choice: Array
     ) -> Ellipsoid:
         """The set after the user chose place `choice` of `assortment`, or `NO_CHOICE`."""
-        problem, bounds = state.problem, self._bounds(state.problem, state.has_base)
+        problem, bounds = state.problem, self._bounds(state.problem, state.layout)
         offer = observing.offer_in(problem, context, assortment)
-        seen = observing.observation(problem, offer, choice, True, state.has_base)
+        observed = observing.observation(problem, offer, choice, state.layout)
         guess = self._guess(state)
-        gradient, curvature = derivatives(guess, seen, problem.outside_weight)
-        gain = curvature / (2 + self._range(state, seen, guess))
+        gradient, curvature = derivatives(guess, observed, problem.outside_weight)
+        gain = curvature / (2 + self._range(state, observed, guess))
 
         # With A the gain, add ∇·(w - ŵ) + (w - ŵ)ᵀA(w - ŵ), and complete the square.
         offset = state.weights - guess
-        bent = linalg.times(gain, offset)
-        pull = gradient / 2 + bent
+        gain_offset = linalg.times(gain, offset)
+        slope = gradient / 2 + gain_offset
         margin = linalg.safety_margin(state.metric, gain, _PRIOR / bounds**2)
         added = linalg.plus_diagonal(linalg.dense(gain), margin)
         metric, of_metric = linalg.summed(state.metric, state.rounding[1], added)
         after = state.with_metric(metric, gain)
-        step = linalg.times(after.inverse, pull)
-        rise = dot(pull, step) - dot(gradient + bent, offset)
+        step = linalg.times(after.inverse, slope)
+        rise = dot(slope, step) - dot(gradient + gain_offset, offset)
         rise += dot(margin, (bounds + jnp.abs(state.weights)) ** 2)  # The most it can add.
         weights, of_weights = kahan_add(state.weights, state.rounding[0], -step)
         level, of_level = kahan_add(state.level, state.rounding[2], rise)
 
-        is_empty = state.is_empty | self._is_outside(weights, after.inverse, level, problem)
         after = evolve(after, round=state.round + 1, weights=weights, level=level)
+        is_empty = state.is_empty | self._is_outside(after)
         return evolve(after, rounding=(of_weights, of_metric, of_level), is_empty=is_empty)
 
     @jit_step
     def intervals(self, state: Ellipsoid) -> tuple[Array, Array]:
         """The lowest and the highest value of each of `state.weights`. NaN if the set is empty."""
         reach = radius_of(state) * jnp.sqrt(linalg.variances(state.inverse))
-        bounds = jnp.where(state.is_empty, jnp.nan, self._bounds(state.problem, state.has_base))
+        bounds = jnp.where(state.is_empty, jnp.nan, self._bounds(state.problem, state.layout))
         low, high = (jnp.clip(state.weights + side, -bounds, bounds) for side in (-reach, reach))
         return low, high
 
     def diversity_interval(self, state: Ellipsoid) -> tuple[Array, Array]:
         """The `intervals` of λ. One may look at it in every round, and stop when one likes."""
         low, high = self.intervals(state)
-        return low[-1], high[-1]
+        return low[state.layout.diversity], high[state.layout.diversity]
 
     @jit_step
     def upper_bounds(self, state: Ellipsoid, context: Context) -> Array:
         """The most that each item's utility without λ·g can be in the ellipsoid, `[N]`."""
         validation.check_context(state.problem, context)
-        x = observing.with_constant(context.features, state.has_base)
-        of_x = state.weights[:-1], state.inverse[:-1, :-1]
-        return confidence.upper_bounds(x, *of_x, radius_of(state))
+        x, items = state.layout.item_regressors(context.features), state.layout.item_part
+        covariance = state.inverse[items, items]
+        return confidence.upper_bounds(x, state.weights[items], covariance, radius_of(state))
 
     def covers(self, state: Ellipsoid, true_weights: Array) -> Array:
         """Whether the set holds `true_weights`. With `intercept`, they may leave out b."""
         weights, metric = state.weights, state.metric
-        if state.has_base and len(true_weights) < len(weights):
-            weights, metric = weights[1:], linalg.without_first(metric)
+        if state.layout.has_base and len(true_weights) < len(weights):
+            weights, metric = weights[state.layout.without_base], linalg.without_first(metric)
         if len(true_weights) != len(weights):
             raise InputError(f"Give {len(weights)} weights, not {len(true_weights)}: θ, then λ.")
         error = weights - jnp.asarray(true_weights, float)
         return (dot(error, linalg.times(metric, error)) <= state.level) & ~state.is_empty
 
-    def _bounds(self, problem: Problem, has_base: bool) -> Float[Array, "D *runs"]:
+    def _bounds(self, problem: Problem, layout: WeightLayout) -> Float[Array, "D *runs"]:
         """The most that each weight can be."""
-        rows = row_indices(problem.dim + 1 + has_base, jnp.shape(problem.norm_bound))
-        return jnp.where(rows < has_base, self.base_bound, problem.norm_bound).astype(float)
+        is_base = row_indices(layout.size, jnp.shape(problem.norm_bound)) < layout.has_base
+        return jnp.where(is_base, self.base_bound, problem.norm_bound).astype(float)
 
-    def _excess(self, weights: Array, problem: Problem) -> Float[Array, "D *runs"]:
-        """`weights`, less the nearest ones within the bounds."""
-        has_base = len(weights) > problem.dim + 1
-        base, rest = weights[:has_base], weights[has_base:]
+    def _excess(self, state: Ellipsoid) -> Float[Array, "D *runs"]:
+        """m, less the nearest weights within the bounds."""
+        problem, layout = state.problem, state.layout
+        base, rest = state.weights[: layout.has_base], state.weights[layout.without_base]
         kept = problem.norm_bound / jnp.maximum(linalg.norm(rest), problem.norm_bound)
         of_base = base - jnp.clip(base, -self.base_bound, self.base_bound)
         return jnp.concatenate([of_base, rest * (1 - kept)])
 
     def _guess(self, state: Ellipsoid) -> Float[Array, "D *runs"]:
         """ŵ: m, drawn towards the bounds. Held at them, it would hide a w* that lies outside."""
-        excess = self._excess(state.weights, state.problem)
+        excess = self._excess(state)
         square = dot(excess, linalg.times(state.metric, excess))
         return state.weights - excess / jnp.sqrt(jnp.maximum(square / _FARTHEST_GUESS**2, 1))
 
-    def _range(self, state: Ellipsoid, seen: Observation, guess: Array) -> Array:
+    def _range(self, state: Ellipsoid, observed: Observation, guess: Array) -> Array:
         """R: the most that (w* - ŵ)·Δ can be, where Δ is a difference of the offered z and 0."""
-        z = jnp.concatenate([seen.features, jnp.zeros_like(seen.features[:1])])
+        z = jnp.concatenate([observed.features, jnp.zeros_like(observed.features[:1])])
 
         def gaps(values: Array) -> Array:
             return values[:, None] - values
@@ -248,21 +259,19 @@ class ConfidenceSequence:
             squares = dot(gaps(left).swapaxes(0, 2), gaps(right).swapaxes(0, 2))
             return linalg.root(jnp.maximum(squares, 0))
 
-        rest = z[:, state.has_base :]
+        rest = z[:, state.layout.without_base]
         by_bounds = state.problem.norm_bound * lengths(rest, rest)
-        if state.has_base:
+        if state.layout.has_base:
             by_bounds += self.base_bound * jnp.abs(gaps(z[:, 0]))
         widths = lengths(*linalg.paired(z, state.inverse))
         by_set = gaps(linear(z, state.weights)) + radius_of(state) * widths
         return largest(largest(jnp.minimum(by_bounds, by_set) - gaps(linear(z, guess))))
 
-    def _is_outside(
-        self, weights: Array, covariance: linalg.Matrix, level: Array, problem: Problem
-    ) -> Array:
+    def _is_outside(self, state: Ellipsoid) -> Array:
         """Whether the ellipsoid is void, or a plane parts it from all weights within the bounds."""
-        excess = self._excess(weights, problem)
-        width = dot(excess, linalg.times(covariance, excess))
-        return (level < 0) | (dot(excess, excess) ** 2 > level * width)
+        excess = self._excess(state)
+        width = dot(excess, linalg.times(state.inverse, excess))
+        return (state.level < 0) | (dot(excess, excess) ** 2 > state.level * width)
 
 
 def radius_of(state: Ellipsoid) -> Float[Array, "*runs"]:

@@ -14,10 +14,10 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from dmnl_jax.agents import observing
-from dmnl_jax.agents.moments import Scale
 from dmnl_jax.agents.neural import architectures, optimizers, training
 from dmnl_jax.agents.neural.architectures import Network
 from dmnl_jax.agents.neural.optimizers import LEARNING_RATE
+from dmnl_jax.agents.neural.scale import Scale
 from dmnl_jax.agents.neural.training import Parameters, Replay, Training
 from dmnl_jax.agents.observing import jit_select, jit_update
 from dmnl_jax.agents.registry import built_in
@@ -32,17 +32,13 @@ from dmnl_jax.core import settings
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.core.pytrees import NotGiven, evolve, pytree, real_bytes
-from dmnl_jax.core.settings import NON_NEGATIVE, POSITIVE, Auto, Real
+from dmnl_jax.core.settings import NON_NEGATIVE, POSITIVE, Auto, FromAuto, Real
 from dmnl_jax.model import validation
 from dmnl_jax.model.context import Assortment, Context, runs_in
 from dmnl_jax.model.diversity import score
 from dmnl_jax.model.problem import Problem
 
 _DIVERSITY_NOISE = 3.0  # A round tells of K items, but of only one g.
-
-
-class _FromAuto(str):
-    """A prior that "auto" chose, so that `dataclasses.replace` lets it choose again."""
 
 
 @pytree
@@ -113,17 +109,17 @@ class NeuralDMNL:
     width: int = settings.size(32)
     history: int = settings.size(8192)
     replays: int = settings.size(16)
-    prior: str = settings.option("auto", "adaptive", "fixed", was="fixed")
+    prior: str = settings.option("auto", "adaptive", "fixed")
     _has_costly_update = True
 
     def __post_init__(self) -> None:
-        if isinstance(self.prior, _FromAuto):
+        if isinstance(self.prior, FromAuto):
             object.__setattr__(self, "prior", "auto")
 
     def _check(self) -> None:
         if self.prior == "auto":
             adapts = isinstance(self.regularization, NotGiven)
-            object.__setattr__(self, "prior", _FromAuto("adaptive") if adapts else "fixed")
+            object.__setattr__(self, "prior", FromAuto("adaptive") if adapts else "fixed")
         if self.network is not None:
             object.__setattr__(self, "network", architectures.as_setting(self.network))
         object.__setattr__(self, "optimizer", optimizers.as_setting(self.optimizer))
@@ -137,7 +133,7 @@ class NeuralDMNL:
 
     @property
     def traits(self) -> Traits:
-        """What it says of itself."""
+        """The capabilities that the simulator reads; see `Traits`."""
         return Traits(
             uses_best_list=True,
             working_memory=self._working_memory,
@@ -156,7 +152,11 @@ class NeuralDMNL:
 
         started, zeros = _each_run(first, runs)(self, of_network), jnp.zeros(runs)
         history = IdTable.zeros(self.history, size * problem.dim + 1, size + 1, runs)
-        learned = (started, zeros + started.average.taste, Scale.empty(problem.dim, runs))
+        learned = (
+            started,
+            zeros + started.average.diversity_weight,
+            Scale.empty(problem.dim, runs),
+        )
         return NeuralState(problem, jnp.int32(1), of_replays, *learned, zeros, zeros, history)
 
     @jit_step
@@ -202,7 +202,7 @@ class NeuralDMNL:
         given = (state.training, self._replay(state, held), state.problem.outside_weight)
         trained, is_finite = _each_run(step, runs_in(context))(self, *given)
         is_finite &= jnp.isfinite(state.diversity_weight)
-        weight = jnp.where(is_finite, trained.average.taste / _unit(state), jnp.nan)
+        weight = jnp.where(is_finite, trained.average.diversity_weight / _unit(state), jnp.nan)
         return evolve(state, round=state.round + 1, training=trained, diversity_weight=weight)
 
     def _of_offer(self, state: NeuralState, offer: Context) -> Array:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from dmnl_jax.agents.moments import recent_share
 from dmnl_jax.agents.neural.architectures import Network
+from dmnl_jax.agents.neural.scale import recent_share
 from dmnl_jax.arrays.batching import RunsFirst
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import pytree
@@ -20,14 +20,11 @@ _EFFECTIVE_PARAMETERS, _LEAST_SQUARE = 16.0, 0.1  # of each array, under the pri
 
 
 class Parameters(NamedTuple):
-    """An item's utility is network(x) + base + taste·g, with x and g standardised.
-
-    Saved states hold these names. `taste` is λ in g's unit.
-    """
+    """An item's utility is network(x) + base + diversity_weight·g, with x and g standardised."""
 
     network: Any
     base: Array
-    taste: Array
+    diversity_weight: Array
 
 
 @pytree
@@ -93,14 +90,16 @@ def loss(
     The network's prior has the precision `regularization`, times any `factors` for its arrays.
     """
     each = utilities(network, parameters, replay.features).reshape(replay.filled.shape)
-    each = jnp.where(replay.filled, each + parameters.taste * replay.diversity[:, None], -jnp.inf)
+    each = jnp.where(
+        replay.filled, each + parameters.diversity_weight * replay.diversity[:, None], -jnp.inf
+    )
     fit = log_likelihood(each.T, replay.choices, outside_weight=outside_weight).mean()
     moved = jax.tree.map(lambda now, was: jnp.sum((now - was) ** 2), parameters, first)
     squares = jax.tree.leaves(moved.network)
     prior = regularization * sum(
         squares if factors is None else map(jnp.multiply, factors, squares)
     )
-    prior += BASE_RATE_PRECISION * moved.base + _DIVERSITY_PRECISION * moved.taste
+    prior += BASE_RATE_PRECISION * moved.base + _DIVERSITY_PRECISION * moved.diversity_weight
     return jnp.asarray(prior / (2 * held) - fit)
 
 

@@ -19,6 +19,7 @@ from dmnl_jax.model import validation
 from dmnl_jax.model.context import Assortment, Context, user_features_of
 from dmnl_jax.model.problem import Problem
 from dmnl_jax.model.validation import check_user_features
+from dmnl_jax.model.weights import WeightLayout
 
 
 @pytree
@@ -52,7 +53,7 @@ class Crossed:
 
     @property
     def traits(self) -> Traits:
-        """What it says of itself. Its estimate is that for a user whose features are 0."""
+        """Those of `agent`. The estimate is that for a user whose features are 0."""
         return replace(traits_of(self.agent), estimate=self._estimate, utilities=_utilities)
 
     def init(self, problem: Problem) -> CrossedState:
@@ -95,10 +96,11 @@ def _utilities(state: CrossedState, offer: Context) -> Array:
 
 
 def _crossed(problem: Problem, context: Context) -> Context:
-    """Items stay as alike as they were."""
+    """`context` with crossed features. Similarities between items stay those of x."""
     validation.check_context(problem, context)
     check_user_features(problem, context)
     x, features = context.features, jnp.nan_to_num(user_features_of(context, problem.user_dim))
-    blocks = [observing.with_constant(x, True) * feature for feature in features]
+    with_constant = WeightLayout(problem.dim, has_base=True).item_regressors(x)
+    blocks = [with_constant * feature for feature in features]
     embeddings = x if context.embeddings is None else context.embeddings
     return evolve(context, features=jnp.concatenate([x, *blocks], axis=1), embeddings=embeddings)

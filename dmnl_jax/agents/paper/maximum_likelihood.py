@@ -1,4 +1,7 @@
-"""The ridge-penalised maximum-likelihood estimate over the whole history, by Newton's method."""
+"""The ridge-penalised maximum-likelihood estimate over the whole history, by Newton's method.
+
+θ̂ₜ = argmin  Σₛ ℓₛ(θ) + Λ·‖θ‖²/2        Vₜ = ΛI + Σₛ Σᵢ xₛᵢxₛᵢᵀ, over the offered items
+"""
 
 import contextlib
 from dataclasses import KW_ONLY
@@ -26,6 +29,7 @@ from dmnl_jax.model import validation
 from dmnl_jax.model.choice import Observation, derivatives
 from dmnl_jax.model.context import Assortment, Context
 from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.weights import WeightLayout
 
 _BLOCK = 24
 _USUAL_NEWTON_STEPS, _MOST_NEWTON_STEPS = 3, 200
@@ -56,9 +60,14 @@ class LikelihoodState:
     reach: Float[Array, "*runs"]
 
     @property
+    def layout(self) -> WeightLayout:
+        has_base = len(self.weights) > self.problem.dim
+        return WeightLayout(self.problem.dim, has_base, has_diversity=False)
+
+    @property
     def traits(self) -> Traits:
         return Traits(
-            intercept=len(self.weights) > self.problem.dim,
+            intercept=self.layout.has_base,
             learns_diversity=False,
             precision=lambda state: state.hessian,
             utilities=observing.linear_utilities,
@@ -87,7 +96,7 @@ class MaximumLikelihood:
 
     @property
     def traits(self) -> Traits:
-        """What it says of itself."""
+        """The capabilities that the simulator reads; see `Traits`."""
         return Traits(
             intercept=self.intercept,
             learns_diversity=False,
@@ -117,43 +126,42 @@ class MaximumLikelihood:
         """Add the round and refit. Past `problem.horizon` the weights are NaN."""
         problem = state.problem
         offer = observing.offer_in(problem, context, assortment)
-        state = _with_round(
-            state, observing.observation(problem, offer, choice, False, self.intercept)
-        )
+        state = _with_round(state, observing.observation(problem, offer, choice, state.layout))
         due = state.round % self.refit_every == 0
         # A fixed number of steps would be paid for in the rounds between fits too.
         with forms.with_open_loops() if self.refit_every > 1 else contextlib.nullcontext():
             weights, gradient, hessian = _refit(state, self._ridge(problem), self.tolerance, due)
         assert problem.horizon is not None
         weights = jnp.where(state.round > problem.horizon, jnp.nan, weights)
-        fitted = {"weights": weights, "gradient": gradient, "hessian": hessian}
-        return evolve(state, round=state.round + 1, **fitted)
+        state = evolve(state, weights=weights, gradient=gradient, hessian=hessian)
+        return evolve(state, round=state.round + 1)
 
     @jit_step
     def upper_bounds(self, state: LikelihoodState, context: Context, radius: Real) -> Array:
         """Each item's utility, plus `radius` times its width in V⁻¹, `[N]`."""
         validation.check_context(state.problem, context)
-        x = observing.with_constant(context.features, self.intercept)
+        x = state.layout.item_regressors(context.features)
         return confidence.upper_bounds(x, state.weights, linalg.inverse(state.gram), radius)
 
     def _ridge(self, problem: Problem) -> Real:
         ridge = presets.resolve(self.regularization, presets.ridge(self.preset, problem))
-        return observing.penalties(ridge, problem.dim, problem, self.intercept)
+        layout = WeightLayout(problem.dim, bool(self.intercept), has_diversity=False)
+        return observing.penalties(ridge, layout, problem)
 
 
-def _with_round(state: LikelihoodState, seen: Observation) -> LikelihoodState:
+def _with_round(state: LikelihoodState, observed: Observation) -> LikelihoodState:
     def appended(past: Array, new: Array) -> Any:
         return lax.dynamic_update_index_in_dim(past, new.astype(past.dtype), state.round - 1, 0)
 
-    gradient, curvature = derivatives(state.weights, seen, state.problem.outside_weight)
-    x = jnp.where(seen.filled[:, None], seen.features, 0)
+    gradient, curvature = derivatives(state.weights, observed, state.problem.outside_weight)
+    x = jnp.where(observed.filled[:, None], observed.features, 0)
     longest = linalg.norm(lax.stop_gradient(x).swapaxes(0, 1)).max(0)
     return evolve(
         state,
         gradient=state.gradient + gradient,
         hessian=state.hessian + curvature,
         gram=state.gram + linalg.scatter(None, x),
-        history=jax.tree.map(appended, state.history, seen),
+        history=jax.tree.map(appended, state.history, observed),
         reach=jnp.maximum(state.reach, longest),
     )
 

@@ -1,4 +1,10 @@
-"""Online mirror descent on the multinomial logit loss: line 14 of Algorithm 1."""
+"""Online mirror descent on the multinomial logit loss: line 14 of Algorithm 1.
+
+With ℓₜ the negative log-likelihood of round t's choice, and Gₜ its Hessian:
+
+    wₜ₊₁ = argmin over ‖w‖ ≤ S of  ∇ℓₜ(wₜ)·w + ‖w - wₜ‖² / 2η      in the norm of Hₜ + η·Gₜ(wₜ)
+    Hₜ₊₁ = Hₜ + Gₜ(wₜ₊₁)                                            from H₁ = ΛI and w₁ = 0
+"""
 
 from dataclasses import KW_ONLY
 
@@ -9,9 +15,10 @@ from dmnl_jax.agents import confidence, observing
 from dmnl_jax.agents.observing import jit_update
 from dmnl_jax.agents.paper import presets
 from dmnl_jax.agents.traits import Traits
-from dmnl_jax.arrays import linalg, projection
+from dmnl_jax.arrays import linalg
 from dmnl_jax.arrays.batching import trusted
 from dmnl_jax.arrays.low_rank import Factor
+from dmnl_jax.arrays.projection import projected_step, projected_step_after_first
 from dmnl_jax.compilation.jit import jit_step
 from dmnl_jax.core import settings
 from dmnl_jax.core.errors import InputError
@@ -21,6 +28,7 @@ from dmnl_jax.model import validation
 from dmnl_jax.model.choice import derivatives
 from dmnl_jax.model.context import Assortment, Context
 from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.weights import WeightLayout
 
 
 @pytree
@@ -33,7 +41,7 @@ class MirrorDescentState:
         weights: wₜ, `[d + 1]` with λ last, or θₜ, `[d]`, for an agent that does not learn λ.
             With `intercept`, the base utility comes before those.
         hessian: Hₜ, square and of the same size.
-        rounding: what `hessian` has lost to rounding, and will get back.
+        rounding: the compensation of the Kahan sum in `hessian`.
         intercept: whether the base utility is learned.
         factor: of H⁻¹, where there are many features.
     """
@@ -52,10 +60,20 @@ class MirrorDescentState:
         return linalg.factored(self.hessian, self.factor)
 
     @property
+    def layout(self) -> WeightLayout:
+        has_diversity = len(self.weights) > self.problem.dim + self.intercept
+        return WeightLayout(self.problem.dim, bool(self.intercept), has_diversity)
+
+    @property
+    def diversity_weight(self) -> Float[Array, "*runs"] | None:
+        """λ̂, or None if it is not learned."""
+        return self.weights[self.layout.diversity] if self.layout.has_diversity else None
+
+    @property
     def traits(self) -> Traits:
         return Traits(
             intercept=self.intercept,
-            learns_diversity=len(self.weights) > self.problem.dim + self.intercept,
+            learns_diversity=self.layout.has_diversity,
             precision=lambda state: state.hessian,
             utilities=observing.linear_utilities,
         )
@@ -83,7 +101,7 @@ class MirrorDescent:
 
     @property
     def traits(self) -> Traits:
-        """What it says of itself."""
+        """The capabilities that the simulator reads; see `Traits`."""
         return Traits(
             intercept=self.intercept,
             learns_diversity=self.learns_diversity,
@@ -94,13 +112,14 @@ class MirrorDescent:
         """w₁ = 0 and H₁ = ΛI."""
         if self.learns_diversity and problem.diversity is None:
             raise InputError("To learn λ, give Problem a diversity function.")
-        dim, runs = problem.dim + self.learns_diversity, jnp.shape(problem.norm_bound)
-        diagonal = observing.penalties(self._ridge(problem), dim, problem, self.intercept)
-        hessian = linalg.identity(dim + self.intercept, runs) * diagonal
+        layout = WeightLayout(problem.dim, bool(self.intercept), self.learns_diversity)
+        eye = linalg.identity(layout.size, jnp.shape(problem.norm_bound))
+        hessian = eye * observing.penalties(self._ridge(problem), layout, problem)
         zeros = jnp.zeros(hessian.shape)
         factor = linalg.first_factor(linalg.diagonal(hessian), problem.assortment_size)
-        start = (jnp.int32(1), zeros[0], hessian, zeros)
-        return MirrorDescentState(problem, *start, self.intercept, factor)
+        return MirrorDescentState(
+            problem, jnp.int32(1), zeros[0], hessian, zeros, self.intercept, factor
+        )
 
     @jit_update
     def update(
@@ -109,29 +128,28 @@ class MirrorDescent:
         """A step in the norm of H + η·G(wₜ), projected onto the ball; then H gains G(wₜ₊₁)."""
         problem = state.problem
         offer = observing.offer_in(problem, context, assortment)
-        seen = observing.observation(problem, offer, choice, self.learns_diversity, self.intercept)
+        observed = observing.observation(problem, offer, choice, state.layout)
         step_size = presets.resolve(self.step_size, presets.step_size(self.preset, problem))
 
-        gradient, curvature = derivatives(state.weights, seen, problem.outside_weight)
+        gradient, curvature = derivatives(state.weights, observed, problem.outside_weight)
         metric = state.factored + step_size * curvature
-        step = (
-            projection.projected_step_after_first if self.intercept else projection.projected_step
-        )
+        step = projected_step_after_first if self.intercept else projected_step
         weights = step(state.weights, gradient * step_size, metric, problem.norm_bound)
-        _, curvature = derivatives(weights, seen, problem.outside_weight)
-        sums = (state.hessian, state.rounding, curvature, self._ridge(problem))
-        hessian, rounding = linalg.accumulated(*sums)
+
+        _, curvature = derivatives(weights, observed, problem.outside_weight)
+        ridge = self._ridge(problem)
+        hessian, rounding = linalg.accumulated(state.hessian, state.rounding, curvature, ridge)
         factor = linalg.next_factor(state.factored, curvature, hessian)
-        moved = {"weights": weights, "hessian": hessian, "rounding": rounding, "factor": factor}
-        return evolve(state, round=state.round + 1, **moved)
+        after = evolve(state, weights=weights, hessian=hessian, rounding=rounding, factor=factor)
+        return evolve(after, round=state.round + 1)
 
     @jit_step
     def upper_bounds(self, state: MirrorDescentState, context: Context, radius: Real) -> Array:
         """Each item's utility without λ·g, plus `radius` times its width in H⁻¹, `[N]`."""
         validation.check_context(state.problem, context)
-        x = observing.with_constant(context.features, self.intercept)
-        own, covariance = slice(x.shape[1]), linalg.inverse(state.factored)
-        return confidence.upper_bounds(x, state.weights[own], covariance[own, own], radius)
+        x, items = state.layout.item_regressors(context.features), state.layout.item_part
+        covariance = linalg.inverse(state.factored)[items, items]
+        return confidence.upper_bounds(x, state.weights[items], covariance, radius)
 
     def _ridge(self, problem: Problem) -> Real:
         """Λ."""

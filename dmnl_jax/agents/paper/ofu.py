@@ -1,4 +1,13 @@
-"""The optimistic agents that learn by online mirror descent."""
+"""OFU-DMNL (Algorithm 1) and the other optimistic agents that learn by `mirror_descent`.
+
+In round t, with zᵢ(S) = [xᵢ, g(S)], the estimate wₜ and the confidence radius αₜ:
+
+    line 4      if αₜ·‖[0, 1]‖ ≥ ν·λ̂ in the Hₜ⁻¹ norm, λ is still too uncertain,
+    line 5      so K items are offered at random
+    lines 7-11  otherwise add, K times, the item that most raises R̃(S): the expected reward when
+                each utility is its upper bound, zᵢ(S)·wₜ + αₜ·‖zᵢ(S)‖ in the Hₜ⁻¹ norm
+    line 14     update wₜ and Hₜ on the user's choice
+"""
 
 from dataclasses import KW_ONLY, replace
 from functools import partial
@@ -7,7 +16,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from dmnl_jax.agents.observing import jit_select, with_constant
+from dmnl_jax.agents.observing import jit_select
 from dmnl_jax.agents.paper import presets
 from dmnl_jax.agents.paper.base import PaperSettings
 from dmnl_jax.agents.paper.mirror_descent import MirrorDescent, MirrorDescentState
@@ -53,7 +62,7 @@ class MirrorDescentAgent(PaperSettings):
 
     @property
     def traits(self) -> Traits:
-        """What it says of itself."""
+        """The capabilities that the simulator reads; see `Traits`."""
         return part_of(self, MirrorDescent).traits
 
     def init(self, problem: Problem) -> MirrorDescentState:
@@ -77,20 +86,23 @@ class MirrorDescentAgent(PaperSettings):
     def covers(self, state: MirrorDescentState, true_weights: Array) -> Array:
         """Whether ‖wₜ - w*‖ in the Hₜ norm is within αₜ, for `true_weights` w* `[d + 1]`."""
         weights, hessian = state.weights, state.hessian
-        if self.intercept:
-            weights, hessian = weights[1:], linalg.without_first(hessian)
+        if state.layout.has_base:
+            weights, hessian = weights[state.layout.without_base], linalg.without_first(hessian)
         error = weights - true_weights[: len(weights)]
         return linalg.norm(error, hessian) <= self.current_radius(state)
 
     def _optimistic(self, state: MirrorDescentState, context: Context) -> Objective:
         """R̃: the reward when each utility is its upper confidence bound."""
-        w, v0, radius = state.weights, state.problem.outside_weight, self.current_radius(state)
-        if not self.learns_diversity:
+        problem, layout, radius = state.problem, state.layout, self.current_radius(state)
+        if not layout.has_diversity:
             bounds = part_of(self, MirrorDescent).upper_bounds(state, context, radius)
-            return Objective(bounds, 0.0, v0)
-        check_context(state.problem, context)
-        x, inverse = with_constant(context.features, self.intercept), linalg.inverse(state.factored)
-        return Objective(linear(x, w[:-1]), w[-1], v0, Bonus.of(x, inverse, radius))
+            return Objective(bounds, 0.0, problem.outside_weight)
+        check_context(problem, context)
+        covariance = linalg.inverse(state.factored)
+        x = layout.item_regressors(context.features)
+        utilities = linear(x, state.weights[layout.item_part])
+        bonus = Bonus.of(context.features, covariance, radius, layout)
+        return Objective(utilities, state.weights[layout.diversity], problem.outside_weight, bonus)
 
 
 @built_in("ofu-dmnl", "OFU-DMNL")
@@ -112,7 +124,9 @@ class OFUDMNL(MirrorDescentAgent):
 
     def explores(self, state: MirrorDescentState, context: Context) -> Array:
         """Line 4: whether λ̂ is still too uncertain, so that this round's offer is random."""
-        return self._too_uncertain(state, context, linalg.inverse(state.factored)[-1, -1])
+        diversity = state.layout.diversity
+        variance = linalg.inverse(state.factored)[diversity, diversity]
+        return self._too_uncertain(state, context, variance)
 
     @jit_select
     def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
@@ -123,7 +137,7 @@ class OFUDMNL(MirrorDescentAgent):
     def _select_and_explores(
         self, key: Array, state: MirrorDescentState, context: Context
     ) -> tuple[Assortment, Array]:
-        """Lines 4 to 12: `select` and `explores` from one inverse of H."""
+        """Lines 4 to 12: `select` and `explores`, from one inverse of H."""
         objective = self._optimistic(state, context)
         assert objective.bonus is not None
         if definer_of(self, "explores") is OFUDMNL:  # The objective has the variance already.
@@ -135,13 +149,15 @@ class OFUDMNL(MirrorDescentAgent):
         return control_flow.where(exploring, at_random, built), exploring
 
     def _too_uncertain(self, state: MirrorDescentState, context: Context, variance: Array) -> Array:
+        """α·√variance ≥ ν·λ̂, for λ's entry of H⁻¹."""
         nu = self.exploration
-        unneeded = self.preset == "default" and self._is_exact(context, state.problem)
-        if nu is None or (isinstance(nu, str) and unneeded):
-            return jnp.zeros(variance.shape, bool)
         if isinstance(nu, str):
-            nu = presets.exploration(self.preset, state.problem)
-        return jnp.sqrt(variance) * self.current_radius(state) >= state.weights[-1] * nu
+            is_unneeded = self.preset == "default" and self._is_exact(context, state.problem)
+            nu = None if is_unneeded else presets.exploration(self.preset, state.problem)
+        if nu is None:
+            return jnp.zeros(variance.shape, bool)
+        width = jnp.sqrt(variance) * self.current_radius(state)
+        return width >= state.weights[state.layout.diversity] * nu
 
     def _is_exact(self, context: Context, problem: Problem) -> bool:
         by_category = exact.applies_to(problem.diversity)
@@ -160,9 +176,8 @@ class OFUDMNL(MirrorDescentAgent):
         weight = jnp.maximum(objective.diversity_weight + bonus.radius * jnp.sqrt(bonus.c), 0)
         utilities = objective.utilities(jnp.zeros_like(weight))
         gains = exact.gains_of(problem, weight, runs_in(context))
-        return exact.for_gains(
-            utilities, context, problem, gains, has(problem.diversity, Capability.MONOTONE)
-        )
+        never_fall = has(problem.diversity, Capability.MONOTONE)
+        return exact.for_gains(utilities, context, problem, gains, never_fall)
 
 
 @built_in("ofu-dmnl-full", "OFU-DMNL-FULL")
@@ -175,13 +190,14 @@ class OFUDMNLFull(MirrorDescentAgent):
 
     @property
     def traits(self) -> Traits:
-        """What it says of itself."""
+        """The capabilities that the simulator reads; see `Traits`."""
         return replace(super().traits, enumerates=True)
 
     @jit_select
     def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
         """Sₜ = argmax R̃(S), `[K]`."""
-        (family := Family.of(context, state.problem)).check()
+        family = Family.of(context, state.problem)
+        family.check()
         # Under `vmap` the number of runs is hidden, so nothing says how many sets would fit.
         held = set_bytes(context, family.size)
         block = batch_sizes.widest_chunk(BLOCK, held) if runs_in(context) else BLOCK

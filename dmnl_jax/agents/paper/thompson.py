@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from jax import Array
 
-from dmnl_jax.agents.observing import jit_select, with_constant
+from dmnl_jax.agents.observing import jit_select
 from dmnl_jax.agents.paper.mirror_descent import MirrorDescentState
 from dmnl_jax.agents.paper.ofu import MirrorDescentAgent
 from dmnl_jax.agents.registry import built_in
@@ -27,15 +27,16 @@ class TSDMNL(MirrorDescentAgent):
 
     @property
     def traits(self) -> Traits:
-        """What it says of itself."""
+        """The capabilities that the simulator reads; see `Traits`."""
         return replace(super().traits, uses_best_list=True)
 
     @jit_select
     def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
         """Sₜ, `[K]`, best item first: the best for one draw of [θ, λ] from N(wₜ, α²H⁻¹)."""
         check_context(state.problem, context)
-        noise, radius = draws.normal(key, 0, state.weights.shape[:1]), self.current_radius(state)
+        layout, radius = state.layout, self.current_radius(state)
+        noise = draws.normal(key, 0, (layout.size,))
         covariance = linalg.inverse(state.factored)
         sampled = state.weights + linalg.deviation(state.hessian, covariance, noise, radius)
-        utilities = linear(with_constant(context.features, self.intercept), sampled[:-1])
-        return best_list(utilities, sampled[-1], context, state.problem)
+        utilities = linear(layout.item_regressors(context.features), sampled[layout.item_part])
+        return best_list(utilities, sampled[layout.diversity], context, state.problem)

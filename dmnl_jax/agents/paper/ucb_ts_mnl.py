@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY
 
 from jax import Array
 
-from dmnl_jax.agents.observing import jit_select, with_constant
+from dmnl_jax.agents.observing import jit_select
 from dmnl_jax.agents.paper import presets
 from dmnl_jax.agents.paper.base import PaperSettings
 from dmnl_jax.agents.paper.maximum_likelihood import LikelihoodState, MaximumLikelihood
@@ -30,7 +30,7 @@ class LikelihoodAgent(PaperSettings):
 
     @property
     def traits(self) -> Traits:
-        """What it says of itself."""
+        """The capabilities that the simulator reads; see `Traits`."""
         return part_of(self, MaximumLikelihood).traits
 
     def init(self, problem: Problem) -> LikelihoodState:
@@ -84,5 +84,5 @@ class TSMNL(LikelihoodAgent):
         noise = draws.normal(key, 0, state.weights.shape[:1])
         spread = linalg.correlate(linalg.inverse(state.gram), noise)
         sampled = state.weights + self.current_radius(state) * spread
-        utilities = linear(with_constant(context.features, self.intercept), sampled)
+        utilities = linear(state.layout.item_regressors(context.features), sampled)
         return without_diversity(utilities, context, state.problem)

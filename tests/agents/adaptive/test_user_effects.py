@@ -9,15 +9,8 @@ from scipy import linalg
 
 import dmnl_jax as dj
 from dmnl_jax.agents.adaptive import spreads
-from dmnl_jax.agents.adaptive.posterior import user_belief
-from dmnl_jax.agents.adaptive.state import (
-    all_weights,
-    joint,
-    posterior_precision,
-    prior_mean,
-    prior_precision,
-    unit_precisions,
-)
+from dmnl_jax.agents.adaptive.state import with_full_hessian
+from dmnl_jax.agents.adaptive.summary import user_weights
 from dmnl_jax.core.pytrees import evolve
 from tests import reference
 
@@ -63,15 +56,17 @@ def test_the_hessian_of_places_and_user_features_is_exact_wherever_the_centres_m
     for t in range(40):
         visit = (history.context, history.assortment, history.choice)
         state = estimator.update(state, *jax.tree.map(lambda x: x[t], visit))  # noqa: B023
-        rows = design(history, state.centre, state.terms.scale.centre)
-        utilities.append(rows[t] @ all_weights(state))
+        rows = design(history, state.centre, state.extra.user_moments.centre)
+        utilities.append(rows[t] @ state.all_weights)
     expected = 0
     for z, own in zip(rows, np.exp(utilities), strict=True):
         p = own / (1 + own.sum())
         expected = (1 - 1e-6) * expected + z.T @ (np.diag(p) - np.outer(p, p)) @ z
     scale = np.outer(*[np.diag(expected) ** 0.5] * 2)
-    np.testing.assert_allclose(joint(state).hessian / scale, expected / scale, atol=1e-9)
-    np.testing.assert_allclose(state.terms.scale.variance, np.var(raw, 0))
+    np.testing.assert_allclose(
+        with_full_hessian(state).hessian / scale, expected / scale, atol=1e-9
+    )
+    np.testing.assert_allclose(state.extra.user_moments.variance, np.var(raw, 0))
     assert state.hessian.shape == (W, W)
 
 
@@ -80,17 +75,18 @@ def against_the_full_posterior(env, horizon, seed=0):
     ratios of our standard errors to those of its full covariance. Both have the same spreads."""
     history = dj.rollout(env, dj.AdaptiveDMNL(position_effects=True), horizon, seed)
     state, users, size = history.state, np.asarray(history.context.user_id), env.problem.dim + 2
-    shared = design(history, state.centre, state.terms.scale.centre)
+    shared = design(history, state.centre, state.extra.user_moments.centre)
     by_user = np.einsum("tu,tkw->tkuw", np.eye(env.num_users)[users], shared[..., :size])
     blocks = [shared, by_user.reshape(horizon, K, -1)]
-    variances = np.repeat(spreads.for_the_prior(state.users.tally) ** 2, [1, size - 2, 1])
-    priors = [prior_precision(state), np.tile(unit_precisions(state) / variances, env.num_users)]
+    variances = np.repeat(spreads.for_the_prior(state.users.spread_sums) ** 2, [1, size - 2, 1])
+    priors = [state.prior_precision, np.tile(state.unit_precision / variances, env.num_users)]
     if state.items is not None:
         ids = np.take_along_axis(np.asarray(history.context.ids), history.assortment, 1)
         blocks.append(np.eye(env.problem.num_ids)[ids])
         priors.append(np.full(env.problem.num_ids, state.items.spread**-2))
     z, prior = np.dstack(blocks), np.concatenate(priors).astype(float)
-    start = np.pad(np.asarray(prior_mean(state), float), (0, len(prior) - size))
+    start = np.zeros(len(prior))
+    start[size - 1] = 0.5 / state.largest_diversity
     chosen, w = np.asarray(history.choice)[:, None] == np.arange(K), np.r_[-2, start[1:]]
     for _ in range(25):
         odds = np.exp(z @ w) * (np.asarray(history.assortment) >= 0)
@@ -102,14 +98,18 @@ def against_the_full_posterior(env, horizon, seed=0):
     assert np.abs(step).max() < 1e-6
     covariance, ours = (
         np.linalg.inv(hessian),
-        np.linalg.inv(np.asarray(posterior_precision(state), float)),
+        np.linalg.inv(np.asarray(state.precision, float)),
     )
 
     distances, ratios = [], []
     for user, visit in zip(*np.unique(users, return_index=True), strict=True):
         context = jax.tree.map(lambda x: x[visit], history.context)  # noqa: B023
-        weights, gradients, own = user_belief(dj.AdaptiveDMNL(), state, context)
-        parts = [[1], context.user_features - state.terms.scale.centre, np.eye(env.num_users)[user]]
+        weights, gradients, own = user_weights(dj.AdaptiveDMNL(), state, context)
+        parts = [
+            [1],
+            context.user_features - state.extra.user_moments.centre,
+            np.eye(env.num_users)[user],
+        ]
         rows = [np.kron(part, np.eye(size)) for part in parts]
         rows.insert(1, np.zeros((size, K - 1)))
         rows = np.pad(whole := np.hstack(rows), ((0, 0), (0, len(w) - whole.shape[1])))
@@ -234,8 +234,8 @@ def test_a_draw_and_the_bounds_have_the_spread_of_a_users_weights():
     last = jax.tree.map(lambda x: x[-1], context)
     keys = jax.random.split(jax.random.key(0), 20_000)
     utilities, weight = jax.vmap(estimator.draw, (0, None, None))(keys, state, last)
-    _, gradients, own = map(np.asarray, user_belief(estimator, state, last))
-    covariance = gradients @ linalg.inv(posterior_precision(state)) @ gradients.T
+    _, gradients, own = map(np.asarray, user_weights(estimator, state, last))
+    covariance = gradients @ linalg.inv(state.precision) @ gradients.T
     assert weight.std() == pytest.approx((covariance[-1, -1] + own[-1]) ** 0.5, rel=0.03)
     assert weight.mean() == pytest.approx(float(estimator.user_weights(state, last)[-1]), abs=0.03)
     # With one item at the centre, the others' differences from it are their x·θ.
@@ -250,7 +250,7 @@ def test_without_users_or_told_to_ignore_them_it_is_the_plain_estimator():
     ignoring = replayed(dj.AdaptiveEstimator(user_effects=False), problem, context, *answers)
     alone = evolve(context, user_features=None, user_id=None)
     plain = replayed(dj.AdaptiveEstimator(), dj.Synthetic(**SIZES).problem, alone, *answers)
-    assert plain.terms is plain.users is None
+    assert plain.extra is plain.users is None
     for pair in zip(*map(jax.tree.leaves, (ignoring, plain)), strict=True):
         np.testing.assert_array_equal(*pair)
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import dmnl_jax as dj
-from dmnl_jax.agents.baselines import c2ucb, cascade_lsb, lsb_greedy, rerankers
+from dmnl_jax.agents.baselines import c2ucb, lsb_greedy, rerankers
 from dmnl_jax.agents.paper import thompson
 from dmnl_jax.arrays import draws
 from tests import plugins, reference
@@ -199,7 +199,7 @@ def test_a_batch_plays_as_its_runs_do_one_by_one(cls):
         assert together.exploration_rounds[:, -1].mean() == pytest.approx(expected, abs=1.5)
 
 
-@pytest.mark.parametrize("module", [rerankers, lsb_greedy, cascade_lsb, c2ucb, thompson])
+@pytest.mark.parametrize("module", [rerankers, lsb_greedy, c2ucb, thompson])
 def test_their_rules_and_models_come_from_the_public_parts(module):
     rooms = (
         "dmnl_jax.assortment",

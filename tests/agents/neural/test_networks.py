@@ -129,7 +129,7 @@ def test_a_mask_freezes_its_part_of_the_network_and_nothing_else(mask):
         else optax.chain(optax.sgd(0.1), optax.masked(optax.set_to_zero(), mask))
     )
     np.testing.assert_array_equal(latest.network["w"], START["w"])
-    assert latest.network["b"] != START["b"] and latest.base != 0 and latest.taste != 0.5
+    assert latest.network["b"] != START["b"] and latest.base != 0 and latest.diversity_weight != 0.5
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import optax
 import pytest
 
 import dmnl_jax as dj
-from dmnl_jax.agents.moments import Scale
+from dmnl_jax.agents.neural.scale import Scale
 from dmnl_jax.simulation import plans
 from tests import reference
 from tests.simulation.test_forms import job_of
@@ -189,6 +189,8 @@ def test_what_was_stored_before_the_prior_adapted_keeps_the_fixed_one(tmp_path, 
 
     for given in (None, dj.NeuralDMNL(width=4, history=8)):
         assert dj.LiveAgent.load(tmp_path / "agent.npz", agent=given)._agent.prior == "fixed"
+        dj.LiveAgent.load(tmp_path / "agent.npz", agent=given).save(tmp_path / "later.npz")
+        assert dj.LiveAgent.load(tmp_path / "later.npz", agent=given)._agent.prior == "fixed"
     for prior in ("adaptive", "fixed"):
         dj.LiveAgent(dj.NeuralDMNL(width=4, history=8, prior=prior), PROBLEM).save(
             tmp_path / "new.npz"
