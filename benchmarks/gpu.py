@@ -117,7 +117,9 @@ def measure(case, device):
     )
     program = job.playing(device)
     # The host also waits for the end of each call.
-    each = (counts(program.call.as_text()) + np.array([0, 1, 0])) / (program.stops * program.reach)
+    each = (counts(program.call.as_text()) + np.array([0, 1, 0])) / (
+        program.segments * program.reach
+    )
     held = program.call.memory_analysis()
     needed = held.temp_size_in_bytes + held.argument_size_in_bytes + held.output_size_in_bytes
     return *each, needed, plans.batch_bytes(job.preflight, RUNS, "gpu")

@@ -22,8 +22,8 @@ RUNS, REPEATS = 64, 500
 
 
 def inputs(player, state, round):
-    scene = player.world.scene(player.first_truth, round)
-    demand = player.world.demand(player.first_truth, round, scene.context)
+    scene = player.env.scene(player.first_truth, round)
+    demand = player.env.demand(player.first_truth, round, scene.context)
     assortment, _ = decide(player.agent, scene.keys[0], state, demand.context)
     chosen = choice.sample(scene.keys[1], demand.outcome(assortment)[0])
     return scene.keys, demand, assortment, chosen
@@ -41,7 +41,7 @@ PARTS = {
         state, given[1].context, *given[2:]
     ),
     "optimum": lambda player, state, round, given: given[1].outcome(
-        player.world.best_assortment(given[1])
+        player.env.best_assortment(given[1])
     )[1],
 }
 

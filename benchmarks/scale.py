@@ -47,7 +47,7 @@ def long_run(options):
             player = Interaction(batch)
 
             def one_round(carry, _):
-                carry, turn = player.play(carry)
+                carry, turn = player.next_round(carry)
                 return carry, turn.regret[0]
 
             return jax.lax.scan(one_round, carry, length=block)

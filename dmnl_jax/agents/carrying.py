@@ -6,6 +6,7 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from dmnl_jax.agents.adaptive import resizing
 from dmnl_jax.agents.adaptive.estimator import discount_of
@@ -17,7 +18,7 @@ from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.model.problem import Problem
 
 
-def to_agent(state: Any, saved_agent: Any, agent: Any) -> Any:
+def to_agent(state: PyTree, saved_agent: Any, agent: Any) -> Any:
     """`state`, with its records discounted up to now if the agent's `memory` has changed."""
     discount = discount_of(saved_agent)
     if isinstance(state, AdaptiveState) and discount != discount_of(agent):

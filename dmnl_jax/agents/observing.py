@@ -1,12 +1,13 @@
 """What every built-in agent's steps share: their `jit`, their checks, and a round's regressors."""
 
 import functools
-from typing import Any, cast
+from typing import Any, Protocol, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jaxtyping import PyTree
 
 from dmnl_jax.arrays.axes import row_indices
 from dmnl_jax.compilation import forms
@@ -26,7 +27,7 @@ from dmnl_jax.model.validation import (
     check_ids,
     check_user,
 )
-from dmnl_jax.model.weights import WeightLayout
+from dmnl_jax.model.weights import HasWeights, WeightLayout
 
 _NO_SUCH_ITEM = -2
 
@@ -35,7 +36,7 @@ def jit_select(select: F) -> F:
     """`jit` for an agent's `select`. With a refused setting, its offer is one that `step` fails."""
 
     @functools.wraps(select)
-    def marked(self: Any, key: Array, state: Any, context: Context) -> Any:
+    def marked(self: Any, key: Array, state: PyTree, context: Context) -> Any:
         assortment = select(self, key, state, context)
         if not forms.is_users_program():  # Ours look at the settings once, before round 1.
             return assortment
@@ -51,7 +52,7 @@ def jit_update(update: F) -> F:
     """
 
     @functools.wraps(update)
-    def marked(self: Any, state: Any, context: Context, assortment: Any, choice: Any) -> Any:
+    def marked(self: Any, state: PyTree, context: Context, assortment: Any, choice: Any) -> Any:
         after = update(self, state, context, assortment, choice)
         if not forms.is_users_program():
             return after
@@ -66,7 +67,7 @@ def jit_update(update: F) -> F:
     compiled = jit_step(marked)
 
     @functools.wraps(update)
-    def checked(self: Any, state: Any, context: Context, assortment: Any, choice: Any) -> Any:
+    def checked(self: Any, state: PyTree, context: Context, assortment: Any, choice: Any) -> Any:
         if not is_traced((assortment, choice)) and np.ndim(assortment) == 1:
             check_assortment(assortment, len(context.features))
             check_choice(np.asarray(assortment).tolist(), choice)
@@ -98,8 +99,16 @@ def observation(
     return Observation(jnp.where(offer.mask[:, None], z, 0), offer.mask, jnp.asarray(choice))
 
 
-def linear_utilities(state: Any, offer: Context) -> Array:
-    """z·w for each position, for a state that has `weights` and their `layout`."""
+class LinearState(HasWeights, Protocol):
+    @property
+    def problem(self) -> Problem: ...
+
+    @property
+    def layout(self) -> WeightLayout: ...
+
+
+def linear_utilities(state: LinearState, offer: Context) -> Array:
+    """z·w for each position."""
     observed = observation(state.problem, offer, jnp.int32(NO_CHOICE), state.layout)
     return observed.utilities(state.weights)
 

@@ -6,6 +6,8 @@ from typing import Any, Protocol, runtime_checkable
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
+from typing_extensions import TypeVar
 
 from dmnl_jax.agents.traits import Estimate, Traits, traits_of
 from dmnl_jax.arrays import draws
@@ -17,8 +19,10 @@ from dmnl_jax.model.context import Assortment, Context, runs_in
 from dmnl_jax.model.problem import Problem, may_have_base_utility, without_base_utility
 from dmnl_jax.model.weights import HasWeights, WeightLayout
 
+State = TypeVar("State", default=Any)
 
-class Agent(Protocol):
+
+class Agent(Protocol[State]):
     """A pytree of settings with three pure methods, written for one run.
 
     For a random start, give `init` a parameter named `key`, with no default. The simulator also
@@ -27,14 +31,16 @@ class Agent(Protocol):
     `traits` can say more: see `Traits`.
     """
 
-    def init(self, problem: Problem) -> Any:
+    def init(self, problem: Problem) -> State:
         """The state before round 1: any pytree of arrays."""
 
-    def select(self, key: Array, state: Any, context: Context) -> Assortment:
+    def select(self, key: Array, state: State, context: Context) -> Assortment:
         """Sₜ: `[K]` distinct indices of available items, padded with -1."""
 
-    def update(self, state: Any, context: Context, assortment: Assortment, choice: Array) -> Any:
-        """The state after the user chose place `choice` of `assortment`, or `NO_CHOICE`."""
+    def update(
+        self, state: State, context: Context, assortment: Assortment, choice: Array
+    ) -> State:
+        """The state after the user chose position `choice` of `assortment`, or `NO_CHOICE`."""
 
 
 @runtime_checkable
@@ -66,17 +72,19 @@ def first_state(agent: Any, problem: Problem, seed_key: Array) -> Any:
     return across_runs(init, agent, draws.runs_of(seed_key))(agent, problem, key)
 
 
-def reads_horizon(agent: Any) -> bool:
+def reads_horizon(agent: Agent) -> bool:
     """Whether a built-in agent needs `Problem.horizon`. If not, one program serves every T."""
     return bool(getattr(agent, "_reads_horizon", False))
 
 
-def has_costly_update(agent: Any) -> bool:
+def has_costly_update(agent: Agent) -> bool:
     """Whether a built-in agent's update does far more than pass over a linear model's state."""
     return bool(getattr(agent, "_has_costly_update", False))
 
 
-def estimate_of(agent: Any, state: Any, dim: int, runs: tuple[int, ...] = ()) -> Estimate:
+def estimate_of(
+    agent: Agent[State], state: State, dim: int, runs: tuple[int, ...] = ()
+) -> Estimate:
     """θ̂ and λ̂, as the agent's traits say to read them from `state`. Items have `dim` features."""
     if (traits := traits_of(agent, state)).estimate is not None:
         return _checked(across_runs(_own_estimate, agent, runs)(agent, state), agent, dim, runs)
@@ -107,7 +115,7 @@ def _own_estimate(agent: Any, state: Any) -> Any:
     return read(state)
 
 
-def _checked(estimate: Any, agent: Any, dim: int, runs: tuple[int, ...]) -> Estimate:
+def _checked(estimate: Any, agent: Agent, dim: int, runs: tuple[int, ...]) -> Estimate:
     if isinstance(estimate, Estimate):
         pairs = zip(estimate, [(dim, *runs), runs], strict=True)
         if all(part is None or jnp.shape(part) == shape for part, shape in pairs):
@@ -127,7 +135,9 @@ def tells_exploration(agent: Agent) -> bool:
     return isinstance(agent, Explores) and not is_stale
 
 
-def decide(agent: Agent, key: Array, state: Any, context: Context) -> tuple[Assortment, Array]:
+def decide(
+    agent: Agent[State], key: Array, state: State, context: Context
+) -> tuple[Assortment, Array]:
     """The agent's offer, and whether it is exploring at random, for one run or a batch.
 
     An agent may find both in one pass, with `_select_and_explores`. That stands for the `select`
@@ -144,7 +154,7 @@ def decide(agent: Agent, key: Array, state: Any, context: Context) -> tuple[Asso
     return jnp.asarray(assortment), jnp.broadcast_to(explored, runs)
 
 
-def check_update(agent: Any, before: Any, after: Any) -> Any:
+def check_update(agent: Agent[State], before: State, after: State) -> State:
     """`after`, if it can follow `before` in a loop. A Python number in a state may be promoted."""
     if len({*map(jax.tree.structure, (before, after))}) == 1:
 
@@ -156,18 +166,16 @@ def check_update(agent: Any, before: Any, after: Any) -> Any:
     return after
 
 
-def is_sound(state: Any, runs: tuple[int, ...]) -> Array:
+def is_sound(state: PyTree, runs: tuple[int, ...]) -> Array:
     """Whether each run's state has finite weights and no NaN. Other infinities may be meant.
 
-    A table of items is too long to search, and takes no row while the rest is not finite.
+    Tables by id are too long to search. No row is written to one while the rest is not finite.
     """
-    sound, weights = jnp.ones(runs, bool), state.weights if isinstance(state, HasWeights) else None
+    sound = jnp.ones(runs, bool)
+    weights = state.weights if isinstance(state, HasWeights) else None
     for leaf, axis in zip(jax.tree.leaves(state), runs_axes(state), strict=True):
-        if (
-            axis
-            and jnp.issubdtype(leaf.dtype, jnp.floating)
-            and (not runs or leaf.shape[-1:] == runs)
-        ):
-            fine = jnp.isfinite(leaf) if id(leaf) == id(weights) else ~jnp.isnan(leaf)
-            sound &= fine.reshape(-1, *runs).all(0)
+        has_runs_last = axis == -1 and (not runs or leaf.shape[-1:] == runs)
+        if has_runs_last and jnp.issubdtype(leaf.dtype, jnp.floating):
+            is_fine = jnp.isfinite(leaf) if id(leaf) == id(weights) else ~jnp.isnan(leaf)
+            sound &= is_fine.reshape(-1, *runs).all(0)
     return sound

@@ -29,7 +29,7 @@ class PythonAgent:
     NumPy arrays, with real numbers in float64. The object needs two methods:
 
     - `select(context)` returns up to K indices of items.
-    - `update(context, assortment, choice)` gets that context and offer back, with the place that
+    - `update(context, assortment, choice)` gets that context and offer back, with the position that
       was chosen, or `NO_CHOICE`.
 
     Any attribute `weights`, θ or [θ, λ], is recorded. It does not work under `jit` or `vmap`, in a

@@ -1,4 +1,4 @@
-"""The built-in agents, each of which signs in from its own file."""
+"""The built-in agents, each of which registers itself from its own file."""
 
 import functools
 import importlib
@@ -12,27 +12,27 @@ from dmnl_jax.arrays.batching import trusted
 T = TypeVar("T")
 
 
-class Entry(NamedTuple):
+class BuiltInAgent(NamedTuple):
     cls: Any
     title: str
 
 
-_signed_in: dict[str, Entry] = {}
+_registered: dict[str, BuiltInAgent] = {}
 
 
 def built_in(kind: str, title: str) -> Callable[[type[T]], type[T]]:
     """Mark a `trusted` agent, which is `kind` in specs and files, and `title` in figures."""
 
-    def sign_in(cls: type[T]) -> type[T]:
-        _signed_in[kind] = Entry(cls, title)
+    def register(cls: type[T]) -> type[T]:
+        _registered[kind] = BuiltInAgent(cls, title)
         return trusted(cls)
 
-    return sign_in
+    return register
 
 
 @functools.cache
-def entries() -> dict[str, Entry]:
+def entries() -> dict[str, BuiltInAgent]:
     """Every built-in agent, by kind."""
     for module in pkgutil.walk_packages(agents.__path__, f"{agents.__name__}."):
         importlib.import_module(module.name)
-    return dict(sorted(_signed_in.items()))
+    return dict(sorted(_registered.items()))

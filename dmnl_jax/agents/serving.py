@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from dmnl_jax.agents.adaptive.estimator import AdaptiveEstimator
 from dmnl_jax.agents.adaptive.outliers import RangeWindow
@@ -25,7 +26,7 @@ def with_intercept(agent: Any, learns: bool) -> Any:
     return evolve(agent, intercept=learns) if is_open else agent
 
 
-def keeping_windows(is_partial: Any, update: Callable[[Any], Any], state: Any) -> Any:
+def keeping_windows(is_partial: Any, update: Callable[[Any], Any], state: PyTree) -> Any:
     """`update(state)`. A round that `is_partial` has only its offered items.
 
     Their range is narrower than that of all candidates, and must not pass for a change of scale.
@@ -49,7 +50,7 @@ def keeping_windows(is_partial: Any, update: Callable[[Any], Any], state: Any) -
 
 
 def for_serving(agent: Any) -> Any:
-    """`agent`, with every estimator in it learning places unless it was told not to."""
+    """`agent`, with every estimator in it learning positions unless it was told not to."""
 
     def serving(part: Any) -> Any:
         return evolve(part, position_effects=True) if _leaves_places_open(part) else part

@@ -1,4 +1,4 @@
-"""What an agent says of itself, so that nothing has to ask which class it has."""
+"""An agent's capabilities and needs, so that the simulator never has to ask for its class."""
 
 import dataclasses
 from collections.abc import Callable
@@ -25,7 +25,7 @@ class Estimate(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Traits:
-    """What an agent may say of itself, in a property named `traits`.
+    """An agent's capabilities and needs, which it may give in a property named `traits`.
 
     A built-in estimator's state has one too, which an agent that keeps such a state inherits.
 
@@ -35,7 +35,7 @@ class Traits:
         estimate: a function from the state to an `Estimate`, in place of `state.weights`.
         precision: a function from the state to the inverse covariance of `state.weights`, from
             which `LiveAgent.learned` takes its standard errors.
-        utilities: a function from the state and an offer to the estimate of each place's whole
+        utilities: a function from the state and an offer to the estimate of each position's whole
             utility, `[K]`, from which `LiveAgent.predict` takes its chances.
         working_memory: a function from the problem and the shapes of a context to the bytes that a
             round of one run needs, beyond its state. Batches are sized to make room for that.
@@ -66,11 +66,11 @@ class Traits:
 
 
 def traits_of(agent: Any, state: Any = None) -> Traits:
-    """What `agent` says of itself; and where it is silent, what its `state` says."""
-    said: dict[str, Any] = {}
+    """The traits that `agent` sets, and for the others those that its `state` sets."""
+    declared: dict[str, Any] = {}
     for owner in (state, agent):
         # Only on the class can a property that fails be told from one that is absent.
         is_there = hasattr(type(owner), "traits") or hasattr(owner, "traits")
         if is_there and isinstance(traits := owner.traits, Traits):
-            said |= {n: x for n, x in vars(traits).items() if x is not getattr(Traits, n)}
-    return Traits(**said)
+            declared |= {n: x for n, x in vars(traits).items() if x is not getattr(Traits, n)}
+    return Traits(**declared)

@@ -1,7 +1,7 @@
 """The DMNL choice model.
 
 With z = [x, g(S)] and w = [θ, λ], an offered item has utility z·w and the model is a multinomial
-logit. A padded place has utility -inf, and so takes no part in anything here.
+logit. A padded position has utility -inf, and so takes no part in anything here.
 """
 
 from typing import Any
@@ -36,7 +36,7 @@ def _shifted(utilities: Array, outside_weight: Real) -> tuple[Array, Array, Arra
 
 
 def probabilities(utilities: Float[Array, "K *runs"], outside_weight: Real = 1.0) -> Array:
-    """p(i | S) for each place, `[K, *runs]`. The outside option has the rest."""
+    """p(i | S) for each position, `[K, *runs]`. The outside option has the rest."""
     odds, denominator, _ = _shifted(utilities, outside_weight)
     return odds / denominator
 
@@ -52,10 +52,10 @@ def _checked(given: Any, outside_weight: Real) -> Array:
 def choice_probabilities(
     utilities: Float[Array, "K *runs"], *, outside_weight: Real = 1.0
 ) -> Float[Array, "K *runs"]:
-    """p(i | S) for each place of an offer. Choosing nothing has the rest.
+    """p(i | S) for each position of an offer. Choosing nothing has the rest.
 
     Args:
-        utilities: x·θ + λ·g(S) for each place, `[K]`, and -inf where it is empty.
+        utilities: x·θ + λ·g(S) for each position, `[K]`, and -inf where it is empty.
         outside_weight: v₀.
     """
     return probabilities(_checked(utilities, outside_weight), outside_weight)
@@ -65,9 +65,9 @@ def choice_probabilities(
 def log_likelihood(
     utilities: Float[Array, "K *runs"], choice: Int[Array, "*runs"], *, outside_weight: Real = 1.0
 ) -> Float[Array, "*runs"]:
-    """The log probability of `choice`: a place, or `NO_CHOICE`. Minus this is the paper's loss.
+    """The log probability of `choice`: a position, or `NO_CHOICE`. Minus this is the paper's loss.
 
-    It takes the arguments of `choice_probabilities`. A choice that is no place gives NaN.
+    It takes the arguments of `choice_probabilities`. A choice that is no position gives NaN.
     """
     utilities, choice = _checked(utilities, outside_weight), jnp.asarray(choice)
     if choice.shape != (runs := utilities.shape[1:]) or choice.dtype.kind not in "iu":
@@ -88,14 +88,14 @@ def expected_reward(chances: Float[Array, "K *runs"], revenues: Array | None) ->
 
 
 def sample(key: Array, chances: Float[Array, "K *runs"]) -> Int[Array, "*runs"]:
-    """The place chosen, or `NO_CHOICE`. One uniform draw decides, so agents can share it."""
+    """The position chosen, or `NO_CHOICE`. One uniform draw decides, so agents can share it."""
     passed = (running_total(chances) <= draws.uniform(key, 0)).sum(0, dtype=jnp.int32)
     return jnp.where(passed < len(chances), passed, NO_CHOICE)
 
 
 @pytree
 class Observation:
-    """One round's data: the offered z, which places were filled, and the place chosen.
+    """One round's data: the offered z, which positions were filled, and the position chosen.
 
     Any `offsets` are the part of each utility that the weights being fitted do not give.
     """

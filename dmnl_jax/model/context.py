@@ -116,10 +116,10 @@ class Context:
 
     @lenient
     def take(self, assortment: Assortment) -> "Context":
-        """The offer: a context with a row for each of the K places of `assortment`.
+        """The offer: a context with a row for each of the K positions of `assortment`.
 
-        A padded place repeats item 0 and is unavailable, so use the offer's `mask`. The user stays
-        as they are. This is what a diversity function is given.
+        A padded position repeats item 0 and is unavailable, so use the offer's `mask`. The user
+        stays as they are. This is what a diversity function is given.
         """
         user = {name: getattr(self, name) for name in USER_FIELDS}
         items = evolve(self, **dict.fromkeys(user))
@@ -129,7 +129,7 @@ class Context:
 
 
 Diversity: TypeAlias = Callable[[Context], Array]
-"""g: the score of an offer, a `Context` of K places whose `available` marks the filled ones."""
+"""g: the score of an offer, a `Context` of K positions whose `available` marks the filled ones."""
 
 
 def categories_of(context: Context) -> Array:
@@ -153,7 +153,7 @@ def generations_of(context: Context) -> Int[Array, "N *runs"]:
 
 
 def places_of(offer: Context) -> Int[Array, "K *runs"]:
-    """Where each item was shown, from 0. An empty place leaves no gap."""
+    """Where each item was shown, from 0. An empty position leaves no gap."""
     return running_total(offer.mask.astype(jnp.int32)) - 1 if offer.places is None else offer.places
 
 

@@ -96,7 +96,7 @@ class LogDeterminant:
         return linalg.log_determinant(matrix) / self._unit(size)
 
     def largest_value(self, offer: Context) -> Real:
-        """g of as many unrelated items as `offer` has places."""
+        """g of as many unrelated items as `offer` has positions."""
         size = len(offer.mask)
         return size * jnp.log1p(1 / self.ridge) / self._unit(size)
 

@@ -27,12 +27,12 @@ class Users(Protocol):
     """A choice model: a pytree of settings with one pure method, written for one run."""
 
     def probabilities(self, utilities: Float[Array, " K"], offer: Context) -> Float[Array, " K"]:
-        """The chance that each place is chosen. Choosing nothing has the rest.
+        """The chance that each position is chosen. Choosing nothing has the rest.
 
         Args:
-            utilities: b + λ·g(S) + x·θ - δ·log k - log v₀ for each place k, which is its log odds
-                against choosing nothing. It is -inf where the place is empty.
-            offer: the K places, best seen first.
+            utilities: b + λ·g(S) + x·θ - δ·log k - log v₀ for each position k, which is its log
+                odds against choosing nothing. It is -inf where the position is empty.
+            offer: the K positions, best seen first.
         """
 
 
@@ -97,7 +97,7 @@ class NestedLogit:
     dissimilarity: Real = settings.real(0.5, _DISSIMILARITY)
 
     def probabilities(self, utilities: Array, offer: Context) -> Array:
-        """The chance that each place is chosen, `[K]`."""
+        """The chance that each position is chosen, `[K]`."""
         categories, mu = categories_of(offer), self.dissimilarity
         own = jnp.where(offer.mask, utilities, 0)
         is_in_nest = (categories[:, None] == categories) & offer.mask[:, None]
@@ -148,5 +148,5 @@ class MixedLogit:
 
 
 def ignores_order(users: Users | None) -> bool:
-    """Whether it is known that only utilities, and not places, matter to `users`."""
+    """Whether it is known that only utilities, and not positions, matter to `users`."""
     return users is None or has(users, Capability.IGNORES_ORDER)

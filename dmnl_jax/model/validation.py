@@ -115,7 +115,7 @@ def is_assortment(assortment: Assortment, num_items: int) -> Array:
 
 
 def check_choice(assortment: list[int], choice: Any) -> None:
-    """Raise unless `choice` is a filled place of `assortment`, or `NO_CHOICE`."""
+    """Raise unless `choice` is a filled position of `assortment`, or `NO_CHOICE`."""
     place = np.asarray(choice)
     filled = [NO_CHOICE, *(number for number, item in enumerate(assortment) if item != -1)]
     if place.ndim or place.dtype.kind not in "iu" or place.item() not in filled:

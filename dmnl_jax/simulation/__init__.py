@@ -1,1 +1,1 @@
-"""Runs of an agent in an environment. docs/architecture.md follows a round through these files."""
+"""Runs of an agent in an environment. CONTRIBUTING.md follows a round through these files."""

@@ -12,9 +12,9 @@ def as_gymnasium(environment: Environment, horizon: int, *, optimum: str = "auto
 
     An episode with the seed n meets the users that `rollout` meets for n, and is truncated after
     `horizon` rounds. An observation is a dict of the context's arrays. An action is K indices of
-    items, with -1 for an empty place. An item that is repeated, unavailable or past the cap leaves
-    its place empty. The reward is the chosen item's revenue: by default 1, and 0 for no choice.
-    `info` has the `assortment` shown, the `choice`, the `expected_reward` and the `regret`.
+    items, with -1 for an empty position. An item that is repeated, unavailable or past the cap
+    leaves its place empty. The reward is the chosen item's revenue: by default 1, and 0 for no
+    choice. `info` has the `assortment` shown, the `choice`, the `expected_reward` and the `regret`.
 
     Args:
         environment: as for `reset`.

@@ -20,9 +20,8 @@ _PROTOCOLS = {"environment": ("problem", "init", "observe"), "agent": ("init", "
 
 
 def check_protocol(role: str, instance: Any) -> None:
-    if role == "agent" and is_plain_class(
-        kind := instance if isinstance(instance, type) else type(instance)
-    ):
+    kind = instance if isinstance(instance, type) else type(instance)
+    if role == "agent" and is_plain_class(kind):
         raise InputError(
             f"{kind.__name__} cannot be the agent: it lacks init. If it is a plain class with "
             f"mutable state, pass dj.PythonAgent({kind.__name__})."
@@ -64,9 +63,8 @@ def check_seeds(seeds: Any) -> Any:
         _check_count(max(0, (seeds.stop - seeds.start) // seeds.step))
         seeds = np.arange(seeds.start, seeds.stop, seeds.step)
     if np.ndim(seeds) == 0:
-        return np.arange(
-            _check_count(check_size("seeds", np.asarray(seeds).item())), dtype=np.uint32
-        )
+        count = check_size("seeds", np.asarray(seeds).item())
+        return np.arange(_check_count(count), dtype=np.uint32)
     array = np.asarray(seeds)
     whole = array.ndim == 1 and array.size and array.dtype.kind in "iu"
     if not whole or array.min() < 0 or array.max() >= 2**32 or len(np.unique(array)) < len(array):

@@ -12,13 +12,14 @@ from jax import Array
 from jax.extend import core
 from jax.interpreters import ad, batching, mlir
 
+from dmnl_jax.agents.protocol import Agent
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import evolve
 
 T = TypeVar("T")
 
 
-def decided_by_offers(result: T, names: tuple[str, ...], agent: Any) -> T:
+def decided_by_offers(result: T, names: tuple[str, ...], agent: Agent) -> T:
     """`result`, whose fields of these `names` refuse a gradient by the settings of `agent`."""
     leaves = jax.tree.leaves(agent)
     settings = [leaf for leaf in leaves if jnp.issubdtype(jnp.result_type(leaf), jnp.floating)]

@@ -1,4 +1,4 @@
-"""Plays batches in slices of time, so that progress shows and an interruption is prompt."""
+"""Runs batches in slices of time, so that progress shows and an interruption is prompt."""
 
 import concurrent.futures as futures
 import dataclasses
@@ -56,7 +56,7 @@ class Progress:
 
 
 JobGroup = Sequence[tuple[Job, Progress]]
-"""Jobs that are played together: one, or staged ones with the same world and at the same round."""
+"""Jobs that run together: one, or staged ones with the same contexts and at the same round."""
 
 
 def _device_of_thread() -> Any:
@@ -73,7 +73,7 @@ def _blank(shape: jax.ShapeDtypeStruct) -> Any:
     return np.zeros(shape.shape, shape.dtype)
 
 
-class _Playing:
+class _RunningJob:
     """A job under way on a device."""
 
     def __init__(self, job: Job, progress: Progress, device: Any) -> None:
@@ -93,12 +93,12 @@ class _Playing:
             np.zeros((2, 1), np.int32) if progress.failures is None else progress.failures
         )
 
-    def play(self, stops: NDArray[np.int32], recorded: NDArray[np.bool_], scenes: Any) -> None:
+    def play(self, ends: NDArray[np.int32], recorded: NDArray[np.bool_], staged: Any) -> None:
         usual = self.job.form_on(self.device)
 
         def play(form: Form) -> Chunk:
             program = self.program if form is usual else self.job.playing(self.device, form)
-            chunk: Chunk = program.call(self.batch, self.carry, [stops], scenes)
+            chunk: Chunk = program.call(self.batch, self.carry, [ends], staged)
             return chunk
 
         self.carry, records, failures, _ = loop.retried(play, usual, self.failures[1] != 0)
@@ -113,33 +113,34 @@ class _Playing:
 
 
 class _Staging:
-    """Draws the scenes that a group shares."""
+    """Draws the contexts and optima that a group of jobs shares."""
 
     def __init__(self, job: Job, device: Any) -> None:
         self.program = job.staging(device)
         given = (job.batch.without_agent, jax.tree.map(_blank, self.program.carries))
-        self.batch, self.scenes = jax.device_put(
+        self.batch, self.staged = jax.device_put(
             [*map(jax.tree.leaves, given)], device, may_alias=False
         )
 
     def draw(self, played: int, end: int) -> Any:
-        self.scenes = self.program.call(
-            self.batch, self.scenes, [np.int32(played)], [np.int32(end)]
+        self.staged = self.program.call(
+            self.batch, self.staged, [np.int32(played)], [np.int32(end)]
         )
-        return self.scenes
+        return self.staged
 
 
-def _next_stops(
+def _next_segments(
     rounds: NDArray[np.int32], round: int, end: int, program: Program
 ) -> tuple[NDArray[np.int32], NDArray[np.bool_]]:
-    """One call's stops, within its reach and up to `end`; and which are `rounds` to record."""
-    stops, recorded = [], []
-    for _ in range(program.stops):
+    """The ends of one call's segments, up to `end`; and which of those are `rounds` to record."""
+    ends, recorded = [], []
+    for _ in range(program.segments):
         due = int(rounds[min(int(rounds.searchsorted(round, "right")), len(rounds) - 1)])
-        stop = min(due, end, round + (program.reach or due))
-        recorded.append(round < stop == due)
-        stops.append(round := stop)
-    return np.array(stops, np.int32), np.array(recorded)
+        segment_end = min(due, end, round + (program.reach or due))
+        recorded.append(round < segment_end == due)
+        ends.append(segment_end)
+        round = segment_end
+    return np.array(ends, np.int32), np.array(recorded)
 
 
 def _work_in_python(job: Job, progress: Progress, seconds: float, device: Any) -> Progress:
@@ -171,26 +172,29 @@ def work(group: JobGroup, seconds: float, device: Any = None) -> list[Progress]:
             with ONE_AT_A_TIME:
                 return [_work_in_python(job, progress, seconds, device)]
         started = time.perf_counter()
-        players = [_Playing(*member, device) for member in group]
+        running_jobs = [_RunningJob(*member, device) for member in group]
         staging = _Staging(job, device) if job.is_staged_on(device) else None
-        compile_seconds = ((now := time.perf_counter()) - started) / len(group)
-        copied = size_in_bytes([each.program.carries for each in players if each.program.in_place])
+        now = time.perf_counter()
+        compile_seconds = (now - started) / len(group)
+        copied = size_in_bytes(
+            [each.program.carries for each in running_jobs if each.program.in_place]
+        )
         seconds = max(seconds, min(copied / BYTES_PER_SECOND, _LONGEST_SLICE))
         round, pace, deadline = progress.round, progress.rounds_per_second, now + seconds
-        horizon, program = int(job.rounds[-1]), players[0].program
+        horizon, program = int(job.rounds[-1]), running_jobs[0].program
         while True:
             # An accelerator's calls end at the same rounds, wherever the slices fall.
             span = horizon if program.reach else max(2, int(pace * seconds))
             span = min(span, staging.program.reach or span) if staging else span
-            stops, recorded = _next_stops(job.rounds, round, round + span, program)
-            end = int(stops[-1])
-            scenes = staging.draw(round, end) if staging else []
-            for player in players:
-                player.play(stops, recorded, scenes)
+            ends, recorded = _next_segments(job.rounds, round, round + span, program)
+            end = int(ends[-1])
+            staged = staging.draw(round, end) if staging else []
+            for running in running_jobs:
+                running.play(ends, recorded, staged)
             before, now = now, time.perf_counter()
             pace, round = (end - round) / (now - before), end
             if round == horizon or now >= deadline:
-                return [player.progress(round, pace, compile_seconds) for player in players]
+                return [running.progress(round, pace, compile_seconds) for running in running_jobs]
 
 
 def play(

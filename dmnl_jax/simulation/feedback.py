@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from dmnl_jax.arrays import control_flow, id_table
 from dmnl_jax.core.pytrees import pytree
@@ -25,7 +25,7 @@ class Backlog:
     Attributes:
         answers: the offers, each followed by its choice, of the last `feedback_delay` rounds.
         learned: the state with all that has arrived, which acts from the end of each batch.
-        contexts: those rounds' items, where a reactive world could not draw them again.
+        contexts: those rounds' items, where a reactive environment could not draw them again.
     """
 
     answers: Int[Array, "delay K+1 *runs"] | None
@@ -34,7 +34,7 @@ class Backlog:
 
 
 def init(
-    problem: Problem, state: Any, runs: tuple[int, ...], context: Context | None
+    problem: Problem, state: PyTree, runs: tuple[int, ...], context: Context | None
 ) -> Backlog | None:
     """An empty backlog. Given any round's `context`, it has room for contexts too."""
     if not (delay := problem.feedback_delay) and problem.feedback_batch == 1:
@@ -50,7 +50,7 @@ def init(
 def deliver(
     update: Update,
     problem: Problem,
-    state: Any,
+    state: PyTree,
     backlog: Backlog,
     turn: Turn,
     draw_again: Callable[[Array], Context],
@@ -70,7 +70,7 @@ def deliver(
         put = functools.partial(lax.dynamic_update_index_in_dim, index=round % delay, axis=0)
         held = jax.tree.map(put, held, newest)
 
-        def learn(state: Any) -> Any:
+        def learn(state: PyTree) -> Any:
             context = kept or draw_again(jnp.maximum(round - delay, 1))
             return update(state, context, answer[:-1], answer[-1])
 

@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 import jax
 
+from dmnl_jax.agents.protocol import Agent
 from dmnl_jax.agents.python import PythonAgent
 from dmnl_jax.agents.traits import traits_of
 from dmnl_jax.arrays.batching import runs_axes
@@ -14,6 +15,7 @@ from dmnl_jax.assortment.ranking import LONGEST_AT_ONCE
 from dmnl_jax.core.capabilities import is_trusted
 from dmnl_jax.core.pytrees import real_bytes, size_in_bytes
 from dmnl_jax.core.settings import check_size
+from dmnl_jax.environments.protocol import Environment
 from dmnl_jax.model.problem import Problem
 from dmnl_jax.simulation.memory import large_sizes
 
@@ -33,7 +35,7 @@ class Footprint(NamedTuple):
 
 
 def guess(
-    demand: Demand, optimum: str, told: Problem, environment: Any, agent: Any, held: Any
+    demand: Demand, optimum: str, told: Problem, environment: Environment, agent: Agent, held: Any
 ) -> Footprint:
     """From the shapes of one round's `demand`, of what the agent is `told`, and of all `held`."""
     context, word, traits = size_in_bytes(demand.context), real_bytes(), traits_of(agent)

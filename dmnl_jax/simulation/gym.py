@@ -1,4 +1,4 @@
-"""A world as a Gymnasium environment, on the public `reset` and `step`."""
+"""An environment as a Gymnasium environment, on the public `reset` and `step`."""
 
 import collections
 import warnings
@@ -12,6 +12,7 @@ from gymnasium.envs.registration import EnvSpec
 from numpy.typing import NDArray
 
 from dmnl_jax.core.errors import InputError, ResultWarning
+from dmnl_jax.environments.protocol import Environment
 from dmnl_jax.model.context import NO_CHOICE, Context
 from dmnl_jax.simulation import steps
 from dmnl_jax.simulation.arguments import check_horizon
@@ -22,7 +23,7 @@ Observation = dict[str, NDArray[Any]]
 class GymnasiumEnvironment(gymnasium.Env[Any, Any]):
     """What `as_gymnasium` returns."""
 
-    def __init__(self, environment: Any, horizon: int, optimum: str) -> None:
+    def __init__(self, environment: Environment, horizon: int, optimum: str) -> None:
         self.environment, self.horizon, self.optimum = environment, check_horizon(horizon), optimum
         self.state: steps.EnvironmentState | None = None
         context, problem = steps.reset(environment, optimum=optimum)[1], environment.problem
@@ -30,14 +31,14 @@ class GymnasiumEnvironment(gymnasium.Env[Any, Any]):
         self.observation_space = spaces.Dict(
             {name: _space_of(value) for name, value in _observed(self._items).items()}
         )
-        places = np.ones(problem.assortment_size, int)
-        self.action_space = spaces.MultiDiscrete(
-            places * (len(context.features) + 1), start=-places
-        )
+        ones = np.ones(problem.assortment_size, int)
+        self.action_space = spaces.MultiDiscrete(ones * (len(context.features) + 1), start=-ones)
         given = {"environment": environment, "horizon": horizon, "optimum": optimum}
         self.spec = EnvSpec("dmnl_jax/DMNL-v0", f"{__name__}:{type(self).__name__}", kwargs=given)
         if problem.feedback_delay or problem.feedback_batch > 1:
-            message = "This world's feedback is late, but Gymnasium reports each choice at once."
+            message = (
+                "This environment's feedback is late, but Gymnasium reports each choice at once."
+            )
             warnings.warn(message, ResultWarning, stacklevel=3)
 
     def reset(
@@ -56,29 +57,26 @@ class GymnasiumEnvironment(gymnasium.Env[Any, Any]):
         shown, revenues = self._allowed_part(action), self._items.revenues
         self.state, context, turn = steps.step(self.environment, self.state, shown)  # type: ignore[arg-type]
         self._items, choice = jax.device_get(context), int(turn.choice)
-        earned = (
-            0.0 if choice == NO_CHOICE else 1.0 if revenues is None else revenues[shown[choice]]
-        )
+        earned = float(choice != NO_CHOICE)
+        if earned and revenues is not None:
+            earned = float(revenues[shown[choice]])
         info = {
             "assortment": shown,
             "choice": choice,
             "expected_reward": float(turn.reward),
             "regret": float(turn.regret),
         }
-        return _observed(self._items), float(earned), False, int(turn.round) >= self.horizon, info
+        return _observed(self._items), earned, False, int(turn.round) >= self.horizon, info
 
     def _allowed_part(self, action: Any) -> NDArray[np.int32]:
-        """Every action must be playable, so a place that breaks a rule is left empty."""
+        """Every action must be playable, so a position that breaks a rule is left empty."""
         items, context = np.asarray(action), self._items
         if items.dtype.kind not in "iu" or not self.action_space.contains(items.astype(np.int64)):
             raise InputError(f"An action must be in {self.action_space}, not {action!r:.80}.")
         shown, counts = np.full(len(items), -1, np.int32), collections.Counter[int]()
         for place, item in enumerate(items.tolist()):
-            if (
-                item < 0
-                or item in shown
-                or not (context.available is None or context.available[item])
-            ):
+            is_available = context.available is None or context.available[item]
+            if item < 0 or item in shown or not is_available:
                 continue
             if self._cap is not None:
                 counts[category := int(context.categories[item])] += 1

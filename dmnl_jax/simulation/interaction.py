@@ -1,10 +1,11 @@
-"""One round of a batch of runs: the agent offers, the world answers, and the agent learns."""
+"""One round of a batch of runs: the agent offers, the user chooses, and the agent learns."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from dmnl_jax.agents.protocol import (
     Covers,
@@ -22,7 +23,7 @@ from dmnl_jax.core.capabilities import is_trusted
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import has_refused_setting
 from dmnl_jax.environments.protocol import Turn, items_react, truth_at
-from dmnl_jax.model.context import Context
+from dmnl_jax.model.context import Assortment, Context
 from dmnl_jax.model.problem import without_base_utility
 from dmnl_jax.model.weights import WeightLayout
 from dmnl_jax.simulation import faults, feedback
@@ -32,10 +33,10 @@ from dmnl_jax.simulation.seeded_environment import RoundSetup, SeededEnvironment
 
 @pytree
 class Batch:
-    """Runs that are played together, on the last axis of every array.
+    """Runs that are simulated together, on the last axis of every array.
 
     The environment's settings have an entry for each seed. The agent's may have several `copies` of
-    that, which meet the same scenes. The other fields are those of `SeededEnvironment`.
+    that, which all meet the same contexts. The other fields are those of `SeededEnvironment`.
     """
 
     environment: Any
@@ -51,26 +52,28 @@ class Batch:
     def without_agent(self) -> "Batch":
         return evolve(self, agent=None, copies=1, horizon=None, metrics=None)
 
-    def world(self) -> SeededEnvironment:
-        given = (self.optimum, self.monotone, self.horizon, self.copies)
-        return SeededEnvironment(self.environment, draws.seed_key(self.seeds), *given)
+    def seeded_environment(self) -> SeededEnvironment:
+        key = draws.seed_key(self.seeds)
+        return SeededEnvironment(
+            self.environment, key, self.optimum, self.monotone, self.horizon, self.copies
+        )
 
 
 class Carry(NamedTuple):
-    """All that a batch needs to go on from the end of a round. Checkpoints hold these names."""
+    """All that a batch needs to go on from the end of a round."""
 
     round: Array
-    state: Any  # the agent's
-    sums: Array  # regret, reward, g and exploring rounds, [4, runs]
-    lost: Array  # what rounding has dropped from each sum
+    state: PyTree  # the agent's
+    sums: Array  # of regret, reward, g and exploring rounds, [4, runs]
+    rounding: Array  # the compensation of those Kahan sums
     backlog: feedback.Backlog | None
     faults: faults.Faults
-    tallies: dict[str, Any] | None  # of users' own metrics
-    truth: Any  # None unless the world reacts
+    tallies: dict[str, PyTree] | None  # of users' own metrics
+    truth: PyTree  # None unless the environment reacts
 
 
 class Record(NamedTuple):
-    """The measurements at one stop. The first four are sums over the rounds so far."""
+    """What is measured at a recorded round. The first four are sums over the rounds so far."""
 
     regret: Array
     reward: Array
@@ -82,105 +85,109 @@ class Record(NamedTuple):
 
 
 class Interaction:
-    """A batch's agent in its world."""
+    """A batch's agent in its environment."""
 
     def __init__(self, batch: Batch) -> None:
         self.agent = Relay() if isinstance(batch.agent, PythonAgent) else batch.agent
-        self.metrics, self.world = batch.metrics, batch.world()
-        self.is_trusted = is_trusted(self.agent)
-        self.runs = tuple(seeds * batch.copies for seeds in self.world.runs)
-        self.problem, self.first_truth = self.world.problem, self.world.first_truth()
-        # A user's agent may do anything with a table, and feedback in batches copies whole states.
-        self.only_writes_rows = self.is_trusted and self.problem.feedback_batch == 1
+        self.metrics, self.env = batch.metrics, batch.seeded_environment()
+        self.runs = tuple(seeds * batch.copies for seeds in self.env.runs)
+        self.problem, self.first_truth = self.env.problem, self.env.first_truth()
 
     def start(self) -> Carry:
         """The carry before round 1."""
-        world, runs = self.world, self.runs
-        problem, key = world.copied((self.problem, world.key))
-        problem = problem if world.may_have_base else without_base_utility(problem)
-        state, zeros = first_state(self.agent, problem, key), jnp.zeros((4, *runs))
-        kept = None
-        if problem.feedback_delay and items_react(world.environment):
-            kept = world.context(self.first_truth, jnp.int32(1))
-        is_refused = world.copied(has_refused_setting(world.environment))
+        env, runs = self.env, self.runs
+        problem, key = env.for_each_copy((self.problem, env.key))
+        if not env.may_have_base:
+            problem = without_base_utility(problem)
+        state = first_state(self.agent, problem, key)
+        zeros, example_context = jnp.zeros((4, *runs)), None
+        if problem.feedback_delay and items_react(env.environment):
+            example_context = env.context(self.first_truth, jnp.int32(1))
+        is_refused = env.for_each_copy(has_refused_setting(env.environment))
         is_refused |= has_refused_setting(self.agent)
         return Carry(
             round=jnp.int32(0),
             state=state,
             sums=zeros,
-            lost=zeros,
-            backlog=feedback.init(problem, state, runs, kept),
+            rounding=zeros,
+            backlog=feedback.init(problem, state, runs, example_context),
             faults=faults.init(jnp.broadcast_to(is_refused, runs)),
             tallies=None if self.metrics is None else self.metrics.init(problem, runs),
-            truth=self.first_truth if world.reacts else None,
+            truth=self.first_truth if env.reacts else None,
         )
 
-    def play(self, carry: Carry, ahead: RoundSetup | Context | None = None) -> tuple[Carry, Turn]:
-        """The next round, and the carry after it. `ahead` is what was drawn of it early."""
-        world, round, truth = self.world, carry.round + 1, self.truth_in(carry)
-        scene = ahead if isinstance(ahead, RoundSetup) else world.scene(truth, round, ahead)
-        context, key = world.copied((scene.context, scene.keys[0]))
+    def next_round(
+        self, carry: Carry, drawn: RoundSetup | Context | None = None
+    ) -> tuple[Carry, Turn]:
+        """The carry after the next round, and that round. Part of it may be `drawn` ahead."""
+        env, round, truth = self.env, carry.round + 1, self.truth_in(carry)
 
+        # The environment draws the items, and finds the optimum.
+        setup = drawn if isinstance(drawn, RoundSetup) else env.set_up(truth, round, drawn)
+        # The agent makes its offer.
+        context, key = env.for_each_copy((setup.context, setup.agent_key))
         assortment, explored = decide(self.agent, key, carry.state, context)
-        truth, turn, found = world.step(truth, round, scene, assortment, self.is_trusted)
+        # The user chooses.
+        truth, turn, causes = env.step(truth, round, setup, assortment, is_trusted(self.agent))
+        # The agent learns, at once or once the feedback arrives.
         state, backlog = self._learn(carry, turn)
 
         terms = stacked(turn.regret, turn.reward, jnp.asarray(turn.diversity), explored)
-        sums, tallies = kahan_add(carry.sums, carry.lost, terms), carry.tallies
+        sums, rounding = kahan_add(carry.sums, carry.rounding, terms)
+        tallies = carry.tallies
         if self.metrics is not None and tallies is not None:
             tallies = self.metrics.update(tallies, evolve(turn, state=carry.state), self.runs)
-        noted = faults.update(carry.faults, round, found, self._seems_sound(state))
-        kept = truth if world.reacts else None
-        return Carry(round, state, *sums, backlog, noted, tallies, kept), turn
+        first_faults = faults.update(carry.faults, round, causes, self._seems_sound(state))
+        truth = truth if env.reacts else None
+        return Carry(round, state, sums, rounding, backlog, first_faults, tallies, truth), turn
 
     def record(self, carry: Carry) -> list[Array]:
-        """The fields of `Record`, and then users' own metrics."""
-        weight = error = within = jnp.full(self.runs, jnp.nan, float)
+        """The fields of `Record`, and then users' own metrics. What the agent lacks is NaN."""
+        weight = error = is_covered = jnp.full(self.runs, jnp.nan, float)
         truth = truth_at(self.truth_in(carry), jnp.maximum(carry.round, 1))
-        true_weights = self.world.copied(truth.weights)
+        true_weights = self.env.for_each_copy(truth.weights)
         theta, diversity = estimate_of(self.agent, carry.state, self.problem.dim, self.runs)
         if diversity is not None:
             weight = jnp.asarray(diversity, float)
         if theta is not None:
             layout = WeightLayout(len(theta), has_diversity=diversity is not None)
-            weights = layout.join(None, theta, weight)
-            error = linalg.norm(weights - true_weights[: len(weights)])
+            error = linalg.norm(layout.join(None, theta, weight) - true_weights[: layout.size])
         if isinstance(self.agent, Covers):
-            within = call_method("covers", self.runs, self.agent, carry.state, true_weights).astype(
-                float
-            )
+            is_covered = call_method("covers", self.runs, self.agent, carry.state, true_weights)
         regret, reward, g, explored = carry.sums
-        record = Record(regret, reward, g, explored, weight, error, within)
+        record = Record(regret, reward, g, explored, weight, error, is_covered.astype(float))
         if self.metrics is None or carry.tallies is None:
             return list(record)
         return [*record, *self.metrics.values(carry.tallies, self.runs)]
 
     def failures(self, carry: Carry) -> Array:
         """Each run's first bad round so far, and its cause: `[2, runs]`."""
-        standing = is_sound(carry.state, self.runs), jnp.isfinite(carry.sums).all(0)
-        return faults.verdict(carry.faults, carry.round, *standing)
+        sound, finite = is_sound(carry.state, self.runs), jnp.isfinite(carry.sums).all(0)
+        return faults.verdict(carry.faults, carry.round, sound, finite)
 
-    def truth_in(self, carry: Carry) -> Any:
-        return carry.truth if self.world.reacts else self.first_truth
+    def truth_in(self, carry: Carry) -> PyTree:
+        return carry.truth if self.env.reacts else self.first_truth
 
-    def _learn(self, carry: Carry, turn: Turn) -> tuple[Any, feedback.Backlog | None]:
-        def update(state: Any, *answer: Any) -> Any:
-            after = call_method("update", self.runs, self.agent, state, *answer)
-            # The one run that is traced first shows it, and its shapes are the user's own.
+    def _learn(self, carry: Carry, turn: Turn) -> tuple[PyTree, feedback.Backlog | None]:
+        def update(state: PyTree, context: Context, offer: Assortment, choice: Array) -> PyTree:
+            after = call_method("update", self.runs, self.agent, state, context, offer, choice)
+            # `preflight` traces one run alone first, where an error shows the user's own shapes.
             return after if self.runs else check_update(self.agent, state, after)
+
+        def draw_again(round: Array) -> Context:
+            return self.env.for_each_copy(self.env.context(self.first_truth, round))
 
         if carry.backlog is None:
             return update(carry.state, turn.context, turn.assortment, turn.choice), None
+        # A user's agent may do anything with a table, and feedback in batches copies whole states.
+        only_writes_rows = is_trusted(self.agent) and self.problem.feedback_batch == 1
+        return feedback.deliver(
+            update, self.problem, carry.state, carry.backlog, turn, draw_again, only_writes_rows
+        )
 
-        def draw_again(round: Array) -> Context:
-            return self.world.copied(self.world.context(self.first_truth, round))
-
-        held = (carry.state, carry.backlog, turn)
-        return feedback.deliver(update, self.problem, *held, draw_again, self.only_writes_rows)
-
-    def _seems_sound(self, state: Any) -> Array:
-        """`is_sound`, but quicker: whatever breaks in a built-in agent shows in its estimate."""
-        if not self.is_trusted:
+    def _seems_sound(self, state: PyTree) -> Array:
+        """`is_sound`, but faster: whatever breaks in a trusted agent shows in its estimate."""
+        if not is_trusted(self.agent):
             return is_sound(state, self.runs)
         theta, diversity = estimate_of(self.agent, state, self.problem.dim, self.runs)
         summed = jnp.zeros(self.runs) if theta is None else total(theta)

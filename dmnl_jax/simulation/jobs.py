@@ -1,4 +1,4 @@
-"""A batch with all that decides its bits, and the programs that play it."""
+"""A batch with all that decides its bits, and the compiled programs that run it."""
 
 import contextlib
 import dataclasses
@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 from numpy.typing import NDArray
 
 from dmnl_jax.agents.protocol import reads_horizon
@@ -26,22 +27,27 @@ from dmnl_jax.simulation.interaction import Batch, Interaction
 from dmnl_jax.simulation.preflight import Preflight
 from dmnl_jax.simulation.resources import Resources
 
-_MANY_STOPS, _FEW_STOPS = 64, 16  # of a call; few where it plays few rounds
+_MANY_SEGMENTS, _FEW_SEGMENTS = 64, 16  # of a call; few where it plays few rounds
 _ACCELERATOR_WORK = 2.5e11  # of a call, as `jaxprs.work` counts it: at most 2 TB moved
 _LARGE_CARRY = 2**24  # bytes, from which a copy for each call would show
 
 
 @dataclasses.dataclass(frozen=True)
 class Program:
-    """A compiled `call`, the shapes of what it `carries`, and the most rounds that it takes on.
+    """A compiled function, and what its caller must know.
 
-    One that works `in_place` writes over the carry that it is given.
+    Attributes:
+        call: the function.
+        carries: the shapes of what it carries from call to call.
+        reach: the most rounds in a segment, or None for any number.
+        segments: how many segments one call runs.
+        in_place: whether it writes over the carry that it is given.
     """
 
     call: Callable[..., Any]
-    carries: Any
+    carries: PyTree
     reach: int | None
-    stops: int = 0
+    segments: int = 0
     in_place: bool = False
 
 
@@ -49,10 +55,12 @@ class Program:
 class Job:
     """A batch and the rounds to record.
 
-    A `staged` job meets scenes that a program of their own has drawn, which other agents' jobs can
-    share. A `quick` one is compiled the quick way. Runs past its `size` are padding. JAX's
-    `settings` and a forced `form` are noted here, because threads and workers lack them. It goes on
-    from the round `played`.
+    Attributes:
+        staged: whether a separate program draws its contexts and optima, for other agents to share.
+        quick: whether it is compiled with few optimisations, as a small job is.
+        size: how many of its runs are real. The rest are padding.
+        settings: JAX's, which other threads and workers lack. Likewise a forced `form`.
+        played: the round that it goes on from.
     """
 
     batch: Batch
@@ -76,18 +84,18 @@ class Job:
         """The program of `loop.play_chunk`."""
         batch, fixed, staged = self.batch, None, self.is_staged_on(device)
         form = self.form_on(device) if form is None else form
-        stops = _FEW_STOPS if staged and form is not Form.QUICK else _MANY_STOPS
+        segments = _FEW_SEGMENTS if staged and form is not Form.QUICK else _MANY_SEGMENTS
         if form.is_accelerator:
             longest = batch_sizes.longest_block(self.preflight.footprint.scene * len(batch.seeds))
             fixed = FixedLoop.repeated(self.rounds, longest, self.played)
             # Not by the clock, since a call that is played again rounds differently.
             round_work = self.preflight.turn_work - self.preflight.start_work
             work = round_work * fixed.rounds * batch.copies * len(batch.seeds)
-            stops = int(np.clip(_ACCELERATOR_WORK / max(work, 1), 1, _FEW_STOPS))
-        if staged and not self.preflight.reacts:  # Worlds with different rules can then share it.
+            segments = int(np.clip(_ACCELERATOR_WORK / max(work, 1), 1, _FEW_SEGMENTS))
+        if staged and not self.preflight.reacts:  # Then the rule plays no part in this program.
             optimum = "greedy" if batch.optimum == "greedy" else "exact"
             batch = evolve(batch, optimum=optimum, monotone=True)
-        return self._cached(_playing, self.target(device, form), batch, fixed, staged, stops)
+        return self._cached(_playing, self.target(device, form), batch, fixed, staged, segments)
 
     def target(self, device: Any, form: Form) -> Target:
         way = "in pieces" if self.preflight.is_heavy else "quick"
@@ -95,7 +103,7 @@ class Job:
         return target.for_features(self.preflight.dim)
 
     def staging(self, device: Any) -> Program:
-        """The program of `loop.stage`. It is short, so always compiled the thorough way."""
+        """The program of `loop.stage`. It is short, so it is always fully optimised."""
         target = Target(device, self.form_on(device), donated=1).for_features(self.preflight.dim)
         return self._cached(_staging, target, self.batch.without_agent)
 
@@ -113,22 +121,20 @@ class Job:
 
 
 def _playing(
-    target: Target, batch: Batch, fixed: FixedLoop | None, is_staged: bool, most_stops: int
+    target: Target, batch: Batch, fixed: FixedLoop | None, is_staged: bool, segments: int
 ) -> Program:
     _, carry = target.trace(lambda batch: Interaction(batch).start(), batch)
-    count = 1 if jit_is_off() else most_stops
-    stops = jax.ShapeDtypeStruct((count,), np.int32)
-    shapes = (batch, jax.tree.leaves(carry), stops, _staged(target, batch) if is_staged else None)
+    segments = 1 if jit_is_off() else segments
+    ends = jax.ShapeDtypeStruct((segments,), np.int32)
+    shapes = (batch, jax.tree.leaves(carry), ends, _staged(target, batch) if is_staged else None)
     is_alone = target.way == "products" and fixed is None and batch.copies * len(batch.seeds) == 1
-    play = loop.play_alone if is_alone else functools.partial(loop.play_chunk, fixed=fixed)
-    # An accelerator may have to play a chunk again, from the same carry.
-    if in_place := fixed is None and size_in_bytes(carry) > _LARGE_CARRY:
-        target, play = (
-            dataclasses.replace(target, donated=1),
-            functools.partial(play, in_place=True),
-        )
-    call = target.compile(play, *shapes, is_own=bool(user_code_in(batch)))
-    return Program(call, carry, None if fixed is None else fixed.rounds, count, in_place)
+    run = loop.play_alone if is_alone else functools.partial(loop.play_chunk, fixed=fixed)
+    # An accelerator may have to run a chunk again from the same carry, so it must keep that.
+    in_place = fixed is None and size_in_bytes(carry) > _LARGE_CARRY
+    if in_place:
+        target, run = dataclasses.replace(target, donated=1), functools.partial(run, in_place=True)
+    call = target.compile(run, *shapes, is_own=bool(user_code_in(batch)))
+    return Program(call, carry, None if fixed is None else fixed.rounds, segments, in_place)
 
 
 def _staging(target: Target, batch: Batch) -> Program:
@@ -140,10 +146,11 @@ def _staging(target: Target, batch: Batch) -> Program:
 def _staged(target: Target, batch: Batch) -> Any:
     """The shapes of as many rounds as are staged at once."""
 
-    def ahead(batch: Batch) -> Any:
-        return (world := batch.world()).ahead(world.first_truth(), jnp.int32(1))
+    def first_round(batch: Batch) -> PyTree:
+        env = batch.seeded_environment()
+        return env.draw_ahead(env.first_truth(), jnp.int32(1))
 
-    _, one = target.trace(ahead, evolve(batch.without_agent, optimum=None))
+    _, one = target.trace(first_round, evolve(batch.without_agent, optimum=None))
     rows = batch_sizes.staged_rounds(size_in_bytes(one))
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct((rows, *x.shape), x.dtype), one)
 

@@ -1,4 +1,8 @@
-"""The loop over rounds. One call plays a chunk of them: on to each stop, where it records."""
+"""The loop over rounds.
+
+One compiled call runs a chunk of the horizon. A chunk is cut into segments, and the measurements
+are recorded at the end of each.
+"""
 
 import functools
 from collections.abc import Callable
@@ -8,7 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jaxtyping import PyTree
 
+from dmnl_jax.agents.protocol import Agent
 from dmnl_jax.arrays import control_flow, loops
 from dmnl_jax.arrays.batching import only_run
 from dmnl_jax.arrays.control_flow import materialize
@@ -22,68 +28,68 @@ from dmnl_jax.simulation.interaction import Batch, Carry, Interaction
 
 class Chunk(NamedTuple):
     carry: Any  # A `Carry`, or its leaves.
-    records: Array  # [rows of `Interaction.record`, stops, runs]
+    records: Array  # [rows of `Interaction.record`, segments, runs]
     failures: Array  # as from `Interaction.failures`
-    turns: Turn | None = None  # [stops, rounds between them, ...]
+    turns: Turn | None = None  # [segments, rounds of a segment, ...]
 
 
 def play_chunk(
     batch: Batch,
     carry: list[Array] | None,
-    stops: Array,
-    staged: Any = None,
+    ends: Array,
+    staged: PyTree = None,
     fixed: FixedLoop | None = None,
     keep_turns: bool = False,
     in_place: bool = False,
 ) -> Chunk:
-    """Play `batch` on to each round in `stops`. One that is already past plays nothing.
+    """Run `batch` up to each round in `ends`, and record there.
 
     Args:
         batch: the runs.
         carry: the leaves of a `Carry` to go on from, or None to start. One at round 0 starts too.
-        stops: the rounds after which to record, in order, `[stops]`.
+        ends: each segment's last round, in order. One that is already past runs no round.
         staged: what `stage` drew for the rounds after the carry's, if anything.
-        fixed: the loop to the next stop. By default it plays a round at a time until it is there.
+        fixed: the loop over a segment. By default it takes a round at a time until the end.
         keep_turns: return every turn too. It needs a `fixed` loop with blocks of one round.
         in_place: take care that a large carry is never copied.
     """
-    player = Interaction(batch)
-    start = player.start() if carry is None else _resumed(player, carry, in_place)
+    interaction = Interaction(batch)
+    start = interaction.start() if carry is None else _resumed(interaction, carry, in_place)
     start = loops.varying_with(start, batch)
 
     def one_round(carry: Carry) -> Carry:
-        played = carry.round - start.round
-        row = functools.partial(lax.dynamic_index_in_dim, index=played, keepdims=False)
-        ahead = None if staged is None else materialize(jax.tree.map(row, staged))
-        return player.play(carry, ahead)[0]
+        index = carry.round - start.round
+        row = functools.partial(lax.dynamic_index_in_dim, index=index, keepdims=False)
+        drawn = None if staged is None else materialize(jax.tree.map(row, staged))
+        return interaction.next_round(carry, drawn)[0]
 
-    def to_stop(carry: Carry, stop: Array) -> tuple[Carry, Any]:
-        def is_due(now: Carry, rounds: int = 1) -> Array:
-            return now.round + rounds <= stop
+    def one_segment(carry: Carry, end: Array) -> tuple[Carry, tuple[list[Array], Turn | None]]:
+        def has_room(carry: Carry, rounds: int = 1) -> Array:
+            return carry.round + rounds <= end
 
         turns = None
         if fixed is None:
-            carry = loops.while_loop(is_due, one_round, carry)
+            carry = loops.while_loop(has_room, one_round, carry)
         elif fixed.is_repeated:
-            blocks_fit = functools.partial(is_due, rounds=fixed.rounds)
-            carry = loops.while_loop(blocks_fit, lambda x: _in_blocks(player, x, fixed)[0], carry)
+            blocks_fit = functools.partial(has_room, rounds=fixed.rounds)
+            carry = loops.while_loop(blocks_fit, lambda x: _blocks(interaction, x, fixed)[0], carry)
             if fixed.singles:
-                carry = loops.while_loop(is_due, one_round, carry)
+                carry = loops.while_loop(has_room, one_round, carry)
         else:
             if fixed.blocks:
-                carry, turns = _in_blocks(player, carry, fixed, keep_turns)
+                carry, turns = _blocks(interaction, carry, fixed, keep_turns)
             if fixed.singles:
-                carry = loops.bounded_while_loop(is_due, one_round, carry, fixed.singles)
-        return carry, (player.record(carry), turns)
+                carry = loops.bounded_while_loop(has_room, one_round, carry, fixed.singles)
+        return carry, (interaction.record(carry), turns)
 
-    last, (records, turns) = loops.scan(to_stop, start, stops)
-    left = last if carry is None else jax.tree.leaves(last)
-    return Chunk(left, jnp.stack(records), player.failures(last), turns)
+    last, (records, turns) = loops.scan(one_segment, start, ends)
+    after = last if carry is None else jax.tree.leaves(last)
+    return Chunk(after, jnp.stack(records), interaction.failures(last), turns)
 
 
-def _resumed(player: Interaction, leaves: list[Array], in_place: bool) -> Carry:
+def _resumed(interaction: Interaction, leaves: list[Array], in_place: bool) -> Carry:
     """The carry that has these `leaves`; or the start, if their first, the round, is 0."""
-    first = jax.jit(player.start, inline=True)  # So it is traced once for both uses.
+    first = jax.jit(interaction.start, inline=True)  # So it is traced once for both uses.
     shapes, structure = jax.tree.flatten(first.eval_shape())
 
     def start(given: list[Array]) -> list[Array]:
@@ -103,46 +109,49 @@ def _reshaped(leaf: Any, like: Any) -> Any:
 
 
 def play_alone(
-    batch: Batch, carry: list[Array], stops: Array, staged: Any, in_place: bool = False
+    batch: Batch, carry: list[Array], ends: Array, staged: Any, in_place: bool = False
 ) -> Chunk:
     """`play_chunk` for a batch of one run, less its axis of runs, which slows large matrices."""
     after, records, failures, _ = play_chunk(
-        only_run(batch), carry, stops, only_run(staged), in_place=in_place
+        only_run(batch), carry, ends, only_run(staged), in_place=in_place
     )
     return Chunk(list(map(_reshaped, after, carry)), records[..., None], failures[..., None])
 
 
-def _in_blocks(
-    player: Interaction, carry: Carry, fixed: FixedLoop, keep_turns: bool = False
+def _blocks(
+    interaction: Interaction, carry: Carry, fixed: FixedLoop, keep_turns: bool = False
 ) -> tuple[Carry, Any]:
-    def one_round(carry: Carry, ahead: Any) -> tuple[Carry, Any]:
-        carry, turn = player.play(carry, ahead)
+    def one_round(carry: Carry, drawn: Any) -> tuple[Carry, Any]:
+        carry, turn = interaction.next_round(carry, drawn)
         return carry, materialize(turn) if keep_turns else None
 
     def one_block(carry: Carry, _: None) -> tuple[Carry, Any]:
         if fixed.block == 1:
             return one_round(carry, None)
         rounds = carry.round + 1 + jnp.arange(fixed.block, dtype=jnp.int32)
-        ahead = jax.vmap(functools.partial(player.world.ahead, player.first_truth))(rounds)
-        return loops.scan(one_round, carry, ahead, length=fixed.block)
+        drawn = jax.vmap(functools.partial(interaction.env.draw_ahead, interaction.first_truth))(
+            rounds
+        )
+        return loops.scan(one_round, carry, drawn, length=fixed.block)
 
     return loops.scan(one_block, carry, length=fixed.blocks)
 
 
 def stage(batch: Batch, staged: Any, played: Array, end: Array) -> list[Array]:
     """Draw ahead the rounds after `played` up to `end`, and write them over `staged`."""
-    truth = (world := batch.world()).first_truth()
+    env = batch.seeded_environment()
+    truth = env.first_truth()
 
     def write(row: Array, staged: Any) -> Any:
-        ahead = materialize(world.ahead(truth, played + 1 + row))
+        drawn = materialize(env.draw_ahead(truth, played + 1 + row))
         put = functools.partial(lax.dynamic_update_index_in_dim, index=row, axis=0)
-        return jax.tree.map(put, staged, ahead)
+        return jax.tree.map(put, staged, drawn)
 
     return jax.tree.leaves(lax.fori_loop(0, end - played, write, staged))
 
 
-def form_for_agent(form: Form, agent: Any) -> Form:
-    """A user's agent might hide the marks of a search cut short, so its searches run to the end."""
+def form_for_agent(form: Form, agent: Agent) -> Form:
+    """An untrusted agent might hide that a search was cut short, so its searches run to the end."""
     if form is Form.ACCELERATOR and not is_trusted(agent):
         return Form.OPEN_LOOPS
     return form

@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from dmnl_jax.agents.protocol import first_state
+from dmnl_jax.agents.protocol import Agent, first_state
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import size_in_bytes
 from dmnl_jax.model.problem import Problem
@@ -65,7 +65,7 @@ def large_sizes(*owners: Any) -> str:
     )
 
 
-def check_state_fits(agent: Any, problem: Problem, seed_key: jax.Array, copies: int) -> None:
+def check_state_fits(agent: Agent, problem: Problem, seed_key: jax.Array, copies: int) -> None:
     """For so many `copies` of one run's state, and the names that a live agent keeps."""
     if not (sizes := large_sizes(agent, problem)):
         return

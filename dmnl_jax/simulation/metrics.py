@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, Protocol, runtime_checkable
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from dmnl_jax.arrays.axes import kahan_add
 from dmnl_jax.arrays.batching import across_runs, call_method
@@ -25,10 +25,10 @@ class Metric(Protocol):
     def init(self, problem: Problem) -> Any:
         """The tally before round 1: any pytree of arrays."""
 
-    def update(self, tally: Any, turn: Turn) -> Any:
+    def update(self, tally: PyTree, turn: Turn) -> Any:
         """The tally after `turn`."""
 
-    def value(self, tally: Any) -> Array:
+    def value(self, tally: PyTree) -> Array:
         """The number to record."""
 
 
@@ -42,10 +42,10 @@ class _Sum:
     def init(self, problem: Problem) -> Any:
         return jnp.zeros(()), jnp.zeros(())
 
-    def update(self, tally: Any, turn: Turn) -> Any:
+    def update(self, tally: PyTree, turn: Turn) -> Any:
         return kahan_add(tally[0], tally[1], _number(self.term(turn)))
 
-    def value(self, tally: Any) -> Any:
+    def value(self, tally: PyTree) -> Any:
         return tally[0]
 
 
@@ -95,7 +95,7 @@ class OwnMetrics:
         return after
 
     def values(self, tallies: dict[str, Any], runs: tuple[int, ...]) -> list[Array]:
-        def value(metric: Metric, tally: Any) -> Array:
+        def value(metric: Metric, tally: PyTree) -> Array:
             return _number(metric.value(tally))
 
         return [across_runs(value, m, runs)(m, tallies[name]) for name, m in self.by_name.items()]

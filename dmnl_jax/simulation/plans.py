@@ -89,8 +89,9 @@ class Plan:
         runs: each run's agent, environment and seed: `[3, runs]`.
         places: the run in each place of each batch, `[batches, copies, seeds]`, or -1.
         optimum: what regret is against.
-        staged: whether its scenes are drawn apart from its agent's turns, for other plans to share.
-        quick: whether it is compiled the quick way.
+        staged: whether its contexts are drawn apart from its agent's rounds, for other plans to
+            share.
+        quick: whether it is compiled with few optimisations.
         revision: that of the agents' numbers, when its first runs were played.
     """
 
@@ -123,9 +124,8 @@ class Plan:
 
     def seconds(self, batches: int, workers: int) -> float:
         """A guess at the time that so many CPU cores take to compile and play so many batches."""
-        each = (
-            self.places[0].size * self.experiment.horizon * self.preflight.round_seconds(self.quick)
-        )
+        rounds = self.places[0].size * self.experiment.horizon
+        each = rounds * self.preflight.round_seconds(self.quick)
         compiling = _QUICK_SECONDS * (1 if self.quick else 2) * bool(batches)
         return float(compiling / workers + math.ceil(batches / workers) * each)
 
@@ -143,13 +143,14 @@ def make_plans(
         has_quick_way = resources.backend == "cpu"
         quick = has_quick_way and is_quick(compile, preflight, runs.shape[1], experiment.horizon)
         places = pack(runs[1] * len(experiment.seeds) + runs[2], preflight, resources, quick)
-        plans.append(plan := Plan(experiment, runs, places, preflight.optimum, quick=quick))
+        plan = Plan(experiment, runs, places, preflight.optimum, quick=quick)
+        plans.append(plan)
         sizes.setdefault(plan.worlds, []).append(plan.batch_bytes(resources.backend))
 
     def staging_pays(plan: Plan) -> bool:
-        """Agents that share scenes take turns on one core, so they must leave no other core idle.
+        """Agents that share contexts take turns on one core, so they must leave no other core idle.
 
-        A small job gains anyway: its world is compiled once, and beside its agents.
+        A small job gains anyway: its environment is compiled once, and beside its agents.
         """
         is_accelerator = forms.form_for(resources.backend).is_accelerator
         if is_accelerator or plan.preflight.items_react or plan.preflight.in_python:
@@ -172,9 +173,8 @@ def batch_bytes(preflight: Preflight, runs: int, backend: str) -> int:
 
 def widest_batch_of(preflight: Preflight, resources: Resources) -> int:
     """The most runs in a batch. It refuses a run that would not fit alone."""
-    widths = range(
-        1, batch_sizes.widest_batch(resources.backend, preflight.footprint.hot, preflight.dim) + 1
-    )
+    widest = batch_sizes.widest_batch(resources.backend, preflight.footprint.hot, preflight.dim)
+    widths = range(1, widest + 1)
     size = functools.partial(batch_bytes, preflight, backend=resources.backend)
     sizes = preflight.footprint.large_sizes or "the sizes or horizon"
     if not (fits := bisect.bisect_right(widths, resources.memory, key=size)):
@@ -187,7 +187,7 @@ def widest_batch_of(preflight: Preflight, resources: Resources) -> int:
 
 
 def is_quick(compile: str, preflight: Preflight, runs: int, horizon: int) -> bool:
-    """Whether to compile the quick way. The call alone decides, so its bits never vary."""
+    """Whether to compile with few optimisations. Only the call decides, so its bits never vary."""
     width = batch_sizes.quick_width(preflight.dim)
     batches = max(-(-runs // width), 2)  # One leaves a core idle.
     seconds = batches * (_BATCH_SECONDS + width * horizon * preflight.round_seconds(True))
@@ -197,24 +197,25 @@ def is_quick(compile: str, preflight: Preflight, runs: int, horizon: int) -> boo
 
 
 def pack(
-    worlds: Indices, preflight: Preflight, resources: Resources, quick: bool = False
+    conditions: Indices, preflight: Preflight, resources: Resources, quick: bool = False
 ) -> Indices:
     """The number of the run in each place, `[batches, copies, seeds]`, with -1 for padding.
 
-    Runs with the same entry in `worlds` have the same environment and seed. They are stacked as
-    copies where that saves work, so that their contexts are drawn once, unless the world reacts.
+    Runs with the same entry in `conditions` have the same environment and seed. They are stacked as
+    copies where that saves work, so that their contexts are drawn once, unless the environment
+    reacts.
     """
     widest = widest_batch_of(preflight, resources)
     if quick or preflight.in_python:
         width = min(batch_sizes.quick_width(preflight.dim), widest)
         if preflight.in_python:
-            width = min(_PYTHON_WIDTH, len(worlds), widest)
-        padding = (0, -len(worlds) % width)
-        return np.pad(np.arange(len(worlds)), padding, constant_values=-1).reshape(-1, 1, width)
-    order = np.argsort(worlds, kind="stable")
-    _, first, sizes = np.unique(worlds[order], return_index=True, return_counts=True)
+            width = min(_PYTHON_WIDTH, len(conditions), widest)
+        padding = (0, -len(conditions) % width)
+        return np.pad(np.arange(len(conditions)), padding, constant_values=-1).reshape(-1, 1, width)
+    order = np.argsort(conditions, kind="stable")
+    _, first, sizes = np.unique(conditions[order], return_index=True, return_counts=True)
     most_copies = 1 if preflight.reacts else _MAX_COPIES
-    workers = batch_sizes.useful_workers(resources.backend, resources.workers, len(worlds))
+    workers = batch_sizes.useful_workers(resources.backend, resources.workers, len(conditions))
 
     def shapes() -> Iterator[tuple[int, int, int]]:
         for copies in range(1, min(int(sizes.max()), most_copies, widest) + 1):
@@ -224,7 +225,7 @@ def pack(
             width = batch_sizes.padded_width(resources.backend, -(-columns // batches))
             width = min(width, widest // copies)
             yield -(-columns // width), copies, width
-        yield len(worlds), 1, 1
+        yield len(conditions), 1, 1
 
     def cost(shape: tuple[int, int, int]) -> float:
         batches, copies, width = shape

@@ -1,4 +1,4 @@
-"""What an environment and an agent amount to together, found without compiling anything."""
+"""Traces one round without compiling it, to refuse what cannot work and to size the batches."""
 
 import dataclasses
 import functools
@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from dmnl_jax.agents.protocol import decide, estimate_of, has_costly_update, reads_horizon
+from dmnl_jax.agents.protocol import Agent, decide, estimate_of, has_costly_update, reads_horizon
 from dmnl_jax.agents.python import PythonAgent
 from dmnl_jax.agents.traits import Traits, traits_of
 from dmnl_jax.arrays.batching import runs_axes
@@ -19,7 +19,7 @@ from dmnl_jax.core import jax_settings
 from dmnl_jax.core.grids import first_cell
 from dmnl_jax.core.pytrees import shapes_of
 from dmnl_jax.core.settings import check_option
-from dmnl_jax.environments.protocol import KnowsOptimum, items_react, reacts
+from dmnl_jax.environments.protocol import Environment, KnowsOptimum, items_react, reacts
 from dmnl_jax.environments.shared_settings import known_monotone
 from dmnl_jax.model.problem import Problem
 from dmnl_jax.simulation import footprint
@@ -85,13 +85,18 @@ class Preflight:
 
 
 def examine(
-    environment: Any, agent: Any, horizon: int, optimum: str, metrics: OwnMetrics | None = None
+    environment: Environment,
+    agent: Agent,
+    horizon: int,
+    optimum: str,
+    metrics: OwnMetrics | None = None,
 ) -> Preflight:
     """Trace one round of one run, so that what cannot work is refused at once."""
     check_option("optimum", optimum, OPTIMA)
     monotone = known_monotone(environment)
-    environment, agent, metrics = parts = first_cell((environment, agent, metrics))
-    told = horizon if (own := user_code_in(parts)) or reads_horizon(agent) else None
+    environment, agent, metrics = first_cell((environment, agent, metrics))
+    own = user_code_in((environment, agent, metrics))
+    told = horizon if own or reads_horizon(agent) else None
     one_run: Any = np.uint32(0)
     batch = shapes_of(Batch(environment, agent, one_run, 1, told, None, monotone, metrics))
     leaves, structure = jax.tree.flatten(batch)
@@ -110,17 +115,18 @@ def _examine(structure: Any, shapes: Any, optimum: str, settings: Any) -> Prefli
 
     def one_round(batch: Batch) -> Any:
         with jax.named_scope(_START):
-            player = Interaction(batch)
-            carry, world, truth = player.start(), player.world, player.first_truth
-        scene = world.scene(truth, round := carry.round + 1)
-        demand = world.demand(truth, round, scene.context)
+            interaction = Interaction(batch)
+            carry, env, truth = interaction.start(), interaction.env, interaction.first_truth
+        round = carry.round + 1
+        setup = env.set_up(truth, round)
+        demand = env.demand(truth, round, setup.context)
         if traces_all:
-            after, _ = player.play(carry, scene)
-            played: Any = after, player.record(after)
+            after, _ = interaction.next_round(carry, setup)
+            played: Any = after, interaction.record(after)
         else:
-            played = decide(batch.agent, scene.keys[0], carry.state, scene.context)
-        estimate = estimate_of(player.agent, carry.state, world.problem.dim)
-        return demand, world.problem, carry, estimate, played
+            played = decide(batch.agent, setup.agent_key, carry.state, setup.context)
+        estimate = estimate_of(interaction.agent, carry.state, env.problem.dim)
+        return demand, env.problem, carry, estimate, played
 
     with forms.in_form(forms.Form.QUICK):
         traced, shapes = jax.make_jaxpr(one_round, return_shape=True)(batch)
@@ -129,6 +135,7 @@ def _examine(structure: Any, shapes: Any, optimum: str, settings: Any) -> Prefli
     optimum = optimum_for(optimum, environment, demand)
     held = (carry.state, carry.backlog, carry.tallies, carry.truth)
     traits = traits_of(agent, carry.state)
+    untraced_work = 0 if traces_all else _update_work((carry.state, carry.backlog), told, traits)
     # A trace need not show these.
     unseen = (told.category_cap, jax.threefry_partitionable.value)
     return Preflight(
@@ -139,8 +146,7 @@ def _examine(structure: Any, shapes: Any, optimum: str, settings: Any) -> Prefli
         footprint=footprint.guess(demand, optimum, told, environment, agent, held),
         fingerprint=jaxprs.fingerprint(traced, unseen) if has_user_code else None,
         optimum_effort=0.0 if isinstance(environment, KnowsOptimum) else demand.effort(optimum),
-        turn_work=jaxprs.work(traced.jaxpr)
-        + (0 if traces_all else _update_work(held[:2], told, traits)),
+        turn_work=jaxprs.work(traced.jaxpr) + untraced_work,
         start_work=jaxprs.work_in_scope(traced.jaxpr, _START),
         reacts=reacts(environment),
         items_react=items_react(environment),

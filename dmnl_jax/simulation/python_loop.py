@@ -25,7 +25,7 @@ from dmnl_jax.simulation.interaction import Batch, Carry, Interaction
 ONE_AT_A_TIME = threading.RLock()
 
 
-class _Estimate(NamedTuple):
+class _Weights(NamedTuple):
     weights: Array
 
 
@@ -155,27 +155,27 @@ def _host_type(dtype: Any) -> Any:
     return np.float64 if dtype.kind == "f" else dtype
 
 
-def _next_context(player: Interaction, carry: Carry) -> Context:
+def _next_context(interaction: Interaction, carry: Carry) -> Context:
     """With `available` given, so that its `mask` is NumPy's too."""
-    context = player.world.context(player.truth_in(carry), carry.round + 1)
+    context = interaction.env.context(interaction.truth_in(carry), carry.round + 1)
     return evolve(context, available=context.mask)
 
 
 def _start(batch: Batch) -> Any:
-    carry = (player := Interaction(batch)).start()
-    return carry, _next_context(player, carry), player.problem
+    interaction = Interaction(batch)
+    carry = interaction.start()
+    return carry, _next_context(interaction, carry), interaction.problem
 
 
 def _answer(keep_turns: bool, batch: Batch, carry: Carry, context: Context, offers: Array) -> Any:
-    carry, turn = (player := Interaction(batch)).play(carry._replace(state=offers), context)
+    interaction = Interaction(batch)
+    carry, turn = interaction.next_round(carry._replace(state=offers), context)
     answers = jnp.stack([turn.choice, jnp.asarray(turn.allowed, turn.choice.dtype)])
-    following = jax.tree.leaves(_next_context(player, carry))
+    following = jax.tree.leaves(_next_context(interaction, carry))
     return jax.tree.leaves(carry), following, answers, turn if keep_turns else None
 
 
 def _record(batch: Batch, carry: Carry, weights: Array) -> Any:
-    player, carry = (
-        Interaction(batch),
-        carry._replace(state=_Estimate(weights) if len(weights) else None),
-    )
-    return jnp.stack(player.record(carry)), player.failures(carry)
+    interaction = Interaction(batch)
+    carry = carry._replace(state=_Weights(weights) if len(weights) else None)
+    return jnp.stack(interaction.record(carry)), interaction.failures(carry)

@@ -65,11 +65,10 @@ def devices_named(names: str) -> list[Any]:
     for name in str(names).lower().replace("cuda", "gpu").split(","):
         named = [d for d in present if name.strip() in (d.platform, name_of(d))]
         if not named:
-            raise InputError(
-                f"There is no device {name!r}. JAX sees {', '.join(map(name_of, present))}."
-                + ' For a GPU, install the extra "cuda13", or "cuda" for CUDA 12.'
-                * all(d.platform == "cpu" for d in present)
-            )
+            message = f"There is no device {name!r}. JAX sees {', '.join(map(name_of, present))}."
+            if all(device.platform == "cpu" for device in present):
+                message += ' For a GPU, install the extra "cuda13", or "cuda" for CUDA 12.'
+            raise InputError(message)
         found += named
     if len({device.platform for device in found}) > 1:
         raise InputError(f"The devices must be of one kind, not {names}.")

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from dmnl_jax.agents.protocol import Agent
 from dmnl_jax.agents.traits import traits_of
 from dmnl_jax.arrays import draws
 from dmnl_jax.compilation.jit import jit_step
@@ -16,6 +17,7 @@ from dmnl_jax.core.grids import first_cell
 from dmnl_jax.core.pytrees import real_bytes
 from dmnl_jax.core.settings import is_traced
 from dmnl_jax.environments.catalog import Catalog
+from dmnl_jax.environments.protocol import Environment
 from dmnl_jax.environments.shared_settings import SharedSettings, true_norms
 from dmnl_jax.model.weights import WeightLayout
 from dmnl_jax.simulation.preflight import Preflight
@@ -66,7 +68,7 @@ def warn_if_optimum_is_slow(preflight: Preflight, rounds: int) -> None:
     )
 
 
-def warn_of_exploring(label: str, agent: Any, share: Any, estimate: Any) -> None:
+def warn_of_exploring(label: str, agent: Agent, share: Any, estimate: Any) -> None:
     """Arrays are per run: the share of rounds that explored, and the last λ̂."""
     if (exploring := share > 0.5).any() and not traits_of(agent).explores_by_schedule:
         warnings.warn(
@@ -81,7 +83,7 @@ def warn_of_exploring(label: str, agent: Any, share: Any, estimate: Any) -> None
         )
 
 
-def warn_of_misses(label: str, agent: Any, covered: Any) -> None:
+def warn_of_misses(label: str, agent: Agent, covered: Any) -> None:
     """`covered` is each run's last `within_radius`, `[..., seeds]`. Runs share only their seeds."""
     promised = traits_of(agent).miss_probability
     if promised is None or not (misses := (covered == 0).sum(-1).max()):
@@ -99,12 +101,10 @@ def warn_of_misses(label: str, agent: Any, covered: Any) -> None:
 
 
 def of_tiny(features: Any) -> str:
-    """Words on any column whose squares are lost in floating point, or "". Rows are items."""
+    """A warning about any column whose squares underflow, or "". Rows are items."""
     sizes = np.abs(np.asarray(features, float))
-    largest, least = (
-        np.fmax.reduce(sizes, 0, initial=0),
-        1e4 * np.sqrt(np.finfo(f"f{real_bytes()}").tiny),
-    )
+    largest = np.fmax.reduce(sizes, 0, initial=0)
+    least = 1e4 * np.sqrt(np.finfo(f"f{real_bytes()}").tiny)
     if not (is_tiny := (largest > 0) & (largest < least)).any():
         return ""
     return (
@@ -113,8 +113,8 @@ def of_tiny(features: Any) -> str:
     )
 
 
-def warn_if_features_are_tiny(label: str, environment: Any) -> None:
-    """By a catalog's table, or by a first round of a user's own environment."""
+def warn_if_features_are_tiny(label: str, environment: Environment) -> None:
+    """It looks at a catalog's table, or at a first round of a user's own environment."""
     if is_traced(environment):
         return
     if is_trusted(environment):
@@ -125,7 +125,9 @@ def warn_if_features_are_tiny(label: str, environment: Any) -> None:
         warnings.warn(f"{label} {words}", ResultWarning, stacklevel=4)
 
 
-def warn_if_outside_ball(label: str, agent: Any, environments: Any, count: int, seeds: Any) -> None:
+def warn_if_outside_ball(
+    label: str, agent: Agent, environments: Any, count: int, seeds: Any
+) -> None:
     """Warn if an agent that may rely on the norm bound is told one that w* breaks.
 
     `environments` has `count` values of each setting, on a last axis.
@@ -159,13 +161,13 @@ def warn_if_outside_ball(label: str, agent: Any, environments: Any, count: int, 
 
 @jit_step
 def _drawn_weights(environments: Any, seeds: jax.Array) -> Any:
-    world = SeededEnvironment(environments, draws.seed_key(seeds), None, False)
-    return world.first_truth().weights, world.problem.norm_bound
+    env = SeededEnvironment(environments, draws.seed_key(seeds), None, False)
+    return env.first_truth().weights, env.problem.norm_bound
 
 
 @jit_step
-def _first_features(environment: Any) -> list[jax.Array]:
-    world = SeededEnvironment(environment, draws.seed_key(jnp.uint32(0)), None, False)
-    context = world.context(world.first_truth(), jnp.int32(1))
+def _first_features(environment: Environment) -> list[jax.Array]:
+    env = SeededEnvironment(environment, draws.seed_key(jnp.uint32(0)), None, False)
+    context = env.context(env.first_truth(), jnp.int32(1))
     of_user = [] if context.user_features is None else [jnp.asarray(context.user_features)[None]]
     return [context.features, *of_user]

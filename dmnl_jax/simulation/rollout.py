@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from dmnl_jax.agents.protocol import Agent
 from dmnl_jax.agents.python import check_is_pure, name_of_agent
@@ -31,11 +31,13 @@ from dmnl_jax.simulation.preflight import Preflight
 from dmnl_jax.simulation.python_loop import PythonLoop
 from dmnl_jax.simulation.resources import DEFAULT_MEMORY
 from dmnl_jax.simulation.result_warnings import warn_of_failures
-from dmnl_jax.simulation.seeded_environment import marked
+from dmnl_jax.simulation.seeded_environment import with_nan_where
 from dmnl_jax.simulation.simulate import experiment_of
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_OF_EACH_TURN = ("context", "assortment", "choice", "probabilities", "reward", "regret")
 
 
 @pytree
@@ -45,8 +47,8 @@ class History:
     Attributes:
         context: each round's items, with T before every array's shape.
         assortment: the offers, `[T, K]`, padded with -1.
-        choice: the place chosen, or `NO_CHOICE`, `[T]`.
-        probabilities: of each place, `[T, K]`.
+        choice: the position chosen, or `NO_CHOICE`, `[T]`.
+        probabilities: of each position, `[T, K]`.
         reward: R(Sₜ), `[T]`.
         regret: R(S*) - R(Sₜ), `[T]`.
         state: the agent's, after the last round. For a `PythonAgent`, its object.
@@ -54,8 +56,8 @@ class History:
         truth: all that the environment hid. Where tastes change, `truth.at(t)` is round t's.
         finite: false if the run failed, as in `Trace`. Its rounds are kept, to show why.
         optimum: how S* was found.
-        last_truth: in a reactive world, the truth after the last round. `truth` is the first.
-        regret_is_myopic: whether the world reacts, as in `Trace`.
+        last_truth: in a reactive environment, the truth after the last round. `truth` is the first.
+        regret_is_myopic: whether the environment reacts, as in `Trace`.
     """
 
     context: Context
@@ -64,7 +66,7 @@ class History:
     probabilities: Float[Array, "T K"]
     reward: Float[Array, " T"]
     regret: Float[Array, " T"]
-    state: Any
+    state: PyTree
     true_weights: Float[Array, " d+1"]
     truth: Any
     finite: Bool[Array, ""]
@@ -76,7 +78,7 @@ class History:
         """A row for each item offered, which `fit_log` reads. The features are x0, x1, ….
 
         The item is its id, or without ids its row of the round. Each generation of an id has a
-        number of its own. Where the world has them, there are the columns position, user, and
+        number of its own. Where the environment has them, there are the columns position, user, and
         user_v0, user_v1, …, which are `read_log`'s `user_features`.
         A fit's λ is on the scale of unnormalised g.
         """
@@ -159,7 +161,7 @@ def _check_memory(preflight: Preflight, size: int, horizon: int, memory: float) 
     each_round = preflight.footprint.context + 8 * (2 * size + 3)
     if (needed := horizon * each_round + preflight.footprint.run) > memory:
         is_state = preflight.footprint.run > needed / 2
-        sizes = preflight.footprint.large_sizes * is_state or "the horizon"
+        sizes = (is_state and preflight.footprint.large_sizes) or "the horizon"
         raise InputError(
             f"This history needs about {needed / 1e9:,.3g} GB, and the budget is "
             f"{memory / 1e9:,.3g} GB. Lower {sizes}, "
@@ -170,11 +172,11 @@ def _check_memory(preflight: Preflight, size: int, horizon: int, memory: float) 
 @jit_step
 def _play(batch: Batch) -> tuple[History, Array]:
     assert batch.horizon is not None
-    stops, fixed = jnp.array([batch.horizon], jnp.int32), FixedLoop(1, batch.horizon)
+    ends, fixed = jnp.array([batch.horizon], jnp.int32), FixedLoop(1, batch.horizon)
 
     def play() -> Any:
         with forms.with_open_loops():
-            return loop.play_chunk(batch, None, stops, fixed=fixed, keep_turns=True)
+            return loop.play_chunk(batch, None, ends, fixed=fixed, keep_turns=True)
 
     last, _, failures, turns = forms.by_platform(play)
     return _history(batch, jax.tree.map(lambda x: x[0], turns), last, failures), failures
@@ -193,11 +195,13 @@ def _play_in_python(batch: Batch, target: Target, fingerprint: Any) -> tuple[His
 
 def _history(batch: Batch, turns: Any, last: Carry, failures: Any) -> History:
     assert batch.optimum is not None
-    truth = batch.world().first_truth()
-    turns = marked(turns, failures[1] == faults.Cause.SETTING)
+    truth = batch.seeded_environment().first_truth()
+    turns = with_nan_where(turns, failures[1] == faults.Cause.SETTING)
     history = History(
-        *(turns.context, turns.assortment, turns.choice, turns.probabilities),
-        *(turns.reward, turns.regret, last.state, truth.weights, truth),
+        **{name: getattr(turns, name) for name in _OF_EACH_TURN},
+        state=last.state,
+        true_weights=truth.weights,
+        truth=truth,
         finite=failures[1] == faults.Cause.NONE,
         optimum=batch.optimum,
         last_truth=last.truth,

@@ -1,10 +1,11 @@
-"""The environment's side of a round: it sets a scene, and then answers an offer."""
+"""The environment's side of a round: it draws the items, and then the user's choice."""
 
-from typing import Any, NamedTuple, TypeVar, cast
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jaxtyping import PyTree
 
 from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import row_indices, take
@@ -17,7 +18,14 @@ from dmnl_jax.core.capabilities import is_trusted
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import check_same_form, evolve, strongly_typed
 from dmnl_jax.environments import protocol
-from dmnl_jax.environments.protocol import KnowsOptimum, Turn, as_truth, demand_in, truth_at
+from dmnl_jax.environments.protocol import (
+    Environment,
+    KnowsOptimum,
+    Turn,
+    as_truth,
+    demand_in,
+    truth_at,
+)
 from dmnl_jax.model import choice
 from dmnl_jax.model.context import Assortment, Context
 from dmnl_jax.model.problem import Problem, may_have_base_utility
@@ -43,11 +51,19 @@ class RoundSetup(NamedTuple):
     context: Context
     utilities: Array
     best_reward: Array
-    keys: Array  # of the agent and of the choice
+    keys: Array  # the next two, in one array
+
+    @property
+    def agent_key(self) -> Array:
+        return self.keys[0]
+
+    @property
+    def choice_key(self) -> Array:
+        return self.keys[1]
 
 
 class SeededEnvironment:
-    """An environment in one run, or in a batch with runs on the last axis.
+    """An environment with the key of one run, or of each run of a batch.
 
     Args:
         environment: in a batch, its settings have an entry for each seed.
@@ -55,12 +71,12 @@ class SeededEnvironment:
         optimum: the method that regret is measured against, or None to look for no optimum.
         monotone: as in `Demand`.
         horizon: what agents are told of T.
-        copies: how many runs meet each seed's scenes. In a reactive world it is 1.
+        copies: how many runs meet each seed's contexts. In a reactive environment it is 1.
     """
 
     def __init__(
         self,
-        environment: Any,
+        environment: Environment,
         key: Array,
         optimum: str | None,
         monotone: bool | None,
@@ -71,9 +87,10 @@ class SeededEnvironment:
         self.optimum, self.monotone, self.copies = optimum, monotone, copies
         self.reacts = protocol.reacts(environment)
 
-        def problem_of(environment: Any) -> Problem:
-            self.may_have_base = may_have_base_utility(problem := environment.problem)
-            return cast(Problem, problem)
+        def problem_of(environment: Environment) -> Problem:
+            problem = environment.problem
+            self.may_have_base = may_have_base_utility(problem)  # `vmap` would drop it.
+            return problem
 
         problem = across_runs(problem_of, environment, self.runs)(environment)
         self.problem = jax.tree.map(
@@ -81,12 +98,12 @@ class SeededEnvironment:
             evolve(problem, horizon=horizon),
         )
 
-    def first_truth(self) -> Any:
+    def first_truth(self) -> PyTree:
         truth = self._call("init", draws.keys_at(self.key, ENVIRONMENT, 0))
         protocol.check_truth(truth)
         return strongly_typed(truth) if self.reacts else truth
 
-    def context(self, truth: Any, round: Array) -> Context:
+    def context(self, truth: PyTree, round: Array) -> Context:
         key = draws.keys_at(self.key, ENVIRONMENT, round)
         context = self._call("observe", key, truth_at(truth, round), round)
         if not isinstance(context, Context):
@@ -95,7 +112,7 @@ class SeededEnvironment:
         check_user(self.problem, context)
         return materialize(context)
 
-    def demand(self, truth: Any, round: Array, context: Context) -> Demand:
+    def demand(self, truth: PyTree, round: Array, context: Context) -> Demand:
         return demand_in(self.problem, truth_at(truth, round), context, self.monotone)
 
     def best_assortment(self, demand: Demand) -> Assortment:
@@ -105,8 +122,8 @@ class SeededEnvironment:
             return jnp.asarray(self._call("_optimum", demand))
         return demand.search(self.optimum)
 
-    def scene(self, truth: Any, round: Array, context: Context | None = None) -> RoundSetup:
-        """The scene of `round`, with its `context` if that has been drawn already."""
+    def set_up(self, truth: PyTree, round: Array, context: Context | None = None) -> RoundSetup:
+        """The items and the optimum of `round`. Pass its `context` if that is known already."""
         context = self.context(truth, round) if context is None else context
         demand = self.demand(truth, round, context)
         demand = evolve(demand, utilities=materialize(demand.utilities))
@@ -117,45 +134,42 @@ class SeededEnvironment:
         keys = draws.keys_at(self.key, AGENT + row_indices(2, self.runs), round)
         return RoundSetup(context, demand.utilities, best_reward, keys)
 
-    def ahead(self, first_truth: Any, round: Array) -> RoundSetup | Context | None:
-        """As much of a round as no offer can change: it can be drawn early, and for many agents."""
+    def draw_ahead(self, first_truth: PyTree, round: Array) -> RoundSetup | Context | None:
+        """The part of a round that no offer can change, which many agents can therefore share."""
         if protocol.items_react(self.environment):
             return None
-        return self.context(first_truth, round) if self.reacts else self.scene(first_truth, round)
+        return self.context(first_truth, round) if self.reacts else self.set_up(first_truth, round)
 
     def step(
-        self,
-        truth: Any,
-        round: Array,
-        scene: RoundSetup,
-        assortment: Assortment,
-        trusted: bool = False,
-    ) -> tuple[Any, Turn, dict[Cause, Array]]:
-        """The user's answer: the next round's truth, the turn, and what has gone wrong in it.
+        self, truth: PyTree, round: Array, setup: RoundSetup, offer: Array, trusted: bool = False
+    ) -> tuple[PyTree, Turn, dict[Cause, Array]]:
+        """The user's choice: the next round's truth, the turn, and what has gone wrong in it.
 
-        An offer that is not allowed is not shown. A `trusted` one is not checked.
+        An offer that breaks a rule is not shown. A `trusted` one is not checked.
         """
-        self._check_form(assortment)
-        own = as_truth(truth_at(truth, round)).for_user(scene.context)
-        demand = evolve(self.demand(own, round, scene.context), utilities=scene.utilities)
-        given = (demand, scene.best_reward, scene.keys[1], own.weights)
-        demand, best, key, weights = self.copied(given)
-
-        allowed = jnp.ones(best.shape, bool) if trusted else _is_allowed(assortment, demand)
-        shown = assortment if trusted else jnp.where(allowed, assortment, -1)
+        self._check_form(offer)
+        user = as_truth(truth_at(truth, round)).for_user(setup.context)
+        demand = evolve(self.demand(user, round, setup.context), utilities=setup.utilities)
+        demand, best, key, weights = self.for_each_copy(
+            (demand, setup.best_reward, setup.choice_key, user.weights)
+        )
+        allowed = jnp.ones(best.shape, bool) if trusted else _is_allowed(offer, demand)
+        shown = offer if trusted else jnp.where(allowed, offer, -1)
         chances, reward, g = demand.outcome(shown)
-        answer = (choice.sample(key, chances), chances, reward, best - reward)
-        turn = Turn(round, demand.context, shown, *answer, weights, None, g, allowed)
+        chosen, regret = choice.sample(key, chances), best - reward
+        turn = Turn(
+            round, demand.context, shown, chosen, chances, reward, regret, weights, None, g, allowed
+        )
         if self.reacts:
             after = self._call("react", draws.keys_at(self.key, REACTION, round), truth, turn)
             check_same_form(f"The truth of {type(self.environment).__name__}.react", truth, after)
             truth = strongly_typed(after)
-        faults = self._faults(turn, demand, best, trusted)
+        causes = self._faults(turn, demand, best, trusted)
         if not trusted:
-            turn = evolve(marked(turn, ~allowed), assortment=assortment)
-        return truth, turn, faults
+            turn = evolve(with_nan_where(turn, ~allowed), assortment=offer)
+        return truth, turn, causes
 
-    def copied(self, tree: T) -> T:
+    def for_each_copy(self, tree: T) -> T:
         """From one entry for each seed to one for each run."""
 
         def copy(leaf: Array) -> Array:
@@ -178,26 +192,26 @@ class SeededEnvironment:
             )
 
     def _faults(self, turn: Turn, demand: Demand, best: Array, trusted: bool) -> dict[Cause, Array]:
-        """The checks of one round, less those that built-in parts cannot fail."""
-        found = {}
+        """The checks of one round, less those that trusted parts cannot fail."""
+        causes = {}
         if not is_trusted(self.environment):
             if self.problem.num_ids is not None:
-                found[Cause.IDS] = ~has_proper_ids(demand.context, self.problem.num_ids)
+                causes[Cause.IDS] = ~has_proper_ids(demand.context, self.problem.num_ids)
             if self.problem.num_users is not None:
-                found[Cause.USER] = ~has_proper_user(demand.context, self.problem)
-            found[Cause.ENVIRONMENT] = (demand.context.mask & ~(demand.utilities < jnp.inf)).any(0)
+                causes[Cause.USER] = ~has_proper_user(demand.context, self.problem)
+            causes[Cause.ENVIRONMENT] = (demand.context.mask & ~(demand.utilities < jnp.inf)).any(0)
         if not trusted:
-            found[Cause.OFFER] = ~jnp.asarray(turn.allowed)
+            causes[Cause.OFFER] = ~jnp.asarray(turn.allowed)
         elif demand.context.revenues is not None:
-            found[Cause.OFFER] = ~is_settled(turn.assortment)
-        found[Cause.OUTCOME] = ~jnp.isfinite(turn.regret)
+            causes[Cause.OFFER] = ~is_settled(turn.assortment)
+        causes[Cause.OUTCOME] = ~jnp.isfinite(turn.regret)
         if self.optimum != "greedy":
             precision = jnp.finfo(best.dtype)
-            found[Cause.BEATEN] = -turn.regret > precision.eps**0.5 * best + precision.tiny**0.5
-        return found
+            causes[Cause.BEATEN] = -turn.regret > precision.eps**0.5 * best + precision.tiny**0.5
+        return causes
 
 
-def marked(turn: Turn, is_bad: Array) -> Turn:
+def with_nan_where(turn: Turn, is_bad: Array) -> Turn:
     """`turn`, with NaN for its reward and regret where it `is_bad`."""
     reward, regret = (jnp.where(is_bad, jnp.nan, x) for x in (turn.reward, turn.regret))
     return evolve(turn, reward=reward, regret=regret)
@@ -211,7 +225,7 @@ def _is_allowed(assortment: Assortment, demand: Demand) -> Array:
     return is_assortment(assortment, len(context.features)) & available & within_cap
 
 
-def optimum_for(wanted: str, environment: Any, demand: Demand) -> str:
+def optimum_for(wanted: str, environment: Environment, demand: Demand) -> str:
     """The method that finds S*, for one of `OPTIMA` and the shapes of a round's `demand`."""
     has_rule = isinstance(environment, KnowsOptimum) or demand.has_exact_rule
     if wanted == "auto" and has_rule:

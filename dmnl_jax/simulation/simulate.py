@@ -71,7 +71,7 @@ def simulate(
         optimum: what regret is against. "auto" takes "exact" where a rule applies, else
             "enumeration" up to 20,000 sets a round, else "greedy".
         metrics: curves of your own to record, by name. See `Metric`.
-        compile: "quick" starts soonest, and "thorough" plays about twenty times as fast. "auto"
+        compile: "quick" starts soonest, and "thorough" runs about twenty times as fast. "auto"
             is quick for about a second's work. The two differ by rounding. Ignored under `jit`,
             and on a GPU.
         memory: the budget of one batch, in bytes. By default 2 GB, or on a GPU half of JAX's
@@ -81,36 +81,41 @@ def simulate(
     own, seeds = OwnMetrics.of(metrics, TAKEN_COLUMNS), check_seeds(seeds)
     if grid_shape(own):
         raise InputError("A metric's settings must be single numbers. Give each value a name.")
-    # Operations on constants are traced too inside `jit`, where threads cannot help.
+
+    # Inside `jit` even a constant is traced, and all the runs become one scan of that program.
     if is_traced((environment, agent, own, seeds, jax.device_put(0))):
         check_is_pure(agent)
         trace = _traced(environment, agent, own, seeds, horizon, points, optimum)
         trace = evolve(trace, rounds=recorded_rounds(horizon, points), seeds=seeds)
     else:
+        # Check the call, pack the runs into batches, and run those on every core.
         experiment, runs = experiment_of(environment, agent, horizon, seeds, points, optimum, own)
-        (plan,) = make_plans([(experiment, runs)], resources := local_resources(memory), compile)
+        resources = local_resources(memory)
+        (plan,) = make_plans([(experiment, runs)], resources, compile)
         records, failures = executor.play_plan(plan, resources)
+
         grid = grid_shape((environment, agent))
         trace = _trace_of(records, failures, experiment.rounds, agent, own, plan.preflight, grid)
         trace = evolve(trace, rounds=experiment.rounds, seeds=seeds)
-        _warn_of_results(agent, trace, seeds[runs[2]], failures[1])
+        (*_, seed_numbers), (_, causes) = runs, failures
+        _warn_of_results(agent, trace, seeds[seed_numbers], causes)
     on_device: Trace = jax.device_put(trace)
     return evolve(on_device, _settings=settings_in_grid({"": environment, "agent": agent}))
 
 
 def _traced(
-    environment: Any,
-    agent: Any,
+    environment: Environment,
+    agent: Agent,
     own: OwnMetrics | None,
     seeds: Any,
     horizon: int,
     points: int,
     optimum: str,
 ) -> Trace:
-    """`simulate` in a user's program. If the seeds are sharded, each device plays its own."""
+    """`simulate` in a user's program. If the seeds are sharded, each device runs its own."""
     grid = grid_shape((environment, agent))
 
-    def play(environment: Any, agent: Any, own: OwnMetrics | None, seeds: Any) -> Trace:
+    def run(environment: Environment, agent: Agent, own: OwnMetrics | None, seeds: Any) -> Trace:
         experiment, runs = experiment_of(environment, agent, horizon, seeds, points, optimum, own)
         # A fingerprint is new whenever there are callbacks, and nothing here reads it.
         preflight = dataclasses.replace(experiment.preflight(), fingerprint=None)
@@ -121,14 +126,16 @@ def _traced(
     mesh = explicit_mesh_of(seeds)
     axes = None if mesh is None else jax.typeof(seeds).sharding.spec[0]
     if axes is None:
-        return lenient(play)(environment, agent, own, seeds)
+        return lenient(run)(environment, agent, own, seeds)
     by_seed = jax.P(*[None] * len(grid), axes)
 
-    def play_shards(environment: Any, agent: Any, own: OwnMetrics | None, seeds: Any) -> Any:
-        play_shard = functools.partial(play, environment, agent, own)
-        return jax.shard_map(play_shard, in_specs=jax.P(axes), out_specs=by_seed)(seeds)
+    def run_shards(
+        environment: Environment, agent: Agent, own: OwnMetrics | None, seeds: Any
+    ) -> Any:
+        run_shard = functools.partial(run, environment, agent, own)
+        return jax.shard_map(run_shard, in_specs=jax.P(axes), out_specs=by_seed)(seeds)
 
-    trace: Trace = with_automatic_axes(play_shards, mesh, by_seed)(environment, agent, own, seeds)
+    trace: Trace = with_automatic_axes(run_shards, mesh, by_seed)(environment, agent, own, seeds)
     return trace
 
 
@@ -136,7 +143,7 @@ def _trace_of(
     records: Any,
     failures: Any,
     rounds: NDArray[np.int32],
-    agent: Any,
+    agent: Agent,
     own: OwnMetrics | None,
     preflight: Preflight,
     grid: tuple[int, ...],
@@ -144,12 +151,12 @@ def _trace_of(
     """The runs' curves in the shape of the `grid`, as yet without the rounds and the seeds."""
     failure_round, cause = failures
     finite = cause == faults.Cause.NONE
-    found = curves(records, finite, rounds, agent, names_of(own))
-    found = {name: curve.reshape(*grid, -1, len(rounds)) for name, curve in found.items()}
-    found |= dict.fromkeys(preflight.curves_lacked)
+    by_name = curves(records, finite, rounds, agent, names_of(own))
+    by_name = {name: curve.reshape(*grid, -1, len(rounds)) for name, curve in by_name.items()}
+    by_name |= dict.fromkeys(preflight.curves_lacked)
     return Trace(
-        **{name: found[name] for name in METRICS},
-        metrics={name: found[name] for name in names_of(own)},
+        **{name: by_name[name] for name in METRICS},
+        metrics={name: by_name[name] for name in names_of(own)},
         finite=finite.reshape(*grid, -1),
         rounds=None,  # type: ignore[arg-type]
         seeds=None,  # type: ignore[arg-type]
@@ -159,7 +166,7 @@ def _trace_of(
     )
 
 
-def _warn_of_results(agent: Any, trace: Any, each_seed: Any, causes: Any) -> None:
+def _warn_of_results(agent: Agent, trace: Any, each_seed: Any, causes: Any) -> None:
     label = name_of_agent(agent)
     rounds = trace.failure_round.ravel()
     result_warnings.warn_of_failures(label, each_seed, rounds, faults.in_words(causes))
@@ -169,8 +176,8 @@ def _warn_of_results(agent: Any, trace: Any, each_seed: Any, causes: Any) -> Non
 
 
 def experiment_of(
-    environment: Any,
-    agent: Any,
+    environment: Environment,
+    agent: Agent,
     horizon: int,
     seeds: Any,
     points: int = 1,
@@ -180,24 +187,28 @@ def experiment_of(
     """The grid of settings as an experiment, checked, and all its runs in the grid's order."""
     check_protocol("environment", environment)
     check_protocol("agent", agent)
-    rounds = recorded_rounds(horizon := check_horizon(horizon), check_size("points", points))
-    grid, own_grid = grid_shape((environment, agent)), grid_shape(environment)
-    count, each = math.prod(grid) * len(seeds), RUN_BYTES + 2 * curve_bytes(1, len(rounds))
-    check_fits(f"The curves of {count:,} runs", count * each, "Lower seeds or points, or the grid.")
+    horizon = check_horizon(horizon)
+    rounds = recorded_rounds(horizon, check_size("points", points))
+    grid, environment_grid = grid_shape((environment, agent)), grid_shape(environment)
+    count = math.prod(grid) * len(seeds)
+    needed = count * (RUN_BYTES + 2 * curve_bytes(1, len(rounds)))
+    check_fits(f"The curves of {count:,} runs", needed, "Lower seeds or points, or the grid.")
     preflight = examine(environment, agent, horizon, optimum, metrics)
-    agents = functools.partial(at_cells, agent, grid)
-    environments = functools.partial(at_cells, environment, own_grid)
 
-    cells, seed = np.divmod(np.arange(count), len(seeds))
-    variants = np.arange(math.prod(own_grid))
-    variant = np.broadcast_to(variants.reshape(own_grid), grid).ravel()[cells]
-    given = (environments(variants), len(variants), seeds)
-    result_warnings.warn_if_outside_ball(name_of_agent(agent), agent, *given)
-    result_warnings.warn_if_features_are_tiny(name_of_agent(agent), environment)
+    # Each run is a cell of the whole grid, that cell's environment, and a seed.
+    agents = functools.partial(at_cells, agent, grid)
+    environments = functools.partial(at_cells, environment, environment_grid)
+    cells, seed_numbers = np.divmod(np.arange(count), len(seeds))
+    numbers = np.arange(math.prod(environment_grid))
+    environment_numbers = np.broadcast_to(numbers.reshape(environment_grid), grid).ravel()[cells]
+
+    name = name_of_agent(agent)
+    result_warnings.warn_if_outside_ball(name, agent, environments(numbers), len(numbers), seeds)
+    result_warnings.warn_if_features_are_tiny(name, environment)
     if optimum == "auto":
-        result_warnings.warn_if_optimum_is_slow(preflight, horizon * len(cells))
+        result_warnings.warn_if_optimum_is_slow(preflight, horizon * count)
     experiment = Experiment(agents, environments, seeds, rounds, metrics, lambda: preflight)
-    return experiment, np.stack([cells, variant, seed])
+    return experiment, np.stack([cells, environment_numbers, seed_numbers])
 
 
 @functools.partial(jit_step, static_argnums=(1, 2, 3))
@@ -205,24 +216,24 @@ def _in_one_scan(
     batch: Batch, rounds: tuple[int, ...], preflight: Preflight, grid: tuple[int, ...]
 ) -> Trace:
     """All the rounds as one chunk, inside a user's own program."""
-    stops = np.array(rounds, np.int32)
+    ends = np.array(rounds, np.int32)
 
     def in_the_platforms_form() -> Chunk:
         usual = loop.form_for_agent(forms.in_form.value, batch.agent)
-        scene_bytes = preflight.footprint.scene * len(batch.seeds)
-        longest = batch_sizes.longest_block(scene_bytes) if usual.is_accelerator else 1
+        setup_bytes = preflight.footprint.scene * len(batch.seeds)
+        longest = batch_sizes.longest_block(setup_bytes) if usual.is_accelerator else 1
 
-        def play(form: Form) -> Chunk:
+        def run(form: Form) -> Chunk:
             # A second try is rare, so it takes the loop that is quickest to compile.
-            fixed = FixedLoop.between(stops, longest) if form is usual else FixedLoop.singly(stops)
+            fixed = FixedLoop.between(ends, longest) if form is usual else FixedLoop.singly(ends)
             with forms.in_form(form):
-                chunk = loop.play_chunk(batch, None, jnp.asarray(stops), fixed=fixed)
+                chunk = loop.play_chunk(batch, None, jnp.asarray(ends), fixed=fixed)
             return chunk._replace(carry=None)
 
-        return loop.retried(play, usual)
+        return loop.retried(run, usual)
 
     _, records, failures, _ = forms.by_platform(in_the_platforms_form, Form.ACCELERATOR)
-    trace = _trace_of(records, failures, stops, batch.agent, batch.metrics, preflight, grid)
+    trace = _trace_of(records, failures, ends, batch.agent, batch.metrics, preflight, grid)
     return decided_by_offers(
         trace, ("regret", "approximate_regret", "reward", "diversity"), batch.agent
     )

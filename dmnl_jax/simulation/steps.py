@@ -1,4 +1,4 @@
-"""`reset` and `step`: a world's rounds one at a time, for a loop of one's own."""
+"""`reset` and `step`: an environment's rounds one at a time, for a loop of one's own."""
 
 import functools
 import warnings
@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from dmnl_jax.arrays import draws
 from dmnl_jax.compilation.jit import jit_step
@@ -27,8 +27,8 @@ from dmnl_jax.simulation.seeded_environment import (
     AGENT,
     OPTIMA,
     SeededEnvironment,
-    marked,
     optimum_for,
+    with_nan_where,
 )
 
 
@@ -113,8 +113,8 @@ def step(
 def optimal_assortment(environment: Environment, state: EnvironmentState) -> Assortment:
     """S* of the round about to be played, `[K]`: the offer that has no regret.
 
-    It is found by `state.optimum`, so with "greedy" a better one may exist. In a reactive world it
-    is the best for this round alone.
+    It is found by `state.optimum`, so with "greedy" a better one may exist. In a reactive
+    environment it is the best for this round alone.
     """
     _check_state(state)
     best: Assortment = _optimal_assortment(environment, state)
@@ -135,15 +135,15 @@ def _key_of(seed: Any) -> Array:
     return key
 
 
-def _check_state(state: Any) -> None:
+def _check_state(state: PyTree) -> None:
     if not isinstance(state, EnvironmentState):
         raise InputError(f"state must be the one from reset or step, not {type(state).__name__}.")
     if jnp.ndim(state.round):
         raise InputError(f"state holds {jnp.size(state.round)} runs. To step them all, use vmap.")
 
 
-def _world(
-    environment: Any, key: Array, optimum: str | None, monotone: bool | None = None
+def _seeded(
+    environment: Environment, key: Array, optimum: str | None, monotone: bool | None = None
 ) -> SeededEnvironment:
     """By default the state's own λ* picks the rule, so a state need hold no static fact of it."""
     if grid := grid_shape(environment):
@@ -154,29 +154,30 @@ def _world(
 
 
 @functools.partial(jit_step, static_argnums=(2, 3))
-def _reset(environment: Any, key: Array, optimum: str, monotone: bool | None) -> Any:
-    world, round = _world(environment, key, None, monotone), jnp.int32(1)
-    context = world.context(truth := world.first_truth(), round)
-    optimum = optimum_for(optimum, environment, world.demand(truth, round, context))
+def _reset(environment: Environment, key: Array, optimum: str, monotone: bool | None) -> Any:
+    env, round = _seeded(environment, key, None, monotone), jnp.int32(1)
+    truth = env.first_truth()
+    context = env.context(truth, round)
+    optimum = optimum_for(optimum, environment, env.demand(truth, round, context))
     if isinstance(truth, Truth):
         truth = evolve(truth, weights=nan_unless(~has_refused_setting(environment), truth.weights))
     return strongly_typed(EnvironmentState(key, round, truth, context, optimum))
 
 
 @jit_step
-def _step(environment: Any, state: EnvironmentState, assortment: Assortment) -> Any:
-    world = _world(environment, state.key, state.optimum)
+def _step(environment: Environment, state: EnvironmentState, assortment: Assortment) -> Any:
+    env = _seeded(environment, state.key, state.optimum)
     if assortment.dtype.kind == "u":  # The largest would turn into padding.
         assortment = jnp.minimum(assortment.astype(jnp.uint32), 2**31 - 1).astype(jnp.int32)
-    scene = world.scene(state.truth, state.round, state.context)
-    truth, turn, found = world.step(state.truth, state.round, scene, assortment)
-    context = strongly_typed(world.context(truth, state.round + 1))
+    setup = env.set_up(state.truth, state.round, state.context)
+    truth, turn, found = env.step(state.truth, state.round, setup, assortment)
+    context = strongly_typed(env.context(truth, state.round + 1))
     after = evolve(state, round=state.round + 1, truth=truth, context=context)
     cause = faults.first_of({Cause.SETTING: has_refused_setting(environment)} | found)
-    return after, marked(turn, cause > 0), cause
+    return after, with_nan_where(turn, cause > 0), cause
 
 
 @jit_step
-def _optimal_assortment(environment: Any, state: EnvironmentState) -> Any:
-    world = _world(environment, state.key, state.optimum)
-    return world.best_assortment(world.demand(state.truth, state.round, state.context))
+def _optimal_assortment(environment: Environment, state: EnvironmentState) -> Any:
+    env = _seeded(environment, state.key, state.optimum)
+    return env.best_assortment(env.demand(state.truth, state.round, state.context))

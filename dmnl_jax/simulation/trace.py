@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from dmnl_jax.agents.protocol import Covers, tells_exploration
+from dmnl_jax.agents.protocol import Agent, Covers, tells_exploration
 from dmnl_jax.agents.traits import Estimate
 from dmnl_jax.core.grids import in_words
 from dmnl_jax.core.pytrees import pytree, real_bytes
@@ -67,8 +67,8 @@ class Trace:
         optimum: how S* was found: "exact", "enumeration", or "greedy", which may fall short of it.
         failure_round: `[*grid, seeds]`. The first bad round of a run that is not `finite`, else 0.
         metrics: the curves of your own metrics, by name.
-        regret_is_myopic: whether the world reacts. S* is then the best for its own round alone, so
-            least regret is not most reward. Compare agents by `reward`.
+        regret_is_myopic: whether the environment reacts. S* is then the best for its own round
+            alone, so least regret is not most reward. Compare agents by `reward`.
     """
 
     regret: Float[Array, "*grid seeds points"]
@@ -111,10 +111,9 @@ class Trace:
         return in_words([*filter(None, dimensions)] or [[*shapes]], math.prod(grid))
 
     def __repr__(self) -> str:
-        fields = (
-            f"{field.name}={getattr(self, field.name)!r}" for field in dataclasses.fields(self)
-        )
-        return f"Trace({f'grid={self.grid!r}, ' * bool(self.grid)}{', '.join(fields)})"
+        grid = [f"grid={self.grid!r}"] if self.grid else []
+        fields = [f"{x.name}={getattr(self, x.name)!r}" for x in dataclasses.fields(self)]
+        return f"Trace({', '.join(grid + fields)})"
 
 
 def _nan_like(curve: Any) -> Any:
@@ -125,7 +124,7 @@ def _nan_like(curve: Any) -> Any:
     return np.full(curve.shape, np.nan, curve.dtype) if hasattr(curve, "dtype") else None
 
 
-def curves_lacked(agent: Any, estimate: Estimate) -> tuple[str, ...]:
+def curves_lacked(agent: Agent, estimate: Estimate) -> tuple[str, ...]:
     """The names of the curves that cannot be recorded for `agent`, which has this `estimate`."""
     is_known = (
         tells_exploration(agent),
@@ -143,7 +142,7 @@ def recorded_rounds(horizon: int, points: int) -> np.typing.NDArray[np.int32]:
 
 
 def curves(
-    records: Any, finite: Any, rounds: Any, agent: Any, own: Sequence[str]
+    records: Any, finite: Any, rounds: Any, agent: Agent, own: Sequence[str]
 ) -> dict[str, Any]:
     """Each metric as `[runs, points]`, from a scan's records `[fields, points, runs]`."""
     xp, count = records.__array_namespace__(), len(Record._fields)
@@ -151,11 +150,9 @@ def curves(
     record = Record(*rows[:count])
     spans = np.diff(rounds, prepend=0).astype(records.dtype)
     before = xp.concat([0 * record.diversity[:, :1], record.diversity[:, :-1]], axis=1)
-    explored = record.exploration_rounds
+    if not tells_exploration(agent):
+        record = record._replace(exploration_rounds=xp.full_like(record.reward, xp.nan))
     return record._asdict() | {
-        "exploration_rounds": explored
-        if tells_exploration(agent)
-        else xp.full_like(explored, xp.nan),
         "approximate_regret": GREEDY_RATIO * record.regret - (1 - GREEDY_RATIO) * record.reward,
         "diversity": (record.diversity - before) / spans,
         **dict(zip(own, rows[count:], strict=True)),

@@ -72,7 +72,7 @@ FIELDS: dict[type, dict[str, str]] = {
     Factor: _stored("root diagonal updates"),
     IdTable: _stored("reals wholes is_open"),
     # What a sweep's checkpoint holds beside the agent's state.
-    Carry: _stored("round state sums lost backlog faults tallies truth"),
+    Carry: _stored("round state sums backlog faults tallies truth", rounding="lost"),
     Backlog: _stored("answers learned contexts"),
     Faults: _stored("round cause unsound_since"),
     Change: _stored("key drift_period switch_every"),

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jaxtyping import PyTree
 
 from dmnl_jax.arrays import linalg
 from dmnl_jax.arrays.low_rank import Factor
@@ -34,7 +35,7 @@ def named_leaves(tree: object) -> dict[str, Any]:
     return dict(zip(_names(tree), map(np.asarray, leaves), strict=True))
 
 
-def with_leaves(template: Any, arrays: Mapping[str, Any], source: str) -> Any:
+def with_leaves(template: PyTree, arrays: Mapping[str, Any], source: str) -> Any:
     """The inverse of `named_leaves`. `template` gives the structure, shapes and types."""
 
     def restore(name: str, like: Any) -> Any:
@@ -65,7 +66,7 @@ def _keeps_a_factor(node: Any) -> bool:
     return isinstance(getattr(node, "factor", None), Factor) and hasattr(type(node), "factored")
 
 
-def _with_factor(state: Any) -> Any:
+def _with_factor(state: PyTree) -> Any:
     if not _keeps_a_factor(state) or state.factor.diagonal.any():
         return state
     if (shape := state.factor.root.shape)[0] == shape[1]:

@@ -5,9 +5,9 @@ is its mean regressor, with precision c. So, given w, the effects are independen
 
     aᵢ | w  ~  N(s·(m - z̄·w), v)        v = 1/(c + 1/τ²),  s = c·v
 
-With the effects integrated out, each item adds (s/τ²)·z̄z̄ᵀ to the Hessian of w. A round touches only
-a few items. Any other's statistics are discounted, and recomputed with the current τ, when they are
-next read.
+With the effects integrated out, each item adds (s/τ²)·z̄z̄ᵀ to the Hessian of w. A round touches
+only a few items. Any other's statistics are discounted, and recomputed with the current τ, when
+they are next read.
 """
 
 from typing import NamedTuple

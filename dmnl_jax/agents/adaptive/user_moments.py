@@ -17,8 +17,8 @@ class UserMoments:
         count: of those that had the feature.
         centre: v̄.
         variance: about that.
-        total_shift: how far past regressors v - v̄ have fallen as v̄ moved. A missing value stays at
-            v̄, so this is v̄'s own move times the share of visits that had the feature.
+        total_shift: how far past regressors v - v̄ have fallen as v̄ moved. A missing value stays
+            at v̄, so this is v̄'s own move times the share of visits that had the feature.
         ranges: the recent ones, which reveal an early outlier.
     """
 

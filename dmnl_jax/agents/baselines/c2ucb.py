@@ -67,10 +67,7 @@ class C2UCB:
     noise: Real = settings.real(1.0, POSITIVE)
     intercept: bool = settings.option(False, True)
 
-    @property
-    def traits(self) -> Traits:
-        """The capabilities that the simulator reads; see `Traits`."""
-        return Traits(ignores_norm_bound=True, needs_scaled_features=True)
+    traits = Traits(ignores_norm_bound=True, needs_scaled_features=True)
 
     def init(self, problem: Problem) -> RidgeState:
         """M = ΛI, and no clicks."""
@@ -92,7 +89,7 @@ class C2UCB:
     def update(
         self, state: RidgeState, context: Context, assortment: Assortment, choice: Array
     ) -> RidgeState:
-        """The state after the user chose place `choice` of `assortment`, or `NO_CHOICE`."""
+        """The state after the user chose position `choice` of `assortment`, or `NO_CHOICE`."""
         offer = observing.offer_in(state.problem, context, assortment)
         x = self._layout(state.problem).item_regressors(offer.features.astype(float))
         return ridge.updated(state, x, offer.mask, choice, self.regularization)

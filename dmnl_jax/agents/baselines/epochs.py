@@ -53,10 +53,7 @@ class EpochAgent:
     radius: Real | Auto = settings.real("auto", NON_NEGATIVE, also=("auto",))
     preset: str = settings.option("default", "theory")
 
-    @property
-    def traits(self) -> Traits:
-        """The capabilities that the simulator reads; see `Traits`."""
-        return Traits(ignores_norm_bound=True)
+    traits = Traits(ignores_norm_bound=True)
 
     def init(self, problem: Problem) -> EpochState:
         """No epochs yet."""
@@ -88,7 +85,7 @@ class EpochAgent:
     def update(
         self, state: EpochState, context: Context, assortment: Assortment, choice: Array
     ) -> EpochState:
-        """The state after the user chose place `choice` of `assortment`, or `NO_CHOICE`."""
+        """The state after the user chose position `choice` of `assortment`, or `NO_CHOICE`."""
         count = len(self._lasting_ids(state, context))
         offer, ends = offer_in(state.problem, context, assortment), jnp.equal(choice, NO_CHOICE)
         offered = jnp.where(offer.mask, ids_of(offer), -1)

@@ -46,7 +46,8 @@ class _OptimisticClicks:
 class LSBGreedy:
     """LSBGreedy (Yue and Guestrin, 2011), on the marginal features Δ = [xᵢ, g(S ∪ i) - g(S)].
 
-    It fits each place's click to its Δ by ridge regression. A score is multiplied by any revenue.
+    It fits each position's click to its Δ by ridge regression. A score is multiplied by any
+    revenue.
 
     Attributes:
         regularization: Λ.
@@ -59,10 +60,7 @@ class LSBGreedy:
     radius: Real = settings.real(0.1, NON_NEGATIVE)
     intercept: bool = settings.option(False, True)
 
-    @property
-    def traits(self) -> Traits:
-        """The capabilities that the simulator reads; see `Traits`."""
-        return Traits(ignores_norm_bound=True, needs_scaled_features=True)
+    traits = Traits(ignores_norm_bound=True, needs_scaled_features=True)
 
     def init(self, problem: Problem) -> RidgeState:
         """M = ΛI, and no clicks."""
@@ -89,7 +87,7 @@ class LSBGreedy:
     def update(
         self, state: RidgeState, context: Context, assortment: Assortment, choice: Array
     ) -> RidgeState:
-        """The state after the user chose place `choice` of `assortment`, or `NO_CHOICE`."""
+        """The state after the user chose position `choice` of `assortment`, or `NO_CHOICE`."""
         offer = observing.offer_in(state.problem, context, assortment)
         filled, places = offer.mask, jnp.arange(len(offer.mask))
 
@@ -107,15 +105,15 @@ class LSBGreedy:
 class CascadeLSB(LSBGreedy):
     """CascadeLSB (Hiranandani and others, 2019). It takes the settings of `LSBGreedy`.
 
-    It offers as that does, but learns only from the places down to the click, or from all if there
-    is none.
+    It offers as that does, but learns only from the positions down to the click, or from all if
+    there is none.
     """
 
     @observing.jit_update
     def update(
         self, state: RidgeState, context: Context, assortment: Assortment, choice: Array
     ) -> RidgeState:
-        """The state after the user chose place `choice` of `assortment`, or `NO_CHOICE`."""
+        """The state after the user chose position `choice` of `assortment`, or `NO_CHOICE`."""
         places = row_indices(len(assortment), runs_in(context))
         examined = (choice == NO_CHOICE) | (places <= choice)
         return super().update(

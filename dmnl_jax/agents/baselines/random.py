@@ -16,10 +16,7 @@ from dmnl_jax.model.problem import Problem
 class Random:
     """Offers K items uniformly at random."""
 
-    @property
-    def traits(self) -> Traits:
-        """The capabilities that the simulator reads; see `Traits`."""
-        return Traits(ignores_norm_bound=True)
+    traits = Traits(ignores_norm_bound=True)
 
     def init(self, problem: Problem) -> Problem:
         """The problem is all its state."""

@@ -45,7 +45,7 @@ def updated(
     choice: Array,
     regularization: Real,
 ) -> RidgeState:
-    """The state with the `rows` of the `filled` places, of which `choice` was clicked."""
+    """The state with the `rows` of the `filled` positions, of which `choice` was clicked."""
     rows = jnp.where(filled[:, None], rows, 0)
     clicked = row_indices(len(filled), filled.shape[1:]) == choice
     (of_gram, of_clicks), outer = state.rounding, linalg.scatter(None, rows)

@@ -172,7 +172,7 @@ class ConfidenceSequence:
     def update(
         self, state: Ellipsoid, context: Context, assortment: Assortment, choice: Array
     ) -> Ellipsoid:
-        """The set after the user chose place `choice` of `assortment`, or `NO_CHOICE`."""
+        """The set after the user chose position `choice` of `assortment`, or `NO_CHOICE`."""
         problem, bounds = state.problem, self._bounds(state.problem, state.layout)
         offer = observing.offer_in(problem, context, assortment)
         observed = observing.observation(problem, offer, choice, state.layout)

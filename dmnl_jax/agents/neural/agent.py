@@ -54,7 +54,7 @@ class NeuralState:
         scale: of the features.
         usual_diversity: the mean g of the offers.
         largest_diversity: the largest |g| offered, which is g's unit.
-        history: the latest rounds' offered features and g; and their filled places and choice.
+        history: the latest rounds' offered features and g; and their filled positions and choice.
     """
 
     problem: Problem
@@ -185,7 +185,7 @@ class NeuralDMNL:
     def update(
         self, state: NeuralState, context: Context, assortment: Assortment, choice: Array
     ) -> NeuralState:
-        """The state after the user chose place `choice` of `assortment`, or `NO_CHOICE`."""
+        """The state after the user chose position `choice` of `assortment`, or `NO_CHOICE`."""
         offer = observing.offer_in(state.problem, context, assortment)
         state = self._remembering(evolve(state, scale=state.scale.after(context)), offer, choice)
         held = jnp.minimum(state.round, self.history)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from dmnl_jax.agents.neural.training import Parameters
 from dmnl_jax.core.errors import InputError
@@ -105,7 +106,7 @@ def _with_slow_weights(lookahead: Any) -> Any:
     def init(parameters: Any) -> Any:
         return lookahead.init(optax.LookaheadParams.init_synced(parameters)), parameters
 
-    def update(gradient: Any, state: Any, fast: Any, **more: Any) -> Any:
+    def update(gradient: Any, state: PyTree, fast: Any, **more: Any) -> Any:
         inner, slow = state
         steps, inner = lookahead.update(gradient, inner, optax.LookaheadParams(fast, slow))
         return steps.fast, (inner, optax.apply_updates(slow, steps.slow))
@@ -122,7 +123,7 @@ def _for_the_network_alone(optimizer: Any) -> Any:
     def init(parameters: Parameters) -> Any:
         return optimizer.init(parameters.network), adam.init(parameters[1:])
 
-    def update(gradient: Parameters, state: Any, parameters: Parameters, **more: Any) -> Any:
+    def update(gradient: Parameters, state: PyTree, parameters: Parameters, **more: Any) -> Any:
         given = (gradient.network, state[0], parameters.network)
         network, first = optimizer.update(*given, value=more["value"])
         rest, second = adam.update(gradient[1:], state[1])

@@ -9,6 +9,8 @@ from jax import Array
 from dmnl_jax.agents import observing
 from dmnl_jax.agents.observing import jit_select
 from dmnl_jax.agents.paper.base import PaperSettings
+from dmnl_jax.agents.paper.maximum_likelihood import LikelihoodState
+from dmnl_jax.agents.paper.mirror_descent import MirrorDescentState
 from dmnl_jax.agents.protocol import decide, estimate_of, reads_horizon
 from dmnl_jax.agents.traits import Estimate, Traits, traits_of
 from dmnl_jax.arrays.batching import trusted
@@ -27,7 +29,7 @@ class CrossedState:
     """The `problem` that `init` was given, and the `inner` agent's state for crossed features."""
 
     problem: Problem
-    inner: Any
+    inner: MirrorDescentState | LikelihoodState
 
 
 @trusted
@@ -72,7 +74,7 @@ class Crossed:
     def update(
         self, state: CrossedState, context: Context, assortment: Assortment, choice: Array
     ) -> CrossedState:
-        """The state after the user chose place `choice` of `assortment`, or `NO_CHOICE`."""
+        """The state after the user chose position `choice` of `assortment`, or `NO_CHOICE`."""
         crossed = _crossed(state.problem, context)
         return evolve(state, inner=self.agent.update(state.inner, crossed, assortment, choice))
 

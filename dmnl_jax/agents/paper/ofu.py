@@ -74,7 +74,7 @@ class MirrorDescentAgent(PaperSettings):
     def update(
         self, state: MirrorDescentState, context: Context, assortment: Assortment, choice: Array
     ) -> MirrorDescentState:
-        """wₜ₊₁ and Hₜ₊₁, after the user chose place `choice` of `assortment` or `NO_CHOICE`."""
+        """wₜ₊₁ and Hₜ₊₁, after the user chose position `choice` of `assortment` or `NO_CHOICE`."""
         return part_of(self, MirrorDescent).update(state, context, assortment, choice)
 
     def current_radius(self, state: MirrorDescentState) -> Real:

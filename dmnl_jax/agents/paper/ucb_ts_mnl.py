@@ -40,7 +40,7 @@ class LikelihoodAgent(PaperSettings):
     def update(
         self, state: LikelihoodState, context: Context, assortment: Assortment, choice: Array
     ) -> LikelihoodState:
-        """The state refitted after the user chose place `choice` of `assortment` or `NO_CHOICE`."""
+        """The state refitted on `choice`: a position of `assortment`, or `NO_CHOICE`."""
         return part_of(self, MaximumLikelihood).update(state, context, assortment, choice)
 
     def current_radius(self, state: LikelihoodState) -> Real:
