@@ -1,4 +1,4 @@
-"""The built-in agents' states, carried over to new settings or to a new problem."""
+"""Carries a built-in agent's state over to new settings, or to a new problem."""
 
 from collections.abc import Callable
 from typing import Any, NoReturn

@@ -1,4 +1,4 @@
-"""How far an estimate of a utility may be off."""
+"""Confidence widths and upper bounds for linear utilities."""
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float

@@ -1,4 +1,4 @@
-"""The settings that an agent leaves open, as they are settled for real visits."""
+"""Settles the options that an agent leaves open, for a `LiveAgent` that serves real visits."""
 
 from collections.abc import Callable
 from typing import Any

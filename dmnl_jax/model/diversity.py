@@ -89,7 +89,8 @@ def is_monotone(diversity: Diversity | None, weight: Real, size: int) -> bool | 
         return True
     if not counts_categories(diversity):
         return False
-    runs = (math.prod(grid := grid_shape(diversity)),)
+    grid = grid_shape(diversity)
+    runs = (math.prod(grid),)
     with jax.ensure_compile_time_eval():
         scores = count_scores(at_cells(diversity, grid, np.arange(runs[0])), size, runs)
     if is_traced(scores):

@@ -28,7 +28,8 @@ _LISTS = (list, tuple, range, np.ndarray, jax.Array)
 
 def _is_missing(cell: Any) -> bool:
     """None, NaN, or pandas' NA, which is not even unequal to itself."""
-    return cell is None or not isinstance(same := cell == cell, bool | np.bool_) or not same
+    equals_itself = cell == cell
+    return cell is None or not isinstance(equals_itself, bool | np.bool_) or not equals_itself
 
 
 def _first_missing(value: Any, array: Any) -> int | None:
@@ -52,7 +53,8 @@ def numbered(names: Any) -> Any:
     cells = names.ravel().tolist()
     distinct = set(cells)
     if len({isinstance(cell, str) for cell in distinct}) > 1:
-        distinct = set(cells := [*map(name_of, cells)])
+        cells = [name_of(cell) for cell in cells]
+        distinct = set(cells)
     ranks = {name: rank for rank, name in enumerate(sorted(distinct))}
     return np.fromiter(map(ranks.get, cells), np.int64, len(cells)).reshape(names.shape)
 
@@ -123,9 +125,8 @@ def column(name: str, value: Any) -> Any:
     if name == "categories":
         return array
     if kind in "OUS":
-        words = [
-            cell for cell in array.ravel().tolist() if not isinstance(cell, numbers.Real | np.bool_)
-        ]
+        cells = array.ravel().tolist()
+        words = [cell for cell in cells if not isinstance(cell, numbers.Real | np.bool_)]
         if words and name == "features" and _headers(getattr(value, "columns", ())):
             return TextFeatures(value, words[0])
         if words:
@@ -156,9 +157,8 @@ def user_features(value: Any) -> Any:
 def user_id(value: Any) -> Any:
     """A whole number, a name, or None for a guest."""
     if (isinstance(value, _LISTS) and np.ndim(value)) or isinstance(value, jax.Array):
-        if (
-            array := value if isinstance(value, jax.Array) else np.asarray(value)
-        ).dtype.kind in "iu":
+        array = value if isinstance(value, jax.Array) else np.asarray(value)
+        if array.dtype.kind in "iu":
             return array
         raise InputError(f"user_id must be one whole number or name, not {value!r:.60}.")
     value = value.item() if isinstance(value, np.ndarray | np.generic) else value

@@ -86,8 +86,9 @@ def _code(function: Any, inner: Any) -> Code:
         cells = []
         for cell in function.__closure__ or ():
             with contextlib.suppress(ValueError):  # A variable that was never set.
-                cells += [cell.cell_contents] * (cell.cell_contents is not function)
-        keywords = [function.__kwdefaults__] * bool(function.__kwdefaults__)
+                if cell.cell_contents is not function:
+                    cells.append(cell.cell_contents)
+        keywords = [function.__kwdefaults__] if function.__kwdefaults__ else []
         captured, code = inner([cells, function.__defaults__, *keywords]), function.__code__
         constants = [c for c in code.co_consts if isinstance(c, int | float)]
         content = f"{code.co_names}{constants}{captured}".encode() + code.co_code

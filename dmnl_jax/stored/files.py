@@ -79,7 +79,8 @@ def replacing_together(folder: Path, stale: Iterable[str] = ()) -> Iterator[Path
     """
     folder.mkdir(parents=True, exist_ok=True)
     settle(folder)
-    (new := folder / f".{secrets.token_hex(6)}{PARTIAL_SUFFIX}").mkdir()
+    new = folder / f".{secrets.token_hex(6)}{PARTIAL_SUFFIX}"
+    new.mkdir()
     try:
         yield new
         (folder / _OUTGOING).mkdir()

@@ -17,7 +17,7 @@ _FEW_ROUNDS = 8
 
 @pytree
 class RangeWindow:
-    """Each feature's window.
+    """The range of each feature within its current window of rounds.
 
     Attributes:
         age: the rounds so far, counting only those after the feature first varied in their window.

@@ -1,6 +1,14 @@
-"""DMNL with a network for relevance. It is this project's own, and carries no guarantee.
+"""DMNL with a network f for relevance. The method is this project's own, and has no guarantee.
 
-Hwang, Kim and Oh (2025) study MNL bandits whose utilities are not linear.
+    uᵢ(S) = f(xᵢ) + b + λ·g(S)        with x and g standardised by their running moments
+
+After each choice, it takes one step of the optimiser on a few rounds drawn from its history:
+
+    loss = their mean negative log-likelihood + (a Gaussian prior's penalty) / (rounds held)
+
+The offer is the best assortment for a moving average of the parameters, with Gaussian noise of size
+`exploration`/√t on each utility and on λ. Hwang, Kim and Oh (2025) study MNL bandits whose
+utilities are not linear.
 """
 
 import functools
@@ -38,7 +46,7 @@ from dmnl_jax.model.context import Assortment, Context, runs_in
 from dmnl_jax.model.diversity import score
 from dmnl_jax.model.problem import Problem
 
-_DIVERSITY_NOISE = 3.0  # A round tells of K items, but of only one g.
+_DIVERSITY_NOISE = 3.0  # λ gets more, since a round has data on K items but only one g.
 
 
 @pytree
@@ -138,7 +146,7 @@ class NeuralDMNL:
             uses_best_list=True,
             working_memory=self._working_memory,
             ignores_norm_bound=True,
-            utilities=self._of_offer,
+            utilities=self._offer_utilities,
         )
 
     def init(self, problem: Problem, key: Array) -> NeuralState:
@@ -152,12 +160,10 @@ class NeuralDMNL:
 
         started, zeros = _each_run(first, runs)(self, of_network), jnp.zeros(runs)
         history = IdTable.zeros(self.history, size * problem.dim + 1, size + 1, runs)
-        learned = (
-            started,
-            zeros + started.average.diversity_weight,
-            Scale.empty(problem.dim, runs),
+        weight, scale = zeros + started.average.diversity_weight, Scale.empty(problem.dim, runs)
+        return NeuralState(
+            problem, jnp.int32(1), of_replays, started, weight, scale, zeros, zeros, history
         )
-        return NeuralState(problem, jnp.int32(1), of_replays, *learned, zeros, zeros, history)
 
     @jit_step
     def utilities(self, state: NeuralState, context: Context) -> Float[Array, "N *runs"]:
@@ -176,9 +182,11 @@ class NeuralDMNL:
         """Sₜ, `[K]`, best item first."""
         problem, spread = state.problem, self.exploration / jnp.sqrt(state.round.astype(float))
         noise = draws.normal(key, 0, (len(context.features) + 1,)) * spread
-        lean = _DIVERSITY_NOISE * noise[0] / _unit(state)
-        utilities = self.utilities(state, context) + noise[1:] - lean * state.usual_diversity
-        weight = state.diversity_weight + lean
+        weight_noise = _DIVERSITY_NOISE * noise[0] / _unit(state)
+        utilities = (
+            self.utilities(state, context) + noise[1:] - weight_noise * state.usual_diversity
+        )
+        weight = state.diversity_weight + weight_noise
         return best_list(utilities, weight, context, problem)
 
     @jit_update
@@ -187,13 +195,12 @@ class NeuralDMNL:
     ) -> NeuralState:
         """The state after the user chose position `choice` of `assortment`, or `NO_CHOICE`."""
         offer = observing.offer_in(state.problem, context, assortment)
-        state = self._remembering(evolve(state, scale=state.scale.after(context)), offer, choice)
+        state = self._with_round(evolve(state, scale=state.scale.after(context)), offer, choice)
         held = jnp.minimum(state.round, self.history)
 
         def step(self: NeuralDMNL, so_far: Training, replay: Replay, outside_weight: Real) -> Any:
-            factors = (
-                training.adapted_precisions(so_far, held) if self.prior == "adaptive" else None
-            )
+            adapts = self.prior == "adaptive"
+            factors = training.adapted_precisions(so_far, held) if adapts else None
             given = (self._network(), replay, so_far.first, held, self.regularization, factors)
             loss = functools.partial(training.loss, *given, outside_weight)
             optimizer = self._optimizer(so_far.latest)
@@ -205,11 +212,11 @@ class NeuralDMNL:
         weight = jnp.where(is_finite, trained.average.diversity_weight / _unit(state), jnp.nan)
         return evolve(state, round=state.round + 1, training=trained, diversity_weight=weight)
 
-    def _of_offer(self, state: NeuralState, offer: Context) -> Array:
+    def _offer_utilities(self, state: NeuralState, offer: Context) -> Array:
         g = score(state.problem.diversity, offer)
         return self.utilities(state, offer) + state.diversity_weight * g
 
-    def _remembering(self, state: NeuralState, offer: Context, choice: Array) -> NeuralState:
+    def _with_round(self, state: NeuralState, offer: Context, choice: Array) -> NeuralState:
         runs, usual = runs_in(offer), state.usual_diversity
         g = jnp.where(offer.mask.any(0), score(state.problem.diversity, offer), usual)
         x = jnp.where(offer.mask[:, None], offer.features, 0).astype(float)
