@@ -77,6 +77,11 @@ def reads_horizon(agent: Agent) -> bool:
     return bool(getattr(agent, "_reads_horizon", False))
 
 
+def reads_base_utility(agent: Agent) -> bool:
+    """Whether a built-in agent asks if b is known to be 0. If not, one program serves every b."""
+    return bool(getattr(agent, "_reads_base_utility", False))
+
+
 def has_costly_update(agent: Agent) -> bool:
     """Whether a built-in agent's update does far more than pass over a linear model's state."""
     return bool(getattr(agent, "_has_costly_update", False))

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import PyTree
 from numpy.typing import NDArray
 
-from dmnl_jax.agents.protocol import reads_horizon
+from dmnl_jax.agents.protocol import reads_base_utility, reads_horizon
 from dmnl_jax.compilation import batch_sizes, forms, programs
 from dmnl_jax.compilation.compiler import Target
 from dmnl_jax.compilation.forms import Form
@@ -21,6 +21,7 @@ from dmnl_jax.compilation.user_code import user_code_in
 from dmnl_jax.core import jax_settings
 from dmnl_jax.core.jax_settings import Snapshot, jit_is_off
 from dmnl_jax.core.pytrees import evolve, shapes_of, size_in_bytes
+from dmnl_jax.environments.shared_settings import SharedSettings
 from dmnl_jax.simulation import loop
 from dmnl_jax.simulation.blocks import FixedLoop
 from dmnl_jax.simulation.interaction import Batch, Interaction
@@ -110,11 +111,15 @@ class Job:
     def _cached(
         self, build: Callable[..., Program], target: Target, batch: Batch, *options: Any
     ) -> Program:
-        """One program serves every horizon. If users' code reads it, its fingerprint differs."""
+        """One program serves every T and b. If users' code reads those, its fingerprint differs."""
         fingerprint = self.preflight.fingerprint if user_code_in(batch) else None
         with jax_settings.applied(self.settings):
             shapes = shapes_of(batch, target.device)
             keyed = evolve(shapes, horizon=batch.horizon if reads_horizon(batch.agent) else None)
+            if isinstance(keyed.environment, SharedSettings) and not reads_base_utility(
+                batch.agent
+            ):
+                keyed = evolve(keyed, environment=evolve(keyed.environment, _may_have_base=True))
             key = (build, target, programs.signature(keyed), options, fingerprint)
             told = shapes if fingerprint else keyed
             return programs.cached(key, functools.partial(build, target, told, *options))

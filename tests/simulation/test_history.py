@@ -73,7 +73,7 @@ def test_fitting_a_rollouts_log_finds_the_true_weights():
     g = dj.ExponentialDecay(normalize=False)
     env = dataclasses.replace(ENV, diversity=g, base_utility=-2.0, position_decay=0.7)
     history = dj.rollout(env, dj.Random(), 20_000)
-    found = dj.fit_log(dj.read_log(history.to_log(), position="position")).coefficients
+    found = dj.fit_log(dj.read_log(history.to_log()), rho=0.5).coefficients
     *theta, weight = history.true_weights
     expected = [-2, weight, *theta, *(-0.7 * np.log([2, 3]))]
     assert (abs(found["estimate"] - expected) < 1.96 * found["std_error"]).all()

@@ -242,6 +242,8 @@ def test_orbax_restores_the_states_of_a_run(tmp_path):
     ],
 )
 def test_replacing_a_setting_equals_building_with_it(build, before, changes):
+    if build is not dj.NeuralDMNL:  # That b is 0 is part of the structure, and no tracer shows it.
+        before = before | {"base_utility": -1.0}
     built, replaced = build(**before | changes), dataclasses.replace(build(**before), **changes)
     assert describe(replaced) == describe(built)
     traced = jax.eval_shape(lambda first: dataclasses.replace(first, **changes), build(**before))

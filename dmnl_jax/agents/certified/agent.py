@@ -43,6 +43,8 @@ class CertifiedDMNL(ConfidenceSequence):
     optimism: Real = settings.real(1.0, NON_NEGATIVE)
     intercept: bool | Auto = settings.option("auto", False, True)
 
+    _reads_base_utility = True
+
     @property
     def traits(self) -> Traits:
         """The capabilities that the simulator reads; see `Traits`."""

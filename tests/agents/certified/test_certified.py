@@ -207,7 +207,7 @@ def test_the_set_holds_where_collinear_features_threaten_its_prior(rng):
 
 def test_weights_outside_the_ball_empty_the_set_and_are_learned_all_the_same(rng):
     x, truth = rng.normal(size=(5000, K, D)), np.array([2.0, -1.0, 0])
-    agent, plain = dj.CertifiedDMNL(), dataclasses.replace(PROBLEM, diversity=None)
+    agent, plain = dj.CertifiedDMNL(intercept=False), dataclasses.replace(PROBLEM, diversity=None)
     state = learned_from(agent, plain, x, x @ truth[:D], rng)
     assert state.is_empty and not agent.covers(state, truth)
     assert np.isnan(agent.diversity_interval(state)).all()
@@ -227,9 +227,12 @@ def test_weights_outside_the_ball_empty_the_set_and_are_learned_all_the_same(rng
 @pytest.mark.slow
 def test_a_simulation_says_so_where_the_set_misses_too_often():
     env = {"num_items": N, "assortment_size": K, "dim": D, "base_utility": [0.0, -3.0]}
-    content = {"environment": env, "agents": ["certified-dmnl"], "horizon": 1000, "seeds": 8}
+    agent = dj.CertifiedDMNL(intercept=False)
+    content = {"environment": env, "agents": [agent], "horizon": 1000, "seeds": 8}
     with pytest.warns(dj.ResultWarning, match="without w\\* in 8 of 8 runs.*intercept=True"):
         results = dj.run_sweep(content)
     assert results["within_radius"][0, :, :, -1].mean("seed").values.tolist() == [1, 0]
     with pytest.warns(dj.ResultWarning, match="without w\\* in 8 of 8 runs"):
-        dj.simulate(dj.Synthetic(**env | {"base_utility": -3.0}), dj.CertifiedDMNL(), 1000, 8)
+        dj.simulate(dj.Synthetic(**env | {"base_utility": -3.0}), agent, 1000, 8)
+    by_default = dj.run_sweep(content | {"agents": ["certified-dmnl"]})
+    assert by_default["within_radius"][..., -1].all()

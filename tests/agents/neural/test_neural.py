@@ -193,6 +193,6 @@ def test_what_was_stored_before_the_prior_adapted_keeps_the_fixed_one(tmp_path, 
         assert dj.LiveAgent.load(tmp_path / "later.npz", agent=given)._agent.prior == "fixed"
     for prior in ("adaptive", "fixed"):
         dj.LiveAgent(dj.NeuralDMNL(width=4, history=8, prior=prior), PROBLEM).save(
-            tmp_path / "new.npz"
+            tmp_path / "new.npz", overwrite=True
         )
         assert dj.LiveAgent.load(tmp_path / "new.npz")._agent.prior == prior
