@@ -6,14 +6,17 @@ import tomllib
 from pathlib import Path
 
 import pytest
+import typer
 
 import dmnl_jax as dj
+from dmnl_jax.cli.main import app
 from dmnl_jax.sweep.document import read_source
 from dmnl_jax.sweep.spec import resolve
 from tests import samples
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+SITE = sorted(ROOT.glob("docs/*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *SITE]
 
 
 def blocks(page, language):
@@ -69,12 +72,52 @@ def test_the_links_lead_somewhere(page):
             assert anchor in [heading.replace(" ", "-") for heading in words], anchor
 
 
-def test_the_site_lists_every_page_and_the_files_that_pages_name_exist():
+def test_the_site_lists_every_page_and_shows_every_figure():
     listed = re.findall(r'"(\w+\.md)"', (ROOT / "zensical.toml").read_text())
-    assert sorted(listed) == [page.name for page in PAGES[1:]]
+    assert sorted(listed) == [page.name for page in SITE]
+    shown = re.findall(r"figures/([\w-]+\.png)", "".join(page.read_text() for page in PAGES))
+    assert set(shown) == {figure.name for figure in ROOT.glob("docs/figures/*")}
+
+
+def test_the_files_that_pages_name_exist():
+    """A path starts at the repository's root, or at a folder of the package."""
+    layers = [path.name for path in (ROOT / "dmnl_jax").iterdir() if path.is_dir()]
+    tops = "benchmarks|dmnl_jax|docs|notebooks|scripts|specs|tests"
     text = "".join(page.read_text() for page in PAGES)
-    named = re.findall(r"\b(?:benchmarks|dmnl_jax|notebooks|scripts|specs)/[\w/]+\.\w+", text)
-    assert named and [path for path in named if not (ROOT / path).exists()] == []
+    named = re.findall(rf"\b(?:{tops})/[\w/-]+\.\w+", text)
+    modules = re.findall(rf"`((?:{'|'.join(layers)})/[\w/]+\.py)`", text)
+    scripts = re.findall(r"`(\w+\.py)\b", (ROOT / "docs/results.md").read_text())
+    assert named and modules and scripts
+    named += [f"dmnl_jax/{path}" for path in modules] + [f"benchmarks/{path}" for path in scripts]
+    assert [path for path in named if not (ROOT / path).exists()] == []
+
+
+def code_in(page):
+    """Each line of a page's shell blocks, and each span of inline code."""
+    shell = "".join(blocks(page, "sh")).replace("\\\n", " ")
+    prose = re.sub(r"```.*?```", "", page.read_text(), flags=re.DOTALL)
+    return shell.splitlines() + re.findall(r"`([^`]+)`", prose)
+
+
+def test_the_commands_and_flags_that_pages_show_exist():
+    """A flag that follows a command must be that command's. One alone may be any command's."""
+    flags = {
+        name: {flag for param in command.params for flag in param.opts + param.secondary_opts}
+        for name, command in typer.main.get_command(app).commands.items()
+    }
+    of_other_programs = "--dashboard-address --memory-limit --preload --rehearse --seed"
+    anywhere = set(of_other_programs.split()).union(*flags.values())
+    shown = set()
+    for page in PAGES:
+        for code in code_in(page):
+            used = set(re.findall(r"(?<!\S)--[a-z-]+(?![\w-])", code))
+            if command := re.search(r"(?<!\S)dmnl ([a-z]\S*)", code):
+                shown.add(command[1])
+                assert command[1] in flags, (page.name, code)
+                assert used <= flags[command[1]] | {"--help"}, (page.name, code)
+            elif code.startswith("--"):
+                assert used <= anywhere, (page.name, code)
+    assert shown == flags.keys()
 
 
 def test_the_reference_has_every_public_name_once():
