@@ -110,7 +110,7 @@ def float64():
 
 @pytest.fixture(scope="session")
 def real_data():
-    """The folder named by DMNL_TEST_DATA; docs/architecture.md lists what it holds."""
+    """The folder named by DMNL_TEST_DATA; CONTRIBUTING.md lists what it holds."""
     folder = os.environ.get("DMNL_TEST_DATA")
     if not folder or not Path(folder).is_dir():
         pytest.skip("DMNL_TEST_DATA does not name a folder of real data")

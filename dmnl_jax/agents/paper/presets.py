@@ -1,6 +1,6 @@
 """The values behind settings left at "auto". They depend on the problem, never on w*.
 
-"theory" gives the published constants. "default" gives constants that learn; docs/model.md says
+"theory" gives the published constants. "default" gives constants that learn; docs/agents.md says
 how they were chosen.
 """
 

@@ -69,7 +69,7 @@ def test_it_holds_on_the_states_that_runs_reach(seed):
 
 
 def test_it_fails_where_theta_is_far_less_certain_than_lambda():
-    """The counterexample of docs/model.md."""
+    """The counterexample of docs/agents.md."""
     problem = dj.Problem(dim=1, assortment_size=3, diversity=dj.ExponentialDecay(0.5))
     agent = dj.OFUDMNL(radius=1.0, exploration=0.25)
     state = dataclasses.replace(
