@@ -3,7 +3,7 @@
 Built-in code touches only leading axes, so the same function serves one run, `vmap`, and a batch
 with runs on the last axis (`*runs` in shapes), which is the layout that a CPU vectorises. Sorts,
 scatters and LAPACK calls would leave that layout, so these operations stand in for them.
-Sums of products, maxima and look-ups are kept in memory, which spares the mathematics from asking.
+Sums of products, maxima and look-ups call `materialize` on their results, so callers need not.
 """
 
 import functools
@@ -53,6 +53,7 @@ def _rows(values: Array) -> list[Array]:
 
 
 def unrolls(length: int) -> bool:
+    """Whether a reduction over `length` rows is written out row by row, with no loop."""
     return length <= (2 if forms.is_quick() else _UNROLL)
 
 
@@ -66,7 +67,8 @@ def _fold(term: Callable[..., Array], *tables: Array) -> Array:
     if unrolls(length):
         return functools.reduce(jnp.add, map(term, *map(_rows, tables)))
     if forms.is_accelerator() or forms.is_quick():
-        return jnp.sum(terms := jax.vmap(term)(*tables), 0, terms.dtype)
+        terms = jax.vmap(term)(*tables)
+        return jnp.sum(terms, 0, terms.dtype)
     chunks, start = divmod(length, _UNROLL)
 
     def add_chunk(partial: Array, chunk: Array) -> tuple[Array, None]:
@@ -93,7 +95,8 @@ def total(values: Array) -> Array:
 def kahan_add(total: Array, lost: Array, term: Array) -> tuple[Array, Array]:
     """Kahan summation: a plain float32 sum drifts by 0.16% over ten million rounds."""
     term = term + lost
-    return (after := total + term), term - (after - total)
+    after = total + term
+    return after, term - (after - total)
 
 
 def _is_long(length: int) -> bool:
@@ -136,7 +139,7 @@ def argmax(scores: Array) -> tuple[Array, Array]:
         return jnp.where(wins, b[0], a[0]), jnp.where(wins, b[1], a[1])
 
     if _is_long(len(scores)) and scores.size == len(scores):
-        return _lone_argmax(scores)
+        return _single_run_argmax(scores)
     worst = (jnp.array(-jnp.inf, scores.dtype), jnp.int32(-1))
     chunks = _chunk_lengths(len(scores))
     padding = [(0, math.prod(chunks) - len(scores), 0)] + [(0, 0, 0)] * (scores.ndim - 1)
@@ -151,11 +154,9 @@ def argmax(scores: Array) -> tuple[Array, Array]:
     return jnp.where(best > -jnp.inf, index, -1), best
 
 
-def _lone_argmax(scores: Array) -> tuple[Array, Array]:
-    """Two maxima vectorise along one run's scores, where one pass over pairs would not."""
-    scores = control_flow.computed_once(
-        jnp.where(scores > -jnp.inf, scores, -jnp.inf)
-    )  # NaN loses.
+def _single_run_argmax(scores: Array) -> tuple[Array, Array]:
+    """`argmax` as two maxima, which vectorise along the scores. A pass over pairs would not."""
+    scores = control_flow.computed_once(jnp.where(scores > -jnp.inf, scores, -jnp.inf))  # No NaN.
     best, to_the_end = largest(scores), len(scores) - row_indices(len(scores), scores.shape[1:])
     index = len(scores) - largest(materialize(jnp.where(scores == best, to_the_end, 0)))
     return jnp.where(best > -jnp.inf, index, -1), best
@@ -172,7 +173,7 @@ def take(table: Array, indices: Array) -> Array:
     indices = jnp.expand_dims(indices, range(1, 1 + table.ndim - indices.ndim))
     if not forms.is_accelerator() or table.size >= 2**31:
         return materialize(jnp.take_along_axis(table, indices, axis=0, mode="clip"))
-    # With one number for each cell, no kernel has to build a table of coordinates first.
+    # With flat indices, no kernel has to build a table of coordinates first.
     row = math.prod(table.shape[1:])
     cells = jnp.minimum(indices.astype(jnp.int32), len(table) - 1) * row
     cells += jnp.arange(row, dtype=jnp.int32).reshape(table.shape[1:])
@@ -191,5 +192,5 @@ def struck_out(scores: Array, condition: Array) -> Array:
 
 def running_total(values: Array) -> Array:
     """Cumulative sums along the leading axis."""
-    slots = row_indices(len(values), values.shape[1:])
-    return dot(values[:, None], (slots[:, None] <= slots).astype(values.dtype))
+    rows = row_indices(len(values), values.shape[1:])
+    return dot(values[:, None], (rows[:, None] <= rows).astype(values.dtype))

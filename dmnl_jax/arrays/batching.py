@@ -1,7 +1,8 @@
-"""Calls of code on a whole batch: directly where it takes runs on the last axis, else by `vmap`."""
+"""Calls a function on a batch: directly if it takes runs on the last axis, otherwise by `vmap`."""
 
 import inspect
 import operator
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import jax
@@ -28,7 +29,7 @@ def batched(cls: type[T]) -> type[T]:
 def trusted(cls: type[T]) -> type[T]:
     """Class decorator for a `batched` class that also keeps its protocol's rules.
 
-    Its methods rest on broadcasting, so they run without any strict promotion that a user has set.
+    Its methods rely on broadcasting, so they run without any strict promotion that a user has set.
     """
     for base in cls.__mro__:
         for name, member in list(vars(base).items()):
@@ -48,11 +49,11 @@ class RunsFirst:
 def runs_axes(tree: Any) -> list[int]:
     """For each leaf, the axis on which a batch has its runs."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, RunsFirst))
-    return [-(not isinstance(n, RunsFirst)) for n in nodes for _ in jax.tree.leaves(n)]
+    return [0 if isinstance(n, RunsFirst) else -1 for n in nodes for _ in jax.tree.leaves(n)]
 
 
 def only_run(tree: T) -> T:
-    """The run of a batch of one."""
+    """`tree` without its axis of runs, for a batch of one run."""
     leaves, structure = jax.tree.flatten(tree)
     pairs = zip(leaves, runs_axes(tree), strict=True)
     run: T = jax.tree.unflatten(structure, [x.squeeze(a) if jnp.ndim(x) else x for x, a in pairs])
@@ -81,11 +82,11 @@ def across_runs(function: F, owner: object, runs: tuple[int, ...]) -> F:
             for leaf, axis in zip(leaves, in_axes, strict=True)
         ]
 
-        def one_run(flat: list[Any]) -> Any:
+        def one_run(flat: list[Array]) -> Any:
             return function(*jax.tree.unflatten(structure, flat))
 
         if jit_is_off():
-            result = _in_turn(one_run, leaves, in_axes, runs[0])
+            result = _run_by_run(one_run, leaves, in_axes, runs[0])
         else:
             result = jax.vmap(one_run, (in_axes,), axis_size=runs[0])(leaves)
         leaves, structure = jax.tree.flatten(result)
@@ -95,12 +96,14 @@ def across_runs(function: F, owner: object, runs: tuple[int, ...]) -> F:
     return cast(F, mapped)
 
 
-def call_method(name: str, runs: tuple[int, ...], owner: Any, *args: Any) -> Any:
+def call_method(name: str, runs: tuple[int, ...], owner: object, *args: Any) -> Any:
     """`owner.name(*args)` in each run."""
     return across_runs(getattr(type(owner), name), owner, runs)(owner, *args)
 
 
-def _in_turn(function: Any, leaves: list[Any], axes: list[int | None], count: int) -> Any:
+def _run_by_run(
+    function: Callable[[list[Array]], T], leaves: list[Array], axes: list[int | None], count: int
+) -> Any:
     """`vmap` as a loop, so that whoever debugs `function` sees plain arrays."""
     pairs = list(zip(leaves, axes, strict=True))
     results = [
@@ -110,7 +113,7 @@ def _in_turn(function: Any, leaves: list[Any], axes: list[int | None], count: in
     return jax.tree.map(lambda *parts: jnp.stack(parts), *results)
 
 
-def call(function: Any, argument: Any, runs: tuple[int, ...]) -> Array:
+def call(function: Callable[..., Any], argument: Any, runs: tuple[int, ...]) -> Array:
     """`function(argument)` as real numbers. It is a plain function, or a pytree that is called."""
     if jax.tree_util.all_leaves([function]):  # A plain function has no leaves to map over.
         return jnp.asarray(across_runs(function, function, runs)(argument), float)

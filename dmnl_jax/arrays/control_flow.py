@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,30 +11,31 @@ from jax import Array, lax
 from dmnl_jax.arrays import loops
 from dmnl_jax.compilation.forms import Form, by_platform, in_form, is_accelerator
 from dmnl_jax.core.jax_settings import jit_is_off
+from dmnl_jax.core.pytrees import PyTree
 
 T = TypeVar("T")
-
+Y = TypeVar("Y")
 
 _LONGEST_UNROLLED, _LONGEST_UNROLLED_SEARCH = 32, 7  # Longer ones would be slow to compile.
 
 
 def scan(
-    step: Callable[[T, Any], tuple[T, Any]], start: T, rows: Any, **options: Any
-) -> tuple[T, Any]:
-    """`lax.scan`, for a few light steps."""
+    step: Callable[[T, PyTree], tuple[T, Y]], start: T, rows: PyTree, length: int | None = None
+) -> tuple[T, Y]:
+    """`lax.scan`, for a few cheap steps. On an accelerator they are unrolled."""
 
-    def on_a_kept_row(carry: T, row: Any) -> tuple[T, Any]:
+    def on_materialized_row(carry: T, row: PyTree) -> tuple[T, Y]:
         return step(carry, None if row is None else materialize(row))
 
-    def unrolled_if_wide() -> tuple[T, Any]:
+    def scan_in_form() -> tuple[T, Y]:
         unroll = _LONGEST_UNROLLED if is_accelerator() else 1
-        return loops.scan(on_a_kept_row, start, rows, unroll=unroll, **options)
+        return loops.scan(on_materialized_row, start, rows, unroll=unroll, length=length)
 
-    return by_platform(unrolled_if_wide)
+    return by_platform(scan_in_form)
 
 
 def loop(count: int, step: Callable[[Array, T], T], start: T) -> T:
-    """`lax.fori_loop` from 0, for a few light steps."""
+    """`lax.fori_loop` from 0, for a few cheap steps. On an accelerator they are unrolled."""
 
     def counted(carry: tuple[Array, T], _: None) -> tuple[tuple[Array, T], None]:
         return (carry[0] + 1, step(*carry)), None
@@ -43,21 +44,24 @@ def loop(count: int, step: Callable[[Array, T], T], start: T) -> T:
 
 
 def search(
-    step: Callable[[T], T], start: T, goes_on: Callable[[T], Array], *, usual: int, most: int
+    step: Callable[[T], T], start: T, is_unfinished: Callable[[T], Array], *, usual: int, most: int
 ) -> T:
-    """Take steps while any run `goes_on`, up to `most`; on an accelerator, exactly `usual`.
+    """Repeat `step` while any run `is_unfinished`, at most `most` times.
 
-    So a step must leave a finished run as it is, and the caller must mark any that is unfinished.
+    An accelerator takes exactly `usual` steps, so that it never waits for the host. So a step must
+    leave a finished run as it is, and the caller must mark any run that is still unfinished.
     """
     if in_form.value is Form.ACCELERATOR:
         unroll = usual <= _LONGEST_UNROLLED_SEARCH
         return loops.scan(lambda x, _: (step(x), None), start, length=usual, unroll=unroll)[0]
-    last: T = loops.while_loop(
-        lambda carry: goes_on(carry[1]).any() & (carry[0] < most),
-        lambda carry: (carry[0] + 1, step(carry[1])),
-        (jnp.int32(0), start),
-    )[1]
-    return last
+
+    def should_continue(carry: tuple[Array, T]) -> Array:
+        return is_unfinished(carry[1]).any() & (carry[0] < most)
+
+    def counted(carry: tuple[Array, T]) -> tuple[Array, T]:
+        return carry[0] + 1, step(carry[1])
+
+    return loops.while_loop(should_continue, counted, (jnp.int32(0), start))[1]
 
 
 def where(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
@@ -66,14 +70,13 @@ def where(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     def chosen() -> T:
         if condition.ndim == 0 and not is_accelerator():
             return compute()
-        mixed: T = jax.tree.map(functools.partial(jnp.where, condition), compute(), otherwise)
-        return mixed
+        return cast(T, jax.tree.map(functools.partial(jnp.where, condition), compute(), otherwise))
 
     return if_any(condition, chosen, otherwise)
 
 
 def if_any(conditions: Array, compute: Callable[[], T], unchanged: T) -> T:
-    """`compute()`, which gives `unchanged` if none of `conditions` holds. A CPU then skips it."""
+    """`compute()`, which must equal `unchanged` if no condition holds. A CPU then skips it."""
     return compute() if is_accelerator() else loops.cond(conditions.any(), compute, unchanged)
 
 
@@ -84,45 +87,46 @@ def when(condition: Array, step: Callable[[T], T], state: T) -> T:
     return loops.when(condition, step, state)
 
 
-def sum_of_rows(terms: Callable[[Any], T], table: Any, used: Array, block: int) -> T:
+def sum_of_rows(terms: Callable[[PyTree], T], table: PyTree, used: Array, block: int) -> T:
     """The sum of the `terms` of a `table`'s rows. Rows past the `used` ones must add nothing.
 
     An accelerator takes all at once. A CPU takes the used ones, a `block` at a time.
     """
 
-    def of_block(index: Array | int) -> T:
+    def block_terms(index: Array | int) -> T:
         rows = jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, index * block, block), table)
         return terms(rows)
 
     def add(index: Array, sums: T) -> Any:
-        return jax.tree.map(jnp.add, sums, of_block(index))
+        return jax.tree.map(jnp.add, sums, block_terms(index))
 
     if is_accelerator():
         parts = terms(table)
     else:
-        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(of_block, 0))
+        zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(block_terms, 0))
         parts = loops.fori_loop(-(-used // block), add, zeros)
-    summed: T = jax.tree.map(lambda part: part.sum(0), parts)
-    return summed
+    return cast(T, jax.tree.map(lambda part: part.sum(0), parts))
 
 
 def with_rows(tables: list[Array], rows: Array, values: list[Array]) -> list[Array]:
-    """Each of `tables` with its `values` in these `rows`. A scatter would cost a CPU its kernel."""
+    """Each of `tables`, with its `values` written to these `rows`.
+
+    A CPU writes them in a loop, because a program with a scatter cannot be compiled as one kernel.
+    """
 
     def written() -> list[Array]:
         if is_accelerator():
             pairs = zip(tables, values, strict=True)
             return [table.at[rows].set(new, mode="promise_in_bounds") for table, new in pairs]
-        places, sources = materialize((rows, values))
+        indices, sources = materialize((rows, values))
 
         def write(number: Array, tables: list[Array]) -> list[Array]:
-            def row(of: Array) -> Array:
-                return lax.dynamic_slice_in_dim(of, number, 1, allow_negative_indices=False)
+            def row(array: Array) -> Array:
+                return lax.dynamic_slice_in_dim(array, number, 1, allow_negative_indices=False)
 
             put = functools.partial(lax.dynamic_update_slice_in_dim, allow_negative_indices=False)
-            return [
-                put(t, row(new), row(places)[0], 0) for t, new in zip(tables, sources, strict=True)
-            ]
+            pairs = zip(tables, sources, strict=True)
+            return [put(table, row(new), row(indices)[0], 0) for table, new in pairs]
 
         return loops.fori_loop(len(rows), write, tables)
 
@@ -141,36 +145,37 @@ def materialize(tree: T) -> T:
     a gather or grows too long loses its vectorisation. It drops `optimization_barrier` before it
     fuses, but it cannot fuse across a loop, even one that never runs.
     """
-    same: T = tree if is_accelerator() or jit_is_off() else _materialize(tree)
-    return same
+    return tree if is_accelerator() or jit_is_off() else cast(T, _materialize(tree))
 
 
 def out_of_place(result: Array, *sources: Array) -> Array:
-    """`result`, which a CPU does not write over any of its large, finite `sources`.
+    """`result`, in a form that a CPU cannot write over any of its large `sources`.
 
-    A kernel that works in place is not vectorised, and takes several times as long as a copy.
+    A kernel that works in place is not vectorised, and takes several times as long as a copy. The
+    sources must be finite, since an entry of each is multiplied by 0 and added.
     """
     return result if is_accelerator() else result + 0 * sum(source[:1, :1] for source in sources)
 
 
 def computed_once(values: Array) -> Array:
-    """`values`, for comparing with themselves. XLA's copies of a sum can differ in the last bit."""
+    """`values`, computed only once, so that they can be compared with themselves.
 
-    def on_a_cpu() -> Array:  # It drops a barrier, also when it plays an accelerator's form.
+    XLA may duplicate the computation of a sum, and the copies can differ in the last bit.
+    """
+
+    def on_cpu() -> Array:  # A CPU drops barriers, even when it runs an accelerator's form.
         with in_form(Form.CPU):
             return materialize(values)
 
     if in_form.value in (Form.CPU, Form.QUICK):
         return materialize(values)
-    same: Array = lax.platform_dependent(
-        cpu=on_a_cpu, default=lambda: lax.optimization_barrier(values)
-    )
-    return same
+    barrier = functools.partial(lax.optimization_barrier, values)
+    return cast(Array, lax.platform_dependent(cpu=on_cpu, default=barrier))
 
 
 @jax.custom_jvp
-def _through_loop(tree: Any) -> Any:
-    def through() -> Any:
+def _through_loop(tree: T) -> T:
+    def through() -> T:
         if is_accelerator():
             return tree
         never = lax.optimization_barrier(jnp.bool_(False))
@@ -179,5 +184,5 @@ def _through_loop(tree: Any) -> Any:
     return by_platform(through)
 
 
-# `vmap` takes the rule's result to be mapped on the same axis as the loop's, so it is the loop's.
+# The rule's primal goes through the loop too, since `vmap` assumes both map on the same axis.
 _through_loop.defjvp(lambda primals, tangents: (_through_loop(*primals), tangents[0]))

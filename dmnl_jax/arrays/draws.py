@@ -5,7 +5,6 @@ JAX's keys. `jax.random` would put a batch of keys on the leading axis. A draw h
 of the key, a stream number that the caller picks, and the position in the output.
 """
 
-import functools
 import math
 from typing import Any
 
@@ -30,13 +29,11 @@ def threefry(key: Array, first: ArrayLike, second: ArrayLike) -> tuple[Array, Ar
     """The two output words for the counter (`first`, `second`)."""
     words = jax.random.key_data(key)
     low, high = materialize((words[..., 0], words[..., 1]))
-    x, y = (
-        jnp.asarray(first).astype(jnp.uint32) + low,
-        jnp.asarray(second).astype(jnp.uint32) + high,
-    )
+    x = jnp.asarray(first).astype(jnp.uint32) + low
+    y = jnp.asarray(second).astype(jnp.uint32) + high
 
     # Four rounds, and then two words of the key's schedule, which moves on by one.
-    def block(carry: Any, number: Any) -> tuple[Any, None]:
+    def block(carry: Any, number: ArrayLike) -> tuple[Any, None]:
         x, y, (a, b, c), (rotations, later) = carry
         for rotation in rotations:
             x = x + y
@@ -48,7 +45,8 @@ def threefry(key: Array, first: ArrayLike, second: ArrayLike) -> tuple[Array, Ar
     if forms.is_quick():
         carry = loops.scan(block, carry, numbers)[0]
     else:
-        carry = functools.reduce(lambda carry, number: block(carry, number)[0], numbers, carry)
+        for number in numbers:
+            carry, _ = block(carry, number)
     return carry[0], carry[1]
 
 
@@ -73,6 +71,7 @@ def round_keys(key: Array, round: ArrayLike, count: int) -> Array:
 
 
 def runs_of(key: Array) -> tuple[int, ...]:
+    """The shape of a batch's runs: () for a single key."""
     return tuple(jax.random.key_data(key).shape[:-1])
 
 
@@ -126,10 +125,8 @@ def clipped_normal(key: Array, stream: int, shape: tuple[int, ...], limit: float
     full precision in a few terms and costs a tenth of `erf_inv`.
     """
     edge = math.erf(limit / math.sqrt(2))
-    series = _inverse_normal_series(
-        edge, float(jnp.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
-    )
-
+    precision = float(jnp.finfo(jax.dtypes.canonicalize_dtype(float)).eps)
+    series = _inverse_normal_series(edge, precision)
     centred = 2 * uniform(key, stream, shape) - 1
     square, value = centred * centred, jnp.zeros_like(centred)
     for coefficient in reversed(series):
@@ -150,20 +147,23 @@ def _inverse_normal_series(edge: float, precision: float) -> list[float]:
 def distinct(key: Array, stream: int, count: int, population: ArrayLike) -> Array:
     """A uniform ordered sample without replacement from 0 … population - 1, `[count, *runs]`.
 
-    Places past the population hold -1. The cost is count², whatever the population.
+    Positions past the population hold -1. The cost is count², whatever the population.
     """
-    slots = row_indices(count, runs_of(key))
-    remaining = jnp.asarray(population, jnp.int32) - slots
+    positions = row_indices(count, runs_of(key))
+    remaining = jnp.asarray(population, jnp.int32) - positions
     ranks = integers(key, stream, (count,), jnp.maximum(remaining, 1))
     return jnp.where(remaining > 0, among_the_rest(ranks), -1)
 
 
 def among_the_rest(ranks: Array) -> Array:
-    """Distinct values, from the rank of each among the values that are not listed before it."""
-    count, slots = len(ranks), row_indices(len(ranks), ranks.shape[1:])
+    """Decode a Lehmer code into distinct values.
+
+    Each of `ranks` is the rank of a value among those that are not listed before it.
+    """
+    count, positions = len(ranks), row_indices(len(ranks), ranks.shape[1:])
 
     def skip_over(step: Array, ranks: Array) -> Array:
-        slot = count - 2 - step  # Decoding runs from the right.
-        return ranks + ((slots > slot) & (ranks >= ranks[slot]))
+        position = count - 2 - step  # Decoding runs from the right.
+        return ranks + ((positions > position) & (ranks >= ranks[position]))
 
     return control_flow.loop(count - 1, skip_over, ranks)

@@ -1,8 +1,8 @@
-"""A row for each id, of which a round reads and writes only a few."""
+"""A table with a row for each id, of which a round reads and writes only a few."""
 
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -20,10 +20,11 @@ T = TypeVar("T")
 
 @pytree
 class IdTable(RunsFirst):
-    """Runs come first here, so that a row lies together in memory and `vmap` moves nothing.
+    """Real and whole numbers for each id.
 
-    Rows go in and out with runs last, as everywhere else. A spare last row takes what is dropped,
-    which is everything while `is_open` is false.
+    Runs come first here, so that a row is contiguous in memory and `vmap` moves nothing. Rows go in
+    and out with runs last, as everywhere else. A spare last row receives the writes that are
+    dropped: those to an id out of range, and all writes while `is_open` is false.
     """
 
     reals: Float[Array, "*runs ids+1 R"]
@@ -46,20 +47,20 @@ class IdTable(RunsFirst):
         rows = self._rows(ids)
 
         def gathered(cells: Array) -> Array:
-            found = _flat(cells).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
-            return jnp.moveaxis(found, -1, 1)
+            values = (
+                _flat(cells).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
+            )
+            return jnp.moveaxis(values, -1, 1)
 
         # Together, so that XLA sees both read before either is written, and copies neither.
-        found = gathered(self.reals), gathered(self.wholes)
-        return lax.optimization_barrier(found) if forms.is_accelerator() else materialize(found)
+        both = gathered(self.reals), gathered(self.wholes)
+        return lax.optimization_barrier(both) if forms.is_accelerator() else materialize(both)
 
     def written(self, ids: Int[Array, "K *runs"], reals: Array, wholes: Array) -> "IdTable":
-        """With new rows for `ids`. An id of -1 writes nothing."""
+        """The table with new rows for `ids`. An id of -1 writes nothing."""
         ids = ids if self.is_open is None else jnp.where(self.is_open, ids, -1)
-        rows, new = (
-            self._rows(ids).ravel(),
-            [_flat(jnp.moveaxis(x, 1, -1)) for x in (reals, wholes)],
-        )
+        rows = self._rows(ids).ravel()
+        new = [_flat(jnp.moveaxis(x, 1, -1)) for x in (reals, wholes)]
         tables = control_flow.with_rows([_flat(self.reals), _flat(self.wholes)], rows, new)
         reals, wholes = tables[0].reshape(self.reals.shape), tables[1].reshape(self.wholes.shape)
         return IdTable(reals, wholes, self.is_open)
@@ -71,14 +72,16 @@ class IdTable(RunsFirst):
 
 
 def when(condition: Array, step: Callable[[T], T], state: T, only_writes: bool) -> T:
-    """`backends.when`. An accelerator has no branch there, and chooses between two whole states.
+    """`control_flow.when`, for a `state` that holds large tables.
 
-    If `step` `only_writes` rows of the tables in `state`, their writes are dropped instead.
+    An accelerator has no branch, so it would select between two whole tables. If `step`
+    `only_writes` rows of them, the tables are closed instead where `condition` fails, which drops
+    the writes.
     """
     if not (forms.is_accelerator() and only_writes):
         return control_flow.when(condition, step, state)
 
-    def is_table(node: Any) -> bool:
+    def is_table(node: object) -> bool:
         return isinstance(node, IdTable)
 
     def gated(node: Any) -> Any:
@@ -90,8 +93,7 @@ def when(condition: Array, step: Callable[[T], T], state: T, only_writes: bool) 
         return evolve(new, is_open=old.is_open) if is_table(new) else jnp.where(condition, new, old)
 
     after = step(jax.tree.map(gated, state, is_leaf=is_table))
-    kept: T = jax.tree.map(chosen, after, state, is_leaf=is_table)
-    return kept
+    return cast(T, jax.tree.map(chosen, after, state, is_leaf=is_table))
 
 
 def _flat(cells: Array) -> Array:

@@ -26,7 +26,7 @@ from dmnl_jax.core.settings import Real
 Matrix: TypeAlias = Any
 """`[D, D, *runs]`: an array, or for a large D a `LowRank`, `Factored` or `Inverse`."""
 
-_SAFETY = 64  # roundings
+_SAFETY = 64  # The size of `safety_margin`, in units of the machine epsilon.
 
 
 def identity(dim: int, runs: tuple[int, ...]) -> Float[Array, "D D *runs"]:
@@ -35,7 +35,10 @@ def identity(dim: int, runs: tuple[int, ...]) -> Float[Array, "D D *runs"]:
 
 
 def first_factor(entries: Float[Array, "D *runs"], rank: int) -> Factor | None:
-    """The factor of a diagonal matrix that gains `rank` terms a round, where keeping one pays."""
+    """The `Factor` of a diagonal matrix that gains `rank` terms a round.
+
+    It is None for a small matrix or a high rank, where inverting afresh is as fast.
+    """
     return Factor.of_diagonal(entries) if are_many(len(entries)) and rank < len(entries) else None
 
 
@@ -50,6 +53,7 @@ def next_factor(before: Matrix, gain: Matrix, after: Float[Array, "D D *runs"]) 
 
 
 def dense(matrix: Matrix) -> Float[Array, "D D *runs"]:
+    """`matrix` as a plain array."""
     if isinstance(matrix, Factored):
         whole = matrix.matrix if matrix.gain is None else matrix.matrix + matrix.gain
         return jnp.asarray(without_first(whole) if matrix.skipped else whole)
@@ -71,11 +75,11 @@ def outer(weight: Float[Array, "*runs"], vector: Float[Array, "D *runs"]) -> Mat
 
 
 def covariance(chances: Float[Array, "K *runs"], rows: Float[Array, "K D *runs"]) -> Matrix:
-    """That of a vector which is each of `rows` with these `chances`, and otherwise 0."""
+    """The covariance of a vector that equals each of `rows` with its chance, and otherwise 0."""
     mean = dot(chances, rows)
     if not are_many(rows.shape[1]):
         return scatter(chances, rows) - mean[:, None] * mean
-    # About this point the terms are all positive, and there is one fewer.
+    # Centred on this point, all K terms are positive, and no term for the mean is needed.
     rest = jnp.maximum(1 - chances.sum(0), jnp.finfo(chances.dtype).tiny)
     return LowRank(chances, rows - mean / (1 + jnp.sqrt(rest)))
 
@@ -88,16 +92,16 @@ def with_fewer_terms(matrices: Matrix) -> Float[Array, "terms D D *runs"]:
 
 
 def packed(matrix: Float[Array, "D D *runs"]) -> Float[Array, "entries *runs"]:
-    """Its upper triangle, row by row."""
+    """The upper triangle of `matrix`, row by row."""
     return control_flow.materialize(matrix[np.triu_indices(len(matrix))])
 
 
 def unpacked(entries: Float[Array, "entries *runs"]) -> Float[Array, "D D *runs"]:
     """The inverse of `packed`."""
     size = math.isqrt(2 * len(entries))
-    places = np.zeros((size, size), np.int32)
-    places[np.triu_indices(size)] = np.arange(len(entries))
-    return control_flow.materialize(entries[np.maximum(places, places.T)])
+    indices = np.zeros((size, size), np.int32)
+    indices[np.triu_indices(size)] = np.arange(len(entries))
+    return control_flow.materialize(entries[np.maximum(indices, indices.T)])
 
 
 def plus_diagonal(matrix: Float[Array, "D D *runs"], added: Float[Array, "D *runs"]) -> Array:
@@ -132,9 +136,9 @@ def root(squares: Array) -> Array:
 
 
 @root.defjvp
-def _root_tangent(primals: Any, tangents: Any) -> Any:
-    found = root(*primals)
-    return found, tangents[0] / jnp.where(found > 0, 2 * found, jnp.inf)
+def _root_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    value = root(*primals)
+    return value, tangents[0] / jnp.where(value > 0, 2 * value, jnp.inf)
 
 
 def norm(vector: Float[Array, "D *runs"], metric: Array | None = None) -> Array:
@@ -143,9 +147,10 @@ def norm(vector: Float[Array, "D *runs"], metric: Array | None = None) -> Array:
 
 
 def paired(rows: Float[Array, "N D *runs"], metric: Matrix) -> tuple[Array, Array]:
-    """Two arrays like `rows`, whose rows' inner products are those of `rows` in `metric`."""
+    """Two arrays A and B shaped like `rows`, for which aᵢ·bⱼ = xᵢᵀMxⱼ, where M is `metric`."""
     if isinstance(metric, Inverse):
-        return (whitened := metric.whitened(rows)), whitened
+        whitened = metric.whitened(rows)
+        return whitened, whitened
     if are_many(len(metric)):
         return rows, product("ni,ij->nj", rows, metric)
     return rows, dot(rows.swapaxes(0, 1)[:, :, None], metric[:, None])
@@ -190,22 +195,23 @@ def inverse(matrix: Matrix) -> Matrix:
 
 
 def safety_margin(matrix: Array, gain: Matrix, ridge: Real) -> Float[Array, "D *runs"]:
-    """What to add to the diagonal beside `gain`, in a sum that started at `ridge`·I and never ends.
+    """What to add to the diagonal with `gain`, so that a growing sum stays positive definite.
 
-    With collinear features, only that ridge keeps the sum positive definite. Once rounding could
-    swallow it, the diagonal grows a little faster than the rest.
+    The sum started at `ridge`·I. With collinear features, only that ridge keeps it positive
+    definite. Once rounding could swallow the ridge, the diagonal grows a little faster than the
+    rest.
     """
     share, gained = _SAFETY * jnp.finfo(matrix.dtype).eps, diagonal(gain)
     return jnp.where(share * (diagonal(matrix) + gained) > ridge / 4, share * jnp.abs(gained), 0)
 
 
 def accumulated(matrix: Array, rounding: Array, gain: Matrix, ridge: Real) -> tuple[Array, Array]:
-    """`matrix` + `gain` with a `safety_margin`, and its `rounding`."""
+    """`summed`, with a `safety_margin` added to `gain`."""
     return summed(matrix, rounding, plus_diagonal(dense(gain), safety_margin(matrix, gain, ridge)))
 
 
 def summed(matrix: Array, rounding: Array, gain: Array) -> tuple[Array, Array]:
-    """`matrix` + `gain` by Kahan summation, and its `rounding`."""
+    """`matrix` + `gain` by Kahan summation, and the new compensation term `rounding`."""
     if not are_many(len(matrix)):
         return kahan_add(matrix, rounding, gain)
     term = control_flow.materialize(control_flow.out_of_place(gain + rounding, rounding))
@@ -214,13 +220,14 @@ def summed(matrix: Array, rounding: Array, gain: Array) -> tuple[Array, Array]:
 
 
 def sheared(matrix: Array, rounding: Array, shift: Float[Array, "D *runs"]) -> tuple[Array, Array]:
-    """The Kahan sum Σ zzᵀ, for each z less `shift` times its first entry.
+    """Recentre the Kahan sum Σ zzᵀ: replace each z by z - shift·z₀, where z₀ is its first entry.
 
-    A large matrix leaves the change with its `rounding`, until it is next `summed`.
+    For a large matrix the change is put in `rounding`, and takes effect when it is next `summed`.
     """
-    first = matrix[0] + rounding[0] if (is_large := are_many(len(matrix))) else matrix[0]
-    moved = first - shift * (first[0] / 2)
-    change = -(shift[:, None] * moved + moved[:, None] * shift)
+    is_large = are_many(len(matrix))
+    first = matrix[0] + rounding[0] if is_large else matrix[0]
+    midpoint = first - shift * (first[0] / 2)
+    change = -(shift[:, None] * midpoint + midpoint[:, None] * shift)
     return (matrix, rounding + change) if is_large else kahan_add(matrix, rounding, change)
 
 
@@ -256,9 +263,9 @@ def variances(covariance: Matrix) -> Float[Array, "D *runs"]:
 
 def log_determinant(matrix: Float[Array, "D D *runs"]) -> Float[Array, "*runs"]:
     def eliminate(index: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rest, found = carry
+        rest, log_det = carry
         row, pivot = rest[index], rest[index, index]
-        return rest - row[:, None] * (row / pivot), found + jnp.log(pivot)
+        return rest - row[:, None] * (row / pivot), log_det + jnp.log(pivot)
 
     return control_flow.loop(len(matrix), eliminate, (matrix, jnp.zeros_like(matrix[0, 0])))[1]
 

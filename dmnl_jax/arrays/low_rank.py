@@ -66,12 +66,12 @@ class LowRank:
 
 @pytree
 class Factor:
-    """What a state keeps beside A.
+    """The factor R of A⁻¹ = RRᵀ, which a state keeps beside A.
 
     Attributes:
         root: R.
-        diagonal: that of the A which R belongs to. It is 0 where R is yet to be computed.
-        updates: how many it has had, which says what direction to correct next.
+        diagonal: the diagonal of the A that R belongs to. It is 0 where R is yet to be computed.
+        updates: the number of updates so far, which selects the direction to correct next.
     """
 
     root: Float[Array, "D D *runs"]
@@ -80,13 +80,14 @@ class Factor:
 
     @classmethod
     def of_diagonal(cls, entries: Float[Array, "D *runs"]) -> "Factor":
-        rows = row_indices(len(entries), runs := entries.shape[1:])
+        runs = entries.shape[1:]
+        rows = row_indices(len(entries), runs)
         root = jnp.where(rows[:, None] == rows, lax.rsqrt(entries), 0)
         return cls(root, entries, jnp.zeros(runs, jnp.int32))
 
     @classmethod
     def of(cls, matrix: Float[Array, "D D *runs"]) -> "Factor":
-        """At a cost of D³."""
+        """The factor of `matrix`, computed afresh in O(D³)."""
         lower = cholesky(matrix)
         eye = jnp.broadcast_to(jnp.eye(len(matrix), dtype=lower.dtype), lower.shape)
         root = jax.scipy.linalg.solve_triangular(lower, eye, lower=True)
@@ -105,7 +106,7 @@ def cholesky(matrix: Float[Array, "D D *runs"]) -> Float[Array, "*runs D D"]:
 
 @pytree
 class Factored:
-    """`matrix` + `gain`, where `factor` is that of `matrix` or of one that was near it.
+    """`matrix` + `gain`, with the `factor` of `matrix` or of a matrix close to it.
 
     With `skipped` = 1 it stands for the Schur complement, without the first row and column.
     """
@@ -124,20 +125,21 @@ class Factored:
         return plain if self.gain is None else plain.with_gain(self.gain)
 
     def factor_for(self, matrix: Float[Array, "D D *runs"]) -> Factor:
-        """The factor of the next round's `matrix`, which is this one but for small changes."""
+        """The factor of the next round's `matrix`, which must be close to this sum."""
         assert self.gain is not None
         inverse, entries = self.inverse(), diagonal(matrix)
         expected = diagonal(self.matrix) + diagonal(self.gain)
         scale = inverse.scale * jnp.sqrt(jnp.maximum(expected / entries, _LEAST_PIVOT))
         inverse, updates = evolve(inverse, scale=scale), self.factor.updates
-        root = inverse.corrected(matrix, _direction(inverse, updates)).as_root()
+        root = inverse.corrected(matrix, _direction_to_correct(inverse, updates)).as_root()
         return Factor(root, entries, (updates + 1) % (3 * len(matrix)))
 
 
-def _direction(inverse: "Inverse", updates: Array) -> Float[Array, "D *runs"]:
-    """By turns the next axis, so that all come round, and two that go wrong faster than others.
+def _direction_to_correct(inverse: "Inverse", updates: Array) -> Float[Array, "D *runs"]:
+    """The direction of this round's BFGS step. It cycles through three kinds.
 
-    Those are the first coordinate's, which a change of centre moves, and one of the latest gain's.
+    One is the next coordinate axis, so that all are corrected in time. The other two drift fastest:
+    the first coordinate, which recentring moves, and a direction of the latest gain.
     """
     assert inverse.left is not None
     turn, kind = jnp.divmod(updates, 3)
@@ -150,7 +152,7 @@ def _direction(inverse: "Inverse", updates: Array) -> Float[Array, "D *runs"]:
 class Inverse:
     """Rows and columns `start` to `stop` of SSᵀ, where S = diag(scale)·root·(I - leftᵀ·right).
 
-    So changes cost no pass over the root until they are all known.
+    Low-rank changes collect in `left` and `right`, and `as_root` applies them all in one pass.
     """
 
     root: Float[Array, "D D *runs"]
@@ -171,62 +173,62 @@ class Inverse:
             kept = range(self.start, self.stop)[rows]
             return evolve(self, start=kept.start, stop=kept.stop)
         row = range(self.start, self.stop)[rows]
-        whitened = self._after_root(self.root[row : row + 1] * self.scale[row])
+        whitened = self._apply_changes(self.root[row : row + 1] * self.scale[row])
         return (whitened[0] ** 2).sum(0) if rows == columns else self.coloured(whitened)[0, columns]
 
     def variances(self) -> Float[Array, "D *runs"]:
-        """Its diagonal."""
-        own = slice(self.start, self.stop)
-        return (self._after_root(self.root[own] * self.scale[own, None]) ** 2).sum(1)
+        """The diagonal."""
+        block = slice(self.start, self.stop)
+        return (self._apply_changes(self.root[block] * self.scale[block, None]) ** 2).sum(1)
 
     def whitened(self, rows: Float[Array, "N D *runs"]) -> Float[Array, "N D *runs"]:
         """xᵀS for each row x."""
         padding = [(0, 0)] * rows.ndim
         padding[1] = (self.start, len(self.root) - self.stop)
         scaled = jnp.pad(rows * self.scale[self.start : self.stop], padding)
-        return self._after_root(product("ni,ij->nj", scaled, self.root))
+        return self._apply_changes(product("ni,ij->nj", scaled, self.root))
 
     def coloured(self, rows: Float[Array, "N D *runs"]) -> Float[Array, "N D *runs"]:
         """Sy for each row y."""
-        rows = _less(rows, self.right, self.left)
+        rows = _minus_low_rank(rows, self.right, self.left)
         return (product("nj,ij->ni", rows, self.root) * self.scale)[:, self.start : self.stop]
 
     def with_gain(self, gain: LowRank) -> "Inverse":
         """The inverse of A + `gain`."""
         rows = evolve(self, start=0).whitened(gain.rows)
         mixing = _potter(product("ki,li->kl", rows, rows), gain.weights)
-        return self._times(rows, product("kl,li->ki", mixing, rows))
+        return self._with_change(rows, product("kl,li->ki", mixing, rows))
 
     def corrected(self, matrix: Array, direction: Float[Array, "D *runs"]) -> "Inverse":
-        """With SᵀAS·v = v for the `direction` v, where A is `matrix`."""
+        """A BFGS step: the inverse with SᵀAS·v = v for the `direction` v, where A is `matrix`."""
         v = (direction * lax.rsqrt((direction**2).sum(0)))[None]
         image = self.whitened(product("ni,ij->nj", self.coloured(v), matrix))
-        pivot = jnp.maximum(along := (image * v).sum((0, 1)), _LEAST_PIVOT)
-        return self._times(v, (image - v * along) / pivot + v * (1 - lax.rsqrt(pivot)))
+        along = (image * v).sum((0, 1))
+        pivot = jnp.maximum(along, _LEAST_PIVOT)
+        return self._with_change(v, (image - v * along) / pivot + v * (1 - lax.rsqrt(pivot)))
 
     def as_root(self) -> Float[Array, "D D *runs"]:
         """S."""
         if self.left is None or self.right is None:
             return self.root * self.scale[:, None]
-        columns = product(
-            "ni,ik->nk", self.root, control_flow.materialize(self.left.swapaxes(0, 1))
-        )
+        left = control_flow.materialize(self.left.swapaxes(0, 1))
+        columns = product("ni,ik->nk", self.root, left)
         change = _outer_products(control_flow.materialize(columns).swapaxes(0, 1), self.right)
         return control_flow.out_of_place((self.root - change) * self.scale[:, None], self.root)
 
-    def _after_root(self, rows: Array) -> Array:
-        return _less(rows, self.left, self.right)
+    def _apply_changes(self, rows: Array) -> Array:
+        return _minus_low_rank(rows, self.left, self.right)
 
-    def _times(self, left: Array, right: Array) -> "Inverse":
-        """With S·(I - leftᵀ·right) for S."""
+    def _with_change(self, left: Array, right: Array) -> "Inverse":
+        """The inverse with S replaced by S·(I - leftᵀ·right)."""
         if self.left is not None and self.right is not None:
-            left = jnp.concatenate([self.left, _less(left, self.right, self.left)])
+            left = jnp.concatenate([self.left, _minus_low_rank(left, self.right, self.left)])
             right = jnp.concatenate([self.right, right])
         return evolve(self, left=left, right=right)
 
 
 def _outer_products(left: Array, right: Array) -> Float[Array, "D D *runs"]:
-    """leftᵀ·right. Elementwise it joins the pass that uses it, and so is never held in memory."""
+    """leftᵀ·right. The elementwise forms fuse with their consumer, so no D×D array is stored."""
     if forms.is_accelerator():
         return (left[:, :, None] * right[:, None]).sum(0)
     if len(left) > _MOST_UNROLLED:
@@ -235,7 +237,7 @@ def _outer_products(left: Array, right: Array) -> Float[Array, "D D *runs"]:
     return jnp.asarray(functools.reduce(jnp.add, terms))
 
 
-def _less(rows: Array, left: Array | None, right: Array | None) -> Array:
+def _minus_low_rank(rows: Array, left: Array | None, right: Array | None) -> Array:
     """rows·(I - leftᵀ·right)."""
     if left is None or right is None:
         return rows
@@ -243,10 +245,11 @@ def _less(rows: Array, left: Array | None, right: Array | None) -> Array:
 
 
 def _potter(gram: Float[Array, "K K *runs"], weights: Float[Array, "K *runs"]) -> Array:
-    """T, for which I - UᵀTU is a factor of (I + Uᵀ·diag(weights)·U)⁻¹, from `gram` = UUᵀ.
+    """Potter's square-root update for K rows U at once, from their `gram` matrix UUᵀ.
 
-    It takes U's rows in turn. All that they change stays in their span, so only coefficients are
-    carried: of each later row under the factor so far, and under that factor's square.
+    It returns the T for which I - UᵀTU is a factor of (I + Uᵀ·diag(weights)·U)⁻¹. The rows are
+    taken in turn. All that they change stays in their span, so only coefficients are carried: those
+    of each later row under the factor so far, and under that factor's square.
     """
     size, rows = len(gram), row_indices(len(gram), gram.shape[2:])
     eye = jnp.broadcast_to(rows[:, None] == rows, gram.shape).astype(gram.dtype)
@@ -258,11 +261,11 @@ def _potter(gram: Float[Array, "K K *runs"], weights: Float[Array, "K *runs"]) -
 
     def eliminate(index: Array, table: Array) -> Array:
         row = table[index]
-        of_square, of_factor = rates(weights[index], row[index])
+        square_rate, factor_rate = rates(weights[index], row[index])
         later = jnp.where(rows > index, row[:size], 0)
-        return table - later[:, None] * (row * jnp.where(is_under_factor, of_factor, of_square))
+        return table - later[:, None] * (row * jnp.where(is_under_factor, factor_rate, square_rate))
 
     table = control_flow.loop(size - 1, eliminate, jnp.concatenate([gram, eye, eye], 1))
     gram, under_square, under_factor = jnp.split(table, 3, 1)
-    _, of_factor = rates(weights, diagonal(gram))
-    return _outer_products(under_square * of_factor[:, None], under_factor)
+    _, factor_rate = rates(weights, diagonal(gram))
+    return _outer_products(under_square * factor_rate[:, None], under_factor)

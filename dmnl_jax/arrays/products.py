@@ -6,7 +6,7 @@ from jax import Array, lax
 
 
 def precision() -> lax.Precision | None:
-    """Full, unless the user has set another. A GPU would keep only three digits otherwise."""
+    """Full precision, unless the user has set another. By default a GPU keeps three digits."""
     return None if jax.default_matmul_precision.value else lax.Precision.HIGHEST
 
 

@@ -6,18 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from dmnl_jax.arrays import control_flow
+from dmnl_jax.arrays import control_flow, linalg
 from dmnl_jax.arrays.axes import dot
-from dmnl_jax.arrays.linalg import (
-    Matrix,
-    dense,
-    first_row,
-    identity,
-    inverse,
-    norm,
-    times,
-    without_first,
-)
+from dmnl_jax.arrays.linalg import Matrix, dense, identity, inverse, norm, times
 from dmnl_jax.arrays.low_rank import Factored
 from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.core.settings import Real
@@ -25,7 +16,7 @@ from dmnl_jax.core.settings import Real
 _USUAL_NEWTON_STEPS, _MOST_NEWTON_STEPS = 6, 50
 _USUAL_PRODUCTS, _MOST_PRODUCTS = 2, 16
 
-# μ, its w, and a length that is within the bound once w has been found
+# μ, its w, and a number that says whether w has converged: a norm, or the size of the last step.
 _Search = tuple[Array, Array, Array]
 
 
@@ -47,15 +38,15 @@ def projected_step(
 @jax.custom_jvp
 def _projected(start: Array, gradient: Array, metric: Matrix, bound: Array) -> tuple[Array, Array]:
     """w and μ."""
-    runs = start.shape[1:]
+    runs, is_large = start.shape[1:], isinstance(metric, Factored)
     rounding = jnp.finfo(start.dtype).eps * bound
 
-    # The w is right to first order, and the length is that of the w of the μ before it.
+    # A Newton step on μ. It returns the new w to first order, and the norm of w before the step.
     def refine(search: _Search) -> _Search:
         shift, _, _ = search
-        # Tied to the loop, or XLA would form a large matrix before it, also if it takes no step.
-        tied = evolve(metric, gain=metric.gain * (shift >= 0)) if is_large else metric
-        shifted_inverse = inverse(dense(tied) + shift * identity(len(start), runs))
+        # Depending on μ stops XLA from hoisting a large matrix out of a loop that may never run.
+        in_loop = evolve(metric, gain=metric.gain * (shift >= 0)) if is_large else metric
+        shifted_inverse = inverse(dense(in_loop) + shift * identity(len(start), runs))
         point = start - times(shifted_inverse, gradient + shift * start)
         length, inwards = norm(point), times(shifted_inverse, point)
         rise = jnp.where(length > bound, (length / bound - 1) * length**2 / dot(point, inwards), 0)
@@ -66,8 +57,8 @@ def _projected(start: Array, gradient: Array, metric: Matrix, bound: Array) -> t
         return length > bound + roundings * rounding
 
     first = jnp.zeros(runs, start.dtype), start, jnp.full(runs, jnp.inf, start.dtype)
-    if is_large := isinstance(metric, Factored):
-        first = _by_products(start, gradient, inverse(metric), bound)
+    if is_large:
+        first = _by_fixed_point(start, gradient, inverse(metric), bound)
     shift, point, length = control_flow.search(
         refine,
         first,
@@ -78,11 +69,11 @@ def _projected(start: Array, gradient: Array, metric: Matrix, bound: Array) -> t
     return jnp.where(is_outside(length, 64), jnp.nan, point), shift
 
 
-def _by_products(start: Array, gradient: Array, covariance: Matrix, bound: Array) -> _Search:
+def _by_fixed_point(start: Array, gradient: Array, covariance: Matrix, bound: Array) -> _Search:
     """Iterates w ← v - μ·M⁻¹w, with the μ that puts w on the sphere. That needs no new inverse.
 
-    It gains a factor of μ·‖M⁻¹‖ in each step, which is small once M has grown. Where it does not
-    settle, Newton's method starts from μ = 0.
+    Each step multiplies the error by μ·‖M⁻¹‖, which is small once M has grown. Where it does not
+    converge, Newton's method starts from μ = 0.
     """
     free = start - times(covariance, gradient)
     excess = jnp.maximum(dot(free, free) - bound**2, 0)
@@ -105,8 +96,12 @@ def _by_products(start: Array, gradient: Array, covariance: Matrix, bound: Array
         usual=_USUAL_PRODUCTS,
         most=_MOST_PRODUCTS,
     )
-    is_found = (change <= tolerance) & (shift >= 0)
-    return jnp.where(is_found, shift, 0), point, jnp.where(is_found, 0, jnp.inf).astype(start.dtype)
+    has_converged = (change <= tolerance) & (shift >= 0)
+    return (
+        jnp.where(has_converged, shift, 0),
+        point,
+        jnp.where(has_converged, 0, jnp.inf).astype(start.dtype),
+    )
 
 
 @_projected.defjvp
@@ -116,18 +111,18 @@ def _projected_tangents(primals: Any, tangents: Any) -> Any:
     point, shift = _projected(*primals)
     metric, d_metric = jax.jvp(dense, (metric,), (d_metric,))
     solver = inverse(metric + shift * identity(len(start), start.shape[1:]))
-    pull = (d_metric * (start - point) + metric * d_start).sum(1) - d_gradient
-    free, inwards = (solver * pull).sum(1), times(solver, point)
-    firmness = jnp.where(shift > 0, dot(point, inwards), jnp.inf)
-    d_shift = ((point * free).sum(0) - bound * d_bound) / firmness
+    d_residual = (d_metric * (start - point) + metric * d_start).sum(1) - d_gradient
+    free, inwards = (solver * d_residual).sum(1), times(solver, point)
+    curvature = jnp.where(shift > 0, dot(point, inwards), jnp.inf)
+    d_shift = ((point * free).sum(0) - bound * d_bound) / curvature
     return (point, shift), (free - d_shift * inwards, d_shift)
 
 
 def projected_step_after_first(start: Array, gradient: Array, metric: Matrix, bound: Real) -> Array:
-    """`projected_step`, where the ball holds all coordinates but the first."""
-    row = first_row(metric)
+    """`projected_step`, where the first coordinate is free and the ball bounds only the others."""
+    row = linalg.first_row(metric)
     coupling = row[1:] / row[0]
     reduced = gradient[1:] - coupling * gradient[0]
-    rest = projected_step(start[1:], reduced, without_first(metric), bound)
+    rest = projected_step(start[1:], reduced, linalg.without_first(metric), bound)
     first = start[0] - gradient[0] / row[0] - dot(coupling, rest - start[1:])
     return jnp.concatenate([first[None], rest])

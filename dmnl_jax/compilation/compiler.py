@@ -1,4 +1,4 @@
-"""From a function to a program for one device, and what is asked of XLA on the way."""
+"""Compiles a function for one device, with the XLA options that suit the job."""
 
 import contextlib
 import dataclasses
@@ -10,19 +10,22 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.extend
 import jax.numpy as jnp
+from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
+from jax.stages import Lowered, Traced
 
 from dmnl_jax.compilation import kernels
 from dmnl_jax.compilation.forms import Form, are_many, in_form
 from dmnl_jax.core.jax_settings import jit_is_off, lenient, leniently
-from dmnl_jax.core.pytrees import shapes_of
+from dmnl_jax.core.pytrees import PyTree, shapes_of
+
+Options = dict[str, Any]
 
 LEVEL = "xla_backend_optimization_level"
-_THREADS = "cpu-parallel-task-assigner"  # Each core has a batch of its own.
+_THREADS = "cpu-parallel-task-assigner"  # Turned off, since each core has a batch of its own.
 _LOOP_PASSES = "simplify-while-loops,while-loop-invariant-code-motion,while-loop-constant-sinking"
-THOROUGH: dict[str, Any] = {
-    LEVEL: 1,  # Higher levels compile for longer, and play no faster.
+THOROUGH: Options = {
+    LEVEL: 1,  # Higher levels compile for longer, and run no faster.
     "xla_llvm_disable_expensive_passes": True,
     "xla_cpu_prefer_vector_width": 512,  # Used only where the processor has such vectors.
     "xla_disable_hlo_passes": _THREADS,
@@ -31,11 +34,11 @@ QUICK = THOROUGH | {LEVEL: 0, "xla_disable_hlo_passes": f"{_THREADS},{_LOOP_PASS
 # Before JAX 0.11, the older emitters compile kernels side by side, and vectorise long ones better.
 _OLDER_EMITTERS = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
 _LIBRARIES = "xla_cpu_experimental_ynn_fusion_type"
-# For a round of large arrays, which would crawl at level 0.
+# For a round of large arrays, which would be very slow at level 0.
 IN_PIECES = QUICK | {LEVEL: 1} | _OLDER_EMITTERS
 # For many features. The library is slow at a product that it has fused with what follows.
 PRODUCTS = THOROUGH | _OLDER_EMITTERS | {_LIBRARIES: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
-# For a GPU's form with many features, as a CPU rehearses it. JAX 0.11 takes minutes to fuse that.
+# For testing a GPU's form with many features on a CPU. JAX 0.11 takes minutes to fuse that.
 UNFUSED = PRODUCTS | {"xla_disable_hlo_passes": f"{_THREADS},fusion"}
 WAYS = {
     "thorough": THOROUGH,
@@ -44,8 +47,8 @@ WAYS = {
     "products": PRODUCTS,
     "unfused": UNFUSED,
 }
-# Threads trace in turn, not bit by bit together, so that XLA can start on the first one's program.
-_IN_PYTHON = threading.RLock()
+# Threads trace one at a time, so that XLA can compile the first program while the next is traced.
+_TRACING = threading.RLock()
 _NO_LIBRARIES = {_LIBRARIES: ""}
 _NEEDS_THE_RUNTIME = re.compile(
     r"hlo\.(custom_call|sort|top_k|(select_and_)?scatter|(ragged_)?dot|convolution|fft|rng|cholesky"
@@ -58,35 +61,36 @@ class Target:
     """Where and how a function is compiled.
 
     Attributes:
-        device: what it runs on.
+        device: the device that it runs on.
         form: which loops and branches it is traced with.
         way: the name of XLA's options for a CPU, in `WAYS`.
-        donated: the number of an argument that its result may be written over.
+        donated: the index of an argument whose memory the result may reuse.
     """
 
-    device: Any
+    device: jax.Device
     form: Form
     way: str = "thorough"
     donated: int | None = None
 
     def for_features(self, dim: int) -> "Target":
-        """With the options that suit items of so many features."""
+        """This target, with the options that suit items of `dim` features."""
         if not are_many(dim):
             return self
         return dataclasses.replace(self, way="unfused" if self.form.is_accelerator else "products")
 
-    def trace(self, function: Callable[..., Any], *shapes: Any) -> tuple[Any, Any]:
+    def trace(self, function: Callable[..., Any], *shapes: PyTree) -> tuple[ClosedJaxpr, PyTree]:
         """The jaxpr of `function`, and the shapes of its result."""
         with self._tracing():
-            # JAX would reuse its trace of `function` itself, although users' code may have changed.
+            # A new wrapper, or JAX would reuse its trace although users' code may have changed.
             traced, result = jax.make_jaxpr(functools.partial(function), return_shape=True)(*shapes)
         return traced, shapes_of(result)
 
-    def compile(self, function: Callable[..., Any], *shapes: Any, is_own: bool = False) -> Any:
-        """A program for arguments of these `shapes`; on a CPU, one kernel where XLA can.
+    def compile(self, function: Callable[..., Any], *shapes: PyTree, is_own: bool = False) -> Any:
+        """A program for arguments of these `shapes`. On a CPU it is one kernel where XLA allows.
 
-        It takes each argument as a list of leaves, since taking pytrees apart would cost as much as
-        a short call. With `jit` off, a function that `is_own` to a user is run step by step.
+        The program takes each argument as a list of leaves, since flattening pytrees would cost as
+        much as a short call. `is_own` says that `function` calls a user's own code, which then runs
+        eagerly if `jit` is off.
         """
         leaves, structures = zip(*map(jax.tree.flatten, shapes), strict=True)
 
@@ -100,9 +104,9 @@ class Target:
             return with_jit(with_jit(self.compile)(function, *shapes))
         with leniently():
             with self._tracing():
-                versions = _versions(self, jax.jit(on_leaves).trace(*leaves), leaves)
+                versions = _lowerings(self, jax.jit(on_leaves).trace(*leaves), leaves)
                 lowered, options, is_plain = next(versions)
-            if not is_plain:  # XLA's attributes come and go, and these only add speed.
+            if not is_plain:  # The kernels only add speed, so fall back if XLA refuses them.
                 with contextlib.suppress(jax.errors.JaxRuntimeError):
                     return lowered.compile(options)
                 lowered, options, _ = next(versions)
@@ -110,51 +114,54 @@ class Target:
 
     @contextlib.contextmanager
     def _tracing(self) -> Iterator[None]:
-        with _IN_PYTHON, in_form(self.form), jax.disable_jit(False), leniently():
+        with _TRACING, in_form(self.form), jax.disable_jit(False), leniently():
             yield
 
 
 @lenient
-def _eagerly(form: Form, function: Any, *arguments: Any) -> Any:
+def _eagerly(form: Form, function: Callable[..., Any], *arguments: PyTree) -> PyTree:
     with in_form(form):
         return function(*jax.tree.map(jnp.asarray, arguments))
 
 
-def _versions(
-    target: Target, traced: Any, shapes: Any
-) -> Iterator[tuple[Any, dict[str, Any], bool]]:
-    """A function lowered, its options, and whether it is the plain version, which comes last."""
+def _lowerings(
+    target: Target, traced: Traced, shapes: PyTree
+) -> Iterator[tuple[Lowered, Options, bool]]:
+    """The lowered function with fused kernels, if that is possible, and then the plain one.
+
+    Each comes with its XLA options, and with whether it is the plain one.
+    """
     donated = target.donated
 
-    def as_function(jaxpr: Any) -> Callable[..., Any]:
-        flat = jax.extend.core.jaxpr_as_fun(jaxpr)
+    def as_function(jaxpr: ClosedJaxpr) -> Callable[..., Any]:
+        flat = jaxpr_as_fun(jaxpr)
         return lambda *arguments: traced.out_tree.unflatten(flat(*jax.tree.leaves(arguments)))
 
-    def lowered(version: Any) -> Any:
+    def lowered(version: Callable[..., Any]) -> Lowered:
         return jax.jit(version, donate_argnums=donated).lower(*shapes)
 
     plain, options = as_function(traced.jaxpr), {}
     if target.device.platform == "cpu":
-        options = _accepted(WAYS[target.way], target.device)
+        options = _supported(WAYS[target.way], target.device)
         may_ask = kernels.IS_ASKED and not target.form.is_accelerator and target.way != "in pieces"
         if may_ask and all(x.size for x in traced.jaxpr.in_avals):
-            # Not every operation has rules for this call. A true fault shows again below.
+            # Not every operation can be lowered in a kernel. A real error is raised again below.
             with contextlib.suppress(Exception):
                 if target.way == "products":
                     in_kernels = as_function(kernels.with_loops_as_kernels(traced.jaxpr))
                     yield lowered(in_kernels), options, False
-                elif _accepted(_NO_LIBRARIES, target.device):
+                elif _supported(_NO_LIBRARIES, target.device):
                     whole = lowered(kernels.as_one(plain, donated))
                     if not _NEEDS_THE_RUNTIME.search(whole.as_text()):
                         yield whole, options | _NO_LIBRARIES, False
     yield lowered(plain), options, True
 
 
-def _accepted(options: dict[str, Any], device: Any) -> dict[str, Any]:
-    """Those of `options` that this version of XLA has. One that it lacks costs that one alone."""
-    if _accepts(tuple(options.items()), device):
+def _supported(options: Options, device: jax.Device) -> Options:
+    """The `options` that this version of XLA has. Any others are dropped with a warning."""
+    if _supports(tuple(options.items()), device):
         return options
-    refused = [name for name, value in options.items() if not _accepts(((name, value),), device)]
+    refused = [name for name, value in options.items() if not _supports(((name, value),), device)]
     warnings.warn(
         f"This version of XLA refuses {', '.join(refused)}. Results are the same to rounding, but "
         "may come more slowly.",
@@ -165,7 +172,7 @@ def _accepted(options: dict[str, Any], device: Any) -> dict[str, Any]:
 
 
 @functools.cache
-def _accepts(options: tuple[tuple[str, Any], ...], device: Any) -> bool:
+def _supports(options: tuple[tuple[str, Any], ...], device: jax.Device) -> bool:
     try:
         jax.jit(lambda same: same).lower(shapes_of(0.0, device)).compile(dict(options))
     except jax.errors.JaxRuntimeError:

@@ -8,7 +8,7 @@ current form, so the mathematics above it is written only once.
 import enum
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 from jax import lax
@@ -18,9 +18,9 @@ T = TypeVar("T")
 
 class Form(enum.Enum):
     CPU = enum.auto()
-    QUICK = enum.auto()  # A CPU's, in as few operations as can be: for a small job.
+    QUICK = enum.auto()  # For a small job on a CPU: few operations, so that it compiles quickly.
     ACCELERATOR = enum.auto()  # Every loop has a fixed length, and every branch runs.
-    OPEN_LOOPS = enum.auto()  # An accelerator's, but a search goes on until it ends.
+    OPEN_LOOPS = enum.auto()  # As ACCELERATOR, but a search runs until it converges.
 
     @property
     def is_accelerator(self) -> bool:
@@ -32,7 +32,9 @@ in_form: Any = jax.make_user_context(None)
 
 
 def form_for(platform: str, quick: bool = False, accelerator: Form = Form.ACCELERATOR) -> Form:
-    return accelerator if platform != "cpu" else Form.QUICK if quick else Form.CPU
+    if platform != "cpu":
+        return accelerator
+    return Form.QUICK if quick else Form.CPU
 
 
 def is_users_program() -> bool:
@@ -46,12 +48,12 @@ def is_accelerator() -> bool:
 
 
 def is_quick() -> bool:
-    """Whether what is being traced should be short, although it will then not vectorise."""
+    """Whether what is being traced should compile quickly, at the cost of vectorisation."""
     return in_form.value is Form.QUICK
 
 
 def reduces_in_order() -> bool:
-    """Whether `lax.reduce` is known to meet the elements one by one, from the first."""
+    """Whether `lax.reduce` is known to visit the elements in order, from the first."""
     return in_form.value in (Form.CPU, Form.QUICK)
 
 
@@ -65,17 +67,16 @@ def by_platform(function: Callable[[], T], accelerator: Form = Form.OPEN_LOOPS) 
             return function()
 
     cpu, default = (functools.partial(traced_in, form) for form in (Form.CPU, accelerator))
-    result: T = lax.platform_dependent(cpu=cpu, default=default)
-    return result
+    return cast(T, lax.platform_dependent(cpu=cpu, default=default))
 
 
 def with_open_loops() -> Any:
-    """A context in which every `search` goes on until it ends."""
+    """A context in which every `search` runs until it converges."""
     return in_form(Form.OPEN_LOOPS if in_form.value is Form.ACCELERATOR else in_form.value)
 
 
 MANY_FEATURES = 48
-"""Below this, elementwise arithmetic across runs is faster than a matrix product for each."""
+"""Below this, elementwise arithmetic across runs is faster than a matrix product for each run."""
 
 
 def are_many(features: int) -> bool:

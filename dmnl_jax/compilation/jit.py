@@ -17,7 +17,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 
 
 def jit(function: F) -> F:
-    """`jax.jit`, for our own code alone. So it compiles even where a user has turned `jit` off."""
+    """`jax.jit` for code that never calls a user's. It compiles even if `jit` is turned off."""
     compiled = jax.jit(function)
 
     @functools.wraps(function)
@@ -29,14 +29,15 @@ def jit(function: F) -> F:
 
 
 def jit_step(function: F, **options: Any) -> F:
-    """`jit` for a function that may call users' code, which `jax.disable_jit` then lays open.
+    """`jax.jit` for a function that may call users' code. `jax.disable_jit` applies to that code.
 
-    `jit` would remember the globals that such code once read. So inside a trace it is traced
-    afresh, and in a plain call whenever anything that it can reach has changed.
+    `jit` would remember the globals that such code once read. So the function is traced again in
+    every enclosing trace, and in a plain call whenever anything that the code can reach has
+    changed.
     """
     compiled = jax.jit(function, **options)
 
-    def afresh() -> Any:
+    def uncached() -> Callable[..., Any]:
         return jax.jit(functools.partial(function), **options)
 
     @functools.wraps(function)
@@ -50,9 +51,9 @@ def jit_step(function: F, **options: Any) -> F:
         if not code or jit_is_off():
             return compiled(*args, **kwargs)
         if is_traced(leaves):
-            return afresh()(*args, **kwargs)
+            return uncached()(*args, **kwargs)
         latest: dict[str, Any] = programs.cached((function, structure), dict)
-        current = latest["step"] if latest.get("reach") == Reachable(code) else afresh()
+        current = latest["step"] if latest.get("reach") == Reachable(code) else uncached()
         result = current(*args, **kwargs)
         # What the call itself changed, such as a log that it keeps, is no reason to trace again.
         latest.update(step=current, reach=Reachable(code))

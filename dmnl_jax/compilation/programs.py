@@ -3,7 +3,7 @@
 import functools
 import threading
 from collections.abc import Callable, Hashable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 
@@ -12,38 +12,36 @@ from dmnl_jax.compilation.compiler import Target
 from dmnl_jax.compilation.jaxprs import Fingerprint
 from dmnl_jax.compilation.user_code import user_code_in
 from dmnl_jax.core import jax_settings
-from dmnl_jax.core.pytrees import shapes_of
+from dmnl_jax.core.pytrees import PyTree, shapes_of
 
 T = TypeVar("T")
-
-
-class _Entry:
-    def __init__(self) -> None:
-        self.lock, self.value = threading.Lock(), list[Any]()
 
 
 _looking_up = threading.Lock()
 
 
 @functools.lru_cache(maxsize=160)
-def entries(key: Hashable) -> _Entry:
-    return _Entry()
+def entries(key: Hashable) -> tuple[threading.Lock, list[Any]]:
+    """The cache's entry for `key`: a lock, and a list that holds the value once it is built."""
+    return threading.Lock(), []
 
 
 def cached(key: Hashable, build: Callable[[], T]) -> T:
-    """`build()`, once for `key` and JAX's settings. Any users' code needs its fingerprint there."""
+    """`build()`, once for each `key` and state of JAX's settings.
+
+    If the value depends on users' code, `key` must include that code's fingerprint.
+    """
     with _looking_up:
-        entry = entries((key, jax_settings.current()))
-    # Threads that need the same program wait for one compilation; others go side by side.
-    with entry.lock:
-        if not entry.value:
-            entry.value.append(build())
-    value: T = entry.value[0]
-    return value
+        lock, built = entries((key, jax_settings.current()))
+    # Threads that need the same program wait for one compilation. Others compile in parallel.
+    with lock:
+        if not built:
+            built.append(build())
+    return cast(T, built[0])
 
 
-def signature(shapes: Any) -> Hashable:
-    """All of `shapes` that a program depends on, as part of a key."""
+def signature(shapes: PyTree) -> Hashable:
+    """The structure, shapes and dtypes of `shapes`, as part of a cache key."""
     leaves, structure = jax.tree.flatten(shapes)
     return structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves)
 
@@ -51,7 +49,7 @@ def signature(shapes: Any) -> Hashable:
 def compiled(
     target: Target,
     function: Callable[..., Any],
-    *arguments: Any,
+    *arguments: PyTree,
     static: tuple[Hashable, ...] = (),
     fingerprint: Fingerprint | None = None,
 ) -> Any:
@@ -61,7 +59,8 @@ def compiled(
     done so and passes the `fingerprint`.
     """
     shapes, bound = shapes_of(arguments, target.device), functools.partial(function, *static)
-    if (is_own := bool(user_code_in(shapes))) and fingerprint is None:
+    is_own = bool(user_code_in(shapes))
+    if is_own and fingerprint is None:
         fingerprint = jaxprs.fingerprint(target.trace(bound, *shapes)[0])
     key = (target, function, static, signature(shapes), fingerprint)
     return cached(key, functools.partial(target.compile, bound, *shapes, is_own=is_own))

@@ -1,7 +1,7 @@
-"""All that users' code can read besides its arguments: globals, closures and their attributes.
+"""Snapshots of the globals, closures and attributes that users' code can read.
 
-A plain call of one step is too short to trace again, so this is how it notices a change. What lies
-outside Python's objects, such as a file, is not seen.
+Tracing again would cost too much in a plain call of one step, so such a call compares snapshots to
+notice a change. Anything outside Python's objects, such as a file, is not seen.
 """
 
 import collections
@@ -12,36 +12,36 @@ import sys
 import types
 import zlib
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
 
 import jax
 import numpy as np
 
-_MOST_OBJECTS = 5000  # The nearest come first.
-_FIXED = (int, float, complex, str, bytes, types.NoneType, np.generic, jax.Array)
+_MOST_OBJECTS = 5000  # The search is breadth-first, so the nearest objects are kept.
+_IMMUTABLE = (int, float, complex, str, bytes, types.NoneType, np.generic, jax.Array)
 _WRAPPERS = (functools.partial, property, staticmethod, classmethod, types.MethodType)
 _NEVER_CHANGE = {"dmnl_jax", "jax", "optax", *sys.stdlib_module_names}
 
 
 class Reachable:
-    """Equal for two looks at the same `code` if nothing that it can reach has changed between."""
+    """A snapshot. Two of the same `code` are equal if nothing that it can reach has changed."""
 
-    def __init__(self, code: Sequence[Any]) -> None:
+    def __init__(self, code: Sequence[object]) -> None:
         self._packages = {_package(getattr(part, "__module__", None)) for part in code}
-        self._objects: dict[int, Any] = {}  # Kept, so that their ids are not used again.
+        self._objects: dict[int, object] = {}  # Kept, so that their ids are not used again.
         self._marks: list[int] = []
         waiting = collections.deque(code)
         while waiting and len(self._objects) < _MOST_OBJECTS:
-            self._marks.append(id(value := waiting.popleft()))
+            value = waiting.popleft()
+            self._marks.append(id(value))
             if id(value) not in self._objects:
                 self._objects[id(value)] = value
-                waiting.extend(self._parts(value))
+                waiting.extend(self._children(value))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Reachable) and self._marks == other._marks
 
-    def _parts(self, value: Any) -> Iterable[Any]:
-        if isinstance(value, (*_FIXED, types.ModuleType)):
+    def _children(self, value: object) -> Iterable[object]:
+        if isinstance(value, (*_IMMUTABLE, types.ModuleType)):
             return ()
         if isinstance(value, np.ndarray):
             self._marks.append(zlib.crc32(value.tobytes()))
@@ -51,7 +51,8 @@ class Reachable:
         if isinstance(value, type):
             if not self._may_change(value.__module__) and value.__module__ != "builtins":
                 return ()
-            return [*value.__bases__, *(x for n, x in vars(value).items() if n[:5] != "_abc_")]
+            members = [x for name, x in vars(value).items() if not name.startswith("_abc_")]
+            return [*value.__bases__, *members]
         if isinstance(value, dict | list | tuple | set | collections.deque):
             self._marks.append(len(value))
             return value.values() if isinstance(value, dict) else value
@@ -60,17 +61,17 @@ class Reachable:
         slots = (getattr(value, name, None) for name in getattr(type(value), "__slots__", ()))
         return [type(value), *getattr(value, "__dict__", {}).values(), *slots]
 
-    def _read_by(self, function: types.FunctionType) -> Iterator[Any]:
-        read: list[Any] = [function.__defaults__, function.__kwdefaults__]
+    def _read_by(self, function: types.FunctionType) -> Iterator[object]:
+        read: list[object] = [function.__defaults__, function.__kwdefaults__]
         read += [part for cell in function.__closure__ or () for part in gc.get_referents(cell)]
         global_names, imported, all_names = _names_in(function.__code__)
         if self._may_change(function.__globals__.get("__name__")):
             read += [*map(function.__globals__.get, global_names), *map(sys.modules.get, imported)]
-        for value in read:  # It grows by what is read of a module.
+        for value in read:  # The list grows by the attributes read from each module in it.
             yield value
             if isinstance(value, types.ModuleType) and self._may_change(value.__name__):
-                found = (vars(value).get(name) for name in all_names)
-                read += [x for x in found if not any(x is known for known in read)]
+                attributes = (vars(value).get(name) for name in all_names)
+                read += [x for x in attributes if not any(x is known for known in read)]
 
     def _may_change(self, module: str | None) -> bool:
         """Whether `module` is a user's: not a library, unless the code itself comes from it."""
@@ -80,7 +81,7 @@ class Reachable:
         return package in self._packages or "-packages" not in file
 
 
-def _package(module: Any) -> str:
+def _package(module: object) -> str:
     return str(module).partition(".")[0]
 
 
@@ -94,6 +95,6 @@ def _names_in(code: types.CodeType) -> tuple[list[str], list[str], list[str]]:
         list(code.co_names),
     )
     for inner in (const for const in code.co_consts if isinstance(const, types.CodeType)):
-        for found, more in zip(names, _names_in(inner), strict=True):
-            found += more
+        for own, more in zip(names, _names_in(inner), strict=True):
+            own += more
     return names

@@ -12,13 +12,14 @@ def user_code_in(tree: Any) -> list[Any]:
     return user_code_in_structure(jax.tree.structure(tree))
 
 
-def user_code_in_structure(structure: Any) -> list[Any]:
+def user_code_in_structure(structure: jax.tree_util.PyTreeDef) -> list[Any]:
     """`user_code_in` of a tree with this `structure`."""
     cls, static = structure.node_data() or (tuple, ())
     is_ours = cls.__module__.partition(".")[0] == "dmnl_jax"
-    found = [] if is_ours or cls in (tuple, list, dict, type(None)) else [cls]
-    for _, value in static if cls in PYTREE_CLASSES else ():
-        found += filter(callable, value if isinstance(value, tuple) else [value])
+    code = [] if is_ours or cls in (tuple, list, dict, type(None)) else [cls]
+    if cls in PYTREE_CLASSES:
+        for _, value in static:
+            code += filter(callable, value if isinstance(value, tuple) else [value])
     for child in structure.children():
-        found += user_code_in_structure(child)
-    return found
+        code += user_code_in_structure(child)
+    return code

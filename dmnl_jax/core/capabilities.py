@@ -1,6 +1,6 @@
-"""What a class or a method declares about itself, so that the simulator may rely on it.
+"""Capabilities that a class or a method declares, so that the simulator may rely on them.
 
-A subclass can change whatever a declaration rests on, so it inherits none of its class's. A
+A subclass inherits none of its base's declarations, since it can change what they rest on. A
 method's declaration holds until that method is overridden.
 """
 
@@ -18,7 +18,7 @@ class Capability(enum.Flag):
         BATCHED: its methods take a whole batch, with runs on the last axis.
         TRUSTED: it keeps its protocol's rules under all its settings, so no round checks them.
         MONOTONE: one more item never lowers this g, or in this environment λ·g.
-        IGNORES_ORDER: these users mind an item's position only through its utility.
+        IGNORES_ORDER: in this choice model, an item's position matters only through its utility.
         REPORTS_EXPLORATION: this `select` makes no random offer that the agent does not report.
         LOYALTY_ONLY: this `react` does nothing unless the environment has `loyalty`.
     """
@@ -47,7 +47,7 @@ def _declared_by(target: object) -> Capability:
 
 
 def has(instance: object, capability: Capability, method: str | None = None) -> bool:
-    """Whether the class of `instance` declares `capability`, or else the `method` named does."""
+    """Whether `capability` is declared by the class of `instance`, or by its `method` if given."""
     target = type(instance) if method is None else getattr(type(instance), method, None)
     return capability in _declared_by(target)
 

@@ -6,13 +6,13 @@ import shlex
 import sys
 from collections.abc import Iterable
 
-# Control characters but the tab and the line's end, and those that turn the direction of text.
+# Control characters other than tab and newline, and Unicode's bidirectional controls.
 _CONTROLS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 def printable(text: str) -> str:
-    """`text` with what a terminal would obey spelled out, as Python writes it."""
-    return _CONTROLS.sub(lambda found: ascii(found[0])[1:-1], text)
+    """`text` with its control characters escaped, so that a terminal does not obey them."""
+    return _CONTROLS.sub(lambda match: ascii(match[0])[1:-1], text)
 
 
 def quoted(word: object) -> str:
@@ -23,14 +23,14 @@ def quoted(word: object) -> str:
 
 
 class _Printable(Exception):  # noqa: N818
-    """Messages quote users' names, which may hold escape codes."""
+    """Escapes control characters, which a message may quote from a user's data."""
 
     def __str__(self) -> str:
         return printable(super().__str__())
 
 
 class InputError(_Printable, ValueError):
-    """A setting, array or file cannot be used. The message names the cause and the mend."""
+    """A setting, array or file cannot be used. The message names the cause and the remedy."""
 
 
 class ClusterError(_Printable, RuntimeError):

@@ -1,7 +1,9 @@
 """Real-valued settings given as arrays, which broadcast into a grid."""
 
+import itertools
 from collections.abc import Sequence
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +12,18 @@ from numpy.typing import NDArray
 
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import map_leaves, setting_flags
-from dmnl_jax.core.settings import is_traced
+from dmnl_jax.core.settings import Real, is_traced
+
+T = TypeVar("T")
+
+
+def _settings_with_paths(tree: Any) -> list[tuple[tuple[Any, ...], Real]]:
+    return list(itertools.compress(jax.tree.leaves_with_path(tree), setting_flags(tree)))
 
 
 def grid_shape(tree: Any) -> tuple[int, ...]:
-    pairs = zip(jax.tree.leaves(tree), setting_flags(tree), strict=True)
-    shapes = [np.shape(leaf) for leaf, is_setting in pairs if is_setting]
+    """The shape that the settings of `tree` broadcast to."""
+    shapes = [np.shape(leaf) for _, leaf in _settings_with_paths(tree)]
     try:
         return np.broadcast_shapes(*shapes)
     except ValueError:
@@ -26,38 +34,36 @@ def grid_shape(tree: Any) -> tuple[int, ...]:
 
 
 def settings_in_grid(tree: Any) -> dict[str, Any]:
-    """The settings that are arrays, by name. Of two with one name, the later has its whole path."""
-    found: dict[str, Any] = {}
-    for (path, leaf), is_setting in zip(
-        jax.tree.leaves_with_path(tree), setting_flags(tree), strict=True
-    ):
-        if is_setting and np.ndim(leaf):
-            *_, name = names = jax.tree_util.keystr(path, simple=True, separator=" ").split()
-            found["_".join(names) if name in found else name] = leaf
-    return found
+    """The settings that are arrays, by name. If a name repeats, the later one has its full path."""
+    by_name: dict[str, Real] = {}
+    for path, leaf in _settings_with_paths(tree):
+        if np.ndim(leaf):
+            names = jax.tree_util.keystr(path, simple=True, separator=" ").split()
+            by_name["_".join(names) if names[-1] in by_name else names[-1]] = leaf
+    return by_name
 
 
 def in_words(dimensions: Sequence[Sequence[str]], count: int) -> str:
-    """A grid whose `dimensions` each have these settings."""
+    """A sentence that describes a grid, from the names of the settings on each dimension."""
     parts = [" paired with ".join(names) for names in dimensions]
     return f"{', crossed with '.join(parts)}, which makes {count:,} combinations."
 
 
-def _module(leaf: Any) -> Any:
+def _numpy_for(leaf: Real) -> ModuleType:
     return jnp if is_traced(leaf) else np
 
 
-def first_cell(tree: Any) -> Any:
+def first_cell(tree: T) -> T:
     """`tree` with the first value of each setting."""
-    return map_leaves(tree, lambda setting: _module(setting).ravel(setting)[0], lambda table: table)
+    return map_leaves(tree, lambda leaf: _numpy_for(leaf).ravel(leaf)[0], lambda table: table)
 
 
-def at_cells(tree: Any, grid: tuple[int, ...], cells: NDArray[Any]) -> Any:
+def at_cells(tree: T, grid: tuple[int, ...], cells: NDArray[Any]) -> T:
     """`tree` with the settings of the grid's `cells` on a last axis."""
     return map_leaves(
         tree,
-        lambda setting: _module(setting).broadcast_to(setting, grid).ravel()[cells],
-        lambda table: _module(table).asarray(table)[..., None],
+        lambda setting: _numpy_for(setting).broadcast_to(setting, grid).ravel()[cells],
+        lambda table: _numpy_for(table).asarray(table)[..., None],
     )
 
 

@@ -1,4 +1,8 @@
-"""JAX's settings, which belong to one thread: those that we pass on, and those that we lift."""
+"""JAX's thread-local settings: passing them on to workers, and relaxing strict promotion.
+
+A user may turn on strict rank or dtype promotion. Our code relies on broadcasting, so `lenient`
+turns that off around it, and `as_strict_as_asked` turns it on again around the user's own code.
+"""
 
 import contextlib
 import functools
@@ -12,7 +16,8 @@ from dmnl_jax.core.sharding import explicit_mesh_of, with_automatic_axes
 F = TypeVar("F", bound=Callable[..., Any])
 Snapshot = tuple[tuple[str, Any], ...]
 
-# Devices are chosen apart. The others would trip on our keys, transfers and NaN for "not known".
+# Devices are chosen separately. The checks would reject our reuse of keys, our transfers, and the
+# NaN that stands for "not known".
 _NOT_PASSED_ON = ("default_device", "debug_", "transfer_guard", "thread_guard")
 _SWITCHES: dict[str, Any] = {
     name: switch
@@ -20,7 +25,7 @@ _SWITCHES: dict[str, Any] = {
     if isinstance(switch, type(jax.enable_x64)) and not name.startswith(_NOT_PASSED_ON)
 }
 _LENIENT: Snapshot = (("numpy_rank_promotion", "allow"), ("numpy_dtype_promotion", "standard"))
-_lifted: Any = jax.make_user_context(())  # The caller's values of those, while our code runs.
+_suspended: Any = jax.make_user_context(())  # The caller's strict settings, while our code runs.
 
 
 def jit_is_off() -> bool:
@@ -29,13 +34,13 @@ def jit_is_off() -> bool:
 
 def current() -> Snapshot:
     """This thread's settings, for another thread or process to take on."""
-    values = {name: switch.value for name, switch in _SWITCHES.items()} | dict(_lifted.value)
+    values = {name: switch.value for name, switch in _SWITCHES.items()} | dict(_suspended.value)
     return (*values.items(), ("disable_jit", jit_is_off()))
 
 
 @contextlib.contextmanager
 def applied(snapshot: Snapshot) -> Iterator[None]:
-    """A worker's JAX may lack some of the settings, which then mean nothing to it."""
+    """Apply a `snapshot` in this thread. Settings that this version of JAX lacks are skipped."""
     with contextlib.ExitStack() as stack:
         for name, value in snapshot:
             if name == "disable_jit":
@@ -46,10 +51,10 @@ def applied(snapshot: Snapshot) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def on_its_own(device: Any) -> Iterator[None]:
-    """For one of our compiled programs on `device`, whatever the caller has set for all threads.
+def on_its_own(device: jax.Device) -> Iterator[None]:
+    """Run one of our compiled programs on `device`, with no mesh and no checks for NaN or inf.
 
-    Such a program reports a failed run itself. Its NaN also stands for "not known".
+    Such a program reports a failed run itself, and uses NaN for "not known".
     """
     with (
         jax.default_device(device),
@@ -60,50 +65,51 @@ def on_its_own(device: Any) -> Iterator[None]:
         yield
 
 
-def default_devices() -> list[Any]:
-    """The device or platform of `jax.default_device`, and otherwise all of JAX's."""
+def default_devices() -> list[jax.Device]:
+    """The devices that `jax.default_device` selects, or all of JAX's if it is not set."""
     chosen = jax.default_device.value
     return jax.local_devices(backend=chosen) if isinstance(chosen, str | None) else [chosen]
 
 
-def _strict() -> Snapshot:
-    return tuple((name, now) for name, lax in _LENIENT if (now := _SWITCHES[name].value) != lax)
+def _strict_settings() -> Snapshot:
+    now = [(name, _SWITCHES[name].value) for name, _ in _LENIENT]
+    return tuple(setting for setting in now if setting not in _LENIENT)
 
 
 @contextlib.contextmanager
 def leniently() -> Iterator[None]:
-    """For our own code, with no strict promotion: runs on the last axis rest on broadcasting."""
-    with _lifted(_strict() or _lifted.value), applied(_LENIENT):
+    """Turn strict promotion off, since code with runs on the last axis relies on broadcasting."""
+    with _suspended(_strict_settings() or _suspended.value), applied(_LENIENT):
         yield
 
 
 def lenient(function: F) -> F:
-    """`function`, run `leniently`, and with no explicit sharding."""
+    """Decorator: run `function` without strict promotion, and without explicit sharding."""
     if getattr(function, "is_lenient", False):
         return function
 
     @functools.wraps(function)
-    def lifting(*args: Any, **kwargs: Any) -> Any:
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
         mesh = explicit_mesh_of((args, kwargs))
         if mesh is not None:
             with leniently():
                 return with_automatic_axes(function, mesh)(*args, **kwargs)
-        if not _strict():
+        if not _strict_settings():
             return function(*args, **kwargs)
         with leniently():
             return function(*args, **kwargs)
 
-    vars(lifting)["is_lenient"] = True
-    return cast(F, lifting)
+    vars(wrapper)["is_lenient"] = True
+    return cast(F, wrapper)
 
 
 def as_strict_as_asked(function: F) -> F:
-    """A user's `function`, under the promotion that they set, when our own code calls it."""
-    if not (asked := _lifted.value):
+    """Wrap a user's `function` so that it runs under their promotion settings, and not ours."""
+    if not (asked := _suspended.value):
         return function
 
-    def restoring(*args: Any) -> Any:
+    def strict(*args: Any) -> Any:
         with applied(asked):
             return function(*args)
 
-    return cast(F, restoring)
+    return cast(F, strict)

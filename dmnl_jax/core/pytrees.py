@@ -4,8 +4,8 @@ import dataclasses
 import functools
 import math
 import threading
-from collections.abc import Callable
-from typing import Any, TypeVar, dataclass_transform
+from collections.abc import Callable, Iterable
+from typing import Any, TypeAlias, TypeVar, cast, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,10 @@ import numpy as np
 from dmnl_jax.core.errors import InputError
 
 T = TypeVar("T")
+PyTree: TypeAlias = Any
+"""Any nest of containers and `@pytree` classes, with arrays as its leaves."""
+_Field: TypeAlias = dataclasses.Field[Any]
+_Static: TypeAlias = tuple[tuple[str, object], ...]  # the static fields of an instance, by name
 
 _STATIC_TYPES = (int, bool, int | None, "int", "bool", "int | None")
 _REAL_TYPES = (float, float | None, "float", "float | None")
@@ -21,11 +25,11 @@ NOT_TRACED = {"not_traced": True}
 """The metadata of a field that is no part of its pytree, and so has its default under `jit`."""
 
 _registering = threading.Lock()
-PYTREE_CLASSES: set[type[Any]] = set()
+PYTREE_CLASSES: set[type] = set()
 
 
 class NotGiven(float):
-    """A default that can be told from the same number given. It is static, so also under `jit`."""
+    """A default that differs in type from the same number given. It is static under `jit`."""
 
 
 @dataclass_transform(frozen_default=True)
@@ -45,10 +49,11 @@ def pytree(cls: type[T]) -> type[T]:
     def checked_initialise(self: Any, *args: Any, **kwargs: Any) -> None:
         initialise(self, *args, **kwargs)
         for field in settings:
+            value = getattr(self, field.name)
             if check := field.metadata.get("check"):
-                object.__setattr__(self, field.name, check(field.name, getattr(self, field.name)))
-            elif type(getattr(self, field.name)) is int:
-                object.__setattr__(self, field.name, float(getattr(self, field.name)))
+                object.__setattr__(self, field.name, check(field.name, value))
+            elif type(value) is int:
+                object.__setattr__(self, field.name, float(value))
         if hasattr(self, "_check"):
             self._check()
 
@@ -59,13 +64,13 @@ def pytree(cls: type[T]) -> type[T]:
 
 
 def _restore(cls: type[T], values: dict[str, Any]) -> T:
-    """Unpickle. A class sent to a worker by value arrives unknown to that process's JAX."""
+    """Unpickle, and register the class: one that a worker receives by value is new to its JAX."""
     with _registering:
         _register(cls)
     return evolve(object.__new__(cls), **values)
 
 
-def _register(cls: type[Any]) -> None:
+def _register(cls: type[object]) -> None:
     if cls in PYTREE_CLASSES:
         return
     PYTREE_CLASSES.add(cls)
@@ -74,7 +79,7 @@ def _register(cls: type[Any]) -> None:
     # A class may name attributes that its checks derive from concrete values, to keep under `jit`.
     derived: tuple[str, ...] = getattr(cls, "_static_attributes", ())
 
-    def flatten(self: Any) -> tuple[list[tuple[Any, Any]], tuple[tuple[str, Any], ...]]:
+    def flatten(self: object) -> tuple[list[tuple[jax.tree_util.GetAttrKey, Any]], _Static]:
         children, static = [], [(name, getattr(self, name)) for name in derived]
         stay_leaves = self.__dict__.get("_stay_leaves", ())
         for field in fields:
@@ -85,43 +90,44 @@ def _register(cls: type[Any]) -> None:
                 children.append((jax.tree_util.GetAttrKey(name), value))
         return children, tuple(static)
 
-    def unflatten(static: tuple[tuple[str, Any], ...], children: Any) -> Any:
-        # JAX rebuilds trees around placeholders, which the checks would refuse.
-        self, values, rest = object.__new__(cls), dict(static), iter(children)
-        held = self.__dict__
+    def unflatten(static: _Static, children: Iterable[Any]) -> object:
+        # Skips `__init__`: JAX rebuilds trees with placeholders, which the checks would refuse.
+        self, values, remaining = object.__new__(cls), dict(static), iter(children)
+        attributes = self.__dict__
         for field in fields:
             if field.name in values:
-                held[field.name] = values.pop(field.name)
+                attributes[field.name] = values.pop(field.name)
                 continue
-            held[field.name] = child = next(rest)
-            if _is_static_value(child):  # Such as one of Optax's labels, put in a leaf's place.
-                held["_stay_leaves"] = (*held.get("_stay_leaves", ()), field.name)
-        held.update(values)
+            attributes[field.name] = child = next(remaining)
+            if _is_static_value(child):  # Such as an Optax label that replaces a leaf.
+                attributes["_stay_leaves"] = (*attributes.get("_stay_leaves", ()), field.name)
+        attributes.update(values)
         return self
 
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
 
-def tree_fields(cls: Any) -> list[dataclasses.Field[Any]]:
+def tree_fields(cls: Any) -> list[_Field]:
+    """The fields of a dataclass that are part of its pytree."""
     return [field for field in dataclasses.fields(cls) if "not_traced" not in field.metadata]
 
 
-def _is_static(field: dataclasses.Field[Any]) -> bool:
+def _is_static(field: _Field) -> bool:
     return field.type in _STATIC_TYPES or field.metadata.get("static", False)
 
 
-def _is_static_value(value: Any) -> bool:
+def _is_static_value(value: object) -> bool:
     return isinstance(value, (str, NotGiven)) or _is_function(value)
 
 
-def _is_function(value: Any) -> bool:
+def _is_function(value: object) -> bool:
     """Whether `value` is a function, or a tuple of them as an Optax optimiser is."""
     if isinstance(value, tuple) and value:
         return all(map(_is_function, value))
     return callable(value) and jax.tree_util.all_leaves([value])
 
 
-def evolve(tree: T, **changes: Any) -> T:
+def evolve(tree: T, **changes: object) -> T:
     """A copy with some fields changed, unchecked: for values that the library itself computed."""
     copy = object.__new__(type(tree))
     copy.__dict__.update(tree.__dict__, **changes)
@@ -135,17 +141,17 @@ def with_defaults_as_leaves(tree: T) -> T:
     return evolve(tree, **plain) if plain else tree
 
 
-def part_of(whole: Any, cls: type[T]) -> T:
-    """A `cls` with the settings that `whole` has under the same names, unchecked."""
+def part_of(whole: object, cls: type[T]) -> T:
+    """A `cls` whose fields are copied from the attributes of `whole` with the same names."""
     names = [field.name for field in dataclasses.fields(cls)]  # type: ignore[arg-type]
     return evolve(object.__new__(cls), **{name: getattr(whole, name) for name in names})
 
 
-def is_real(field: dataclasses.Field[Any]) -> bool:
+def is_real(field: _Field) -> bool:
     return field.metadata.get("real", False) or field.type in _REAL_TYPES
 
 
-def real_fields(kind: Any) -> set[str]:
+def real_fields(kind: object) -> set[str]:
     """The names of the real-valued settings of a class or an instance."""
     fields = dataclasses.fields(kind) if dataclasses.is_dataclass(kind) else ()
     return {field.name for field in fields if is_real(field)}
@@ -168,8 +174,8 @@ def map_leaves(tree: T, setting: Callable[[Any], Any], table: Callable[[Any], An
     """Apply one function to the settings of `tree` and another to its tables."""
     leaves, structure = jax.tree.flatten(tree)
     pairs = zip(leaves, setting_flags(tree), strict=True)
-    mapped: T = jax.tree.unflatten(structure, [setting(x) if own else table(x) for x, own in pairs])
-    return mapped
+    leaves = [setting(leaf) if is_setting else table(leaf) for leaf, is_setting in pairs]
+    return cast(T, jax.tree.unflatten(structure, leaves))
 
 
 def is_key(leaf: Any) -> bool:
@@ -177,30 +183,28 @@ def is_key(leaf: Any) -> bool:
 
 
 def strongly_typed(tree: T) -> T:
-    """A copy, of arrays whose types a first update would not change."""
+    """A copy of `tree` with no weakly typed leaf, so that an update keeps every dtype."""
 
     def array(leaf: Any) -> jax.Array:
         is_weak = jax.typeof(leaf).weak_type
         return jnp.array(leaf, jax.typeof(leaf).dtype if is_weak else None)
 
-    copy: T = jax.tree.map(array, tree)
-    return copy
+    return cast(T, jax.tree.map(array, tree))
 
 
-def shapes_of(tree: T, device: Any = None) -> T:
-    """`tree` with the shape and type of each array in its place."""
+def shapes_of(tree: T, device: jax.Device | None = None) -> T:
+    """`tree` with a `jax.ShapeDtypeStruct` for each array, on `device` if one is given."""
     sharding = None if device is None else jax.sharding.make_single_device_sharding(device)
 
-    def shape(leaf: Any) -> Any:
+    def shape(leaf: Any) -> jax.ShapeDtypeStruct:
         typed = leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
         return jax.ShapeDtypeStruct(jnp.shape(leaf), typed.dtype, sharding=sharding)
 
-    shapes: T = jax.tree.map(shape, tree)
-    return shapes
+    return cast(T, jax.tree.map(shape, tree))
 
 
-def check_same_form(what: str, before: Any, after: Any) -> None:
-    """Raise unless `after` could take the place of `before` in a loop."""
+def check_same_form(what: str, before: PyTree, after: PyTree) -> None:
+    """Raise unless `after` has the structure, shapes and dtypes of `before`, as a loop needs."""
 
     def forms(tree: Any) -> dict[str, str]:
         leaves = jax.tree.leaves_with_path(shapes_of(tree))
@@ -210,12 +214,14 @@ def check_same_form(what: str, before: Any, after: Any) -> None:
         raise InputError(f"{what} must be a {type(before).__name__}, not {type(after).__name__}.")
     was, now = forms(before), forms(after)
     for name in was | now:
-        if (old := was.get(name, "None")) != (new := now.get(name, "None")):
+        old, new = was.get(name, "None"), now.get(name, "None")
+        if old != new:
+            leaf = f"{name} of {old}" if name else old
             raise InputError(
-                f"{what} must keep its form, but {f'{name} of ' * bool(name)}{old} became {new}. "
+                f"{what} must keep its form, but {leaf} became {new}. "
                 "Give it its final shape and type from the start."
             )
-    if len({*map(jax.tree.structure, (before, after))}) > 1:
+    if len({jax.tree.structure(before), jax.tree.structure(after)}) > 1:
         raise InputError(f"{what} must keep its classes, functions, text and `int` fields.")
 
 
@@ -224,5 +230,5 @@ def real_bytes() -> int:
     return int(jax.dtypes.canonicalize_dtype(float).itemsize)
 
 
-def size_in_bytes(shapes: Any) -> int:
+def size_in_bytes(shapes: PyTree) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))

@@ -3,16 +3,18 @@
 import dataclasses
 import numbers
 from collections.abc import Callable, Iterator
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import NotGiven
 
+T = TypeVar("T")
 Real: TypeAlias = float | jax.Array | NDArray[Any]
 Auto: TypeAlias = Literal["auto"]
 Schedule: TypeAlias = Callable[[jax.Array], Real]
@@ -22,7 +24,7 @@ _LONGEST = 2**31 - 2  # Indices have 32 bits, and a table has a spare row.
 
 @dataclasses.dataclass(frozen=True)
 class Range:
-    """The finite numbers that pass `test`."""
+    """The finite numbers that pass `test`. `words` describe them in an error message."""
 
     words: str
     test: Callable[[Any], Any]
@@ -40,7 +42,7 @@ class Range:
         raise InputError(f"{name} must be {self.words}{alternatives}, not {value!r}.")
 
     def checked(self, name: str, value: Any, alternatives: str = "") -> Any:
-        """`value`, after `check`. A traced one cannot raise, so what is not allowed turns NaN."""
+        """`value`, after `check`. A traced value cannot raise, so its bad entries become NaN."""
         if not is_traced(value):
             self.check(name, value, alternatives)
             return value
@@ -64,8 +66,8 @@ def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
-def nan_unless(is_allowed: Any, value: Any) -> jax.Array:
-    """`value`, marked as refused where it is not allowed."""
+def nan_unless(is_allowed: ArrayLike, value: ArrayLike) -> jax.Array:
+    """`value`, with NaN where it is not allowed. NaN in a setting fails its run."""
     return jnp.where(is_allowed, value, jnp.nan)
 
 
@@ -77,7 +79,7 @@ def has_refused_setting(tree: Any) -> jax.Array:
     return is_refused
 
 
-def _array_settings(tree: Any) -> Iterator[Any]:
+def _array_settings(tree: Any) -> Iterator[Real]:
     """The values of the fields declared with `real`, where they are arrays."""
     for node in jax.tree.leaves(tree, is_leaf=dataclasses.is_dataclass):
         if isinstance(node, type) or not dataclasses.is_dataclass(node):
@@ -90,7 +92,7 @@ def _array_settings(tree: Any) -> Iterator[Any]:
                 yield from _array_settings(value)
 
 
-def check_size(name: str, value: Any, least: int = 1) -> int:
+def check_size(name: str, value: object, least: int = 1) -> int:
     """`value` as an int, if it is a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise InputError(f"{name} must be a whole number, {least} or more, not {value!r}.")
@@ -98,7 +100,7 @@ def check_size(name: str, value: Any, least: int = 1) -> int:
 
 
 class Unset(int):
-    """A False that nobody gave, so that a `LiveAgent` may take it as True."""
+    """A default of False that the user did not give, so that a `LiveAgent` may take it as True."""
 
     def __repr__(self) -> str:
         return "False"
@@ -108,7 +110,7 @@ class FromAuto(str):
     """An option that "auto" chose. It is chosen again by `dataclasses.replace`, or by a load."""
 
 
-def check_option(name: str, value: Any, options: tuple[Any, ...]) -> Any:
+def check_option(name: str, value: T, options: tuple[object, ...]) -> T:
     """`value`, if it is one of `options`."""
     if not any(type(value) is type(option) and value == option for option in options):
         allowed = ", ".join(dict.fromkeys(map(repr, options)))
@@ -117,9 +119,13 @@ def check_option(name: str, value: Any, options: tuple[Any, ...]) -> Any:
 
 
 def real(
-    default: Any, allowed: Range, *, also: tuple[Any, ...] = (), schedule: bool = False
+    default: Any, allowed: Range, *, also: tuple[str | None, ...] = (), schedule: bool = False
 ) -> Any:
-    """A real-valued setting: a pytree leaf, where an array stands for a grid of values."""
+    """A real-valued setting: a pytree leaf, where an array stands for a grid of values.
+
+    `also` lists other values that it may take, such as None or "auto". With `schedule`, it may be a
+    function of the round.
+    """
     alternatives = "".join(f", or {word!r}" for word in also)
 
     def check(name: str, value: Any) -> Any:
@@ -140,17 +146,18 @@ def real(
 def size(default: int | None, least: int = 1, *, is_length: bool = True) -> Any:
     """A whole-number setting, static under `jit`. It may be None if that is its default."""
 
-    def check(name: str, value: Any) -> int | None:
+    def check(name: str, value: object) -> int | None:
         if value is None and default is None:
             return None
-        if (checked := check_size(name, value, least)) > _LONGEST and is_length:
+        checked = check_size(name, value, least)
+        if is_length and checked > _LONGEST:
             raise InputError(f"{name} is {checked:,}, and the limit is {_LONGEST:,}.")
         return checked
 
     return dataclasses.field(default=default, metadata={"check": check})
 
 
-def option(*options: Any) -> Any:
+def option(*options: object) -> Any:
     """A setting with few possible values, static under `jit`. The first is the default."""
     metadata = {"check": lambda name, value: check_option(name, value, options), "static": True}
     return dataclasses.field(default=options[0], metadata=metadata)

@@ -1,13 +1,15 @@
-"""Our code under explicit sharding, which is the default of `jax.make_mesh`.
+"""Running our code under explicit sharding, which is the default of `jax.make_mesh`.
 
 There each operation must say how its result is sharded, and `vmap` fails on many that mix mapped
-and unmapped arrays. So our functions leave their insides to the compiler, as on an automatic mesh.
+and unmapped arrays. So our functions let the compiler shard their intermediate values, as on an
+automatic mesh.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
+from jax.sharding import AbstractMesh
 
 T = TypeVar("T")
 
@@ -23,15 +25,18 @@ def explicit_mesh_of(tree: Any) -> Any:
 
 
 def with_automatic_axes(
-    function: Callable[..., T], mesh: Any, spec: Any = None
+    function: Callable[..., T], mesh: AbstractMesh, spec: jax.P | None = None
 ) -> Callable[..., T]:
-    """`function`, whose results are sharded by `spec` or else replicated, but for `vmap`'s axis."""
+    """`function`, run with the explicit axes of `mesh` made automatic.
+
+    Its results are sharded by `spec`, or else replicated, except along an axis that `vmap` maps.
+    """
 
     def automatic(*args: Any, **kwargs: Any) -> Any:
         arrays, with_arrays = _arrays_in((args, kwargs))
         with_results = []
 
-        def on_arrays(*arrays: Any) -> list[Any]:
+        def on_arrays(*arrays: jax.Array) -> list[jax.Array]:
             args, kwargs = with_arrays(arrays)
             results, rebuild = _arrays_in(function(*args, **kwargs))
             with_results.append(rebuild)
@@ -45,11 +50,11 @@ def with_automatic_axes(
     return automatic
 
 
-def _arrays_in(tree: Any) -> tuple[list[Any], Callable[[Any], Any]]:
-    """JAX's arrays in `tree`, and a function that puts others in their places."""
+def _arrays_in(tree: Any) -> tuple[list[jax.Array], Callable[[Iterable[jax.Array]], Any]]:
+    """The JAX arrays in `tree`, and a function that rebuilds `tree` with other arrays."""
     leaves, structure = jax.tree.flatten(tree)
 
-    def rebuild(arrays: Any) -> Any:
+    def rebuild(arrays: Iterable[jax.Array]) -> Any:
         new = iter(arrays)
         replaced = [next(new) if isinstance(leaf, jax.Array) else leaf for leaf in leaves]
         return jax.tree.unflatten(structure, replaced)

@@ -21,12 +21,12 @@ def test_reductions_equal_numpy_at_every_length(rng, length):
 
 @pytest.mark.parametrize("length", [24, 25, 32, 97, 193, 5000])
 @pytest.mark.parametrize("runs", [(), (1,), (3,)])
-def test_the_first_largest_score_wins_from_any_place_and_nan_never(rng, length, runs):
+def test_the_first_largest_score_wins_from_any_index_and_nan_never(rng, length, runs):
     def found(scores):
         return [np.unique(x).item() for x in axes.argmax(np.tile(scores, (*runs, 1)).T)]
 
     assert found(np.full(length, -np.inf)) == found(np.full(length, np.nan)) == [-1, -np.inf]
-    for place in [0, length - 1, *rng.integers(length, size=20)]:
+    for index in [0, length - 1, *rng.integers(length, size=20)]:
         scores = rng.choice([-np.inf, np.nan, -3.0, 1.0], length)
-        scores[place:][rng.random(length - place) < 0.2] = scores[place] = 2.0
-        assert found(scores) == [place, 2.0]
+        scores[index:][rng.random(length - index) < 0.2] = scores[index] = 2.0
+        assert found(scores) == [index, 2.0]

@@ -32,11 +32,10 @@ def test_a_batch_draws_what_each_key_draws_alone():
         )
 
 
-def test_draws_are_independent_across_seeds_rounds_streams_and_places():
-    def sample(round, purpose=0, stream=0, place=0):
-        return np.asarray(draws.uniform(draws.round_keys(KEYS, round, 3)[purpose], stream, (2,)))[
-            place
-        ]
+def test_draws_are_independent_across_seeds_rounds_streams_and_positions():
+    def sample(round, purpose=0, stream=0, position=0):
+        key = draws.round_keys(KEYS, round, 3)[purpose]
+        return np.asarray(draws.uniform(key, stream, (2,)))[position]
 
     base = sample(1)
     assert stats.kstest(base, "uniform").pvalue > 1e-3

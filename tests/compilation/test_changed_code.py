@@ -80,7 +80,7 @@ class Signed:
 
 
 @dj.pytree
-class SignedWorld(plugins.Shelf):
+class SignedEnvironment(plugins.Shelf):
     sign: object = None
 
     def observe(self, key, truth, round):
@@ -119,7 +119,7 @@ def test_a_run_and_a_new_live_agent_see_a_change(call, source, monkeypatch):
 @pytest.mark.parametrize("source", ["global", "callback"])
 def test_plain_calls_see_a_change(source, monkeypatch):
     sign, turn = SOURCES[source]
-    env, offer = SignedWorld(sign=sign), np.array([2, -1])
+    env, offer = SignedEnvironment(sign=sign), np.array([2, -1])
 
     def g(offer):
         return sign() * (offer.categories * offer.available).sum()
@@ -145,7 +145,7 @@ def test_a_change_to_anything_within_reach_is_seen(source, monkeypatch):
 
 
 def test_code_that_has_not_changed_is_not_compiled_again():
-    env = SignedWorld(sign=lambda: CALLS.append(1) or 1.0)
+    env = SignedEnvironment(sign=lambda: CALLS.append(1) or 1.0)
     state, _ = dj.reset(env)
     for _ in range(5):
         state, *_ = dj.step(env, state, [0, 1])

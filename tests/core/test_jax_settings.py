@@ -170,7 +170,7 @@ def test_an_agent_may_use_references(way):
 
 
 @pytest.mark.slow
-def test_with_jit_off_a_users_agent_sees_plain_arrays_and_plays_the_same():
+def test_with_jit_off_a_users_agent_sees_plain_arrays_and_runs_the_same():
     @dj.pytree
     class Watched(plugins.FirstItems):
         def update(self, state, context, assortment, choice):
