@@ -1,7 +1,7 @@
 """Greedy selection with a bonus that depends on the set so far."""
 
 from collections.abc import Callable
-from typing import Any, Protocol, runtime_checkable
+from typing import Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -36,9 +36,9 @@ def greedy_with_bonus(
     context: Context,
     problem: Problem,
 ) -> Assortment:
-    """Fill the K places in turn, each with the item of the largest utility plus bonus, `[K]`.
+    """Fill the K positions in turn, each with the item of the largest utility plus bonus, `[K]`.
 
-    It keeps to available items and to any cap. Ties go to the lowest index.
+    Only available items are chosen, within any category cap. Ties go to the lowest index.
 
     Args:
         utilities: the part of each item's score that does not depend on the set, `[N]`.
@@ -51,21 +51,23 @@ def greedy_with_bonus(
         raise InputError(f"bonus must be a function of the assortment or a SetBonus: {bonus!r:.60}")
     if isinstance(bonus, SetBonus) and jax.tree_util.all_leaves([bonus]):
         raise InputError(f"{type(bonus).__name__} must be a pytree: decorate it with @dj.pytree.")
-    scores = _Scores(per_item("utilities", utilities, context), bonus, context)
+    scores = _ScoresWithBonus(per_item("utilities", utilities, context), bonus, context)
     return construct(scores, context, problem, stop_early=False)
 
 
 @pytree
-class _Scores:
+class _ScoresWithBonus:
+    """The `Extensions` of `greedy_with_bonus`: each item's utility plus its bonus."""
+
     utilities: Array
-    bonus: Any
+    bonus: SetBonus | Callable[[Assortment], Array]
     context: Context
 
-    def values(self, assortment: Assortment, slot: Array) -> Array:
+    def values(self, assortment: Assortment, position: Array) -> Array:
         bonus = self.bonus.values() if isinstance(self.bonus, SetBonus) else self.bonus(assortment)
         return self.utilities + per_item("The bonus", bonus, self.context)
 
-    def after(self, item: Array, slot: Array) -> "_Scores":
+    def after(self, item: Array, position: Array) -> "_ScoresWithBonus":
         bonus = self.bonus.after(item) if isinstance(self.bonus, SetBonus) else self.bonus
         return evolve(self, bonus=bonus)
 
@@ -79,24 +81,26 @@ def marginal_diversity(context: Context, problem: Problem) -> SetBonus:
     """
     empty = jnp.full((problem.assortment_size, *runs_in(context)), -1, jnp.int32)
     g = score(problem.diversity, context.take(empty))
-    return _Marginal(outcomes_of(context, problem), empty, jnp.int32(0), g)
+    return _MarginalDiversity(outcomes_of(context, problem), empty, jnp.int32(0), g)
 
 
 @pytree
-class _Marginal:
+class _MarginalDiversity:
+    """g(S ∪ {i}) - g(S), for the set S in `assortment`, whose next free position is `position`."""
+
     outcomes: Outcomes
     assortment: Assortment
-    slot: Array
+    position: Array
     g: Array
 
     @lenient
     def values(self) -> Array:
-        return self.outcomes.by_item(self.outcomes.scores(self.assortment, self.slot)) - self.g
+        return self.outcomes.by_item(self.outcomes.scores(self.assortment, self.position)) - self.g
 
     @lenient
-    def after(self, item: Array) -> "_Marginal":
+    def after(self, item: Array) -> "_MarginalDiversity":
         item = jnp.asarray(item, jnp.int32)
-        at_slot = row_indices(len(self.assortment), item.shape) == self.slot
-        assortment = jnp.where(at_slot, item, self.assortment)
+        at_position = row_indices(len(self.assortment), item.shape) == self.position
+        assortment = jnp.where(at_position, item, self.assortment)
         g = self.g + jnp.where(item >= 0, pick(self.values(), item), 0)
-        return _Marginal(self.outcomes.after(item), assortment, self.slot + 1, g)
+        return _MarginalDiversity(self.outcomes.after(item), assortment, self.position + 1, g)

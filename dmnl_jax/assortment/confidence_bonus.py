@@ -11,7 +11,16 @@ from dmnl_jax.model.weights import WeightLayout
 
 @pytree
 class Bonus:
-    """α·‖[x, g]‖ in the H⁻¹ norm, as α·√(a + 2bg + cg²): a and b are computed once a round."""
+    """The UCB bonus α·‖[x, g]‖ in the H⁻¹ norm, written as α·√(a + 2bg + cg²).
+
+    The coefficients are computed once a round, so each new g costs only O(1) for an item.
+
+    Attributes:
+        radius: α.
+        a: xᵀH⁻¹x over the items' part of the weights.
+        b: the covariance of x·θ with λ.
+        c: the variance of λ.
+    """
 
     radius: Real
     a: Float[Array, "N *runs"]
@@ -22,7 +31,7 @@ class Bonus:
     def of(
         cls, features: Array, covariance: linalg.Matrix, radius: Real, layout: WeightLayout
     ) -> "Bonus":
-        """For items' `features`, and the `covariance` H⁻¹ of weights that have this `layout`."""
+        """The bonus of items with `features`, where the weights have this `covariance` H⁻¹."""
         x, items, diversity = layout.item_regressors(features), layout.item_part, layout.diversity
         a = linalg.squared_norms(x, covariance[items, items])
         b = linalg.inner(x, covariance[diversity, items])
@@ -35,4 +44,5 @@ class Bonus:
         return cls(radius, ones * usual**2, -ones * usual, ones[0])
 
     def at(self, g: Array) -> Float[Array, "N *runs"]:
+        """Each item's bonus in a set of diversity g."""
         return jnp.sqrt(jnp.maximum(self.a + g * (2 * self.b + g * self.c), 0)) * self.radius

@@ -40,8 +40,8 @@ class Demand:
         diversity_weight: λ.
         position_decay: δ, or None for 0.
         users: the choice model, or None for DMNL.
-        monotone: whether it is known that one more item never lowers λ·g. None if that rests on
-            traced values, and so is found out for each run as it is played.
+        monotone: whether one more item is known never to lower λ·g. None if that depends on
+            traced values, and so is decided for each run while it runs.
     """
 
     utilities: Float[Array, "N *runs"]
@@ -58,8 +58,8 @@ class Demand:
         g = score(self.problem.diversity, offer)
         utilities = take(self.utilities, assortment) + self.diversity_weight * g
         if self.position_decay is not None:
-            places = jnp.maximum(running_total(offer.mask.astype(float)), 1)
-            utilities -= self.position_decay * jnp.log(places)
+            positions = jnp.maximum(running_total(offer.mask.astype(float)), 1)
+            utilities -= self.position_decay * jnp.log(positions)
         utilities = jnp.where(offer.mask, utilities, -jnp.inf)
         if self.users is None:
             chances = choice.probabilities(utilities, outside_weight)
@@ -70,13 +70,14 @@ class Demand:
 
     @property
     def has_exact_rule(self) -> bool:
+        """Whether `leaders` or `dynamic_programming` finds the optimum."""
         if not exact.applies_to(self.problem.diversity):
             return False
         equal_revenues = self.context.revenues is None
         if self.users is not None:
             nested = type(self.users) is NestedLogit
             return nested and equal_revenues and self.position_decay is None
-        may_be_monotone = self._cannot_fall or self.monotone is None
+        may_be_monotone = self._is_monotone or self.monotone is None
         return self.position_decay is None or (equal_revenues and may_be_monotone)
 
     @property
@@ -86,115 +87,119 @@ class Demand:
     @property
     def needs_dynamic_programming(self) -> bool:
         """Whether the exact rule may be dynamic programming over categories."""
-        return self.users is not None or not self._cannot_fall
+        return self.users is not None or not self._is_monotone
 
     @property
     def family(self) -> Family:
-        """The sets to compare if one more item never lowers the chance of a choice."""
+        """The candidate sets, if one more item never lowers the probability of a choice."""
         unordered = users.ignores_order(self.users) and self.position_decay is None
-        ordered = not (unordered or self._best_goes_first)
+        ordered = not (unordered or self._sorts_by_utility)
         return dataclasses.replace(Family.of(self.context, self.problem), ordered=ordered)
 
     @property
-    def whole_family(self) -> Family:
-        """`family` with the smaller sets, unless none of them can win."""
-        if self._cannot_fall and self.users is None:
+    def _complete_family(self) -> Family:
+        """`family` and the smaller sets, unless no smaller set can be optimal."""
+        if self._is_monotone and self.users is None:
             return self.family
         return dataclasses.replace(self.family, partial=True)
 
     def effort(self, method: str) -> float:
-        """Roughly the work of `search`, in turns of an agent that builds its set greedily."""
+        """The rough cost of `search`, as a multiple of the cost of one greedy agent's round."""
         size = self.problem.assortment_size
         if method == "enumeration":
-            return self._enumerable.count / len(self.utilities) / 4
-        is_quadratic = self.needs_dynamic_programming if method == "exact" else not self._is_plain
-        return size / 4 if is_quadratic else 0.5
+            return self._affordable_family.count / len(self.utilities) / 4
+        if method == "exact":
+            return size / 4 if self.needs_dynamic_programming else 0.5
+        return 0.5 if self._is_plain_dmnl else size / 4
 
     @property
-    def _enumerable(self) -> Family:
-        whole = self.whole_family
-        return whole if whole.count <= _MAX_WITH_SMALLER_SETS else self.family
+    def _affordable_family(self) -> Family:
+        complete = self._complete_family
+        return complete if complete.count <= _MAX_WITH_SMALLER_SETS else self.family
 
     @property
-    def _cannot_fall(self) -> bool:
+    def _is_monotone(self) -> bool:
         return bool(self.monotone) or self.problem.diversity is None
 
     @property
-    def _is_plain(self) -> bool:
+    def _is_plain_dmnl(self) -> bool:
         return self.users is None and self.position_decay is None
 
     @property
-    def _best_goes_first(self) -> bool:
+    def _sorts_by_utility(self) -> bool:
+        """Whether the best order of any set is by falling utility, so orders need no search."""
         return self.users is None and self.context.revenues is None
 
     @functools.partial(jit_step, static_argnums=1)
     def search(self, method: str) -> Assortment:
         """The assortment found by `method`: "exact", "enumeration" or "greedy"."""
         if self.monotone is None:
-            return self._search_as_each_run_needs(method)
+            return self._search_by_monotonicity(method)
         if method == "exact":
             return self._by_exact_rule()
         context, problem = self.context, self.problem
         objective = Objective(self.utilities, self.diversity_weight, problem.outside_weight)
-        if method == "greedy" and self._is_plain:
-            return greedy(objective, context, problem, may_fall=not self._cannot_fall)
+        if method == "greedy" and self._is_plain_dmnl:
+            return greedy(objective, context, problem, may_fall=not self._is_monotone)
         if method == "greedy":
-            return self._arranged(greedy_on(self._reward, context, problem))
-        if self._is_plain:
-            return exhaustive(objective, self._enumerated(), context, problem)
-        best = exhaustive_on(self._reward, self._enumerated(), context, problem.category_cap)
-        return self._arranged(best)
+            return self._in_best_order(greedy_on(self._reward, context, problem))
+        if self._is_plain_dmnl:
+            return exhaustive(objective, self._checked_family(), context, problem)
+        best = exhaustive_on(self._reward, self._checked_family(), context, problem.category_cap)
+        return self._in_best_order(best)
 
-    def _search_as_each_run_needs(self, method: str) -> Assortment:
-        """The search for a monotone λ·g; and only if some run's may fall, the general one."""
+    def _search_by_monotonicity(self, method: str) -> Assortment:
+        """Search as if λ·g were monotone, and search again only for the runs where it is not."""
         general, problem = evolve(self, monotone=False), self.problem
-        if problem.diversity is None or self.users is not None:  # The two are the same.
+        if problem.diversity is None or self.users is not None:  # Monotonicity changes nothing.
             return general.search(method)
         runs = runs_in(self.context)
         falls = may_fall(problem.diversity, self.diversity_weight, problem.assortment_size, runs)
 
         def corrected(if_monotone: Assortment) -> Assortment:
-            # Tied to the loop, or XLA would search before it, also if it takes no step.
-            tied = evolve(
-                general, utilities=lax.optimization_barrier((self.utilities, if_monotone))[0]
-            )
+            # The barrier stops XLA from hoisting this search out of a loop that may never run.
+            utilities, _ = lax.optimization_barrier((self.utilities, if_monotone))
+            in_loop = evolve(general, utilities=utilities)
             if method != "exact" or general.has_exact_rule:
-                found = tied.search(method)
+                best = in_loop.search(method)
             elif general.is_cheap_to_enumerate:
-                found = tied.search("enumeration")
-            else:  # The run fails, since a greedy set would pass for the exact one.
-                found = jnp.full_like(if_monotone, exact.UNSETTLED)
-            return jnp.where(falls, found, if_monotone)
+                best = in_loop.search("enumeration")
+            else:  # Fail the run, since a greedy set would be mistaken for the optimum.
+                best = jnp.full_like(if_monotone, exact.UNSETTLED)
+            return jnp.where(falls, best, if_monotone)
 
         return loops.when(falls.any(), corrected, evolve(self, monotone=True).search(method))
 
     def _by_exact_rule(self) -> Assortment:
         assert self.has_exact_rule
-        given, weight = (self.utilities, self.context, self.problem), self.diversity_weight
-        if self._cannot_fall and self.users is None:
-            return exact.by_leaders(*given, weight, self.position_decay)
-        gains = exact.gains_of(self.problem, weight, runs_in(self.context))
+        utilities, context, problem = self.utilities, self.context, self.problem
+        weight = self.diversity_weight
+        if self._is_monotone and self.users is None:
+            return exact.by_leaders(utilities, context, problem, weight, self.position_decay)
+        gains = exact.gains_of(problem, weight, runs_in(context))
         if isinstance(self.users, NestedLogit):
-            return exact.by_dynamic_programming(*given, gains, self.users.dissimilarity)
-        return exact.for_gains(*given, gains)
+            dissimilarity = self.users.dissimilarity
+            return exact.by_dynamic_programming(utilities, context, problem, gains, dissimilarity)
+        return exact.for_gains(utilities, context, problem, gains)
 
-    def _enumerated(self) -> Family:
+    def _checked_family(self) -> Family:
+        """The sets to enumerate. Raises if there are too many, and warns if some are left out."""
         self.family.check()
-        if self._enumerable == self.whole_family:
-            return self.whole_family
+        if self._affordable_family == self._complete_family:
+            return self._complete_family
         warnings.warn(
             f"Only sets of {self.family.size} items are enumerated, since with the smaller ones "
-            f"there are {self.whole_family.count:,}. A smaller set may earn more.",
+            f"there are {self._complete_family.count:,}. A smaller set may earn more.",
             ResultWarning,
             stacklevel=2,
         )
         return self.family
 
-    def _arranged(self, assortment: Assortment) -> Assortment:
-        return best_first(assortment, self.utilities) if self._best_goes_first else assortment
+    def _in_best_order(self, assortment: Assortment) -> Assortment:
+        return best_first(assortment, self.utilities) if self._sorts_by_utility else assortment
 
     def _reward(self, assortment: Assortment) -> Array:
         runs = runs_in(self.context)
         if assortment.ndim == 1 and runs:  # Enumeration gives all runs the same set.
             assortment = jnp.broadcast_to(assortment[:, None], (len(assortment), *runs))
-        return self.outcome(self._arranged(assortment))[1]
+        return self.outcome(self._in_best_order(assortment))[1]

@@ -1,4 +1,10 @@
-"""The exact optimum without diversity or under category diversity, with or without revenues."""
+"""The exact optimum under plain MNL or category diversity, with or without revenues.
+
+Category diversity is g(S) = h(m), where S covers m categories. The rules here take it as `gains`:
+`gains[m - 1]` = λ·h(m) is what every item's utility gains. Without revenues, `leaders` or
+`dynamic_programming` gives the answer in one pass. With revenues, `_dinkelbach` repeats that
+pass, on each item's margin over a rising target.
+"""
 
 from collections.abc import Callable
 
@@ -10,7 +16,7 @@ from dmnl_jax.arrays import control_flow
 from dmnl_jax.arrays.axes import argmax, dot, largest, pick, take, total
 from dmnl_jax.assortment import dynamic_programming, leaders
 from dmnl_jax.assortment.ranking import best_first, ranked
-from dmnl_jax.assortment.requests import Request
+from dmnl_jax.assortment.requests import ConstrainedProblem
 from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.core.settings import Real
 from dmnl_jax.model.context import Assortment, Context, Diversity, runs_in
@@ -23,18 +29,20 @@ from dmnl_jax.model.diversity import (
 from dmnl_jax.model.problem import Problem
 
 _LARGEST_EXPONENT = 40.0
-_NEARLY = 0.999
+_NEARLY = 0.999  # The first target is this share of what the best single item earns.
 _MOST_STEPS = 100_000
-UNSETTLED = -2
+UNSETTLED = -2  # Fills an assortment whose search failed.
+
+_Search = tuple[Assortment, Array, Array]  # the best set so far, its revenue, and whether that rose
 
 
 def applies_to(diversity: Diversity | None) -> bool:
-    """Whether these rules are exact under g. For any other g, lists are greedy or enumerated."""
+    """Whether these rules are exact under g. Any other g needs greedy search or enumeration."""
     return diversity is None or counts_categories(diversity)
 
 
 def is_settled(assortment: Assortment) -> Array:
-    """False where a search gave no assortment, as when one for revenue ran out of steps."""
+    """False where a search failed, as when the search for revenue ran out of steps."""
     return assortment[0] != UNSETTLED
 
 
@@ -53,7 +61,10 @@ def by_leaders(
     diversity_weight: Real,
     position_decay: Real | None = None,
 ) -> Assortment:
-    """The optimum where λ·g never falls as categories are added. δ needs equal revenues."""
+    """The optimum by the leader rule, for a λ·g that never falls as categories are added.
+
+    A `position_decay` δ needs equal revenues.
+    """
     gains = gains_of(problem, diversity_weight, runs_in(context))
     return _by_leaders(utilities, context, problem, gains, position_decay)
 
@@ -63,7 +74,7 @@ def _by_leaders(
 ) -> Assortment:
     size, cap = problem.assortment_size, problem.category_cap
     diverse = problem.diversity is not None
-    if isinstance(problem, Request):
+    if isinstance(problem, ConstrainedProblem):  # Only dynamic programming can pin items.
         if not diverse and cap is None:
             context = evolve(context, categories=jnp.zeros(utilities.shape, jnp.int32))
         return by_dynamic_programming(utilities, context, problem, gains)
@@ -74,12 +85,12 @@ def _by_leaders(
         best = leaders.most_chosen(utilities, context, gains, cap, position_decay)
         return best if position_decay is None else best_first(best, utilities)
 
-    def propose(odds: Array, margins: Array, outside: Array, aim: Array) -> tuple[Array, Array]:
+    def propose(odds: Array, margins: Array, outside: Array, target: Array) -> tuple[Array, Array]:
         candidates = leaders.Candidates(margins, context, size, cap, diverse, floor=0.0)
         earnings = candidates.totals(odds * revenues)
         return candidates.best(earnings / (outside + candidates.totals(odds)))
 
-    return _most_revenue(utilities, revenues, jnp.log(problem.outside_weight) - gains, propose)
+    return _dinkelbach(utilities, revenues, jnp.log(problem.outside_weight) - gains, propose)
 
 
 def without_diversity(utilities: Array, context: Context, problem: Problem) -> Assortment:
@@ -94,23 +105,24 @@ def by_dynamic_programming(
     gains: Float[Array, "K *runs"],
     dissimilarity: Real | None = None,
 ) -> Assortment:
-    """The optimum where m categories add any `gains[m - 1]` to utilities, best item first.
+    """The optimum for any `gains`, rising or not, with the best item first.
 
-    Nested logit's μ needs equal revenues.
+    Nested logit's `dissimilarity` μ needs equal revenues.
     """
     utilities = jnp.where(context.mask, utilities, -jnp.inf)
     if (revenues := context.revenues) is None:
         return dynamic_programming.most_chosen(utilities, context, problem, gains, dissimilarity)
 
-    def propose(odds: Array, margins: Array, outside: Array, aim: Array) -> tuple[Array, Array]:
-        lineup, cost = dynamic_programming.Lineup(margins, context, problem), aim * outside
-        proposal = lineup.best(lineup.scores, lambda sums: sums - jnp.where(aim > 0, cost, 0))
-        offer = context.take(proposal := best_first(proposal, utilities))
-        held = jnp.where(offer.mask, take(odds, proposal), 0)
-        lost = pick(outside, count_categories(offer) - 1)
-        return proposal, dot(held, take(revenues, proposal)) / (lost + total(held))
+    def propose(odds: Array, margins: Array, outside: Array, target: Array) -> tuple[Array, Array]:
+        lineup, cost = dynamic_programming.Lineup(margins, context, problem), target * outside
+        proposal = lineup.best(lineup.scores, lambda sums: sums - jnp.where(target > 0, cost, 0))
+        proposal = best_first(proposal, utilities)
+        offer = context.take(proposal)
+        offered = jnp.where(offer.mask, take(odds, proposal), 0)
+        no_choice = pick(outside, count_categories(offer) - 1)
+        return proposal, dot(offered, take(revenues, proposal)) / (no_choice + total(offered))
 
-    return _most_revenue(utilities, revenues, jnp.log(problem.outside_weight) - gains, propose)
+    return _dinkelbach(utilities, revenues, jnp.log(problem.outside_weight) - gains, propose)
 
 
 def for_gains(
@@ -120,49 +132,65 @@ def for_gains(
     gains: Float[Array, "K *runs"],
     never_fall: bool = False,
 ) -> Assortment:
-    """`by_leaders` for the runs whose `gains` never fall, and else dynamic programming."""
-    found = _by_leaders(utilities, context, problem, gains, None)
+    """The optimum for any `gains`, by the cheapest rule that is exact in each run.
+
+    That is the leader rule where `gains` never fall, and dynamic programming elsewhere. A caller
+    that knows they `never_fall` spares compiling the second.
+    """
+    if_rising = _by_leaders(utilities, context, problem, gains, None)
     if never_fall:
-        return found
+        return if_rising
     falls = (gains[1:] < gains[:-1]).any(0)
     return control_flow.where(
-        falls, lambda: by_dynamic_programming(utilities, context, problem, gains), found
+        falls, lambda: by_dynamic_programming(utilities, context, problem, gains), if_rising
     )
 
 
-def _most_revenue(
+def _dinkelbach(
     utilities: Array,
     revenues: Array,
     log_outside: Float[Array, "K *runs"],
     propose: Callable[[Array, Array, Array, Array], tuple[Assortment, Array]],
 ) -> Assortment:
-    """Dinkelbach's iteration: a set earns more than z iff Σ vᵢ·(rᵢ - z) > z·(outside weight).
+    """The set of the highest expected revenue, by Dinkelbach's iteration.
 
-    `propose` takes v, the margins v·(r - z), the outside weight for each count of categories, and
-    z. It returns a set that earns more than z if there is one, and what that set earns.
+    A set of m categories earns more than z if and only if
+
+        Σ vᵢ·(rᵢ - z) > z·v₀·exp(-λ·h(m)).
+
+    The left side is a sum over items, which the exact rules can maximise. So find such a set, raise
+    z to its revenue, and repeat until no set earns more. A run that has not converged gets
+    `UNSETTLED`.
+
+    Args:
+        utilities: u, with -inf for unavailable items.
+        revenues: r.
+        log_outside: log v₀ - λ·h(m), for m = 1 … K.
+        propose: takes v, the margins v·(r - z), exp(`log_outside`) and z. It returns a set that
+            earns more than z if there is one, and that set's revenue.
     """
-
-    # What the best item earns alone saves the steps that would climb to it.
+    # Starting from the revenue of the best single item saves the first steps.
     alone = revenues * jax.nn.sigmoid(utilities - log_outside[0])
-    least = _NEARLY * jnp.maximum(largest(jnp.where(utilities > -jnp.inf, alone, 0)), 0)
+    first_target = _NEARLY * jnp.maximum(largest(jnp.where(utilities > -jnp.inf, alone, 0)), 0)
 
-    def improve(search: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def improve(search: _Search) -> _Search:
         assortment, earned, _ = search
         # Aiming just above z, and scaling by the items that can still help, lets the search get
         # past an item whose weight dwarfs all others.
-        aim = jnp.where(earned < 0, least, earned) * (1 + 4 * jnp.finfo(earned.dtype).eps)
-        excess = revenues - aim
-        helper, shift = argmax(jnp.where(excess > 0, utilities, -jnp.inf))
-        shift = jnp.where(helper >= 0, shift, 0)
+        target = jnp.where(earned < 0, first_target, earned) * (1 + 4 * jnp.finfo(earned.dtype).eps)
+        excess = revenues - target
+        best_item, shift = argmax(jnp.where(excess > 0, utilities, -jnp.inf))
+        shift = jnp.where(best_item >= 0, shift, 0)
         odds = jnp.exp(jnp.minimum(utilities - shift, _LARGEST_EXPONENT))
         margins = jnp.where(utilities > -jnp.inf, odds * excess, -jnp.inf)
         outside = jnp.maximum(jnp.exp(log_outside - shift), jnp.finfo(earned.dtype).tiny)
-        proposal, reward = propose(odds, margins, outside, aim)
+        proposal, reward = propose(odds, margins, outside, target)
         rose = reward > earned
         return jnp.where(rose, proposal, assortment), jnp.where(rose, reward, earned), rose
 
     empty = jnp.full(log_outside.shape, -1, jnp.int32)
-    start = (empty, jnp.full(runs := empty.shape[1:], -1, float), jnp.ones(runs, bool))
+    runs = empty.shape[1:]
+    start = (empty, jnp.full(runs, -1, float), jnp.ones(runs, bool))
     usual = len(utilities).bit_length() + 2  # Among 20 items, one search in 10⁴ takes five steps.
     best, _, rising = control_flow.search(
         improve, start, lambda search: search[2], usual=usual, most=_MOST_STEPS

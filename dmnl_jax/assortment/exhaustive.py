@@ -26,7 +26,11 @@ _LARGEST_RANK = 2**31 - 1 - BLOCK
 
 @dataclasses.dataclass(frozen=True)
 class Family:
-    """The sets of `size` items; or of 1 to `size` if `partial`; in every order if `ordered`."""
+    """The sets to enumerate, numbered from 0 so that any block of them can be built on demand.
+
+    These are the sets of `size` items, or of 1 to `size` items if `partial`. If `ordered`, each
+    order of a set counts apart.
+    """
 
     num_items: int
     size: int
@@ -46,7 +50,8 @@ class Family:
 
     @property
     def _counts(self) -> list[int]:
-        return [(math.perm if self.ordered else math.comb)(self.num_items, k) for k in self._sizes]
+        count = math.perm if self.ordered else math.comb
+        return [count(self.num_items, k) for k in self._sizes]
 
     @property
     def count(self) -> int:
@@ -54,11 +59,11 @@ class Family:
 
     def check(self) -> None:
         if self.count > MAX_ASSORTMENTS:
+            sets = "ordered sets" if self.ordered else "sets"
             raise InputError(
                 f"Enumerating assortments of {self.size} from {self.num_items} items means "
-                f"{self.count:,} {'ordered ' * self.ordered}sets a round, and the limit is "
-                f"{MAX_ASSORTMENTS:,}. Lower num_items or assortment_size, or use a greedy rule "
-                "such as OFU-DMNL's."
+                f"{self.count:,} {sets} a round, and the limit is {MAX_ASSORTMENTS:,}. Lower "
+                "num_items or assortment_size, or use a greedy rule such as OFU-DMNL's."
             )
 
     def members(self, ranks: Array) -> Array:
@@ -66,40 +71,37 @@ class Family:
         ends = jnp.asarray(np.cumsum(self._counts), jnp.int32)
         group = jnp.minimum((ranks[:, None] >= ends).sum(1), len(ends) - 1)
         from_end, lengths = jnp.maximum(ends[group] - 1 - ranks, 0), self._sizes[0] + group
-        return (self._lists if self.ordered else self._sets)(from_end, lengths).T
+        decode = self._lists if self.ordered else self._sets
+        return decode(from_end, lengths).T
 
     def _sets(self, from_end: Array, lengths: Array) -> Array:
-        binomials = jnp.array(
-            [
-                [min(math.comb(n, k), _LARGEST_RANK) for n in range(self.num_items)]
-                for k in range(self._sizes[-1] + 1)
-            ],
-            jnp.int32,
-        )
+        items, sizes = range(self.num_items), range(self._sizes[-1] + 1)
+        table = [[min(math.comb(n, k), _LARGEST_RANK) for n in items] for k in sizes]
+        binomials = jnp.array(table, jnp.int32)
 
-        # From the end, a rank is Σ C(N - 1 - item, places left): the combinatorial numbers.
-        def next_item(rest: Array, slot: Array) -> tuple[Array, Array]:
-            places = lengths - slot
-            row = binomials[jnp.maximum(places, 0)]
+        # The combinatorial number system: from the end, a rank is Σ C(N - 1 - item, items left).
+        def next_item(rest: Array, position: Array) -> tuple[Array, Array]:
+            items_left = lengths - position
+            row = binomials[jnp.maximum(items_left, 0)]
             mirrored = (row <= rest[:, None]).sum(1, dtype=jnp.int32) - 1
             used = jnp.take_along_axis(row, mirrored[:, None], 1)[:, 0]
-            return rest - used, jnp.where(places > 0, self.num_items - 1 - mirrored, -1)
+            return rest - used, jnp.where(items_left > 0, self.num_items - 1 - mirrored, -1)
 
         return lax.scan(next_item, from_end, jnp.arange(self.size))[1]
 
     def _lists(self, from_end: Array, lengths: Array) -> Array:
         # A rank's digits, in the bases N, N - 1, …, count among the items not yet listed.
-        def digit(rest: Array, slot: Array) -> tuple[Array, Array]:
-            base = jnp.where(slot < lengths, self.num_items - slot, 1).astype(jnp.int32)
+        def digit(rest: Array, position: Array) -> tuple[Array, Array]:
+            base = jnp.where(position < lengths, self.num_items - position, 1).astype(jnp.int32)
             return rest // base, base - 1 - rest % base
 
-        slots = jnp.arange(self.size)
-        items = draws.among_the_rest(lax.scan(digit, from_end, slots, reverse=True)[1])
-        return jnp.where(slots[:, None] < lengths, items, -1)
+        positions = jnp.arange(self.size)
+        items = draws.among_the_rest(lax.scan(digit, from_end, positions, reverse=True)[1])
+        return jnp.where(positions[:, None] < lengths, items, -1)
 
 
 def set_bytes(context: Context, size: int) -> int:
-    """A generous guess at the memory that valuing one set takes, in all the runs of `context`."""
+    """An upper estimate of the memory to evaluate one set, in all the runs of `context`."""
     word, runs = real_bytes(), math.prod(runs_in(context))
     return size * (size_in_bytes(context) // len(context.features) + runs * (8 * word + size))
 
@@ -111,7 +113,11 @@ def exhaustive_on(
     cap: int | None,
     block: int = BLOCK,
 ) -> Assortment:
-    """The member of `family` of the highest `value`, which ignores unavailable items."""
+    """The member of `family` with the highest `value`, among those within the `cap`.
+
+    `value` must ignore unavailable items, which are dropped from the result. The sets are evaluated
+    about `block` at a time.
+    """
     size, runs, blocks = family.size, runs_in(context), -(-family.count // block)
     block = min(block, family.count) if block == BLOCK else -(-family.count // blocks)
     fewest = 1 if family.partial else jnp.maximum(jnp.minimum(context.mask.sum(0), size), 1)
@@ -140,9 +146,9 @@ def exhaustive(
     """The member of `family` that maximises the DMNL reward `objective`."""
 
     def value(assortment: Assortment) -> Array:
-        offer, own = context.take(assortment), objective.take(assortment)
+        offer, offered = context.take(assortment), objective.take(assortment)
         g = score(problem.diversity, offer)
-        utilities = jnp.where(offer.mask, own.utilities(g), -jnp.inf)
+        utilities = jnp.where(offer.mask, offered.utilities(g), -jnp.inf)
         shift = largest(utilities)
         odds = jnp.exp(utilities - shift)
         earnings = None if offer.revenues is None else dot(odds, offer.revenues)

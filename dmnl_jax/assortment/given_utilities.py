@@ -22,7 +22,8 @@ def _demand(
     outside_weight: Real,
     category_cap: int | None = None,
 ) -> Demand:
-    FINITE.check("utilities", utilities := per_item("utilities", utilities, context))
+    utilities = per_item("utilities", utilities, context)
+    FINITE.check("utilities", utilities)
     FINITE.check("diversity_weight", weight)
     problem = Problem(
         dim=1,
@@ -58,9 +59,10 @@ def best_assortment(
         outside_weight: v₀.
         category_cap: the most items of one category.
     """
-    given = (diversity, diversity_weight, size)
-    demand = _demand(utilities, context, *given, outside_weight, category_cap)
-    demand = evolve(demand, monotone=is_monotone(*given))
+    demand = _demand(
+        utilities, context, diversity, diversity_weight, size, outside_weight, category_cap
+    )
+    demand = evolve(demand, monotone=is_monotone(diversity, diversity_weight, size))
     return jnp.asarray(demand.search("exact" if demand.has_exact_rule else "enumeration"))
 
 
@@ -79,8 +81,9 @@ def greedy_assortment(
 
     It takes the arguments of `best_assortment`. Without revenues it never stops short of K.
     """
-    given = (diversity, diversity_weight, size)
-    demand = _demand(utilities, context, *given, outside_weight, category_cap)
+    demand = _demand(
+        utilities, context, diversity, diversity_weight, size, outside_weight, category_cap
+    )
     return jnp.asarray(evolve(demand, monotone=True).search("greedy"))
 
 
@@ -101,5 +104,6 @@ def expected_reward(
     """
     demand = _demand(utilities, context, diversity, diversity_weight, 1, outside_weight)
     check_assortment(assortment, len(context.features))
-    reward = demand.outcome(assortment := jnp.asarray(assortment))[1]
+    assortment = jnp.asarray(assortment)
+    _, reward, _ = demand.outcome(assortment)
     return jnp.where(is_assortment(assortment, len(context.features)), reward, jnp.nan)

@@ -1,4 +1,4 @@
-"""An agent's offer for its own view of the utilities, by whichever rule its g allows."""
+"""An agent's offer for its estimated utilities, by the best rule that its g allows."""
 
 from collections.abc import Callable
 
@@ -24,9 +24,8 @@ def best_list(
     K where one more item would lower the reward.
     """
     utilities = per_item("utilities", utilities, context)
-    return list_for(
-        Objective(utilities, diversity_weight, problem.outside_weight), context, problem
-    )
+    objective = Objective(utilities, diversity_weight, problem.outside_weight)
+    return list_for(objective, context, problem)
 
 
 def list_for(
@@ -39,9 +38,9 @@ def list_for(
 ) -> Assortment:
     """`best_list` for any `objective`.
 
-    The exact rules need each item's utility as the sum of its own part, `utilities`, and of the
-    set's, `gain`(g). By default those are the objective's relevance and λ·g. A gain that
-    `often_falls` as categories are added goes straight to dynamic programming.
+    The exact rules need each item's utility in the form `utilities`[i] + `gain`(g). By default
+    those are the objective's relevance and λ·g. If the gain `often_falls` as categories are added,
+    the leader rule is skipped, and dynamic programming runs at once.
     """
     utilities = objective.relevance if utilities is None else utilities
     if not exact.applies_to(problem.diversity):

@@ -17,7 +17,7 @@ from dmnl_jax.model.context import Assortment
 class Objective:
     """The expected reward of a set whose items have utility relevance + λ·g + bonus.
 
-    `diversity_reward`·g is added to it for OFU-MNL-DR.
+    For OFU-MNL-DR, `diversity_reward`·g is added to that reward.
     """
 
     relevance: Float[Array, "N *runs"]
@@ -38,18 +38,19 @@ class Objective:
         return self.relevance, *bonus
 
     def on(self, per_item: Sequence[Array]) -> "Objective":
-        """The same objective on other items."""
+        """The same objective for other items, which have these `per_item` terms."""
         bonus = self.bonus and evolve(self.bonus, a=per_item[1], b=per_item[2])
         return evolve(self, relevance=per_item[0], bonus=bonus)
 
     def take(self, assortment: Assortment) -> "Objective":
-        """The same objective on the places of `assortment`."""
+        """The same objective for the items of `assortment`, by position."""
         return self.on([take(term, assortment) for term in self.per_item])
 
     def value(self, odds: Array, earnings: Array | None, shift: Array, g: Array) -> Array:
-        """A value that orders sets as the objective does.
+        """A value that ranks sets as the objective does: the reward itself, or its log-odds.
 
-        `odds` is Σ exp(uᵢ - shift) over the set; `earnings` weights that sum by revenue.
+        `odds` is Σ exp(uᵢ - shift) over the set, and `earnings` is Σ rᵢ·exp(uᵢ - shift), or None
+        without revenues.
         """
         log_odds = jnp.log(jnp.maximum(odds, jnp.finfo(odds.dtype).tiny)) + shift
         if earnings is None and self.diversity_reward is None:

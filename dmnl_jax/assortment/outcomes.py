@@ -1,4 +1,4 @@
-"""What one more item would make of g, kept up to date as a set is built."""
+"""g(S ∪ {i}) for every item i, updated incrementally as the set S is built."""
 
 from collections.abc import Callable
 from typing import Protocol
@@ -20,38 +20,43 @@ from dmnl_jax.model.similarity import LogDeterminant, Similarity
 
 
 class Outcomes(Protocol):
-    """The values that g can take with one more item. Several items may share an outcome."""
+    """The values that g can take with one more item.
 
-    def scores(self, assortment: Assortment, slot: Array) -> Float[Array, "outcomes *runs"]:
-        """g for each outcome of filling the empty place `slot`."""
+    Items that give the same g share an outcome, so that work which depends on g is done once for
+    all.
+    """
+
+    def scores(self, assortment: Assortment, position: Array) -> Float[Array, "outcomes *runs"]:
+        """g for each outcome of filling the empty `position`."""
 
     def by_item(self, by_outcome: Array) -> Float[Array, "N *runs"]:
-        """Each item's entry of a table by outcome."""
+        """Look up each item's outcome in the table `by_outcome`."""
 
     def after(self, item: Array) -> "Outcomes":
-        """The same once `item` is in the set. -1 changes nothing."""
+        """The outcomes once `item` is in the set. -1 changes nothing."""
 
 
 def outcomes_of(context: Context, problem: Problem) -> Outcomes:
-    """Those of the empty set."""
+    """The `Outcomes` of the empty set, in the cheapest form that the problem's g allows."""
     g, size, runs = problem.diversity, problem.assortment_size, runs_in(context)
-    nothing = jnp.zeros(context.mask.shape)
+    zeros = jnp.zeros(context.mask.shape)
     if counts_categories(g):
         categories, scores = jnp.asarray(categories_of(context)), count_scores(g, size, runs)
-        return _ByCategory(categories, scores, nothing, jnp.zeros(runs, jnp.int32))
+        return _ByCategory(categories, scores, zeros, jnp.zeros(runs, jnp.int32))
     if type(g) is LogDeterminant:
-        s, unit = Similarity.of(context, g.similarity), jnp.asarray(g._unit(size), float)
-        directions = jnp.zeros((size, *s.items.shape[1:])) if s.kind == "cosine" else None
-        return _ByCholesky(s, g.ridge, unit, directions, s.own, nothing[0])
+        kernel, unit = Similarity.of(context, g.similarity), jnp.asarray(g._unit(size), float)
+        directions = jnp.zeros((size, *kernel.items.shape[1:])) if kernel.kind == "cosine" else None
+        return _ByCholesky(kernel, g.ridge, unit, directions, kernel.own, zeros[0])
     return _ByItem(problem, context)
 
 
 def with_each_item(
-    function: Callable[[Assortment], Array], assortment: Assortment, slot: Array, num_items: int
+    function: Callable[[Assortment], Array], assortment: Assortment, position: Array, num_items: int
 ) -> Float[Array, "N *runs"]:
-    at_slot = row_indices(len(assortment), assortment.shape[1:]) == slot
+    """`function` of `assortment`, with each item in turn put in `position`."""
+    at_position = row_indices(len(assortment), assortment.shape[1:]) == position
     items = jnp.arange(num_items, dtype=jnp.int32)
-    return jax.vmap(lambda item: function(jnp.where(at_slot, item, assortment)))(items)
+    return jax.vmap(lambda item: function(jnp.where(at_position, item, assortment)))(items)
 
 
 @pytree
@@ -63,13 +68,13 @@ class _ByCategory:
     covered: Float[Array, "N *runs"]  # 1 or 0
     count: Int[Array, "*runs"]
 
-    def scores(self, assortment: Assortment, slot: Array) -> Array:
+    def scores(self, assortment: Assortment, position: Array) -> Array:
         return take(self.scores_by_count, self.count + row_indices(2, self.count.shape))
 
     def by_item(self, by_outcome: Array) -> Array:
         # LLVM would turn `where` into a choice of address, which does not vectorise.
-        kept = materialize(by_outcome)
-        return self.covered * kept[0] + (1 - self.covered) * kept[1]
+        in_memory = materialize(by_outcome)
+        return self.covered * in_memory[0] + (1 - self.covered) * in_memory[1]
 
     def after(self, item: Array) -> "_ByCategory":
         alike = (self.categories == pick(self.categories, item)).astype(self.covered.dtype)
@@ -80,10 +85,11 @@ class _ByCategory:
 
 @pytree
 class _ByCholesky:
-    """The log-determinant, by one more row of the Cholesky factor of s + ridge·I for each item.
+    """Log-determinant diversity, by an incremental Cholesky factor of similarity + ridge·I.
 
-    An item multiplies the determinant by 1 + (what the set leaves unexplained of it)/ridge. A row
-    of the factor is the items' vectors times one direction, so only the directions are kept.
+    Adding item i multiplies the determinant by 1 + unexplainedᵢ/ridge, where unexplainedᵢ is the
+    item's variance conditional on the set. A row of the factor is the items' vectors times one
+    direction, so only the directions are kept.
     """
 
     similarity: Similarity
@@ -93,7 +99,7 @@ class _ByCholesky:
     unexplained: Float[Array, "N *runs"]
     log_determinant: Float[Array, "*runs"]
 
-    def scores(self, assortment: Assortment, slot: Array) -> Array:
+    def scores(self, assortment: Assortment, position: Array) -> Array:
         extended = self.log_determinant + jnp.log(1 + self.unexplained / self.ridge)
         return extended / self.unit
 
@@ -101,10 +107,10 @@ class _ByCholesky:
         return by_outcome
 
     def after(self, item: Array) -> "_ByCholesky":
-        own, joins = pick(self.unexplained, item), item >= 0
-        scale = jnp.where(joins, lax.rsqrt(own + self.ridge), 0)
+        variance, joins = pick(self.unexplained, item), item >= 0
+        scale = jnp.where(joins, lax.rsqrt(variance + self.ridge), 0)
         if (directions := self.directions) is None:
-            row = self.similarity.to(item) * own * scale  # Items of a category are all alike.
+            row = self.similarity.to(item) * variance * scale  # Items of a category are all alike.
         else:
             vector = pick(self.similarity.items, item)
             shares = linalg.inner(directions, vector)
@@ -115,7 +121,7 @@ class _ByCholesky:
             self,
             directions=directions,
             unexplained=jnp.maximum(self.unexplained - row**2, 0),
-            log_determinant=self.log_determinant + joins * jnp.log(1 + own / self.ridge),
+            log_determinant=self.log_determinant + joins * jnp.log(1 + variance / self.ridge),
         )
 
 
@@ -126,11 +132,11 @@ class _ByItem:
     problem: Problem
     context: Context
 
-    def scores(self, assortment: Assortment, slot: Array) -> Array:
+    def scores(self, assortment: Assortment, position: Array) -> Array:
         def diversity(extended: Assortment) -> Array:
             return score(self.problem.diversity, self.context.take(extended))
 
-        return with_each_item(diversity, assortment, slot, len(self.context.features))
+        return with_each_item(diversity, assortment, position, len(self.context.features))
 
     def by_item(self, by_outcome: Array) -> Array:
         return by_outcome

@@ -1,4 +1,4 @@
-"""What one live offer may ask beyond its problem: fewer items, and some that must be among them."""
+"""Constraints on one live offer: fewer than K items, and items that must be included."""
 
 from dataclasses import KW_ONLY
 from typing import Any
@@ -12,10 +12,11 @@ from dmnl_jax.model.problem import Problem
 
 
 @pytree
-class Request(Problem):
-    """A problem that the greedy and the exact rules solve with `pinned` items, in `size` places.
+class ConstrainedProblem(Problem):
+    """A problem whose assortment must include the `pinned` items, and have at most `size` items.
 
-    K stays as it is, so g keeps its scale, and one compiled program serves every request.
+    The greedy and the exact rules obey it. K stays as it is, so g keeps its scale, and one compiled
+    program serves every request.
     """
 
     _: KW_ONLY
@@ -24,14 +25,14 @@ class Request(Problem):
 
 
 def requesting(state: Any, pinned: Assortment, size: Array) -> Any:
-    """`state`, with a `Request` in the place of each problem in it."""
+    """An agent's `state`, with each `Problem` in it replaced by a `ConstrainedProblem`."""
 
     def is_problem(node: Any) -> bool:
         return isinstance(node, Problem)
 
-    def request(node: Any) -> Any:
+    def constrained(node: Any) -> Any:
         if not is_problem(node):
             return node
-        return evolve(object.__new__(Request), **vars(node), pinned=pinned, size=size)
+        return evolve(object.__new__(ConstrainedProblem), **vars(node), pinned=pinned, size=size)
 
-    return jax.tree.map(request, state, is_leaf=is_problem)
+    return jax.tree.map(constrained, state, is_leaf=is_problem)

@@ -14,10 +14,10 @@ def uniform(key: Array, context: Context, size: int, cap: int | None = None) -> 
     Under a cap, each next item is uniform among those whose category has room.
     """
     if cap is not None:
-        lots = draws.uniform(key, 0, (len(context.features),))
-        return ranked(jnp.where(context.mask, lots, -jnp.inf), size, context, cap)
+        priorities = draws.uniform(key, 0, (len(context.features),))
+        return ranked(jnp.where(context.mask, priorities, -jnp.inf), size, context, cap)
     if context.available is None:
         return draws.distinct(key, 0, size, len(context.features))
-    seen = jnp.cumsum(context.available, 0, dtype=jnp.int32)
-    ranks = draws.distinct(key, 0, size, seen[-1])
-    return jnp.where(ranks >= 0, (seen[:, None] <= ranks).sum(0, dtype=jnp.int32), -1)
+    available_so_far = jnp.cumsum(context.available, 0, dtype=jnp.int32)
+    ranks = draws.distinct(key, 0, size, available_so_far[-1])
+    return jnp.where(ranks >= 0, (available_so_far[:, None] <= ranks).sum(0, dtype=jnp.int32), -1)
