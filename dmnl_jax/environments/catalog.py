@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
+from numpy.typing import ArrayLike, NDArray
 
 from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import take
@@ -23,8 +24,8 @@ from dmnl_jax.model.names import Names
 from dmnl_jax.model.problem import Problem
 
 
-class _FromTastes(int):
-    """A number of users that `tastes` gave, so that other tastes may give another."""
+class _InferredCount(int):
+    """A `num_users` that was inferred from `tastes`, and is inferred again if they are replaced."""
 
 
 @trusted
@@ -39,13 +40,13 @@ class Catalog(SharedSettings):
         relevance_weights: θ*, `[d]`.
         rescale: scale θ* so that ‖θ*‖ + |λ*| = norm_bound, as the paper does, or to
             `relevance_norm` if that is given.
-        visitors: `[visitors, visitor_dim]`, from which each round draws its visitor's features.
-            Without it they are those of one more row of `items`.
+        visitors: `[visitors, visitor_dim]`. Each round draws one row, as the features that all
+            its items share. Without it, they are taken from one more row of `items`.
         versions: `[items, versions]`, where several rows of `items` describe one item. A round
             then draws N distinct items, and one of the rows listed for each.
-        qualities: what each item's utility has beyond x·θ*, `[items]`. `rescale` scales it as it
+        qualities: each item's utility in addition to x·θ*, `[items]`. `rescale` scales it as it
             does θ*. Items then have ids: their rows of `items`, or of any `versions`.
-        tastes: what each user's θ has beyond θ*, `[users, d]`, with the most active user first.
+        tastes: each user's deviation from θ*, `[users, d]`, with the most active user first.
             `rescale` scales it as it does θ*. It sets `num_users`.
     """
 
@@ -62,7 +63,7 @@ class Catalog(SharedSettings):
         for name in ("visitors", "versions", "qualities", "tastes"):
             if (table := getattr(self, name)) is not None:
                 object.__setattr__(self, name, _as_array(table))
-        if self.tastes is not None and isinstance(self.num_users, _FromTastes):
+        if self.tastes is not None and isinstance(self.num_users, _InferredCount):
             object.__setattr__(self, "num_users", None)
 
     def _check(self) -> None:
@@ -78,7 +79,8 @@ class Catalog(SharedSettings):
         if self.relevance_norm is not None and not self.rescale:
             raise InputError("relevance_norm scales θ*, so it needs rescale=True.")
         self._check_shapes()
-        if self.num_items > (count := self._count):
+        count = self._catalog_size
+        if self.num_items > count:
             raise InputError(
                 f"num_items must be at most the catalog's {count} items, not {self.num_items}."
             )
@@ -88,12 +90,13 @@ class Catalog(SharedSettings):
     def _check_tastes(self, dim: int) -> None:
         if self.tastes is None:
             return
-        if (shape := self.tastes.shape)[1:] != (dim,) or self.num_users not in (None, shape[0]):
+        shape = self.tastes.shape
+        if shape[1:] != (dim,) or self.num_users not in (None, shape[0]):
             raise InputError(
                 f"tastes must have shape [{self.num_users or 'users'}, {dim}], not {shape}."
             )
         if self.num_users is None:
-            object.__setattr__(self, "num_users", _FromTastes(shape[0]))
+            object.__setattr__(self, "num_users", _InferredCount(shape[0]))
 
     def _check_shapes(self) -> None:
         if self.visitors is not None and self.visitors.shape[1:] != (self.visitor_dim,):
@@ -101,11 +104,12 @@ class Catalog(SharedSettings):
                 f"visitors must have visitor_dim = {self.visitor_dim} columns, not the shape "
                 f"{self.visitors.shape}."
             )
-        if (rows := self.versions) is not None and (rows.ndim != 2 or rows.dtype.kind not in "iu"):
+        rows = self.versions
+        if rows is not None and (rows.ndim != 2 or rows.dtype.kind not in "iu"):
             raise InputError("versions must be whole numbers, with a row for each item.")
-        if self.qualities is not None and self.qualities.shape != (self._count,):
+        if self.qualities is not None and self.qualities.shape != (self._catalog_size,):
             raise InputError(
-                f"qualities must have shape ({self._count},), not {self.qualities.shape}."
+                f"qualities must have shape ({self._catalog_size},), not {self.qualities.shape}."
             )
 
     def _check_values(self) -> None:
@@ -122,7 +126,10 @@ class Catalog(SharedSettings):
             ("tastes", self.tastes, FINITE),
         ]
         for name, table, allowed in tables:
-            if table is not None and is_traced(checked := allowed.checked(name, table)):
+            if table is None:
+                continue
+            checked = allowed.checked(name, table)
+            if is_traced(checked):
                 self._refuse_unless(~jnp.isnan(checked).any())
 
     @lenient
@@ -146,46 +153,45 @@ class Catalog(SharedSettings):
                 f"norm_bound must be at least ‖w*‖ = {length.max():.4g}, not {self.norm_bound}."
             )
 
-    def _refuse_unless(self, is_allowed: Array) -> None:
-        """A traced value cannot raise, so a setting takes the mark that fails its runs."""
+    def _refuse_unless(self, is_allowed: Array | np.bool_) -> None:
+        """Fail the runs by making `base_utility` NaN, since a traced value cannot raise."""
         object.__setattr__(self, "base_utility", nan_unless(is_allowed, self.base_utility))
 
     @property
-    def _count(self) -> int:
+    def _catalog_size(self) -> int:
         return len(self.items.features if self.versions is None else self.versions)
 
     @property
     def problem(self) -> Problem:
         """What the agent is told."""
-        num_ids = None if self.qualities is None else self._count
+        num_ids = None if self.qualities is None else self._catalog_size
         return self._problem(self.items.features.shape[1], num_ids)
 
     def init(self, key: Array) -> Truth:
         """The true weights, which start the same in every run."""
         shape = (len(self.relevance_weights), *draws.runs_of(key))
         theta = jnp.broadcast_to(self.relevance_weights, shape)
-        stretch = self._stretch(theta) if self.rescale else 1.0
-        hidden = None if self.qualities is None else ItemQuality(self.qualities, stretch)
-        truth = self._truth(key, theta * stretch, hidden=hidden)
-        return self._with_users(key, truth, self.tastes, stretch)
+        scale = self._theta_scale(theta) if self.rescale else 1.0
+        hidden = None if self.qualities is None else ItemQuality(self.qualities, scale)
+        truth = self._truth(key, theta * scale, hidden=hidden)
+        return self._with_users(key, truth, self.tastes, scale)
 
     def _candidates(self, key: Array, truth: Truth, round: Array) -> Context:
-        ids = draws.distinct(key, 0, self.num_items, self._count)
-        rows = ids if self.versions is None else self._some_version(key, ids, self.versions)
+        ids = draws.distinct(key, 0, self.num_items, self._catalog_size)
+        rows = ids if self.versions is None else self._random_version(key, ids, self.versions)
         columns = {name: take(column, rows) for name, column in columns_of(self.items).items()}
         if self.visitor_dim:
-            visitors = self.items.features if self.visitors is None else self.visitors
-            visitor = take(visitors, draws.integers(key, 1, (1,), len(visitors)))
-            columns["features"] = self._with_visitor(columns["features"], visitor)
-        return evolve(
-            self.items, **columns, ids=None if self.qualities is None else ids, names=Names()
-        )
+            table = self.items.features if self.visitors is None else self.visitors
+            shared = take(table, draws.integers(key, 1, (1,), len(table)))
+            columns["features"] = self._with_shared_features(columns["features"], shared)
+        known_ids = None if self.qualities is None else ids
+        return evolve(self.items, **columns, ids=known_ids, names=Names())
 
-    def _some_version(self, key: Array, ids: Array, versions: Array) -> Array:
+    def _random_version(self, key: Array, ids: Array, versions: Array) -> Array:
         count, each, *runs = versions.shape
         cells = ids * each + draws.integers(key, 2, (self.num_items,), each)
         return take(versions.reshape(count * each, *runs), cells)
 
 
-def _as_array(table: Any) -> Any:
+def _as_array(table: ArrayLike) -> Array | NDArray[Any]:
     return jnp.asarray(table) if is_traced(table) else np.asarray(table)

@@ -1,7 +1,6 @@
-"""Relevance that agents are not told, and the ids of the items that it belongs to."""
+"""Parts of an item's relevance that agents are not told: its quality, and curvature."""
 
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +23,7 @@ class ItemQuality:
 
     Attributes:
         qualities: aᵢ for each id, `[num_ids]`.
-        scale: what they are multiplied by.
+        scale: a factor on all of them.
     """
 
     qualities: Float[Array, "num_ids *runs"]
@@ -43,7 +42,7 @@ class ItemQuality:
 @trusted
 @pytree
 class DrawnQuality:
-    """aᵢ from N(0, spread²). It is a function of the item, so no table is kept."""
+    """A quality aᵢ from N(0, spread²), drawn again from the item's id whenever it is needed."""
 
     key: Array
     spread: Real
@@ -55,12 +54,13 @@ class DrawnQuality:
 @trusted
 @pytree
 class Curve:
-    """Relevance that is not linear in x, but a `shape` over p and q: √d·x along two directions.
+    """Nonlinear relevance: a `shape` over p and q, the projections of √d·x on two directions.
 
     Attributes:
         directions: unit vectors, `[2, d]`.
         centre: the ideal point of a "peak", and the phases of "waves", `[2]`.
-        height: what the shape is multiplied by.
+        height: a factor on the shape.
+        shape: "product", "peak" or "waves"; see `Synthetic`.
     """
 
     directions: Float[Array, "2 d *runs"]
@@ -88,10 +88,10 @@ class Curve:
 @trusted
 @pytree
 class Both:
-    """The sum of two of the above."""
+    """The sum of two kinds of hidden relevance."""
 
-    first: Any
-    second: Any
+    first: DrawnQuality
+    second: Curve
 
     def __call__(self, context: Context) -> Float[Array, "N *runs"]:
         return jnp.add(self.first(context), self.second(context))

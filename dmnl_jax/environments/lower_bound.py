@@ -62,7 +62,8 @@ class LowerBound:
     def _check(self) -> None:
         if self.dim % 4:
             raise InputError(f"dim must be a multiple of 4 for the lower bound, not {self.dim}.")
-        if (count := self.assortment_size * math.comb(self.dim, self.dim // 4)) > _MAX_ITEMS:
+        count = self.assortment_size * math.comb(self.dim, self.dim // 4)
+        if count > _MAX_ITEMS:
             raise InputError(
                 f"dim = {self.dim} gives {count:,} items a round, and the limit is {_MAX_ITEMS:,}."
             )
@@ -74,9 +75,8 @@ class LowerBound:
     @property
     def problem(self) -> Problem:
         """What the agent is told."""
-        problem = Problem(
-            dim=self.dim, assortment_size=self.assortment_size, diversity=_AnyBeyondFirst()
-        )
+        g = _AnyBeyondFirst()
+        problem = Problem(dim=self.dim, assortment_size=self.assortment_size, diversity=g)
         return without_base_utility(problem)
 
     def init(self, key: Array) -> Truth:
@@ -97,9 +97,9 @@ class LowerBound:
         return Context(for_each_run(features[categories], runs), for_each_run(categories, runs))
 
     def _optimum(self, demand: Demand) -> Assortment:
-        """The top K, with the last giving way to the best item that makes g = 1 if none does.
+        """The top K items. If their g is 0, the last is swapped for the best item that makes it 1.
 
-        The swap costs less than ε·√d/4 ≤ 1/16 of one item's utility, and g adds ½ to all.
+        The swap costs less than ε·√d/4 ≤ 1/16 of one item's utility, and g adds ½ to every item's.
         """
         size, beyond = self.assortment_size, categories_of(demand.context) != 0
         plain = evolve(demand, problem=evolve(demand.problem, diversity=None))

@@ -15,8 +15,8 @@ class Loyalty:
     """The users' memory ḡ of recent diversity, from 0 to 1. It starts at 1.
 
     Attributes:
-        shortfall: 1 - ḡ, which unlike ḡ keeps its digits near the start.
-        rounding: what that has lost to rounding, and will get back.
+        shortfall: 1 - ḡ, which is stored because it is more precise than ḡ near 1.
+        rounding: the compensation term of its Kahan sum.
     """
 
     shortfall: Float[Array, "*runs"]
@@ -32,14 +32,14 @@ class Loyalty:
         return 1 - self.shortfall
 
     def after(self, diversity: Array, memory: Real) -> "Loyalty":
-        """ḡ + (g - ḡ)/m, for an offer whose g is this share of the largest."""
+        """ḡ ← ḡ + (g - ḡ)/memory, where g is the offer's `diversity` as a share of the largest."""
         change = (1 - diversity - self.shortfall) / memory
         return Loyalty(*kahan_add(self.shortfall, self.rounding, change))
 
 
 @pytree
 class UserLoyalty:
-    """A `Loyalty` for each user, which moves at their own visits. A guest's stays full.
+    """A `Loyalty` for each user, updated at their own visits. A guest's ḡ stays 1.
 
     Attributes:
         table: each user's shortfall and its rounding, and their number of visits.
@@ -63,11 +63,12 @@ class UserLoyalty:
         return self._row(context)[0].shortfall * self.weight
 
     def after(self, context: Context, diversity: Array, memory: Real) -> "UserLoyalty":
-        own, visits = self._row(context)
-        own, user = own.after(diversity, memory), user_id_of(context)
-        reals = jnp.stack([own.shortfall, own.rounding])
+        loyalty, visits = self._row(context)
+        loyalty, user = loyalty.after(diversity, memory), user_id_of(context)
+        reals = jnp.stack([loyalty.shortfall, loyalty.rounding])
         return evolve(self, table=self.table.written(user[None], reals[None], visits + 1))
 
     def _row(self, context: Context) -> tuple[Loyalty, Array]:
-        reals, visits = self.table.read((user := user_id_of(context))[None])
+        user = user_id_of(context)
+        reals, visits = self.table.read(user[None])
         return Loyalty(*jnp.where(user >= 0, reals[0], 0)), visits

@@ -3,6 +3,7 @@
 import functools
 import inspect
 import warnings
+from collections.abc import Callable
 from dataclasses import KW_ONLY
 from typing import Any, Protocol, runtime_checkable
 
@@ -22,13 +23,14 @@ from dmnl_jax.core.settings import FINITE, NON_NEGATIVE, Real, is_traced
 from dmnl_jax.environments.change import Change
 from dmnl_jax.environments.loyalty import Loyalty, UserLoyalty
 from dmnl_jax.model import choice
-from dmnl_jax.model.context import Assortment, Context, per_item, runs_in
+from dmnl_jax.model.context import Assortment, Context, Diversity, per_item, runs_in
 from dmnl_jax.model.problem import Problem, check_diversity_function
 from dmnl_jax.model.users import Users, check_users
 from dmnl_jax.model.validation import check_assortment
 from dmnl_jax.model.weights import HasWeights, WeightLayout
 
-_FUNCTIONS = {"hidden_relevance": ", such as ItemQuality(qualities)", "user_weights": ""}
+# The fields of `Truth` that are functions of a context, each with its example for a message.
+_FUNCTION_FIELDS = {"hidden_relevance": ", such as ItemQuality(qualities)", "user_weights": ""}
 _MISTAKEN_FOR_REACT = (
     *("update", "step", "transition", "advance", "next_state", "update_state", "feedback"),
     *("on_choice", "reacts", "reaction", "respond"),
@@ -44,13 +46,13 @@ class Truth:
         extra: any pytree of arrays that an environment of your own keeps for a run, such as its
             items or their stock. `observe` reads it, `react` may change it, and no agent sees it.
         base_utility: b, which is added to every item's utility.
-        position_decay: δ ≥ 0. The item in place k = 1, 2, … loses δ·log k of its utility.
+        position_decay: δ ≥ 0. The item in position k = 1, 2, … loses δ·log k of its utility.
         users: the choice model. None is DMNL.
         diversity: the true g, where it is not the problem's.
         change: a pytree whose `at(theta, round)` gives a round's θ* from that in `weights`.
         hidden_relevance: a function from a round's `Context` to what each item's utility gains,
             `[N]`, such as `ItemQuality`. If it holds arrays that a run draws, it must be a pytree.
-        loyalty: in a built-in world with loyalty, its `recent_diversity` is the users' ḡ.
+        loyalty: in a built-in environment with loyalty, its `recent_diversity` is the users' ḡ.
         user_weights: a function from a round's `Context` to what its user adds to [b, θ*, λ*],
             `[d + 2]`. Like `hidden_relevance`, it must be a pytree if it holds a run's arrays.
     """
@@ -61,19 +63,20 @@ class Truth:
     base_utility: Real | None = settings.real(None, FINITE, also=(None,))
     position_decay: Real | None = settings.real(None, NON_NEGATIVE, also=(None,))
     users: Users | None = None
-    diversity: Any = None
+    diversity: Diversity | None = None
     change: Change | None = None
-    hidden_relevance: Any = None
+    hidden_relevance: Callable[[Context], Array] | None = None
     loyalty: Loyalty | UserLoyalty | None = None
-    user_weights: Any = None
+    user_weights: Callable[[Context], Array] | None = None
 
     def _check(self) -> None:
         if isinstance(self.weights, list | tuple):
             object.__setattr__(self, "weights", jnp.asarray(self.weights, float))
         check_users(self.users, Users)
         check_diversity_function("diversity", self.diversity)
-        for name, example in _FUNCTIONS.items():
-            if (f := getattr(self, name)) is not None and (not callable(f) or isinstance(f, type)):
+        for name, example in _FUNCTION_FIELDS.items():
+            f = getattr(self, name)
+            if f is not None and (not callable(f) or isinstance(f, type)):
                 raise InputError(f"{name} must be a function of a Context{example}, not {f!r:.60}.")
 
     @property
@@ -91,8 +94,8 @@ class Truth:
         """The truth of round t = 1, 2, …, which differs from this one if θ* drifts or switches."""
         if self.change is None:
             return self
-        lifted = across_runs(type(self.change).at, self.change, self.weights.shape[1:])
-        theta = lifted(self.change, self.relevance_weights, round)
+        theta_at = across_runs(type(self.change).at, self.change, self.weights.shape[1:])
+        theta = theta_at(self.change, self.relevance_weights, round)
         weights = WeightLayout.of(self.weights).join(None, theta, self.diversity_weight)
         return evolve(self, weights=weights, change=None)
 
@@ -105,13 +108,14 @@ class Truth:
             truth = evolve(truth, base_utility=base, loyalty=None)
         if self.user_weights is None:
             return truth
-        own = call(self.user_weights, context, runs := runs_in(context))
-        if own.shape != (expected := (len(self.weights) + 1, *runs)):
+        runs, size = runs_in(context), len(self.weights) + 1
+        deviation = call(self.user_weights, context, runs)
+        if deviation.shape != (size, *runs):
             raise InputError(
-                f"user_weights must return b, θ and λ, of shape {expected[:1]}; not {own.shape}."
+                f"user_weights must return b, θ and λ, of shape {(size,)}; not {deviation.shape}."
             )
-        moved = {"weights": self.weights + own[1:], "base_utility": base + own[0]}
-        return evolve(truth, **moved, user_weights=None)
+        weights, base = self.weights + deviation[1:], base + deviation[0]
+        return evolve(truth, weights=weights, base_utility=base, user_weights=None)
 
 
 @pytree
@@ -122,12 +126,12 @@ class Turn:
         round: t, from 1.
         context: the N items.
         assortment: the offer, `[K]`, padded with -1.
-        choice: the place chosen, or `NO_CHOICE`.
-        probabilities: of each place, `[K]`.
+        choice: the position chosen, or `NO_CHOICE`.
+        probabilities: the choice probability of each position, `[K]`.
         reward: R(Sₜ), the expected reward.
-        regret: R(S*) - R(Sₜ). In a reactive world it is myopic: S* serves this round alone.
+        regret: R(S*) - R(Sₜ). In a reactive environment it is myopic: S* is best for this round.
         true_weights: this round's w* = [θ*, λ*], `[d + 1]`, which is its user's own.
-        state: the agent's, as it made the offer. It is None for all but a metric.
+        state: the agent's state when it made the offer. Only a metric gets it; others get None.
         diversity: the true g(Sₜ).
         allowed: whether the offer kept the rules. If not, the user was shown nothing.
     """
@@ -146,15 +150,15 @@ class Turn:
 
     @property
     def offer(self) -> Context:
-        """The K places of the assortment, with `available` false where one is empty."""
+        """The K positions of the assortment, with `available` false where one is empty."""
         return self.context.take(self.assortment)
 
 
 class Environment(Protocol):
     """A pytree of settings, written for one run. Its `Truth` decides how users choose.
 
-    A world that reacts to offers also has `react(self, key, truth, turn)`, which returns the next
-    round's `Truth` from this round's `Turn`. Its arrays must keep their shapes and types.
+    An environment that reacts to offers also has `react(self, key, truth, turn)`, which returns the
+    next round's `Truth` from this round's `Turn`. Its arrays must keep their shapes and types.
     """
 
     @property
@@ -181,27 +185,31 @@ def reacts(environment: Any) -> bool:
     return callable(getattr(type(environment), "react", None))
 
 
-def items_react(environment: Any) -> bool:
+def items_react(environment: object) -> bool:
     """Whether offers may change later contexts too. Loyalty alone changes only the users."""
     return reacts(environment) and not is_trusted(environment)
 
 
-def warn_of_uncalled_methods(environment: Any) -> None:
+def warn_of_uncalled_methods(environment: object) -> None:
+    """Warn of a method, such as `update`, that was probably meant to be `react`."""
     cls = type(environment)
     names = [name for name in _MISTAKEN_FOR_REACT if inspect.isfunction(getattr(cls, name, None))]
     if names and (not hasattr(cls, "react") or has(environment, Capability.LOYALTY_ONLY, "react")):
         warnings.warn(
-            f"{cls.__name__}.{names[0]} is never called by the simulator. For a world that changes "
-            "with offers and choices, write react(self, key, truth, turn), and return the next "
-            "round's Truth.",
+            f"{cls.__name__}.{names[0]} is never called by the simulator. For an environment that "
+            "changes with offers and choices, write react(self, key, truth, turn), and return the "
+            "next round's Truth.",
             ResultWarning,
             stacklevel=4,
         )
 
 
-def check_truth(drawn: Any) -> None:
-    """A plain function is static, so the draws that it captured could not be mapped over runs."""
-    for name in _FUNCTIONS:
+def check_truth(drawn: object) -> None:
+    """Raise if a function in the truth has captured its run's random draws.
+
+    A plain function is static, so the arrays in its closure could not be mapped over runs.
+    """
+    for name in _FUNCTION_FIELDS:
         if is_traced(_captured_by(getattr(as_truth(drawn), name))):
             raise InputError(
                 f"{name} captures arrays of its run. Keep them in a @dmnl_jax.pytree class "
@@ -209,7 +217,7 @@ def check_truth(drawn: Any) -> None:
             )
 
 
-def _captured_by(function: Any) -> list[Any]:
+def _captured_by(function: object) -> list[object]:
     if isinstance(function, functools.partial) and jax.tree_util.all_leaves([function]):
         return [function.args, function.keywords]
     if inspect.isfunction(function):
@@ -217,23 +225,26 @@ def _captured_by(function: Any) -> list[Any]:
     return []
 
 
-def as_truth(drawn: Any) -> Truth:
-    """What an environment's `init` returned. Any pytree with `weights` will do."""
+def as_truth(drawn: object) -> Truth:
+    """What an environment's `init` returned, as a `Truth`. Any pytree with `weights` will do."""
     if not isinstance(drawn, HasWeights):
         raise InputError(f"An environment's init must return a Truth, not {type(drawn).__name__}.")
     return drawn if isinstance(drawn, Truth) else Truth(drawn.weights)
 
 
 def truth_at(drawn: Any, round: Array) -> Any:
+    """What an environment's `init` returned, with the θ* of `round`."""
     return drawn if as_truth(drawn).change is None else drawn.at(round)
 
 
 def demand_in(
     problem: Problem, truth: Truth, context: Context, monotone: bool | None = False
 ) -> Demand:
-    if (truth := as_truth(truth)).change is not None:
+    """The `Demand` of `context`'s user, under the true weights."""
+    truth, dim = as_truth(truth), context.features.shape[1]
+    if truth.change is not None:
         raise InputError("These weights change from round to round: pass truth.at(round).")
-    if jnp.shape(truth.weights)[:1] != ((dim := context.features.shape[1]) + 1,):
+    if jnp.shape(truth.weights)[:1] != (dim + 1,):
         raise InputError(
             f"Items have {dim} features, so Truth needs {dim + 1} weights: θ*, and then λ*, which "
             f"may be 0. Its weights have shape {jnp.shape(truth.weights)}."
@@ -258,7 +269,7 @@ def demand_in(
 def sample_choice(
     key: Array, problem: Problem, truth: Truth, context: Context, assortment: Assortment
 ) -> Array:
-    """The user's answer to `assortment` `[K]`: the place chosen, or `NO_CHOICE`."""
+    """The user's answer to `assortment` `[K]`: the position chosen, or `NO_CHOICE`."""
     check_assortment(assortment, len(context.features))
     return _sample_choice(key, problem, truth, context, assortment)
 

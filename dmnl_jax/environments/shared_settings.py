@@ -14,21 +14,12 @@ from dmnl_jax.core.capabilities import Capability, declares, has, is_trusted
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.core.pytrees import evolve, pytree
-from dmnl_jax.core.settings import (
-    FINITE,
-    NON_NEGATIVE,
-    POSITIVE,
-    ROUNDS,
-    UNIT_INTERVAL,
-    Real,
-    is_traced,
-)
+from dmnl_jax.core.settings import FINITE, NON_NEGATIVE, POSITIVE, ROUNDS, Real, is_traced
 from dmnl_jax.environments import tastes
 from dmnl_jax.environments.change import Change
 from dmnl_jax.environments.loyalty import Loyalty, UserLoyalty
 from dmnl_jax.environments.protocol import Truth, Turn
-from dmnl_jax.model import users
-from dmnl_jax.model.context import Context
+from dmnl_jax.model.context import Context, Diversity
 from dmnl_jax.model.diversity import (
     ExponentialDecay,
     ReadsLevels,
@@ -39,16 +30,22 @@ from dmnl_jax.model.diversity import (
     score,
 )
 from dmnl_jax.model.problem import Problem, check_diversity_function, without_base_utility
+from dmnl_jax.model.users import DrawnUsers, Users, check_users, drawn
 from dmnl_jax.model.weights import WeightLayout
 
 _LOYALTY_MEMORY = settings.Range("a number of rounds, 1 or more", lambda x: x >= 1)
 _SKEW = settings.Range("a number from 0 to 5", lambda x: (x >= 0) & (x <= 5))
 _SPREADS = ("base_spread", "relevance_spread", "diversity_spread")
-_SAMPLED_OFFERS = 256  # They give the usual g to a sixteenth of its standard deviation.
+_SAMPLED_OFFERS = 256  # The mean g then has a standard error of 1/16 of g's deviation.
 
 
 @pytree
 class SharedSettings:
+    """The base of `Synthetic` and `Catalog`. `Synthetic` documents the settings.
+
+    A subclass draws θ* in `init`, and each round's items in `_candidates`.
+    """
+
     _: KW_ONLY
     num_items: int = settings.size(20)
     assortment_size: int = settings.size(5)
@@ -59,8 +56,8 @@ class SharedSettings:
     base_utility: Real = settings.real(0.0, FINITE)
     relevance_norm: Real | None = settings.real(None, NON_NEGATIVE, also=(None,))
     position_decay: Real | None = settings.real(None, NON_NEGATIVE, also=(None,))
-    users: Any = None
-    true_diversity: Any = None
+    users: Users | DrawnUsers | None = None
+    true_diversity: Diversity | None = None
     drift_period: Real | None = settings.real(None, ROUNDS, also=(None,))
     switch_every: Real | None = settings.real(None, ROUNDS, also=(None,))
     visitor_dim: int = settings.size(0, least=0)
@@ -74,10 +71,10 @@ class SharedSettings:
     base_spread: Real | None = settings.real(None, NON_NEGATIVE, also=(None,))
     relevance_spread: Real | None = settings.real(None, NON_NEGATIVE, also=(None,))
     diversity_spread: Real | None = settings.real(None, NON_NEGATIVE, also=(None,))
-    feature_share: Real = settings.real(0.5, UNIT_INTERVAL)
+    feature_share: Real = settings.real(0.5, settings.UNIT_INTERVAL)
     activity_skew: Real = settings.real(0.7, _SKEW)
-    # Under position decay the optimum's rule depends on λ's sign, which `jit` would hide. It
-    # would also hide that b is 0.
+    # Two facts that `jit` would hide, so they are kept static: λ's sign, on which the optimum's
+    # rule depends under position decay, and whether b is 0.
     _static_attributes = ("_gain_may_fall", "_may_have_base")
     _gain_may_fall = _may_have_base = False
 
@@ -88,8 +85,8 @@ class SharedSettings:
             return truth
         share = jnp.asarray(turn.diversity) / largest_score(self._true_diversity, turn.offer)
         if isinstance(truth.loyalty, UserLoyalty):
-            each = truth.loyalty.after(turn.context, share, self.loyalty_memory)
-            return evolve(truth, loyalty=each)
+            by_user = truth.loyalty.after(turn.context, share, self.loyalty_memory)
+            return evolve(truth, loyalty=by_user)
         after = truth.loyalty.after(share, self.loyalty_memory)
         lost = after.shortfall * self.loyalty
         return evolve(truth, loyalty=after, base_utility=self.base_utility - lost)
@@ -104,17 +101,18 @@ class SharedSettings:
             )
         if self.drift_period is not None and dim < 2:
             raise InputError("drift_period turns θ*, which needs two features or more.")
-        # More rules are exact without position, and which one applies is settled before tracing.
-        # Likewise, a world that does not react is faster.
+        # A 0 becomes None, which is static. More rules are exact without position decay, and an
+        # environment that does not react is faster.
         for name in ("position_decay", "loyalty", *_SPREADS):
-            if isinstance(value := getattr(self, name), float) and value == 0:
+            value = getattr(self, name)
+            if isinstance(value, float) and value == 0:
                 object.__setattr__(self, name, None)
-        for name in _SPREADS if not self._has_visitors else ():
-            if getattr(self, name) is not None:
+        for name in _SPREADS:
+            if getattr(self, name) is not None and not self._has_users:
                 raise InputError(
                     f"{name} says how users differ, so it needs user_dim or num_users."
                 )
-        users.check_users(self.users, users.Users, users.DrawnUsers)
+        check_users(self.users, Users, DrawnUsers)
         check_diversity_function("true_diversity", self.true_diversity)
         has_base = is_traced(self.base_utility) or bool(np.any(np.asarray(self.base_utility)))
         object.__setattr__(self, "_may_have_base", has_base)
@@ -145,11 +143,11 @@ class SharedSettings:
         return self.diversity if self.true_diversity is None else self.true_diversity
 
     @property
-    def _has_visitors(self) -> bool:
+    def _has_users(self) -> bool:
         return bool(self.user_dim or self.num_users)
 
     def _problem(self, dim: int, num_ids: int | None = None) -> Problem:
-        sizes = Problem(
+        problem = Problem(
             dim=dim,
             assortment_size=self.assortment_size,
             diversity=self.diversity,
@@ -161,16 +159,17 @@ class SharedSettings:
             num_users=self.num_users,
         )
         if not self._may_have_base and self.loyalty is None:
-            sizes = without_base_utility(sizes)
-        # These two have been checked already.
-        return evolve(sizes, outside_weight=self.outside_weight, norm_bound=self.norm_bound)
+            problem = without_base_utility(problem)
+        # `evolve` skips the checks, which these two have passed already.
+        return evolve(problem, outside_weight=self.outside_weight, norm_bound=self.norm_bound)
 
-    def _stretch(self, direction: Array) -> Real:
-        """What makes θ* of `direction`. By default ‖θ*‖ + |λ*| is the norm bound."""
+    def _theta_scale(self, direction: Array) -> Real:
+        """The factor that gives `direction` the norm of θ*."""
         return self._relevance_length / linalg.norm(direction)
 
     @property
     def _relevance_length(self) -> Real:
+        """‖θ*‖. By default, ‖θ*‖ + |λ*| is the norm bound."""
         weight: Any = self.diversity_weight
         return self.norm_bound - abs(weight) if self.relevance_norm is None else self.relevance_norm
 
@@ -183,16 +182,18 @@ class SharedSettings:
             extra,
             base_utility=jnp.asarray(self.base_utility, float),
             position_decay=self.position_decay,
-            users=users.drawn(self.users, keys[0], len(theta)),
+            users=drawn(self.users, keys[0], len(theta)),
             diversity=self.true_diversity,
             change=Change(keys[1], self.drift_period, self.switch_every) if changes else None,
             hidden_relevance=hidden,
-            loyalty=self._first_loyalty(draws.runs_of(key)),
+            loyalty=self._initial_loyalty(draws.runs_of(key)),
         )
 
-    def _first_loyalty(self, runs: tuple[int, ...]) -> Loyalty | UserLoyalty | None:
-        if self.loyalty is None or self.num_users is None:
-            return None if self.loyalty is None else Loyalty.full(runs)
+    def _initial_loyalty(self, runs: tuple[int, ...]) -> Loyalty | UserLoyalty | None:
+        if self.loyalty is None:
+            return None
+        if self.num_users is None:
+            return Loyalty.full(runs)
         return UserLoyalty.full(self.num_users, self.loyalty, runs)
 
     def _candidates(self, key: Array, truth: Truth, round: Array) -> Context:
@@ -202,61 +203,60 @@ class SharedSettings:
     def observe(self, key: Array, truth: Truth, round: Array) -> Context:
         """One round's N items, and its user."""
         context = self._candidates(key, truth, round)
-        if not self._has_visitors:
+        if not self._has_users:
             return context
         key, user = spare_keys(key, 1)[0], None
         if self.num_users is not None:
-            user = tastes.next_visitor(key, self.num_users, self.activity_skew)
+            user = tastes.draw_user_id(key, self.num_users, self.activity_skew)
             context = evolve(context, user_id=user)
         if not self.user_dim:
             return context
         if user is None:
             return evolve(context, user_features=draws.normal(key, 0, (self.user_dim,)))
-        features = tastes.drawn_for(truth.extra["users"], user, self.user_dim)
+        features = tastes.normal_for_user(truth.extra["users"], user, self.user_dim)
         return evolve(context, user_features=features)
 
-    def _with_users(self, key: Array, truth: Truth, table: Any = None, scale: Real = 1.0) -> Truth:
-        """`truth`, with how users differ. Real ones have a row of `table`, times `scale`."""
-        if not self._has_visitors:
+    def _with_users(
+        self, key: Array, truth: Truth, table: Array | None = None, scale: Real = 1.0
+    ) -> Truth:
+        """`truth`, with each user's deviation from it. A catalog's `table` of tastes adds to θ*."""
+        if not self._has_users:
             return truth
-        *_, of_features, of_effects, of_users, of_offers = spare_keys(key, 10)
-        truth = evolve(truth, extra=(truth.extra or {}) | {"users": of_features})
+        *_, features_key, effects_key, users_key, offers_key = spare_keys(key, 10)
+        truth = evolve(truth, extra=(truth.extra or {}) | {"users": features_key})
         given, effects, spreads = [getattr(self, name) for name in _SPREADS], None, None
         if any(spread is not None for spread in given):
             b, theta, weight = (0.0 if spread is None else spread for spread in given)
             layout = WeightLayout(len(truth.relevance_weights), has_base=True)
-            whole = layout.join(b, jnp.full_like(truth.relevance_weights, theta), weight)
-            share = (self.feature_share if self.num_users else 1.0) if self.user_dim else 0.0
+            total = layout.join(b, jnp.full_like(truth.relevance_weights, theta), weight)
+            share: Real = 0.0  # The share of each variance that the user features explain.
             if self.user_dim:
-                effects = tastes.feature_effects(of_effects, self.user_dim, whole * share**0.5)
-            spreads = whole * (1 - share) ** 0.5 if self.num_users else None
+                share = self.feature_share if self.num_users else 1.0
+                effects = tastes.feature_effects(effects_key, self.user_dim, total * share**0.5)
+            spreads = total * (1 - share) ** 0.5 if self.num_users else None
         elif table is None:
             return truth
-        usual = 0.0 if self.diversity_spread is None else self._usual_diversity(of_offers, truth)
-        own = tastes.Tastes(
-            of_users, effects, spreads, table, jnp.asarray(scale), jnp.asarray(usual)
-        )
-        return evolve(truth, user_weights=own)
+        usual = 0.0 if self.diversity_spread is None else self._usual_diversity(offers_key, truth)
+        scale, usual = jnp.asarray(scale), jnp.asarray(usual)
+        deviations = tastes.Tastes(users_key, effects, spreads, table, scale, usual)
+        return evolve(truth, user_weights=deviations)
 
     def _usual_diversity(self, key: Array, truth: Truth) -> Array:
         """The mean g of K candidates taken at random."""
 
-        def one(number: Array) -> Array:
-            of_items, of_offer = draws.round_keys(key, number, 2)
-            offer = draws.distinct(of_offer, 0, self.assortment_size, self.num_items)
-            items = self._candidates(of_items, truth, jnp.int32(1))
-            return score(self._true_diversity, items.take(offer))
+        def add_offer(mean: Array, number: Array) -> tuple[Array, None]:
+            items_key, offer_key = draws.round_keys(key, number, 2)
+            offer = draws.distinct(offer_key, 0, self.assortment_size, self.num_items)
+            items = self._candidates(items_key, truth, jnp.int32(1))
+            return mean + score(self._true_diversity, items.take(offer)) / _SAMPLED_OFFERS, None
 
-        def add(summed: Array, number: Array) -> tuple[Array, None]:
-            return summed + one(number) / _SAMPLED_OFFERS, None
+        return loops.scan(add_offer, jnp.zeros(draws.runs_of(key)), jnp.arange(_SAMPLED_OFFERS))[0]
 
-        return loops.scan(add, jnp.zeros(draws.runs_of(key)), jnp.arange(_SAMPLED_OFFERS))[0]
-
-    def _with_visitor(self, features: Array, visitor: Array) -> Array:
-        """`features` `[N, d]`, with the last `visitor_dim` of them from the end of `visitor`."""
-        own = features.shape[1] - self.visitor_dim
-        shared = jnp.broadcast_to(visitor[:, -self.visitor_dim :], features[:, own:].shape)
-        return jnp.concatenate([features[:, :own], shared], axis=1)
+    def _with_shared_features(self, features: Array, row: Array) -> Array:
+        """`features` `[N, d]`, with the last `visitor_dim` columns taken from one `row`."""
+        own_dim = features.shape[1] - self.visitor_dim
+        shared = jnp.broadcast_to(row[:, -self.visitor_dim :], features[:, own_dim:].shape)
+        return jnp.concatenate([features[:, :own_dim], shared], axis=1)
 
     @property
     def _num_levels(self) -> int:
@@ -272,12 +272,12 @@ def check_room(assortment_size: int, num_items: int) -> None:
 
 
 def spare_keys(key: Array, count: int) -> Array:
-    """From a counter that no stream of draws reaches, so that they are independent of those."""
+    """Keys from a counter that no other draw reaches, so they are independent of all streams."""
     return draws.round_keys(key, np.uint32(2**32 - 1), count)
 
 
-def known_monotone(environment: Any) -> bool | None:
-    """`is_monotone`, as far as the settings show it before any run."""
+def known_monotone(environment: object) -> bool | None:
+    """Whether one more item never lowers λ*·g, as far as the settings show. None if traced."""
     if not is_trusted(environment) or not isinstance(environment, SharedSettings):
         return has(environment, Capability.MONOTONE)
     if environment._gain_may_fall or environment.diversity_spread is not None:

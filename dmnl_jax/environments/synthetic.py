@@ -40,24 +40,25 @@ class Synthetic(SharedSettings):
         norm_bound: the radius of the ball that agents are told holds w*.
         base_utility: b, which is added to every utility and hidden from agents.
         relevance_norm: ‖θ*‖. By default, norm_bound - |λ*|.
-        position_decay: δ ≥ 0. The item in place k = 1, 2, … loses δ·log k of its utility.
+        position_decay: δ ≥ 0. The item in position k = 1, 2, … loses δ·log k of its utility.
         users: `NestedLogit`, `MixedLogit` or your own `Users`. None is DMNL.
         true_diversity: the g that users follow, where it is not `diversity`.
         drift_period: θ* turns in a random plane, full circle in this many rounds.
         switch_every: θ* takes a new random direction after every so many rounds.
         visitor_dim: how many of the d features, the last, are the same for all items of a round.
         category_cap: the most items of one category in an assortment.
-        feedback_delay: how many more rounds are played before the agent hears of a choice.
+        feedback_delay: how many more rounds pass before the agent hears of a choice.
         feedback_batch: the agent hears of choices only after every so many rounds.
-        loyalty: κ ≥ 0, for a world that reacts. A round's base utility is b - κ·(1 - ḡ), where ḡ
+        loyalty: κ ≥ 0, which makes users react. A round's base utility is b - κ·(1 - ḡ), where ḡ
             is the recent average of the offers' true g over its largest value. It starts at 1.
         loyalty_memory: m ≥ 1. Each round moves ḡ by 1/m of the way to its own value.
         user_dim: the number of user features, each from N(0, 1).
         num_users: how many users there are. Each has an id, and keeps their features and weights.
-            With `loyalty`, each has their own ḡ. Without it, no visitor comes again.
+            With `loyalty`, each has their own ḡ. Without `num_users`, no user comes twice.
         base_spread: the standard deviation of b among users.
-        relevance_spread: that of each entry of θ*.
-        diversity_spread: that of λ*. A user's own part of it is taken about a random offer's g.
+        relevance_spread: the standard deviation of each entry of θ* among users.
+        diversity_spread: the standard deviation of λ* among users. A user's deviation multiplies
+            the difference between g and the mean g of a random offer.
         feature_share: where users have both features and ids, the share of each variance that is
             linear in their features. The rest is drawn once for each user.
         activity_skew: s. The user of id r - 1 visits about in proportion to 1/rˢ.
@@ -137,7 +138,7 @@ class Synthetic(SharedSettings):
     def init(self, key: Array) -> Truth:
         """The run's true weights."""
         direction = 2 * draws.uniform(key, _THETA, (self.dim,)) - 1
-        *_, of_qualities, of_items, of_ages, of_curve = spare_keys(key, 6)
+        *_, qualities_key, items_key, ages_key, curve_key = spare_keys(key, 6)
         extra = {}
         if self.fixed_categories and not self._draws_by_id:
             extra["categories"] = self._categories(key, self.num_items)
@@ -145,30 +146,29 @@ class Synthetic(SharedSettings):
             shape = draws.uniform(key, _SHAPE, (self.dim, self.dim))
             extra["shape"] = shape / jnp.sqrt((shape**2).sum((0, 1)))
         if self._draws_by_id:
-            extra |= {"items": of_items, "ages": of_ages}
+            extra |= {"items": items_key, "ages": ages_key}
         elif self.fixed_items:
             extra["key"] = key
-        hidden: Any = None
+        hidden: DrawnQuality | Curve | Both | None = None
         if self.item_spread is not None:
-            hidden = DrawnQuality(of_qualities, self.item_spread)
+            hidden = DrawnQuality(qualities_key, self.item_spread)
         if self.curvature is not None:
-            curve = Curve.drawn(of_curve, self.dim, self.curvature, self.curve)
-            hidden = curve if hidden is None else Both(hidden, curve)
-        truth = self._truth(key, direction * self._stretch(direction), extra, hidden)
+            curve = Curve.drawn(curve_key, self.dim, self.curvature, self.curve)
+            hidden = Both(hidden, curve) if isinstance(hidden, DrawnQuality) else curve
+        truth = self._truth(key, direction * self._theta_scale(direction), extra, hidden)
         return self._with_users(key, truth)
 
     def _candidates(self, key: Array, truth: Truth, round: Array) -> Context:
         count, ids = self.num_items, self._ids(key)
         if ids is not None and self._draws_by_id:
-            items = self._items_with(ids, truth, round)
+            items = self._items_by_id(ids, truth, round)
         else:
-            lasting = truth.extra["key"] if self.fixed_items else key
-            items = evolve(
-                self._items(lasting, count, truth, truth.extra.get("categories")), ids=ids
-            )
+            items_key = truth.extra["key"] if self.fixed_items else key
+            items = self._items(items_key, count, truth, truth.extra.get("categories"))
+            items = evolve(items, ids=ids)
         if self.visitor_dim:
-            visitor = self._features(key, count, truth)[:1]
-            items = evolve(items, features=self._with_visitor(items.features, visitor))
+            shared = self._features(key, count, truth)[:1]
+            items = evolve(items, features=self._with_shared_features(items.features, shared))
         if self.availability is None:
             return items
         return evolve(items, available=draws.uniform(key, _AVAILABLE, (count,)) < self.availability)
@@ -180,18 +180,17 @@ class Synthetic(SharedSettings):
             return draws.distinct(key, _IDS, self.num_items, self._id_count)
         return for_each_run(jnp.arange(self.num_items, dtype=jnp.int32), draws.runs_of(key))
 
-    def _items_with(self, ids: Array, truth: Truth, round: Array) -> Context:
+    def _items_by_id(self, ids: Array, truth: Truth, round: Array) -> Context:
         """Each item is drawn again from a key of its own, so a pool of any size needs no table."""
         generations = None
         if self.item_lifetime is not None:
             generations = generations_in(round, truth.extra["ages"], ids, self.item_lifetime)
 
         def item(id: Array, generation: Array | None) -> Any:
-            first = draws.keys_at(truth.extra["items"], id, 0)
-            key = (
-                first if generation is None else draws.keys_at(truth.extra["items"], id, generation)
-            )
-            category = self._categories(first, 1) if self.fixed_categories else None
+            key = first_key = draws.keys_at(truth.extra["items"], id, 0)
+            if generation is not None:
+                key = draws.keys_at(truth.extra["items"], id, generation)
+            category = self._categories(first_key, 1) if self.fixed_categories else None
             return jax.tree.map(lambda column: column[0], self._items(key, 1, truth, category))
 
         items: Context = jax.vmap(item)(ids, generations)

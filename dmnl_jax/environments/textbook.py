@@ -24,7 +24,7 @@ from dmnl_jax.model.weights import WeightLayout
 @trusted
 @pytree
 class Textbook:
-    """The same N items every round, under plain MNL with v₀ = 1. The less liked earn more.
+    """The same N items every round, under plain MNL with v₀ = 1. Popular items earn less.
 
     The items' weights exp(uᵢ) rise evenly from 0.05 to 0.5, and their revenues fall evenly from 1
     to 0.65. Agents are told a norm bound that covers the utilities.

@@ -106,7 +106,7 @@ def table(rng=np.random.default_rng(0)):  # noqa: B008
 
 
 POOL = dj.Synthetic(**SIZES, item_spread=1.0, num_ids=9, item_lifetime=7, base_utility=-1.0)
-WORLDS = {
+ENVIRONMENTS = {
     "leaders": POOL,
     "position and cap": dataclasses.replace(POOL, position_decay=0.7, category_cap=2),
     "dislike and revenues": dataclasses.replace(POOL, diversity_weight=-0.8, revenue_spread=0.9),
@@ -117,9 +117,9 @@ WORLDS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", WORLDS)
+@pytest.mark.parametrize("name", ENVIRONMENTS)
 def test_regret_with_hidden_relevance_equals_enumeration(name):
-    env = WORLDS[name]
+    env = ENVIRONMENTS[name]
     history = dj.rollout(env, dj.Random(), 25, seed=3)
     assert history.optimum == "exact"
     theta, weight = np.split(np.asarray(history.true_weights, float), [2])

@@ -12,7 +12,7 @@ from dmnl_jax.simulation import executor
 from tests import reference
 
 SIZES = {"num_items": 6, "assortment_size": 3, "dim": 2, "num_categories": 3}
-WORLD = SIZES | {"base_utility": -1.0, "relevance_norm": 1.0, "user_dim": 2, "num_users": 9}
+WITH_USERS = SIZES | {"base_utility": -1.0, "relevance_norm": 1.0, "user_dim": 2, "num_users": 9}
 SPREADS = {"base_spread": 0.5, "relevance_spread": 1.0, "diversity_spread": 2.0}
 G = reference.exponential(0.5, 3)
 
@@ -25,8 +25,8 @@ def own_truths(history):
 @pytest.mark.parametrize(
     "more", [{}, {"revenue_spread": 0.8, "category_cap": 2}, {"position_decay": 0.7}]
 )
-def test_regret_is_against_each_visitors_own_best_set_by_enumeration(more):
-    env = dj.Synthetic(**WORLD | SPREADS | more)
+def test_regret_is_against_each_users_own_best_set_by_enumeration(more):
+    env = dj.Synthetic(**WITH_USERS | SPREADS | more)
     history = dj.rollout(env, dj.Random(), 30, 3)
     truths, context = own_truths(history), jax.tree.map(np.asarray, history.context)
     assert (truths.weights[:, -1] < 0).any() and (truths.weights[:, -1] > 0).any()
@@ -64,7 +64,7 @@ def test_users_come_as_often_as_their_rank_says(skew):
 @pytest.mark.slow
 def test_weights_have_their_spreads_and_the_share_that_features_explain():
     users = {"num_users": 10**6, "activity_skew": 0.0, "feature_share": 0.3}
-    history = dj.rollout(dj.Synthetic(**WORLD | SPREADS | users), dj.Random(), 8000)
+    history = dj.rollout(dj.Synthetic(**WITH_USERS | SPREADS | users), dj.Random(), 8000)
     truths, v = own_truths(history), np.asarray(history.context.user_features)
     g = np.mean([G(row[:3]) for row in np.asarray(history.context.categories)])
     own = np.c_[truths.base_utility + truths.weights[:, -1] * g, truths.weights]
@@ -80,7 +80,7 @@ def test_weights_have_their_spreads_and_the_share_that_features_explain():
 def test_users_leave_a_seeds_items_alone_and_keep_their_own_features():
     plain, personal = (
         dj.rollout(dj.Synthetic(**settings), dj.Random(), 50, 1)
-        for settings in (WORLD | {"user_dim": 0, "num_users": None}, WORLD | SPREADS)
+        for settings in (WITH_USERS | {"user_dim": 0, "num_users": None}, WITH_USERS | SPREADS)
     )
     np.testing.assert_array_equal(plain.context.features, personal.context.features)
     np.testing.assert_array_equal(plain.true_weights, personal.true_weights)
@@ -90,7 +90,7 @@ def test_users_leave_a_seeds_items_alone_and_keep_their_own_features():
 
 @pytest.mark.slow
 def test_each_user_has_their_own_loyalty():
-    env = dj.Synthetic(**WORLD, loyalty=3.0, loyalty_memory=4)
+    env = dj.Synthetic(**WITH_USERS, loyalty=3.0, loyalty_memory=4)
     history, recent = dj.rollout(env, dj.Random(), 60, 2), np.ones(9)
     w, context = np.asarray(history.true_weights), jax.tree.map(np.asarray, history.context)
     for t, (user, offer) in enumerate(
@@ -111,7 +111,7 @@ def test_each_user_has_their_own_loyalty():
 
 @dj.pytree
 class Shop:
-    """Every third visitor is a guest. The others like the first feature as much as their id."""
+    """Every third user is a guest. The others like the first feature as much as their id."""
 
     last_id: int = 2
 
@@ -128,7 +128,7 @@ class Shop:
 
 
 @pytest.mark.slow
-def test_a_world_of_ones_own_has_users_and_guests():
+def test_an_environment_of_ones_own_has_users_and_guests():
     state, context = dj.reset(Shop())
     turn = dj.step(Shop(), state, np.array([0, 1]))[2]
     assert context.user_id == turn.offer.user_id == 1 and turn.true_weights.tolist() == [1, 0, 0]
@@ -163,8 +163,8 @@ def test_a_context_takes_a_user_in_any_usual_form():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("seconds", [0.0, 100.0], ids=["in slices", "at once"])
-def test_a_large_table_is_played_in_place_to_the_same_result(seconds, monkeypatch):
-    env = dj.Synthetic(**WORLD | SPREADS | {"num_users": 200_000, "activity_skew": 2.0})
+def test_a_large_table_is_updated_in_place_to_the_same_result(seconds, monkeypatch):
+    env = dj.Synthetic(**WITH_USERS | SPREADS | {"num_users": 200_000, "activity_skew": 2.0})
     monkeypatch.setattr(executor, "BYTES_PER_SECOND", np.inf)
     monkeypatch.setattr(executor.play_locally, "__defaults__", (seconds,))
     trace = dj.simulate(env, dj.AdaptiveDMNL(), 30, 1)
