@@ -42,9 +42,10 @@ class Late:
 @pytest.mark.slow
 @pytest.mark.parametrize("agent", [AGENT, Late()], ids=["ours", "own"])
 def test_a_small_job_compiles_once_for_any_horizon_points_and_seeds(agent):
-    first, before = dj.simulate(ENV, agent, 40, 3, points=2), compilations()
-    longer = dj.simulate(dataclasses.replace(ENV, norm_bound=1.0), agent, 80, 13, points=4)
-    dj.simulate(dataclasses.replace(ENV, base_utility=-1.0), agent, 7, [99])
+    env = dataclasses.replace(ENV, base_utility=-0.5)  # b = 0 is static, for `intercept="auto"`.
+    first, before = dj.simulate(env, agent, 40, 3, points=2), compilations()
+    longer = dj.simulate(dataclasses.replace(env, norm_bound=1.0), agent, 80, 13, points=4)
+    dj.simulate(dataclasses.replace(env, base_utility=-1.0), agent, 7, [99])
     assert compilations() == before
     np.testing.assert_array_equal(longer.regret[:3, :2], first.regret)
 

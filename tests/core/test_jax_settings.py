@@ -143,7 +143,8 @@ def test_a_key_in_a_state_may_be_of_any_generator(tmp_path, request):
     jax.config.update("jax_default_prng_impl", "rbg")
     for agent in (plugins.KeepsKeys(own=False), plugins.KeepsKeys()):
         assert dj.simulate(ENV, agent, 5, 2).finite.all()
-        (live := dj.LiveAgent(agent, ENV.problem)).save(tmp_path / "agent.npz")
+        live = dj.LiveAgent(agent, ENV.problem)
+        live.save(tmp_path / "agent.npz", overwrite=True)
         assert dj.LiveAgent.load(tmp_path / "agent.npz", agent=agent).state == live.state
 
 
