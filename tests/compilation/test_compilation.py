@@ -29,11 +29,11 @@ class Late:
         return problem, jnp.int32(0)
 
     def select(self, key, state, context):
-        problem, rounds = state
+        problem, played = state
         turn = problem.horizon // 2 if self.looks == "traced" else 5
         if self.looks == "in a callback":
-            turn = jax.pure_callback(lambda: np.int32(problem.horizon // 2), rounds)
-        return jnp.arange(3) + (rounds >= turn)
+            turn = jax.pure_callback(lambda: np.int32(problem.horizon // 2), played)
+        return jnp.arange(3) + (played >= turn)
 
     def update(self, state, context, assortment, choice):
         return state[0], state[1] + 1
@@ -42,10 +42,9 @@ class Late:
 @pytest.mark.slow
 @pytest.mark.parametrize("agent", [AGENT, Late()], ids=["ours", "own"])
 def test_a_small_job_compiles_once_for_any_horizon_points_and_seeds(agent):
-    env = dataclasses.replace(ENV, base_utility=-0.5)  # b = 0 is static, for `intercept="auto"`.
-    first, before = dj.simulate(env, agent, 40, 3, points=2), compilations()
-    longer = dj.simulate(dataclasses.replace(env, norm_bound=1.0), agent, 80, 13, points=4)
-    dj.simulate(dataclasses.replace(env, base_utility=-1.0), agent, 7, [99])
+    first, before = dj.simulate(ENV, agent, 40, 3, points=2), compilations()
+    longer = dj.simulate(dataclasses.replace(ENV, norm_bound=1.0), agent, 80, 13, points=4)
+    dj.simulate(dataclasses.replace(ENV, base_utility=-1.0), agent, 7, [99])
     assert compilations() == before
     np.testing.assert_array_equal(longer.regret[:3, :2], first.regret)
 
@@ -71,7 +70,7 @@ def test_an_agent_that_reads_the_horizon_is_told_the_right_one(looks):
 
 def test_the_way_follows_from_the_size_of_the_job():
     @dj.pytree
-    class Expensive(Late):
+    class Dear(Late):
         def select(self, key, state, context):
             noise = jax.lax.fori_loop(0, 10_000, lambda _, x: jnp.sin(x), jnp.ones(1000))
             return jnp.arange(3) + (noise.sum() > 0)
@@ -79,7 +78,7 @@ def test_the_way_follows_from_the_size_of_the_job():
     def is_quick(agent, runs, horizon, way="auto", env=ENV):
         return plans.is_quick(way, examine(env, agent, horizon, "auto"), runs, horizon)
 
-    assert is_quick(AGENT, 16, 1000) and not is_quick(Expensive(), 16, 1000)
+    assert is_quick(AGENT, 16, 1000) and not is_quick(Dear(), 16, 1000)
     assert not is_quick(AGENT, 256, 10_000) and not is_quick(AGENT, 100_000, 1)
     assert is_quick(AGENT, 256, 10_000, "quick") and not is_quick(AGENT, 1, 1, "thorough")
     assert not is_quick(dj.UCBMNL(), 16, 10_000)
