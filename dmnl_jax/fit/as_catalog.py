@@ -1,16 +1,15 @@
-"""The fitted users and the log's items as a catalog, for agents to play on."""
-
-from typing import Any
+"""The fitted users and the log's items as a catalog, to simulate agents on."""
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from dmnl_jax.catalog.dataset import into_unit_ball, item_dataset
-from dmnl_jax.fit import findings
-from dmnl_jax.fit.comparison import BOTH, DMNL, NESTED, Comparison
+from dmnl_jax.fit.comparison import BOTH, DMNL, NESTED, Model
 from dmnl_jax.fit.design import Design
-from dmnl_jax.fit.nested_logit import Floats, Sample, Whole
+from dmnl_jax.fit.findings import FitAnswers, offer_size, total_qualities
+from dmnl_jax.fit.item_effects import first_rows
+from dmnl_jax.fit.nested_logit import INTERCEPT, LAMBDA, LOG_MU, ChoiceData, Floats, Ints
 from dmnl_jax.logs.choice_log import chosen_rows, owners_of, starts_of
 from dmnl_jax.model.context import NO_CHOICE
 
@@ -18,83 +17,70 @@ _MOST_ROWS = 100_000
 _NORM_MARGIN = 1.25
 
 
-def as_catalog(answers: findings.Answers) -> xr.Dataset:
+def as_catalog(answers: FitAnswers) -> xr.Dataset:
     """The log's rows are the items. A constant feature carries the intercept, for agents to learn.
 
     The users have nests only if the log shows substitution.
     """
-    comparison, nested = answers.comparison, answers.substitutes
-    design, log, rng = comparison.design, comparison.design.log, np.random.default_rng(0)
-    kind = comparison.first_of(BOTH, NESTED) if nested else comparison.first_of(DMNL)
-    estimates = comparison.in_users_units(name := comparison.within_groups(kind))[0]
-    qualities = findings.with_tailored_part(comparison, name, comparison.models[name].qualities)
-    level, decay = _position_decay(design, estimates[design.places])
-    intercept = level + (estimates[0] if design.has_outside else 0)
-    weight = estimates[1] if design.has_g else 0.0
+    comparison, design = answers.comparison, answers.comparison.design
+    log, weights, rng = design.log, comparison.weights, np.random.default_rng(0)
+    kind = comparison.first_of(BOTH, NESTED) if answers.substitutes else comparison.first_of(DMNL)
+    name = comparison.within_groups(kind)
+    model, estimates = comparison.models[name], comparison.in_original_units(name)[0]
+    qualities = total_qualities(design, model, model.qualities)
+    level, decay, position_misfit = _position_decay(design, estimates[design.positions])
+    intercept = level + (estimates[INTERCEPT] if design.has_outside else 0)
+    diversity_weight = estimates[LAMBDA] if design.has_g else 0.0
 
-    rows = _some(rng, comparison.weights[owners_of(log.sizes)])
-    visitors = (
-        starts_of(log.sizes)[_some(rng, comparison.weights)]
-        if design.of_visitor.any()
-        else rows[:0]
-    )
-    values, slopes = (
-        design.values(kept := np.append(rows, visitors))[:, design.features],
-        estimates[design.features],
-    )
-    of_visitor = design.of_visitor
-    if design.items is not None and not design.is_shrunk:  # Few items' effects are features.
-        values = np.hstack([values, design.items.codes[kept, None] == np.arange(1, len(qualities))])
-        slopes, of_visitor = (
-            np.append(slopes, qualities[1:]),
-            np.pad(of_visitor, (0, len(qualities) - 1)),
-        )
-    visitor_last = np.argsort(of_visitor, kind="stable")
-    x, centre, scale = into_unit_ball(values[:, visitor_last])
-    slopes, visitor_dim = slopes[visitor_last], int(of_visitor.sum())
-    if visitor_dim:  # Any visitor may meet any item.
-        parts = np.split(x, [-visitor_dim], axis=1)
-        longest = np.hypot(*(np.linalg.norm(part, axis=1).max() for part in parts))
-        x, scale = x / longest, scale * longest
-    theta = np.append(intercept + centre @ slopes, slopes * scale) * np.sqrt(2)
+    # The rows for the items come first, and then a row for each visit that supplies a user.
+    rows = every_row = _sample(rng, weights[owners_of(log.sizes)])
+    if design.is_user_feature.any():
+        every_row = np.append(rows, starts_of(log.sizes)[_sample(rng, weights)])
+    x, slopes, offset = _scaled_features(design, every_row, estimates[design.features], qualities)
+    theta = np.append(intercept + offset, slopes) * np.sqrt(2)
     features = np.column_stack([np.ones(len(x)), x]) / np.sqrt(2)
+    user_dim, items = int(design.is_user_feature.sum()), pd.factorize(log.items[rows])[0]
+    item_x = x[: len(rows), : x.shape[1] - user_dim]
 
-    facts: dict[str, Any] = {
-        "diversity_weight": weight,
+    norm = float(np.hypot(np.linalg.norm(theta), diversity_weight))
+    facts: dict[str, object] = {
+        "diversity_weight": diversity_weight,
         "rho": design.rho,
-        "assortment_size": findings.offer_size(design),
-        "norm_bound": max(_NORM_MARGIN * float(np.hypot(np.linalg.norm(theta), weight)), 1.0),
+        "assortment_size": offer_size(design),
+        "norm_bound": max(_NORM_MARGIN * norm, 1.0),
         "model": kind,
-        "logged_size": np.average(log.sizes, weights=comparison.weights),
-        "observed_click_rate": np.average(log.choices != NO_CHOICE, weights=comparison.weights),
-        "features_vary": int(
-            _features_vary(log.items[rows], x[: len(rows), : x.shape[1] - visitor_dim])
-        ),
+        "logged_size": np.average(log.sizes, weights=weights),
+        "observed_click_rate": np.average(log.choices != NO_CHOICE, weights=weights),
+        "features_vary": int(not np.allclose(item_x, item_x[first_rows(items)])),
     }
-    facts |= {"dissimilarity": float(estimates[-1])} if nested else {}
-    facts |= {"candidates": log.layout.candidates} if log.layout.candidates else {}
-    facts |= {"within_users": 1} if name != kind and "users" in comparison.within else {}
-    facts |= {"no_verdict": answers.obstacle} if answers.obstacle else {}
-    facts |= {"position_decay": decay} if decay else {}
+    optional_facts = {
+        "dissimilarity": float(estimates[LOG_MU]) if answers.substitutes else None,
+        "candidates": log.layout.candidates,
+        "within_users": int(name != kind and "users" in comparison.within),
+        "no_verdict": answers.obstacle,
+        "position_decay": decay,
+    }
+    facts |= {key: value for key, value in optional_facts.items() if value}
     if design.has_outside:
-        facts["logged_click_rate"] = _logged_rate(comparison, name, qualities, level, decay)
+        facts["logged_click_rate"] = _logged_rate(design, model, qualities, position_misfit)
+
     categories = pd.Series(np.array(log.category_names, object)[log.categories[rows]])
     dataset = item_dataset(
         log.items[rows], features[: len(rows)], theta, categories, attrs=facts, verbatim=True
     )
-    if visitor_dim:
-        dataset["visitors"] = ("visitor", "visitor_feature"), features[len(rows) :, -visitor_dim:]
+    if user_dim:
+        dataset["visitors"] = ("visitor", "visitor_feature"), features[len(rows) :, -user_dim:]
     if design.items is not None and design.is_shrunk:
         dataset["quality"] = "item", qualities[design.items.codes[rows]]
-    if (versions := _versions(rng, log.items[rows], log.categories[rows])) is not None:
+    if (versions := _versions(rng, items, log.categories[rows])) is not None:
         dataset["versions"] = ("distinct_item", "version"), versions.astype(np.int32)
     return dataset
 
 
-def _some(rng: np.random.Generator, weights: Floats) -> Whole:
-    """A fair sample of things with these `weights`, in order; all of them, if few and equal."""
+def _sample(rng: np.random.Generator, weights: Floats) -> Ints:
+    """Sorted indices, drawn in proportion to `weights`; or all, if they are few and equal."""
     if np.ptp(weights):
-        # Evenly spaced along the weights, so that each gets its due to within one.
+        # Stratified sampling, so that each index is drawn close to its expected number of times.
         count = min(10 * len(weights), _MOST_ROWS)
         points = (np.arange(count) + rng.random(count)) / count * weights.sum()
         return np.asarray(weights.cumsum().searchsorted(points))
@@ -103,60 +89,62 @@ def _some(rng: np.random.Generator, weights: Floats) -> Whole:
     return np.sort(rng.choice(len(weights), _MOST_ROWS, replace=False))
 
 
-def _places(design: Design) -> Floats:
-    """log k for each row, where k counts its visit's items from the top."""
-    sizes = design.log.sizes
-    return np.log1p(np.arange(sizes.sum()) - starts_of(sizes).repeat(sizes))
+def _scaled_features(
+    design: Design, rows: Ints, slopes: Floats, qualities: Floats
+) -> tuple[Floats, Floats, float]:
+    """The features of `rows` in the unit ball, with the user's last; their slopes; and an offset.
+
+    x·slopes + offset is the utility that the original features gave.
+    """
+    values = (design.standardised(rows) * design.spread + design.centre)[:, design.features]
+    is_users = design.is_user_feature
+    if design.items is not None and not design.is_shrunk:  # Unshrunk effects become indicators.
+        values = np.hstack([values, design.items.codes[rows, None] == np.arange(1, len(qualities))])
+        slopes = np.append(slopes, qualities[1:])
+        is_users = np.pad(is_users, (0, len(qualities) - 1))
+    order = np.argsort(is_users, kind="stable")
+    x, centre, scale = into_unit_ball(values[:, order])
+    if is_users.any():  # Any user may meet any item, so every pair must fit in the ball.
+        parts = np.split(x, [-is_users.sum()], axis=1)
+        longest = np.hypot(*(np.linalg.norm(part, axis=1).max() for part in parts))
+        x, scale = x / longest, scale * longest
+    return x, slopes[order] * scale, float(centre @ slopes[order])
 
 
-def _position_effects(design: Design, estimates: Floats) -> Floats:
-    places = design.places
-    standardised = design.sample.terms[:, places] @ (estimates * design.spread[places])
-    return np.asarray(standardised[design.sample.place] + design.centre[places] @ estimates)
+def _position_decay(design: Design, estimates: Floats) -> tuple[float, float, Floats | float]:
+    """Approximate the position effects by c - δ·log k, where k counts an offer's items from 1.
 
-
-def _position_decay(design: Design, estimates: Floats) -> tuple[float, float]:
-    """The c and δ ≥ 0 for which c - δ·log k is nearest the fitted effects, where the clicks are."""
+    Returns c and δ ≥ 0, which are fitted on the clicked rows, and each row's approximation error.
+    """
     if not len(estimates):
-        return 0.0, 0.0
-    clicked = chosen_rows(design.log)
-    effects, places = _position_effects(design, estimates)[clicked], _places(design)[clicked]
-    decay = max(-np.polyfit(places, effects, 1)[0], 0) if np.ptp(places) else 0
-    return float(-np.log(np.exp(-effects - decay * places).mean())), float(decay)
+        return 0.0, 0.0, 0.0
+    terms, sizes, clicked = design.positions, design.log.sizes, chosen_rows(design.log)
+    centred = design.data.regressors[:, terms] @ (estimates * design.spread[terms])
+    effects = centred[design.data.rank] + design.centre[terms] @ estimates
+    log_k = np.log1p(np.arange(sizes.sum()) - starts_of(sizes).repeat(sizes))
+    x, y = log_k[clicked], effects[clicked]
+    decay = float(max(-np.polyfit(x, y, 1)[0], 0)) if np.ptp(x) else 0.0
+    level = float(-np.log(np.exp(-y - decay * x).mean()))
+    return level, decay, level - decay * log_k - effects
 
 
-def _logged_rate(
-    comparison: Comparison, name: str, qualities: Floats, level: float, decay: float
-) -> float:
+def _logged_rate(design: Design, model: Model, qualities: Floats, misfit: Floats | float) -> float:
     """The click rate of the logged offers among the simulated users."""
-    design, log, parameters = (
-        comparison.design,
-        comparison.design.log,
-        comparison.models[name].parameters,
-    )
-    own = design.places.stop  # Simulated users are alike, so theirs are the log's means.
-    utilities = (design.sample.terms[:, :own] @ parameters[:own])[design.sample.place]
+    log, end = design.log, design.positions.stop  # An average user has every control at 0.
+    utilities = (design.data.regressors[:, :end] @ model.parameters[:end])[design.data.rank]
     utilities += 0 if design.items is None else qualities[design.items.codes]
-    fitted = _position_effects(design, comparison.in_users_units(name)[0][design.places])
-    utilities += level - decay * _places(design) - fitted
-    sample = Sample(utilities[:, None], log.sizes, log.categories, log.choices, has_outside=True)
-    chances = sample.probabilities(np.array([1, parameters[-1]]))
-    return float(
-        np.average(np.add.reduceat(chances, starts_of(log.sizes)), weights=comparison.weights)
-    )
+    utilities += misfit
+    data = ChoiceData(utilities[:, None], log.sizes, log.categories, log.choices, has_outside=True)
+    probabilities = data.probabilities(np.array([1, model.parameters[LOG_MU]]))
+    by_visit = np.add.reduceat(probabilities, starts_of(log.sizes))
+    return float(np.average(by_visit, weights=design.clusters.weights))
 
 
-def _features_vary(items: Any, features: Floats) -> bool:
-    _, first, item = np.unique(pd.factorize(items)[0], return_index=True, return_inverse=True)
-    return not np.allclose(features, features[first[item]])
-
-
-def _versions(rng: np.random.Generator, items: Any, categories: Whole) -> Whole | None:
+def _versions(rng: np.random.Generator, items: Ints, categories: Ints) -> Ints | None:
     """Some rows of each item, `[items, versions]`; or None if the ids do not name lasting items."""
-    item = pd.factorize(items)[0]
-    first, counts = np.unique(item, return_index=True)[1], np.bincount(item)
-    if counts.max() == 1 or np.mean(categories == categories[first[item]]) < 0.9:
+    counts = np.bincount(items)
+    if counts.max() == 1 or np.mean(categories == categories[first_rows(items)]) < 0.9:
         return None
-    rows = np.lexsort((rng.random(len(item)), item))
+    rows = np.lexsort((rng.random(len(items)), items))
     versions = np.arange(min(int(counts.max()), 10 * _MOST_ROWS // len(counts)))
     return np.asarray(rows[starts_of(counts)[:, None] + versions % counts[:, None]])

@@ -1,47 +1,43 @@
-"""Fits plain MNL, DMNL, nested logit and both together, and scores them on held-out visits."""
+"""Fits plain MNL, DMNL, nested logit and both together, and scores them on held-out visits.
+
+The covariance of the parameters is J⁻¹, for the information J. With users, weights or shrunk item
+effects it is the sandwich, which allows for any dependence within a cluster c:
+
+    φ_c = J⁻¹ · Σ weight·∇ℓ, over the visits of c       the cluster's influence
+    V   = Σ φ_c·φ_cᵀ
+
+Each shrunk item effect adds an influence J⁻¹·R/τ of its own; see `item_likelihood` for R and τ.
+"""
 
 import contextlib
 import copy
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.fit.design import SIZES_G, USERS_G, Design
-from dmnl_jax.fit.estimation import Active, Guess, Maximum, NoMaximumError, Point, maximise
-from dmnl_jax.fit.item_effects import FittedItems, first_shrinkage
+from dmnl_jax.fit.estimation import Guess, Maximum, NoMaximumError, Point, maximise
+from dmnl_jax.fit.item_effects import ItemErrors, first_shrinkage, item_errors
 from dmnl_jax.fit.item_likelihood import SEED, ItemPoint, Shrinkage
-from dmnl_jax.fit.nested_logit import Floats
+from dmnl_jax.fit.nested_logit import LOG_MU, Floats, Mask
 from dmnl_jax.logs.choice_log import weights_of
 from dmnl_jax.tables.names import listed
 
 POOLED = MNL, DMNL, NESTED, BOTH = "plain MNL", "DMNL", "nested logit", "DMNL with nests"
-LEAST_MU = 0.01
-_BIAS = 0.1  # of log μ, for a unit of variance in items' effects, as simulated at μ = 1
+_LEAST_MU = 0.01
+_BIAS = 0.1  # in log μ, per unit of the item effects' posterior variance, as simulated at μ = 1
 _MOST_ROUNDS, _MOST_DRAWS = 30, 16
 
-
-class _Kind(NamedTuple):
-    g: bool
-    nests: bool
-    within: bool
-    starts_from: str | None
+Progress = Callable[[str], None]
 
 
-_KINDS = {
-    MNL: _Kind(False, False, False, None),
-    DMNL: _Kind(True, False, False, MNL),
-    NESTED: _Kind(False, True, False, MNL),
-    BOTH: _Kind(True, True, False, DMNL),
-}
+class IntervalEstimate(NamedTuple):
+    """An estimate, its standard error and its 95% interval."""
 
-
-class Estimate(NamedTuple):
     value: float
     error: float
     low: float
@@ -53,21 +49,21 @@ class Estimate(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Model:
-    """The parameters are standardised, and are 0 where not `active`.
+    """One fitted model. The parameters are standardised, and are 0 where not `active`.
 
-    `qualities` are the items' effects to predict with. Shrunk ones are drawn from what is known of
-    each, since their means alone would give too few clicks, and items too much alike.
+    `qualities` are the item effects to predict with. Shrunk ones are drawn from their posteriors,
+    since the means alone would give too few clicks, and items that are too much alike.
     """
 
     guess: Guess
     shrinkage: Shrinkage | None
-    active: Active
+    active: Mask
     covariance: Floats
     naive_covariance: Floats  # as if visits were independent and equally weighted
     log_likelihood: float
-    held_out_log_loss: float
-    items: FittedItems | None
+    items: ItemErrors | None
     qualities: Floats
+    held_out_log_loss: float = np.nan
 
     @property
     def parameters(self) -> Floats:
@@ -75,155 +71,166 @@ class Model:
 
 
 class Comparison:
-    """The `models` that the log can tell apart, by name.
+    """The `models` that the log can identify, by name.
 
     Attributes:
         within: what the fullest models compare within, such as "users and periods".
-        multiplier: the errors that a 95% interval reaches each way.
-        arc: how far λ's influence turns, in radians, over the values of ρ that were searched.
+        critical_value: the half-width of a 95% interval, in standard errors.
+        rho_interval: the 95% interval of ρ, if ρ was searched for.
+        arc: the angle in radians through which λ's influence turned during that search.
     """
 
     def __init__(self, design: Design, nests: bool) -> None:
-        self.design, self.models, self.clusters = design, dict[str, Model](), design.clusters
-        self.weights, self._scale = self.clusters.weights, weights_of(design.log).mean()
-        tells_nests = design.has_outside or design.counts.max() > 1
-        self.has_nests = nests and tells_nests and design.alike.max() > 1
-        self.has_means = design.means.start < design.means.stop
+        self.design, self.clusters, self.weights = design, design.clusters, design.clusters.weights
+        self.models: dict[str, Model] = {}
+        has_rival_nests = design.has_outside or design.category_counts.max() > 1
+        self.has_nests = nests and has_rival_nests and design.nest_sizes.max() > 1
+        self.has_means = design.group_means.start < design.group_means.stop
         kinds = ({USERS_G: "users", SIZES_G: "sizes"}.get(x, "periods") for x in design.strata)
         self.within = " and ".join(dict.fromkeys(kinds))
-        self.multiplier, self.arc = float(special.stdtrit(self.clusters.freedom, 0.975)), 0.0
-        self.is_robust = self.clusters.is_robust or design.is_shrunk  # whose draws add noise
+        self.critical_value = float(special.stdtrit(self.clusters.freedom, 0.975))
+        self.rho_interval: tuple[float, float] | None = None
+        self.arc = 0.0
+        self.is_robust = self.clusters.is_robust or design.is_shrunk  # The draws add noise.
 
-    def start(self) -> tuple[Guess, Shrinkage | None]:
+    def fit(self, progress: Progress, holds_out: bool = True) -> None:
+        """Fit each model that the log allows, starting from a simpler one."""
+        for name, g, nests, within, simpler in (
+            (MNL, False, False, False, ""),
+            (DMNL, True, False, False, MNL),
+            (NESTED, False, True, False, MNL),
+            (BOTH, True, True, False, DMNL),
+            (self._within_name(DMNL), True, False, True, DMNL),
+            (self._within_name(BOTH), True, True, True, BOTH),
+        ):
+            start = self.models.get(simpler)
+            is_unidentified = (g and not self.design.has_g) or (nests and not self.has_nests)
+            if is_unidentified or (within and not (self.has_means and start)):
+                continue
+            progress(f"Fitting {name}")
+            guess, shrinkage = (start.guess, start.shrinkage) if start else self.first_guess()
+            try:
+                model = self._fit_model(self.design.active(g, nests, within), guess, shrinkage)
+                self.models[name] = self._with_held_out_loss(model) if holds_out else model
+            except NoMaximumError as error:
+                if not (nests or within):
+                    raise self.separation_error(error) from None
+
+    def without(self, features: list[str]) -> "Comparison":
+        """The models refitted without these terms, and without the users' means of them."""
+        dropped = [*features, *(f"user's mean {x}" for x in features)]
+        kept = np.append(~np.isin(self.design.terms, dropped), True)
+        other = copy.copy(self)
+        other.models = {}
+        for name, model in self.models.items():
+            start = model.guess._replace(parameters=model.parameters * kept)
+            with contextlib.suppress(NoMaximumError):
+                other.models[name] = self._fit_model(model.active & kept, start, model.shrinkage)
+        return other
+
+    def first_guess(self) -> tuple[Guess, Shrinkage | None]:
         design, items = self.design, self.design.items
         guess = Guess(np.zeros(len(design.terms) + 1), np.zeros(len(items.names) if items else 0))
         return guess, first_shrinkage(design.log, items) if items and items.is_shrunk else None
 
     def maximum(
         self,
-        active: Active,
+        active: Mask,
         start: Guess,
         shrinkage: Shrinkage | None,
         rough: bool = False,
         weights: Floats | None = None,
     ) -> Maximum:
-        given = self.design.sample, self.weights if weights is None else weights
-        items = self.design.sorted_items
-        at = Point if items is None else functools.partial(ItemPoint, items, shrinkage)
-        tolerances = (1e-8, 1e-5) if shrinkage is None else (1e-3, 3e-2)
-        limits = tolerances[rough], self.least_mu(shrinkage)
-        return maximise(functools.partial(at, *given), active, start, *limits)
+        """Maximise the likelihood at a fixed `shrinkage`; with `rough`, to a looser tolerance."""
+        design, weights = self.design, self.weights if weights is None else weights
+
+        def point_at(guess: Guess) -> Point:
+            if design.items is None:
+                return Point(design.data, weights, guess)
+            return ItemPoint(design.item_codes, shrinkage, design.data, weights, guess)
+
+        tight, loose = (1e-8, 1e-5) if shrinkage is None else (1e-3, 3e-2)
+        tolerance = loose if rough else tight
+        return maximise(point_at, active, start, tolerance, self.least_mu(shrinkage))
 
     def least_mu(self, shrinkage: Shrinkage | None) -> float:
-        """Below this, the draws are too coarse, and the effects would be fitted to them."""
+        """The bound on μ. Below it the draws are too coarse, and the effects would overfit them."""
         if shrinkage is None:
-            return LEAST_MU
-        coarseness = 2 * shrinkage.errors[self.design.sorted_items].mean() / shrinkage.draws
-        return float(np.clip(coarseness, LEAST_MU, 0.9))
+            return _LEAST_MU
+        coarseness = 2 * shrinkage.errors[self.design.item_codes].mean() / shrinkage.draws
+        return float(np.clip(coarseness, _LEAST_MU, 0.9))
 
-    def settled(
-        self, active: Active, guess: Guess, shrinkage: Shrinkage | None
+    def fit_shrinkage(
+        self, active: Mask, guess: Guess, shrinkage: Shrinkage | None
     ) -> tuple[Guess, Shrinkage | None]:
-        """Fit the effects and their shrinkage in turn, until that stays as it is."""
+        """Fit the effects and their shrinkage in turn, until the shrinkage converges."""
+        if shrinkage is None:
+            return guess, None
         for _ in range(_MOST_ROUNDS):
-            if shrinkage is None:
-                return guess, None
-            found = self.maximum(active, guess, shrinkage, rough=True)
-            assert isinstance(found.point, ItemPoint)
-            guess, shrinkage, last = found.ahead, found.point.better(shrinkage), shrinkage
-            del found
-            if active[-1] and np.exp(guess.parameters[-1]) < 1.1 * self.least_mu(last):
-                shrinkage = shrinkage._replace(draws=min(2 * last.draws, _MOST_DRAWS))
-            if shrinkage.is_near(last):
+            point, _, guess = self.maximum(active, guess, shrinkage, rough=True)
+            assert isinstance(point, ItemPoint)
+            previous, shrinkage = shrinkage, point.updated_shrinkage(shrinkage)
+            del point  # It holds arrays as long as the log.
+            if active[LOG_MU] and np.exp(guess.parameters[LOG_MU]) < 1.1 * self.least_mu(previous):
+                shrinkage = shrinkage._replace(draws=min(2 * previous.draws, _MOST_DRAWS))
+            if shrinkage.is_near(previous):
                 break
         return guess, shrinkage
 
-    def fit(self, progress: Callable[[str], None], holds_out: bool = True) -> None:
-        inner = {
-            self._within(n): _KINDS[n]._replace(within=True, starts_from=n) for n in (DMNL, BOTH)
-        }
-        for name, (g, nests, within, simpler) in (_KINDS | inner).items():
-            lacks = (g and not self.design.has_g) or (nests and not self.has_nests)
-            if lacks or (within and not (self.has_means and simpler in self.models)):
-                continue
-            progress(f"Fitting {name}")
-            active, known = self.design.active(g, nests, within), self.models.get(simpler or "")
-            try:
-                start = (known.guess, known.shrinkage) if known else self.start()
-                model = self._fitted(active, *self.settled(active, *start))
-                self.models[name] = self._scored(model) if holds_out else model
-            except NoMaximumError as error:
-                if not (nests or within):
-                    raise self.explained(error) from None
-
-    def without(self, features: list[str]) -> "Comparison":
-        """The models again, with no weight on these terms, nor on users' means of them."""
-        other, gone = copy.copy(self), [*features, *(f"user's mean {x}" for x in features)]
-        other.models, stays = {}, ~np.isin([*self.design.terms, ""], gone)
-        for name, model in self.models.items():
-            active, start = (
-                model.active & stays,
-                model.guess._replace(parameters=model.parameters * stays),
-            )
-            with contextlib.suppress(NoMaximumError):
-                other.models[name] = self._fitted(
-                    active, *self.settled(active, start, model.shrinkage)
-                )
-        return other
-
-    def _fitted(self, active: Active, start: Guess, shrinkage: Shrinkage | None) -> Model:
-        point, inverse, _ = found = self.maximum(active, start, shrinkage)
-        items, qualities = None, point.guess.effects
-        if isinstance(point, ItemPoint):
-            items = FittedItems.of(point, inverse, self.clusters)
+    def _fit_model(self, active: Mask, start: Guess, shrinkage: Shrinkage | None) -> Model:
+        start, shrinkage = self.fit_shrinkage(active, start, shrinkage)
+        maximum = self.maximum(active, start, shrinkage)
+        guess, inverse = maximum.point.guess, maximum.inverse_information
+        items, qualities = None, guess.effects
+        if isinstance(maximum.point, ItemPoint):
+            items = item_errors(maximum.point, inverse, self.clusters)
         if shrinkage is not None:
             qualities = np.random.default_rng(SEED + 1).normal(qualities, shrinkage.errors)
-        errors, value = (self.covariance(found), inverse), self._log_likelihoods(point.guess)
-        total = float(self._scale * (self.weights @ value))
-        return Model(point.guess, shrinkage, active, *errors, total, np.nan, items, qualities)
+        total = weights_of(self.design.log).mean() * (self.weights @ self._log_likelihoods(guess))
+        covariance = self.covariance(maximum)
+        return Model(guess, shrinkage, active, covariance, inverse, float(total), items, qualities)
 
     def _log_likelihoods(self, guess: Guess) -> Floats:
-        items = self.design.sorted_items
-        offsets = None if items is None else guess.effects[items]
-        return self.design.sample.log_likelihoods(guess.parameters, offsets)
+        offsets = self.design.offsets(guess.effects)
+        return self.design.data.log_likelihoods(guess.parameters, offsets)
 
-    def _scored(self, model: Model) -> Model:
-        held, weights = self.clusters.held, self.weights
+    def _with_held_out_loss(self, model: Model) -> Model:
+        held, training = self.clusters.held_out, self.weights * ~self.clusters.held_out
         try:
-            found = self.maximum(model.active, model.guess, model.shrinkage, True, weights * ~held)
+            refit = self.maximum(model.active, model.guess, model.shrinkage, True, training).point
         except NoMaximumError:
             return model
-        loss = -np.average(self._log_likelihoods(found.point.guess)[held], weights=weights[held])
+        loss = -np.average(self._log_likelihoods(refit.guess)[held], weights=self.weights[held])
         return dataclasses.replace(model, held_out_log_loss=float(loss))
 
-    def influences(self, found: Maximum) -> Floats:
-        """How far each cluster moves the parameters; and each item, if their effects are random."""
-        point, pulls = found.point, self.clusters.sums(found.point.scores)
+    def influences(self, maximum: Maximum) -> Floats:
+        """φ for each cluster, and then for each item if the effects are shrunk."""
+        point, scores = maximum.point, self.clusters.sums(maximum.point.scores)
         if isinstance(point, ItemPoint) and point.shrinkage is not None:
-            pulls = np.vstack([pulls, point.response / point.shrinkage.spread])
-        return np.asarray(pulls @ found.inverse_information)
+            scores = np.vstack([scores, point.response / point.shrinkage.spread])
+        return np.asarray(scores @ maximum.inverse_information)
 
-    def covariance(self, found: Maximum) -> Floats:
-        """The sandwich allows for unequal weights, and for any dependence within a user."""
+    def covariance(self, maximum: Maximum) -> Floats:
         if not self.is_robust:
-            return found.inverse_information
-        covariance: Floats = (influences := self.influences(found)).T @ influences
-        shrinkage = found.point.shrinkage if isinstance(found.point, ItemPoint) else None
-        if shrinkage is None or not covariance[-1, -1]:
+            return maximum.inverse_information
+        point, influences = maximum.point, self.influences(maximum)
+        covariance: Floats = influences.T @ influences
+        shrinkage = point.shrinkage if isinstance(point, ItemPoint) else None
+        if shrinkage is None or not covariance[LOG_MU, LOG_MU]:
             return covariance
-        # Normal beliefs bias μ a little, however long the log, and the rest follow μ.
-        vagueness = np.mean(shrinkage.errors[self.design.sorted_items] ** 2)
-        bias = _BIAS * vagueness / np.exp(found.point.guess.parameters[-1])
-        following = covariance[-1] / covariance[-1, -1]
-        return np.asarray(covariance + bias**2 * np.outer(following, following))
+        # Normal posteriors bias μ a little, however long the log. The other parameters move with
+        # it, by their regression on log μ.
+        posterior_variance = np.mean(shrinkage.errors[self.design.item_codes] ** 2)
+        bias = _BIAS * posterior_variance / np.exp(point.guess.parameters[LOG_MU])
+        slopes = covariance[LOG_MU] / covariance[LOG_MU, LOG_MU]
+        return np.asarray(covariance + bias**2 * np.outer(slopes, slopes))
 
-    def explained(self, error: NoMaximumError) -> InputError:
-        pulls = dict(zip(self.design.terms, np.abs(error.direction), strict=False))
-        pulls.pop("intercept", None)
-        culprits = [repr(term) for term, pull in pulls.items() if pull > 0.1 * max(pulls.values())]
-        subject = (
-            culprits[0] if len(culprits) == 1 else f"a combination of {listed(culprits) or 'terms'}"
-        )
+    def separation_error(self, error: NoMaximumError) -> InputError:
+        """The refusal that names the terms whose weights diverge."""
+        sizes = dict(zip(self.design.terms, np.abs(error.direction), strict=False))
+        sizes.pop("intercept", None)
+        terms = [repr(term) for term, size in sizes.items() if size > 0.1 * max(sizes.values())]
+        subject = terms[0] if len(terms) == 1 else f"a combination of {listed(terms) or 'terms'}"
         cautions = " ".join(self.design.log.doubts)
         return InputError(
             f"The likelihood has no maximum: {subject} predicts choices perfectly, in all visits "
@@ -231,71 +238,39 @@ class Comparison:
             f"outcome with --features, or log more visits. {cautions}".strip()
         )
 
-    def around(self, value: float, error: float) -> Estimate:
-        reach = self.multiplier * error
-        return Estimate(float(value), float(error), float(value - reach), float(value + reach))
+    def interval(self, value: float, error: float) -> IntervalEstimate:
+        value, margin = float(value), float(self.critical_value * error)
+        return IntervalEstimate(value, float(error), value - margin, value + margin)
 
-    def in_users_units(self, name: str) -> tuple[Floats, Floats, Floats]:
-        """The parameters, with μ for its logarithm; their errors; their naive errors."""
-        model, matrix = self.models[name], self.design.to_users_units
+    def in_original_units(self, name: str) -> tuple[Floats, Floats, Floats]:
+        """A model's parameters, with μ in place of log μ; their errors; their naive errors."""
+        model, matrix = self.models[name], self.design.to_original_units
         values = matrix @ model.parameters
-        values[-1] = matrix[-1, -1] = np.exp(values[-1])
-        errors = (
-            np.sqrt(np.diag(matrix @ c @ matrix.T))
-            for c in (model.covariance, model.naive_covariance)
-        )
-        return values, next(errors), next(errors)
+        values[LOG_MU] = matrix[LOG_MU, LOG_MU] = np.exp(values[LOG_MU])  # the delta method
+        errors = np.sqrt(np.diag(matrix @ model.covariance @ matrix.T))
+        return values, errors, np.sqrt(np.diag(matrix @ model.naive_covariance @ matrix.T))
 
-    def estimate(self, name: str, place: int) -> Estimate:
-        values, errors, _ = self.in_users_units(name)
-        return self.around(values[place], errors[place])
-
-    def diversity_weight(self, name: str) -> Estimate:
-        return self.estimate(name, 1)
+    def estimate(self, name: str, index: int) -> IntervalEstimate:
+        """One parameter of a model, in the log's units. `LOG_MU` gives μ."""
+        values, errors, _ = self.in_original_units(name)
+        return self.interval(values[index], errors[index])
 
     def first_of(self, *names: str) -> str:
         """The first of `names` that was fitted, or else plain MNL."""
         return next((name for name in names if name in self.models), MNL)
 
-    def _within(self, name: str) -> str:
+    def _within_name(self, name: str) -> str:
         return f"{name}, within {self.within}"
 
     def within_groups(self, name: str) -> str:
-        """The model `name` beside the groups' means, if that was fitted."""
-        return self._within(name) if self._within(name) in self.models else name
+        """The version of the model `name` that has the group means, if it was fitted; or `name`."""
+        return self._within_name(name) if self._within_name(name) in self.models else name
 
     @property
     def pooled(self) -> str:
-        """The model with the most terms, of those that compare all visits."""
+        """The model with the most terms, among those without group means."""
         return self.first_of(BOTH, DMNL, NESTED)
 
     @property
     def fullest(self) -> str:
         return self.within_groups(self.pooled)
-
-    def coefficients(self, name: str) -> pd.DataFrame:
-        design, model = self.design, self.models[name]
-        terms = [*design.terms, "dissimilarity"]
-        names = ["term", "estimate", "std_error", "naive_std_error"]
-        table = pd.DataFrame(dict(zip(names, (terms, *self.in_users_units(name)), strict=True)))
-        parts = [table[model.active]]
-        if design.items is not None and model.items is not None and not design.is_shrunk:
-            columns = (design.items.names, model.guess.effects, *model.items[:2])
-            effects = pd.DataFrame(dict(zip(names, columns, strict=True)))[1:]
-            is_early = parts[0].index < design.features.stop
-            parts = [parts[0][is_early], effects, parts[0][~is_early]]
-        return pd.concat(parts, ignore_index=True)[names[: 3 + self.clusters.is_robust]]
-
-    def table(self) -> pd.DataFrame:
-        rows = [
-            {
-                "model": name,
-                "parameters": len(self.coefficients(name)),
-                "log_likelihood": model.log_likelihood,
-                "held_out_log_loss": model.held_out_log_loss,
-                "diversity_weight": self.estimate(name, 1).value if DMNL in name else np.nan,
-                "dissimilarity": self.estimate(name, -1).value if model.active[-1] else np.nan,
-            }
-            for name, model in self.models.items()
-        ]
-        return pd.DataFrame(rows)

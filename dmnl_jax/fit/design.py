@@ -1,16 +1,24 @@
-"""The terms of a log's model: which can be told apart, and their standardised values."""
+"""The design matrix: which terms a log can identify, and their standardised values.
+
+The utility of item i in the offer S is
+
+    uᵢ   = intercept + λ·g(S) + xᵢ·θ + position effect + item effect + Σ βₖ·ḡₖ
+    g(S) = 1 + ρ + … + ρⁿ⁻¹, for the n categories in S
+
+Where keen users, or busy days, get more varied offers, g is confounded with keenness. So the mean
+ḡₖ of g over the user, period, offer size or item is a control, and λ rests on differences within
+those groups (Mundlak, 1978).
+"""
 
 import re
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from dmnl_jax.catalog.dataset import is_constant
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.fit.clusters import Clusters, Groups
 from dmnl_jax.fit.item_effects import ItemEffects
-from dmnl_jax.fit.nested_logit import Floats, Sample, Whole
+from dmnl_jax.fit.nested_logit import INTERCEPT, LAMBDA, LOG_MU, ChoiceData, Floats, Ints, Mask
 from dmnl_jax.logs.choice_log import ChoiceLog, chosen_rows, is_same_within, owners_of, starts_of
 from dmnl_jax.logs.indicators import Indicators, indicators
 from dmnl_jax.model.context import NO_CHOICE
@@ -19,203 +27,195 @@ from dmnl_jax.tables.names import listed
 
 USERS_G, ITEMS_G, SIZES_G = "user's mean g", "item's mean g", "size's mean g"
 _ELSEWHERE_G = "offered items' mean g elsewhere"
-FLAT = 0.05  # a standard deviation of g, whose first two steps are 1 and ρ
+FLAT = 0.05  # g is nearly flat below this standard deviation; its first two steps are 1 and ρ.
 NO_CATEGORY = "No category was found: name --category, in the log or in a table given with --items."
 _COLLINEAR, _NEARLY_COLLINEAR = 1e-10, 1e-3  # eigenvalues of the terms' correlation matrix
-_MOST_PLACES, _MOST_FEATURES = 30, 5000
-_USERS_FOR_A_TERM = 20  # Clustered errors shrink falsely where users' terms are many.
-_OUR_TERMS = r"intercept|g|dissimilarity|log position|.*'s? mean .*"
+_MOST_POSITIONS, _MOST_FEATURES = 30, 5000
+_USERS_PER_TERM = 20  # With more terms for users than this allows, clustered errors are too small.
+_RESERVED_TERMS = r"intercept|g|dissimilarity|log position|.*'s? mean .*"
 
 
-def diversity_of(counts: Whole, rho: float) -> Floats:
+def diversity_of(category_counts: Ints, rho: float) -> Floats:
     """g = 1 + ρ + … + ρⁿ⁻¹."""
-    return np.asarray((1 - rho**counts) / (1 - rho))
+    return np.asarray((1 - rho**category_counts) / (1 - rho))
+
+
+def count_nests(log: ChoiceLog) -> tuple[Ints, Ints]:
+    """The number of categories in each visit, and the size of each row's nest."""
+    ids = owners_of(log.sizes) * len(log.category_names) + log.categories
+    nests, nest_of_row, sizes = np.unique(ids, return_inverse=True, return_counts=True)
+    return np.bincount(nests // len(log.category_names)), sizes[nest_of_row]
 
 
 class Design:
-    """The terms are the intercept and g, where they can be learned; features; position's; means.
-
-    Where keen users, or busy days, get more varied offers, g stands in for keenness. Beside the
-    mean g of the user or the day it cannot, since λ then rests on differences within those
-    (Mundlak, 1978).
+    """The `terms` in order: intercept and g, if identified; features; positions; controls.
 
     Attributes:
-        counts: the number of categories in each visit.
-        alike: for each row, how many items of its visit are in its category.
-        features, places, means: where those terms are among all.
-        term_of: each feature's term, which has another name if the feature's is one of ours.
-        groups: by each of the log's columns of groups that differ in g.
-        strata: the groups to compare within, by the term for their mean g.
-        of_visitor: for each feature, whether it is the same for all the items of each visit.
+        category_counts, nest_sizes: see `count_nests`.
+        slopes, features, positions: slices of the terms. `slopes` are all but the intercept.
+        group_means: the slice of the controls for groups of visits. Those for items come before it.
+        term_of: each feature's term, which is renamed if the feature has a reserved name.
+        is_user_feature: for each feature, whether all the items of each visit share its value.
+        groups: the visits grouped by each of the log's grouping columns whose groups differ in g.
+        strata: the groups to compare within, by the name of the term for their mean g.
+        data: the standardised regressors, (values - `centre`) / `spread`.
+        item_codes: the item effect of each sorted row of `data`; empty without `items`.
     """
 
     def __init__(
-        self,
-        log: ChoiceLog,
-        clusters: Clusters,
-        diversity: bool,
-        rho: float,
-        items: ItemEffects | None,
-        within_sizes: bool,
+        self, log: ChoiceLog, diversity: bool, rho: float, items: ItemEffects | None, by_size: bool
     ) -> None:
         limits.check("The log", len(log.feature_names), _MOST_FEATURES, "features")
-        self.log, self.clusters, self.rho, self.items = log, clusters, rho, items
-        self.is_shrunk, self.notes = items is not None and items.is_shrunk, list[str]()
+        self.log, self.clusters, self.rho, self.items = log, Clusters(log), rho, items
+        self.notes: list[str] = []
+        self.is_shrunk = items is not None and items.is_shrunk
         self.has_outside = bool((log.choices == NO_CHOICE).any())
         self.has_g = diversity and self.has_outside
-        nests, nest_of_row, nest_sizes = np.unique(
-            owners_of(log.sizes) * len(log.category_names) + log.categories, False, True, True
-        )
-        self.counts, self.alike = (
-            np.bincount(nests // len(log.category_names)),
-            nest_sizes[nest_of_row],
-        )
+        self.category_counts, self.nest_sizes = count_nests(log)
 
-        self.groups, self.strata = self._groups(within_sizes) if self.has_g else ({}, {})
-        of_g = self._of_g()
+        self.groups, self.strata = self._groups(by_size) if self.has_g else ({}, {})
         leading = {"intercept": np.ones(len(log.features))} if self.has_outside else {}
-        leading |= {"g": of_g.pop("g")} if self.has_g else {}
-        features, names = self._features()
-        places = self._places()
-        self.place_levels = places.levels
-        ours = {*places.names, *(items.names if items and not items.is_shrunk else ())}
-        self.term_of = {
-            name: f"{name} (feature)" if name in ours or re.fullmatch(_OUR_TERMS, name) else name
-            for name in names
-        }
-        self.terms = [*leading, *self.term_of.values(), *places.names]
+        controls = self._g_and_its_means() if self.has_g else {}
+        if self.has_g:
+            leading["g"] = controls.pop("g")
+        features, names = self._identified_features()
+        positions = self._position_terms()
+        self.position_levels = positions.levels
+        taken = {*positions.names, *(items.names if items and not items.is_shrunk else ())}
+        taken |= {name for name in names if re.fullmatch(_RESERVED_TERMS, name)}
+        self.term_of = {name: f"{name} (feature)" if name in taken else name for name in names}
+        self.terms = [*leading, *self.term_of.values(), *positions.names]
+        self.slopes = slice(int(self.has_outside), None)
         self.features = slice(len(leading), len(leading) + len(names))
-        self.places = slice(self.features.stop, len(self.terms))
-        self.of_visitor = np.array([is_same_within(x, log.sizes) for x in features.T], bool)
-        self.of_visitor &= log.sizes.max() > 1
-        columns = np.column_stack([*leading.values(), features, places.columns])
-        self._check_identified(columns[:, self.has_outside :])
+        self.positions = slice(self.features.stop, len(self.terms))
+        self.is_user_feature = np.array([is_same_within(x, log.sizes) for x in features.T], bool)
+        self.is_user_feature &= log.sizes.max() > 1
+        columns = np.column_stack([*leading.values(), features, positions.columns])
+        self._check_identified(columns[:, self.slopes])
 
-        if USERS_G in of_g:
-            of_g |= self._tailored_traits(features, names)
-        columns = self._with_independent(columns, of_g)
-        of_items = {ITEMS_G, _ELSEWHERE_G} & {*self.terms}
-        self.means = slice(self.places.stop + len(of_items), len(self.terms))
+        if USERS_G in controls:
+            controls |= self._other_user_means(features, names)
+        columns = self._add_controls(columns, controls)
+        item_controls = {ITEMS_G, _ELSEWHERE_G}.intersection(self.terms)
+        self.group_means = slice(self.positions.stop + len(item_controls), len(self.terms))
 
         self.centre, self.spread = columns.mean(0), columns.std(0)
-        self.centre[: self.has_outside], self.spread[: self.has_outside] = 0, 1
+        if self.has_outside:
+            self.centre[INTERCEPT], self.spread[INTERCEPT] = 0, 1
         columns -= self.centre
         columns /= self.spread
-        self.sample = Sample(columns, log.sizes, log.categories, log.choices, self.has_outside)
-        self.sorted_items: Any = (
-            None if items is None else items.codes[self.sample.order].astype(np.int32)
-        )
+        self.data = ChoiceData(columns, log.sizes, log.categories, log.choices, self.has_outside)
+        codes = np.empty(0) if items is None else items.codes[self.data.order]
+        self.item_codes: Ints = codes.astype("int32")
 
     @property
     def g(self) -> Floats:
-        """Of each visit."""
-        return diversity_of(self.counts, self.rho)
+        """g for each visit."""
+        return diversity_of(self.category_counts, self.rho)
 
-    def _groups(self, within_sizes: bool) -> tuple[dict[str, Groups], dict[str, Groups]]:
-        """Choices play no part in picking those that differ, so the errors stay true."""
+    def offsets(self, effects: Floats) -> Floats | None:
+        """The item `effects` as offsets for `data`."""
+        return None if self.items is None else effects[self.item_codes]
+
+    def _groups(self, by_size: bool) -> tuple[dict[str, Groups], dict[str, Groups]]:
+        """`groups` and `strata`. They are picked without the choices, so the errors stay valid."""
         log, weights = self.log, self.clusters.weights
         every = [] if log.groups is None else [Groups(labels, weights) for labels in log.groups.T]
         named = zip(log.group_names, every, strict=True)
-        groups = {name: each for name, each in named if each.difference_in(self.g)}
+        groups = {name: each for name, each in named if each.f_statistic(self.g)}
         strata = {f"{n.strip('()')}'s mean g": groups[n] for n in log.time_names if n in groups}
         if self.clusters.has_users:
             strata[USERS_G] = self.clusters
-        if within_sizes:
+        if by_size:
             strata[SIZES_G] = Groups(log.sizes, weights)
         return groups, strata
 
-    def _of_g(self) -> dict[str, Floats]:
-        """Each row's g, and the means of it that stand for what its item and groups are like."""
-        if not self.has_g:
-            return {}
+    def _g_and_its_means(self) -> dict[str, Floats]:
+        """The columns that depend on ρ: each row's g, and its means by item and by stratum."""
         sizes, g = self.log.sizes, self.g
-        found = {"g": g.repeat(sizes)}
+        columns = {"g": g.repeat(sizes)}
         if self.items is not None and self.is_shrunk:
             codes, offers = self.items.codes, np.bincount(self.items.codes)
-            found[ITEMS_G] = (np.bincount(codes, found["g"]) / offers)[codes]
+            columns[ITEMS_G] = (np.bincount(codes, columns["g"]) / offers)[codes]
             # An offer's items compete, so each one's click depends on the others' qualities too.
-            elsewhere = found[ITEMS_G] - (found["g"] - g.mean()) / offers[codes]
-            found[_ELSEWHERE_G] = (np.add.reduceat(elsewhere, starts_of(sizes)) / sizes).repeat(
-                sizes
-            )
-        return found | {term: each.means(g).repeat(sizes) for term, each in self.strata.items()}
+            elsewhere = columns[ITEMS_G] - (columns["g"] - g.mean()) / offers[codes]
+            offer_means = np.add.reduceat(elsewhere, starts_of(sizes)) / sizes
+            columns[_ELSEWHERE_G] = offer_means.repeat(sizes)
+        return columns | {term: each.means(g).repeat(sizes) for term, each in self.strata.items()}
 
-    def _tailored_traits(self, features: Floats, names: list[str]) -> dict[str, Floats]:
-        """Users' means of what else a site may tailor, where they differ by more than chance."""
+    def _other_user_means(self, features: Floats, names: list[str]) -> dict[str, Floats]:
+        """Each user's mean offer size and features, where users differ significantly in them."""
         sizes, users = self.log.sizes, self.clusters
         means = np.add.reduceat(features, starts_of(sizes)) / sizes[:, None]
         traits = {"log offer size": np.log(sizes), **dict(zip(names, means.T, strict=True))}
-        ratios = {n: users.difference_in(x) for n, x in traits.items() if users.share_within(x)}
+        ratios = {n: users.f_statistic(x) for n, x in traits.items() if users.share_within(x)}
         clearest = sorted(filter(ratios.get, ratios), key=lambda name: -ratios[name])
-        kept = clearest[: int(users.effective / _USERS_FOR_A_TERM)]
         return {
-            f"user's mean {self.term_of.get(n, n)}": users.means(traits[n]).repeat(sizes)
-            for n in kept
+            f"user's mean {self.term_of.get(name, name)}": users.means(traits[name]).repeat(sizes)
+            for name in clearest[: int(users.effective_count / _USERS_PER_TERM)]
         }
 
-    def _with_independent(self, columns: Floats, more: dict[str, Floats]) -> Floats:
-        """`columns`, and those of `more` that do not follow from them. It names the new terms."""
-        if not (more := {name: x for name, x in more.items() if not is_constant(x)}):
+    def _add_controls(self, columns: Floats, controls: dict[str, Floats]) -> Floats:
+        """Append to `columns` and `terms` each control that is not collinear with earlier terms."""
+        controls = {name: x for name, x in controls.items() if not is_constant(x)}
+        if not controls:
             return columns
-        kept, columns = list(range(len(self.terms))), np.column_stack([columns, *more.values()])
-        correlations = np.pad(np.corrcoef(columns[:, 1:].T), (1, 0))
-        for place, name in enumerate(more, len(kept)):
-            links = correlations[kept[1:], place]
-            explained = links @ np.linalg.solve(correlations[np.ix_(kept[1:], kept[1:])], links)
-            if explained < 1 - _COLLINEAR**0.5:
-                kept.append(place)
+        kept = list(range(len(self.terms)))
+        columns = np.column_stack([columns, *controls.values()])
+        correlations = np.pad(np.corrcoef(columns[:, self.slopes].T), (self.slopes.start, 0))
+        for index, name in enumerate(controls, len(kept)):
+            earlier = kept[self.slopes]
+            links = correlations[earlier, index]
+            r_squared = links @ np.linalg.solve(correlations[np.ix_(earlier, earlier)], links)
+            if r_squared < 1 - _COLLINEAR**0.5:
+                kept.append(index)
                 self.terms.append(name)
         return columns if len(kept) == columns.shape[1] else columns[:, kept]
 
-    def _features(self) -> tuple[Floats, list[str]]:
-        """The log's features, less those that it cannot show."""
-        log = self.log
-        keep = np.ones(len(log.feature_names), bool)
+    def _identified_features(self) -> tuple[Floats, list[str]]:
+        """The log's features and their names, without those whose weights it cannot identify."""
+        log, keep = self.log, np.ones(len(self.log.feature_names), bool)
+        names = np.array(log.feature_names, object)
 
-        def drop(same: list[bool], reason: str) -> None:
-            if dropped := [
-                n for n, gone in zip(log.feature_names, keep & same, strict=True) if gone
-            ]:
+        def drop(is_dropped: list[bool], reason: str) -> None:
+            if dropped := list(names[keep & np.array(is_dropped, bool)]):
                 self.notes.append(f"Left out, since {reason}: {listed(dropped)}")
-            keep[np.flatnonzero(same)] = False
+            keep[np.flatnonzero(is_dropped)] = False
 
-        if not self.has_outside and len(keep):
+        if not self.has_outside:
             same = [is_same_within(x, log.sizes) for x in log.features.T]
             drop(same, "a visit's items never differ in them, and every visit has a choice")
         if self.items is not None:
-            if not self.is_shrunk and len(keep):
-                held = [(x == x[self.items.examples]).all() for x in log.features.T]
-                drop(held, "the items' effects hold them")
-            self.notes.append(self.items.words)
-        names = [name for name, stays in zip(log.feature_names, keep, strict=True) if stays]
-        return log.features if keep.all() else log.features[:, keep], names
+            if not self.is_shrunk:
+                absorbed = [(x == x[self.items.first_rows]).all() for x in log.features.T]
+                drop(absorbed, "the items' effects hold them")
+            self.notes.append(self.items.note)
+        return log.features if keep.all() else log.features[:, keep], list(names[keep])
 
-    def _places(self) -> Indicators:
-        """An effect for each position; or, where there are many, one for its logarithm."""
+    def _position_terms(self) -> Indicators:
+        """An indicator for each position; or, where there are many, one term for its logarithm."""
         if (positions := self.log.positions) is None:
             return Indicators(np.empty((len(self.log.features), 0)), [], "")
         values, codes = np.unique(positions, return_inverse=True)
-        if len(values) > _MOST_PLACES:
+        if len(values) > _MOST_POSITIONS:
             return Indicators(np.log1p(positions - values[0])[:, None], ["log position"], "")
-        found = indicators(
-            "position", codes, [f"{value:g}" for value in values], chosen_rows(self.log)
-        )
-        self.notes.append(found.words)
-        return found
+        terms = indicators("position", codes, [f"{x:g}" for x in values], chosen_rows(self.log))
+        self.notes.append(terms.words)
+        return terms
 
     def _check_identified(self, columns: Floats) -> None:
-        """Refuse terms that the data cannot tell apart, and note those that it barely can."""
-        terms, constant = self.terms[self.has_outside :], is_constant(columns)
+        """Refuse slopes that the data cannot tell apart, and note those that it barely can."""
+        terms, constant = self.terms[self.slopes], is_constant(columns)
         if not self.terms and self.items is None:
             raise InputError(
                 "Every visit has a choice, and no feature tells a visit's items apart, so there is "
                 "nothing to fit. Add features, --position or --item-effects."
             )
-        if self.has_g and constant[0]:
-            cause = "g never varies: every visit shows the same number of categories, so λ cannot "
+        if self.has_g and constant[terms.index("g")]:
             remedy = "Log offers of varying diversity" if self.log.has_categories else NO_CATEGORY
             raise InputError(
-                f"{cause}be told from the intercept. {remedy.rstrip('.')}; or fit plain MNL with "
+                "g never varies: every visit shows the same number of categories, so λ cannot be "
+                f"told from the intercept. {remedy.rstrip('.')}; or fit plain MNL with "
                 "--no-diversity."
             )
         if constant.any():
@@ -239,45 +239,43 @@ class Design:
                 "intercept, so their effects cannot be told apart. Leave one out with --features."
             )
         if values[0] < _NEARLY_COLLINEAR:
-            self.notes.append(
-                f"These terms are nearly collinear, so each estimate is unsteady: {involved}."
-            )
+            note = f"These terms are nearly collinear, so each estimate is unsteady: {involved}."
+            self.notes.append(note)
 
     def set_rho(self, rho: float) -> None:
+        """Recompute, in place, the columns that depend on ρ. It needs `has_g`."""
         self.rho = rho
-        for name, values in self._of_g().items():
-            if (place := 1 if name == "g" else self.place_of_mean(name)) is not None:
-                self.centre[place], self.spread[place] = values.mean(), values.std() or 1
-                standard = (values - self.centre[place]) / self.spread[place]
-                self.sample.terms[:, place] = standard[self.sample.order]
+        for name, values in self._g_and_its_means().items():
+            index = LAMBDA if name == "g" else self.control_index(name)
+            if index is not None:
+                self.centre[index], self.spread[index] = values.mean(), values.std() or 1
+                standardised = (values - self.centre[index]) / self.spread[index]
+                self.data.regressors[:, index] = standardised[self.data.order]
 
-    def place_of_mean(self, name: str) -> int | None:
-        means = self.terms[self.places.stop :]
-        return self.places.stop + means.index(name) if name in means else None
+    def control_index(self, name: str) -> int | None:
+        controls = self.terms[self.positions.stop :]
+        return self.positions.stop + controls.index(name) if name in controls else None
 
-    def active(self, g: bool, nests: bool, within: bool) -> NDArray[np.bool_]:
-        """The parameters of a model. g, log μ and the groups' means are among them if asked."""
-        flags = np.ones(len(self.terms) + 1, bool)
-        flags[-1], flags[self.means] = nests, within
+    def active(self, g: bool, nests: bool, within: bool) -> Mask:
+        """Which parameters a model fits. The arguments switch on λ, log μ and the group means."""
+        mask = np.ones(len(self.terms) + 1, bool)
+        mask[LOG_MU], mask[self.group_means] = nests, within
         if self.has_g:
-            flags[1] = g
-        return flags
+            mask[LAMBDA] = g
+        return mask
 
     @property
-    def to_users_units(self) -> Floats:
-        """The matrix that takes the parameters to the units of the log's columns.
+    def to_original_units(self) -> Floats:
+        """The matrix that takes standardised parameters to the units of the log's columns.
 
-        The intercept is that of a user and an item whose means are the log's.
+        The controls stay centred, so the intercept is that of an average user and item.
         """
-        matrix, own = np.diag(np.append(1 / self.spread, 1)), self.places.stop
+        matrix = np.diag(np.append(1 / self.spread, 1))
         if self.has_outside:
-            matrix[0, 1:own] = -self.centre[1:own] / self.spread[1:own]
+            uncentred = slice(self.slopes.start, self.positions.stop)
+            matrix[INTERCEPT, uncentred] = -self.centre[uncentred] / self.spread[uncentred]
         return matrix
 
-    def standardised(self, rows: Whole) -> Floats:
-        """The terms of the log's `rows`, as the parameters take them."""
-        return np.asarray(self.sample.terms[self.sample.place[rows]])
-
-    def values(self, rows: Whole) -> Floats:
-        """The same, in the units of the log's columns."""
-        return np.asarray(self.standardised(rows) * self.spread + self.centre)
+    def standardised(self, rows: Ints) -> Floats:
+        """The standardised regressors of the log's `rows`."""
+        return np.asarray(self.data.regressors[self.data.rank[rows]])

@@ -1,4 +1,11 @@
-"""Whether a log asks for more than the model that was fitted to it."""
+"""Specification tests: whether a log needs more than the model that was fitted to it.
+
+Most are score tests. A new term enters the fullest model at weight 0, and one Newton step gives
+
+    t = |Σ φ_c| / √max(J⁻¹, Σ φ_c²)
+
+in the new term's entries of the information J and of the clusters' influences φ.
+"""
 
 import contextlib
 import copy
@@ -11,65 +18,64 @@ from dmnl_jax.fit.clusters import Groups
 from dmnl_jax.fit.comparison import Comparison
 from dmnl_jax.fit.design import FLAT, diversity_of
 from dmnl_jax.fit.estimation import NoMaximumError
-from dmnl_jax.fit.findings import Answers
-from dmnl_jax.fit.nested_logit import Floats
+from dmnl_jax.fit.findings import FitAnswers
+from dmnl_jax.fit.nested_logit import LAMBDA, LOG_MU, Floats
 from dmnl_jax.logs.choice_log import chosen_rows, starts_of
 from dmnl_jax.model.context import NO_CHOICE
 from dmnl_jax.tables.names import listed
 
-# Standard errors that chance passes once in 2 times, in 5, in 100 and in 1,000.
-_ANY, _FAINT, _CLEAR, _VERY_CLEAR = 0.67, 1.28, 2.58, 3.3
-_NOTABLE_SPREAD, _OTHER_RHOS = 0.1, (0.1, 0.9)
+# Critical values of |t|, for p = 0.5, 0.2, 0.01 and 0.001.
+_SLIGHT, _FAINT, _CLEAR, _VERY_CLEAR = 0.67, 1.28, 2.58, 3.3
+_NOTABLE_SPREAD, _LOW_RHO, _HIGH_RHO = 0.1, 0.1, 0.9
 
 
-def _with_term(comparison: Comparison, values: Floats) -> tuple[float, bool]:
-    """The |t| of a new term with each row's `values`, and whether it undoes a claim on λ or μ.
-
-    That takes one Newton step away from the fullest model, as a score test does.
-    """
+def _score_test(comparison: Comparison, values: Floats) -> tuple[float, bool]:
+    """The t of a new term with each row's `values`, and whether it undoes a claim on λ or μ."""
     design, model = comparison.design, comparison.models[comparison.fullest]
-    sample, standard = copy.copy(design.sample), (values - values.mean()) / (values.std() or 1)
-    sample.terms = np.column_stack([standard[sample.order], sample.terms])
-    offsets = None if design.sorted_items is None else model.guess.effects[design.sorted_items]
-    found = sample.derivatives(start := np.append(0, model.parameters), comparison.weights, offsets)
-    free = np.append(True, model.active)
-    inverse = np.linalg.pinv(found.information[np.ix_(free, free)], 1e-9)
-    pulls = comparison.clusters.sums(found.scores[:, free]) @ inverse
-    errors = np.maximum(np.diag(inverse), np.sum(pulls**2, 0)) ** 0.5
-    after = np.abs(start[free] + pulls.sum(0)) / errors
-    before = np.abs(start[free][1:]) / np.diag(model.covariance)[model.active] ** 0.5
-    is_undone = (before > comparison.multiplier) & (after[1:] < comparison.multiplier)
-    return after[0], bool(is_undone[1] or (model.active[-1] and is_undone[-1]))
+    data, standardised = copy.copy(design.data), (values - values.mean()) / (values.std() or 1)
+    data.regressors = np.column_stack([standardised[data.order], data.regressors])
+    start, free = np.append(0, model.parameters), np.append(True, model.active)
+    offsets = design.offsets(model.guess.effects)
+    _, scores, information = data.derivatives(start, comparison.weights, offsets)
+    inverse = np.linalg.pinv(information[np.ix_(free, free)], 1e-9)
+    influences = comparison.clusters.sums(scores[:, free]) @ inverse
+    errors = np.maximum(np.diag(inverse), np.sum(influences**2, 0)) ** 0.5
+    t, *after = np.abs(start[free] + influences.sum(0)) / errors
+    before = np.abs(model.parameters[model.active]) / np.diag(model.covariance)[model.active] ** 0.5
+    is_undone = (before > comparison.critical_value) & np.less(after, comparison.critical_value)
+    return t, bool(is_undone[LAMBDA] or (model.active[LOG_MU] and is_undone[LOG_MU]))
 
 
 def _confounds(comparison: Comparison, means: Floats) -> bool:
-    """Whether the `means` of g, of each row's group, explain clicks.
+    """Whether the mean g of each row's group, `means`, explains clicks.
 
-    Less evidence is enough where a claim would rest on leaving them out.
+    Less evidence is enough where a claim would rest on leaving the means out.
     """
-    ratio, undoes_a_claim = _with_term(comparison, means)
-    return ratio > (_ANY if undoes_a_claim else _CLEAR)
+    t, undoes_a_claim = _score_test(comparison, means)
+    return t > (_SLIGHT if undoes_a_claim else _CLEAR)
 
 
 def items_differ(comparison: Comparison) -> bool:
-    """Whether items' clicks stray from the model's by more than chance, or with their offers' g."""
+    """Whether the items' click counts are overdispersed, or depend on the g of their offers."""
     design, log = comparison.design, comparison.design.log
     items, weights = pd.factorize(log.items)[0], comparison.weights.repeat(log.sizes)
     if not log.has_items or not 1 < items.max() + 1 < len(items):
         return False
-    chances = predictions.chances(comparison, comparison.fullest)
-    misses = np.bincount(items, weights * (chosen_rows(log) - chances))
-    noise = np.bincount(items, weights**2 * chances * (1 - chances))
-    excess, square = np.sum(misses**2 - noise), noise @ noise
-    if excess > max(_VERY_CLEAR * np.sqrt(2 * square + noise.sum()), _NOTABLE_SPREAD**2 * square):
+    p = predictions.probabilities(comparison, comparison.fullest)
+    residuals = np.bincount(items, weights * (chosen_rows(log) - p))
+    variances = np.bincount(items, weights**2 * p * (1 - p))
+    # Item effects with the spread τ would give an excess of about τ²·Σ variance².
+    excess, squares = np.sum(residuals**2 - variances), variances @ variances
+    excess_error = np.sqrt(2 * squares + variances.sum())
+    if excess > max(_VERY_CLEAR * excess_error, _NOTABLE_SPREAD**2 * squares):
         return True
     by_item, g = Groups(items, weights), design.g.repeat(log.sizes)
-    is_tailored = design.has_g and by_item.difference_in(g) > 0
+    is_tailored = design.has_g and by_item.f_statistic(g) > 0
     return is_tailored and _confounds(comparison, by_item.means(g))
 
 
 def size_matters(comparison: Comparison) -> bool:
-    """Whether g may stand in for an offer's size: it mostly follows that, or clicks do."""
+    """Whether offer size may confound g: size explains most of g, or its mean g explains clicks."""
     design, sizes = comparison.design, comparison.design.log.sizes
     if not (design.has_g and comparison.has_nests and np.ptp(sizes)):
         return False
@@ -79,28 +85,28 @@ def size_matters(comparison: Comparison) -> bool:
 
 
 def rho_misfits(comparison: Comparison) -> bool:
-    """Whether another decay fits better: clearly, or at all where g is nearly flat."""
+    """Whether another ρ fits clearly better. Where g is nearly flat, faint evidence is enough."""
     design, model = comparison.design, comparison.models[comparison.fullest]
-    if not (design.has_g and comparison.has_nests and len(np.unique(design.counts)) > 2):
+    if not (design.has_g and comparison.has_nests and len(np.unique(design.category_counts)) > 2):
         return False
-    slower = diversity_of(design.counts, _OTHER_RHOS[-1]).repeat(design.log.sizes)
-    enough = _FAINT if design.g.std() < FLAT else _CLEAR
-    if _with_term(comparison, slower)[0] < enough:
+    other_g = diversity_of(design.category_counts, _HIGH_RHO).repeat(design.log.sizes)
+    threshold = _FAINT if design.g.std() < FLAT else _CLEAR
+    if _score_test(comparison, other_g)[0] < threshold:
         return False
-    heights = []
-    for rho in (*_OTHER_RHOS, design.rho):  # The last leaves it as it was.
+    likelihoods = []
+    for rho in (_LOW_RHO, _HIGH_RHO, design.rho):  # The last restores the design.
         design.set_rho(rho)
         with contextlib.suppress(NoMaximumError):
-            found = comparison.maximum(model.active, model.guess, model.shrinkage, rough=True)
-            heights.append(found.point.value)
-    return bool(2 * (max(heights) - heights[-1]) > enough**2)
+            maximum = comparison.maximum(model.active, model.guess, model.shrinkage, rough=True)
+            likelihoods.append(maximum.point.value)
+    return bool(2 * (max(likelihoods) - likelihoods[-1]) > threshold**2)
 
 
-def despite_unnamed_columns(answers: Answers, notes: list[str]) -> Answers:
-    """Answers that hold whether a visit's unnamed column is a cause of clicks, or an outcome.
+def despite_unnamed_columns(answers: FitAnswers, notes: list[str]) -> FitAnswers:
+    """Answers that hold whether an unnamed column of the visit is a cause of clicks or an outcome.
 
-    A confounder must be in the model, and an outcome must not. A confounder goes with g, both
-    over all visits and among those with the same answer. Any other column can be left out.
+    A confounder must be in the model, and an outcome must not. So if the answers depend on such a
+    column, they are withheld where it may be a confounder, and otherwise given without it.
     """
     comparison, design = answers.comparison, answers.comparison.design
     if answers.diversity_weight is None:
@@ -110,23 +116,25 @@ def despite_unnamed_columns(answers: Answers, notes: list[str]) -> Answers:
         means = groups.means(design.g).repeat(log.sizes)
         if name not in log.time_names and _confounds(comparison, means):
             return answers.withheld(_depends_on([name]))
-    for place, name in enumerate(design.term_of):
-        if name in log.unnamed and design.of_visitor[place]:
-            weight = comparison.estimate(comparison.fullest, design.features.start + place)
+    for index, name in enumerate(design.term_of):
+        if name in log.unnamed and design.is_user_feature[index]:
+            weight = comparison.estimate(comparison.fullest, design.features.start + index)
             if weight.low * weight.high > 0:
                 suspects.append(name)
     if not suspects:
         return answers
-    without = Answers(comparison.without([design.term_of[name] for name in suspects]))
+    without = FitAnswers(comparison.without([design.term_of[name] for name in suspects]))
     if without.agree_with(answers):
         return answers
+
+    # A confounder correlates with g both over all visits, and given whether there was a click.
     columns = log.features[starts_of(log.sizes)][:, [*map(log.feature_names.index, suspects)]]
-    links = []
+    t_values = []
     for labels in (np.zeros_like(log.choices), log.choices == NO_CHOICE):
-        apart = design.g - Groups(labels, comparison.weights).means(design.g)
-        pulls = (comparison.weights * apart)[:, None] * (columns - columns.mean(0))
-        links.append(np.abs(pulls.sum(0)) / np.linalg.norm(pulls, axis=0))
-    if np.min(links, 0).max() > _CLEAR:
+        centred_g = design.g - Groups(labels, comparison.weights).means(design.g)
+        products = (comparison.weights * centred_g)[:, None] * (columns - columns.mean(0))
+        t_values.append(np.abs(products.sum(0)) / np.linalg.norm(products, axis=0))
+    if np.min(t_values, 0).max() > _CLEAR:
         return answers.withheld(_depends_on(suspects))
     notes.append(
         f"The answers leave out {listed(suspects)}, which may be an outcome of the visit, and does "

@@ -1,9 +1,20 @@
-"""The likelihood where each item has an effect, at a cost that grows with the rows alone.
+"""The likelihood with an effect bⱼ for each item, at a cost that is linear in the rows.
 
-The effects are solved for beside each Newton step, so that the optimiser sees only the parameters.
-Shrunk effects are from N(0, τ²). Taking just their likeliest values would find substitution
-wherever items are rare. So the likelihood is averaged over a normal belief about each effect, by
-fixed draws for every row: the mean-field variational bound.
+Shrunk effects have the prior N(0, τ²). Taking just their modes would find substitution wherever
+items are rare. So each has a posterior N(bⱼ, sⱼ²), and the objective is the mean-field variational
+bound, whose expectation is taken over fixed draws ε for every row:
+
+    E Σ ℓ(utilities + b + s·ε) - ½ Σⱼ (bⱼ²/τ² + sⱼ²/τ² - 1 - log(sⱼ²/τ²))
+
+Unshrunk effects have no prior, and the first is held at 0.
+
+The effects are eliminated from each Newton step, so the optimiser sees only the parameters x. With
+the gradient [∇x, ∇b] and the information [[A, Bᵀ], [B, D]]:
+
+    R           = D⁻¹B                  by conjugate gradients
+    gradient    = ∇x - BᵀD⁻¹∇b
+    information = A - BᵀR               the Schur complement
+    Δb          = D⁻¹∇b - R·Δx
 """
 
 from collections.abc import Iterator
@@ -13,23 +24,22 @@ import numpy as np
 from scipy import optimize, sparse
 from scipy.sparse import linalg
 
-from dmnl_jax.fit import nested_logit
 from dmnl_jax.fit.estimation import LEAST_INFORMATION, Guess, NoMaximumError, Point
-from dmnl_jax.fit.nested_logit import Floats, Gradients, Sample, Shares, Whole
+from dmnl_jax.fit.nested_logit import LOG_MU, ChoiceData, Floats, Gradients, Ints, Shares, joined
 
 LEAST_SPREAD, _LARGEST_SPREAD = 0.01, 5.0
-SEED = 0x5EED  # Not a small one, whose draws may have made a simulated log.
-_PINNED = 1e30  # the precision that holds the first of unshrunk effects at 0
-_SETTLED = 0.003  # a change of τ, or of the errors' mean, in units of utility
+SEED = 0x5EED  # A small seed might repeat the draws that made a simulated log.
+_PINNED = 1e30  # the precision that holds the first unshrunk effect at 0
+_CONVERGED = 0.003  # a change in τ, or in the mean of s, in units of utility
 
 
 class Shrinkage(NamedTuple):
     spread: float  # τ
-    errors: Floats  # the standard deviation of the belief about each effect
+    errors: Floats  # s
     draws: int
 
-    def noises(self, items: Whole) -> Iterator[Floats]:
-        """For each row, in opposite pairs."""
+    def noises(self, items: Ints) -> Iterator[Floats]:
+        """s·ε for each row, once for each draw, in antithetic pairs."""
         rng = np.random.default_rng(SEED)
         for pair in range(0, self.draws, 2):
             noise = self.errors[items] * rng.normal(size=len(items))
@@ -37,33 +47,36 @@ class Shrinkage(NamedTuple):
 
     def is_near(self, other: "Shrinkage") -> bool:
         changes = np.array([self.spread - other.spread, np.mean(self.errors - other.errors)])
-        return bool(np.abs(changes).max() < _SETTLED) and self.draws == other.draws
+        return bool(np.abs(changes).max() < _CONVERGED) and self.draws == other.draws
 
 
 class ItemPoint(Point):
-    """`items` are the codes of the sample's rows. The derivatives are with the effects re-fitted.
+    """A `Point` with the effects eliminated. `items` has the item of each sorted row of `data`.
+
+    D is never formed. It is diag(`_diagonal`) + Σ Mᵀ·diag(factors)·M, over `_couplings`.
 
     Attributes:
         residuals: each visit's gradient in the effects, `[visits, items]`.
-        response: how far the effects fall as each parameter rises, `[items, parameters]`.
+        response: R, how far the effects fall as each parameter rises, `[items, parameters]`.
     """
 
     def __init__(
         self,
-        items: Whole,
+        items: Ints,
         shrinkage: Shrinkage | None,
-        sample: Sample,
+        data: ChoiceData,
         weights: Floats,
         guess: Guess,
     ) -> None:
         self.guess, self.shrinkage, self._items = guess, shrinkage, items
-        effects, self._parts = guess.effects, list[tuple[Any, Floats]]()
-        share, means = 1 / (shrinkage.draws if shrinkage else 1), list[Any]([0] * 5)
+        self._couplings: list[tuple[sparse.csr_array, Floats]] = []
+        effects, share = guess.effects, 1 / (shrinkage.draws if shrinkage else 1)
+        means: list[Any] = [0] * 5
         for noise in shrinkage.noises(items) if shrinkage else [0]:
-            found = self._drawn(sample, weights, effects[items] + noise, share)
-            means = [mean + share * x for mean, x in zip(means, found, strict=True)]
+            draw = self._add_draw(data, weights, effects[items] + noise, share)
+            means = [mean + share * x for mean, x in zip(means, draw, strict=True)]
         values, self._scores, information, totals, residuals = means
-        self.residuals = self._by_group(residuals, sample.sizes)
+        self.residuals = self._by_group(residuals, data.sizes)
         (self._gradients, curvatures, diagonal), crossed = totals.T[:3], totals[:, 3:]
         self.value, self._curvatures = weights @ values, np.maximum(curvatures, 0)
 
@@ -74,82 +87,85 @@ class ItemPoint(Point):
                 raise NoMaximumError(np.zeros(len(guess.parameters)))
         else:
             precisions = np.full(len(effects), shrinkage.spread**-2)
-            left = precisions * shrinkage.errors**2
-            self.value -= np.sum(precisions * effects**2 + left - 1 - np.log(left)) / 2
-        self._diagonal, self._rough = diagonal + precisions, self._curvatures + precisions
+            ratios = precisions * shrinkage.errors**2
+            self.value -= np.sum(precisions * effects**2 + ratios - 1 - np.log(ratios)) / 2
+        self._diagonal, self._preconditioner = diagonal + precisions, self._curvatures + precisions
         solved = self._solve(np.column_stack([self._gradients - precisions * effects, crossed]))
-        self._moves, self.response = solved[:, 0], solved[:, 1:]
-        self.gradient = weights @ self._scores - crossed.T @ self._moves
+        self._own_step, self.response = solved[:, 0], solved[:, 1:]
+        self.gradient = weights @ self._scores - crossed.T @ self._own_step
         self.information = information - crossed.T @ self.response
 
-    def _drawn(
-        self, sample: Sample, weights: Floats, offsets: Floats, share: float
-    ) -> tuple[Any, ...]:
-        """The derivatives at one draw, their totals by item, and the rows' residuals.
+    def _add_draw(
+        self, data: ChoiceData, weights: Floats, offsets: Floats, share: float
+    ) -> tuple[Floats, ...]:
+        """Add one draw's `share` of the `_couplings`.
 
-        The effects' information is a diagonal, plus Σ Mᵀ·diag(factors)·M over `_parts`.
+        Returns its three `Derivatives`, the totals of `_by_row` by item, and the rows' residuals.
         """
-        derived, of_rows, of_nests, count = [], [], [], len(self.guess.effects)
+        derivatives, by_row, by_nest, count = [], [], [], len(self.guess.effects)
         totals = np.zeros((count, len(self.guess.parameters) + 3))
-        for shares in sample.shares(self.guess.parameters, offsets):
-            gradients, block = sample.gradients(shares), shares.block
-            derived.append(nested_logit.derivatives(shares, gradients, weights))
+        for shares in data.shares(self.guess.parameters, offsets):
+            gradients, block = shares.gradients(), shares.block
+            derivatives.append(shares.derivatives(gradients, weights))
             residuals, columns = _by_row(shares, gradients, weights[block.visits])
             layout = (np.ones(len(columns)), self._items[block.rows], np.arange(len(columns) + 1))
             totals += sparse.csc_array(layout, (count, len(columns))) @ columns
-            of_rows.append((residuals, shares.of_rows))
+            by_row.append((residuals, shares.probabilities))
             if shares.mu != 1:
                 between, inside = shares.curvatures(weights[block.visits])
-                of_nests.append((shares.within, np.bincount(block.nests.owners), between - inside))
-        residuals, chances = map(np.concatenate, zip(*of_rows, strict=True))
-        self._parts.append((self._by_group(chances, sample.sizes), -share * weights))
-        if of_nests:
-            within, sizes, factors = map(np.concatenate, zip(*of_nests, strict=True))
-            self._parts.append((self._by_group(within, sizes), share * factors))
-        return *nested_logit.joined(derived), totals, residuals
+                nest_sizes = np.bincount(block.nests.owners)
+                by_nest.append((shares.within_nest, nest_sizes, between - inside))
+        residuals, probabilities = map(np.concatenate, zip(*by_row, strict=True))
+        self._couplings.append((self._by_group(probabilities, data.sizes), -share * weights))
+        if by_nest:
+            within_nest, sizes, factors = map(np.concatenate, zip(*by_nest, strict=True))
+            self._couplings.append((self._by_group(within_nest, sizes), share * factors))
+        return *joined(derivatives), totals, residuals
 
-    def _by_group(self, values: Floats, sizes: Whole) -> Any:
-        """A matrix `[groups, items]` of the rows' `values`."""
+    def _by_group(self, values: Floats, sizes: Ints) -> sparse.csr_array:
+        """The rows' `values` as a matrix `[groups, items]`, for consecutive groups of `sizes`."""
         layout = (values, self._items, np.append(0, sizes.cumsum()).astype(self._items.dtype))
         return sparse.csr_array(layout, (len(sizes), len(self.guess.effects)))
 
     def _solve(self, columns: Floats) -> Floats:
-        """By conjugate gradients, on all columns as one system, since they share a spectrum."""
-        root, tolerance = self._rough[:, None] ** -0.5, 1e-9 if self.shrinkage is None else 1e-5
+        """D⁻¹·`columns`. They share a spectrum, so conjugate gradients take them as one system."""
+        root = self._preconditioner[:, None] ** -0.5
 
-        def product(flat: Floats) -> Any:
+        def product(flat: Floats) -> Floats:
             x = root * flat.reshape(columns.shape)
-            coupled = sum(m.T @ (factors[:, None] * (m @ x)) for m, factors in self._parts)
-            return (root * (self._diagonal[:, None] * x + coupled)).ravel()
+            coupled = sum(m.T @ (factors[:, None] * (m @ x)) for m, factors in self._couplings)
+            return np.ravel(root * (self._diagonal[:, None] * x + coupled))
 
         lengths = np.maximum(np.linalg.norm(root * columns, axis=0), 1e-100)
-        system = linalg.LinearOperator((columns.size,) * 2, product, dtype=float)
-        found, _ = linalg.cg(
-            system, (root * columns / lengths).ravel(), rtol=tolerance, maxiter=500
-        )
-        return np.asarray(root * found.reshape(columns.shape) * lengths)
+        system = linalg.LinearOperator((columns.size, columns.size), product, dtype=float)
+        tolerance = 1e-9 if self.shrinkage is None else 1e-5
+        x, _ = linalg.cg(system, (root * columns / lengths).ravel(), rtol=tolerance, maxiter=500)
+        return np.asarray(root * x.reshape(columns.shape) * lengths)
 
-    def step_of_effects(self, step: Floats) -> Floats:
-        return self._moves - self.response @ step
+    def effects_step(self, step: Floats) -> Floats:
+        return self._own_step - self.response @ step
 
     @property
     def scores(self) -> Floats:
         return np.asarray(self._scores - self.residuals @ self.response)
 
-    def better(self, shrinkage: Shrinkage) -> Shrinkage:
-        """With the τ that is likeliest if each effect's likelihood is normal, and its errors."""
+    def updated_shrinkage(self, shrinkage: Shrinkage) -> Shrinkage:
+        """Empirical Bayes, taking each effect's likelihood as normal with gradient g, curvature h.
+
+        τ minimises Σ log(1 + τ²h) - (h·b + g)² / (h + τ⁻²), and then s² = 1 / (h + τ⁻²).
+        """
         h = self._curvatures
         evidence = (h * self.guess.effects + self._gradients) ** 2
 
-        def loss(spread: float) -> Any:
-            return np.sum(np.log1p(spread**2 * h) - evidence / (h + spread**-2))
+        def loss(spread: float) -> float:
+            return float(np.sum(np.log1p(spread**2 * h) - evidence / (h + spread**-2)))
 
         best = optimize.minimize_scalar(loss, bounds=(LEAST_SPREAD, _LARGEST_SPREAD)).x
         return shrinkage._replace(spread=float(best), errors=(h + best**-2) ** -0.5)
 
-    def inverse_curvature(self) -> Floats:
-        """The covariance of unshrunk effects given the parameters, `[items, items]`."""
-        coupled = sum((m.T @ (m * factors[:, None])).toarray() for m, factors in self._parts)
+    def effects_covariance(self) -> Floats:
+        """D⁻¹, the covariance of unshrunk effects given the parameters, `[items, items]`."""
+        coupled = sum((m.T @ (m * factors[:, None])).toarray() for m, factors in self._couplings)
         curvature = (np.diag(self._diagonal) + coupled)[1:, 1:]
         if np.linalg.eigvalsh(curvature).min(initial=np.inf) < LEAST_INFORMATION:
             raise NoMaximumError(np.zeros(len(self.guess.parameters)))
@@ -157,24 +173,24 @@ class ItemPoint(Point):
 
 
 def _by_row(shares: Shares, gradients: Gradients, weights: Floats) -> tuple[Floats, Floats]:
-    """ℓ's gradient in each row's utility; and columns to sum by item, which are weighted.
+    """ℓ's gradient in each row's utility; and weighted columns to sum by item.
 
-    Those are that gradient, the curvature h, its diagonal part, and the information with each
-    parameter.
+    The columns are that gradient, the curvature h, the part of h in `_diagonal`, and the row's B.
     """
-    block, q, p = shares.block, shares.within, shares.of_rows
+    block, q, p = shares.block, shares.within_nest, shares.probabilities
     nest, visit = block.nests.owners, block.offers.owners[block.nests.owners]
-    is_in_chosen = np.zeros(len(shares.of_nests))
-    is_in_chosen[nest[block.chosen]] = 1
-    surprise = -(taken := is_in_chosen[nest] * q) / shares.mu
-    surprise[block.chosen] += 1 / shares.mu
-    residual, w = surprise + taken - p, weights[visit]
+    is_chosen_nest = np.zeros(len(shares.nest_probabilities))
+    is_chosen_nest[nest[block.chosen]] = 1
+    q_if_chosen = is_chosen_nest[nest] * q
+    within_score = -q_if_chosen / shares.mu  # the gradient of log q
+    within_score[block.chosen] += 1 / shares.mu
+    residual, w = within_score + q_if_chosen - p, weights[visit]
 
     between, inside = shares.curvatures(weights)
-    apart = gradients.of_value - gradients.expected[block.offers.owners]
-    of_nest = between[:, None] * apart - inside[:, None] * gradients.mean
+    deviations = gradients.nest_value - gradients.expected[block.offers.owners]
+    by_nest = between[:, None] * deviations - inside[:, None] * gradients.nest_mean
     diagonal = inside[nest] * q
-    crossed = diagonal[:, None] * gradients.t + q[:, None] * of_nest[nest]
-    crossed[:, -1] += w * surprise
+    crossed = diagonal[:, None] * gradients.t + q[:, None] * by_nest[nest]
+    crossed[:, LOG_MU] += w * within_score
     curvature = diagonal * (1 - q) + w * p * (q - p)
     return residual, np.column_stack([w * residual, curvature, diagonal, crossed])

@@ -1,6 +1,8 @@
-"""A fitted model's chance of a click on each item of offers that it has not seen."""
+"""A fitted model's click probability for each item of offers that it has not seen."""
 
+import dataclasses
 import warnings
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -8,105 +10,107 @@ import pandas as pd
 from scipy import linalg
 
 from dmnl_jax.core.errors import InputError, ResultWarning
-from dmnl_jax.fit.design import NO_CATEGORY, Design, diversity_of
-from dmnl_jax.fit.nested_logit import Floats, Sample
+from dmnl_jax.fit.design import NO_CATEGORY, Design, count_nests, diversity_of
+from dmnl_jax.fit.nested_logit import ChoiceData, Floats, Ints
 from dmnl_jax.logs import indicators, reading
 from dmnl_jax.logs.choice_log import ChoiceLog, owners_of, starts_of
 from dmnl_jax.tables.reader import Source
 
+Recipe = dict[str, Any]  # It is stored as JSON.
 
-def recipe_of(design: Design) -> dict[str, Any]:
-    """What it takes, beyond the coefficients, to give another table's rows their utilities."""
+
+def recipe_of(design: Design) -> Recipe:
+    """How the log's columns became terms, so that another table's can be read in the same way."""
     log, items = design.log, design.items
     return {
         "options": log.layout.options,
         "terms": design.term_of,
         "levels": log.layout.levels,
         "items": None if items is None else items.levels,
-        "positions": design.place_levels,
+        "positions": design.position_levels,
         "first_position": None if log.positions is None else float(log.positions.min()),
     }
 
 
-def chances(
-    fit: Any, terms: pd.DataFrame, source: Source, items: Source | None, encoding: str
-) -> "pd.Series[float]":
-    """`Fit.predict`, for the model whose coefficients are `terms`."""
-    recipe, weights = fit.recipe, dict(zip(terms["term"], terms["estimate"], strict=True))
-    off = ["user", *["position"] * (recipe["first_position"] is None)]
-    options = recipe["options"] | dict.fromkeys(off, False)
-    assembly = reading.begun(source, options, items, encoding, needs_answers=False)
-    table, every_row = assembly.table, assembly.table.cells.index
-    assembly.ignore_answers()
-    offered = len(table.cells)
-    log = assembly.log(recipe["levels"])
-    if len(log.features) < offered:
-        message = f"Visits with a gap get NaN. {table.account()}"
-        warnings.warn(message, ResultWarning, stacklevel=3)
-    if not log.has_categories and weights.keys() & {"g", "dissimilarity"}:
-        raise InputError(NO_CATEGORY.replace("--", ""))
+@dataclasses.dataclass(frozen=True)
+class FittedPredictor:
+    """One model's `weights` by term, and the other parts of a `Fit` that predictions need."""
 
-    nests = np.unique(owners_of(log.sizes) * len(log.category_names) + log.categories)
-    g = diversity_of(np.bincount(nests // len(log.category_names)), fit.statistics["rho"])
-    term_of = recipe.get("terms", {name: name for name in log.feature_names})
-    utilities = log.features @ [weights.get(term_of.get(x), 0.0) for x in log.feature_names]
-    utilities += weights.get("intercept", 0) + weights.get("g", 0) * g.repeat(log.sizes)
-    qualities, errors = _of_items(log, fit, weights)
-    utilities += _of_places(log, assembly.rows, recipe, weights) + qualities
-    found = _chances(log, utilities, errors, weights)
-    every = pd.Series(found, assembly.rows, name="chance").reindex(every_row)
-    rows = table.row_number(every_row)
-    if isinstance(source, pd.DataFrame):
-        rows = source.index[rows - 1]
-    return every.set_axis(rows)
+    weights: dict[str, float]
+    recipe: Recipe
+    statistics: dict[str, float]
+    item_qualities: pd.DataFrame | None
 
+    def predict(self, source: Source, items: Source | None, encoding: str) -> "pd.Series[float]":
+        """See `Fit.predict`."""
+        options = self.recipe["options"] | {"user": False}
+        if self.recipe["first_position"] is None:
+            options["position"] = False
+        assembly = reading.begun(source, options, items, encoding, needs_answers=False)
+        table, every_row = assembly.table, assembly.table.cells.index
+        assembly.ignore_answers()
+        offered = len(table.cells)
+        log = assembly.log(self.recipe["levels"])
+        if len(log.features) < offered:
+            message = f"Visits with a gap get NaN. {table.account()}"
+            warnings.warn(message, ResultWarning, stacklevel=3)
+        if not log.has_categories and self.weights.keys() & {"g", "dissimilarity"}:
+            raise InputError(NO_CATEGORY.replace("--", ""))
 
-def _chances(log: ChoiceLog, utilities: Floats, errors: Any, weights: dict[str, float]) -> Floats:
-    """The mean over signs of ± `errors` that are uncorrelated within a visit."""
-    sample = Sample(
-        utilities[:, None], log.sizes, log.categories, log.choices, "intercept" in weights
-    )
-    parameters = np.array([1, np.log(weights.get("dissimilarity", 1))])
-    if not np.any(errors):
-        return sample.probabilities(parameters)
-    signs = linalg.hadamard(16)[:, 1 + np.arange(len(utilities)) % 15]
-    each = [sample.probabilities(parameters, (row * errors)[sample.order]) for row in signs]
-    return np.asarray(np.mean(each, 0))
+        probabilities = self._probabilities(log, np.asarray(assembly.rows))
+        by_row = pd.Series(probabilities, assembly.rows, name="chance").reindex(every_row)
+        rows = table.row_number(every_row)
+        return by_row.set_axis(source.index[rows - 1] if isinstance(source, pd.DataFrame) else rows)
 
+    def _probabilities(self, log: ChoiceLog, rows: Ints) -> Floats:
+        weights, has_outside = self.weights, "intercept" in self.weights
+        g = diversity_of(count_nests(log)[0], self.statistics["rho"])
+        term_of = self.recipe.get("terms", {name: name for name in log.feature_names})
+        utilities = log.features @ [weights.get(term_of.get(x), 0.0) for x in log.feature_names]
+        utilities += weights.get("intercept", 0) + weights.get("g", 0) * g.repeat(log.sizes)
+        qualities, errors = self._item_effects(log)
+        utilities += self._position_effects(log, rows) + qualities
 
-def _of_places(log: ChoiceLog, rows: Any, recipe: dict[str, Any], weights: dict[str, float]) -> Any:
-    """Without a column of positions, a visit's rows are in the order shown."""
-    if (first := recipe["first_position"]) is None:
-        return 0.0
-    if (positions := log.positions) is None:
-        visit = owners_of(log.sizes)
-        ranks = np.argsort(np.lexsort((rows, visit))) - starts_of(log.sizes)[visit]
-        fitted = sorted(map(float, recipe["positions"] or ()))
-        known = np.array(
-            [*fitted, *np.arange(log.sizes.max()) + max(fitted, default=first - 1) + 1]
-        )
-        positions = known[ranks]
-    if recipe["positions"] is None:
-        return weights["log position"] * np.log1p(np.maximum(positions - first, 0))
-    return _effects("position", [f"{x:g}" for x in positions], recipe["positions"], weights)
+        data = ChoiceData(utilities[:, None], log.sizes, log.categories, log.choices, has_outside)
+        parameters = np.array([1, np.log(weights.get("dissimilarity", 1))])
+        if not np.any(errors):
+            return data.probabilities(parameters)
+        # Average over qualities ± their errors. Hadamard signs are uncorrelated within a visit.
+        signs = linalg.hadamard(16)[:, 1 + np.arange(len(utilities)) % 15]
+        each = [data.probabilities(parameters, (row * errors)[data.order]) for row in signs]
+        return np.asarray(np.mean(each, 0))
 
+    def _position_effects(self, log: ChoiceLog, rows: Ints) -> Floats | float:
+        """Each row's position effect. Without positions, the `rows` give the order shown."""
+        first, levels = self.recipe["first_position"], self.recipe["positions"]
+        if first is None:
+            return 0.0
+        if (positions := log.positions) is None:
+            visit = owners_of(log.sizes)
+            ranks = np.argsort(np.lexsort((rows, visit))) - starts_of(log.sizes)[visit]
+            fitted = sorted(map(float, levels or ()))
+            further = np.arange(log.sizes.max()) + max(fitted, default=first - 1) + 1
+            positions = np.append(fitted, further)[ranks]
+        if levels is not None:
+            return self._effects("position", [f"{x:g}" for x in positions], levels)
+        return np.asarray(self.weights["log position"] * np.log1p(np.maximum(positions - first, 0)))
 
-def _of_items(log: ChoiceLog, fit: Any, weights: dict[str, float]) -> tuple[Any, Any]:
-    """Each row's item effect; and if that is shrunk, its standard error."""
-    if (levels := fit.recipe["items"]) is None and fit.item_qualities is None:
-        return 0.0, 0.0
-    if levels is not None and not log.has_items:
-        raise InputError("This fit has item effects, so the table needs its column of items.")
-    if levels is not None:
-        return _effects("item", log.items, levels, weights), 0.0
-    known = fit.item_qualities.set_index("item").reindex(
-        log.items if log.has_items else [None] * len(log.items)
-    )
-    known = known.fillna({"quality": 0, "std_error": fit.statistics["item_spread"]})
-    return known["quality"].to_numpy(), known["std_error"].to_numpy()
+    def _item_effects(self, log: ChoiceLog) -> tuple[Floats | float, Floats | float]:
+        """Each row's item effect; and if that is shrunk, its standard error."""
+        if (levels := self.recipe["items"]) is not None:
+            if not log.has_items:
+                raise InputError(
+                    "This fit has item effects, so the table needs its column of items."
+                )
+            return self._effects("item", log.items, levels), 0.0
+        if self.item_qualities is None:
+            return 0.0, 0.0
+        items = log.items if log.has_items else [None] * len(log.items)
+        known = self.item_qualities.set_index("item").reindex(items)
+        known = known.fillna({"quality": 0, "std_error": self.statistics["item_spread"]})
+        return known["quality"].to_numpy(), known["std_error"].to_numpy()
 
-
-def _effects(column: str, values: Any, levels: Any, weights: dict[str, float]) -> Floats:
-    codes, distinct = pd.factorize(np.asarray(values, object))
-    terms = indicators.fitted_terms(column, list(distinct), levels)
-    return np.array([weights.get(term, 0.0) for term in terms])[codes]
+    def _effects(self, column: str, values: Iterable[str], levels: indicators.Levels) -> Floats:
+        codes, distinct = pd.factorize(np.asarray(values, object))
+        terms = indicators.fitted_terms(column, list(distinct), levels)
+        return np.array([self.weights.get(term, 0.0) for term in terms])[codes]

@@ -1,4 +1,4 @@
-"""A fit, and its files."""
+"""`Fit`, the result of `fit_log`, and its files."""
 
 import dataclasses
 import os
@@ -13,7 +13,7 @@ import xarray as xr
 from dmnl_jax.catalog.files import check_replaceable, save_catalog
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.settings import check_option
-from dmnl_jax.fit import new_offers
+from dmnl_jax.fit.new_offers import FittedPredictor, Recipe
 from dmnl_jax.stored import files
 from dmnl_jax.tables.reader import Source
 from dmnl_jax.tables.writer import write_csv
@@ -56,7 +56,7 @@ class Fit:
     all_coefficients: pd.DataFrame | None = None
     rates: pd.DataFrame | None = None
     item_qualities: pd.DataFrame | None = None
-    recipe: dict[str, Any] | None = None
+    recipe: Recipe | None = None
 
     def predict(
         self,
@@ -83,7 +83,9 @@ class Fit:
         if model is not None:
             check_option("model", model, tuple(self.all_coefficients["model"].unique()))
             terms = self.all_coefficients[self.all_coefficients["model"] == model]
-        return new_offers.chances(self, terms, table, items, encoding)
+        weights = dict(zip(terms["term"], terms["estimate"], strict=True))
+        predictor = FittedPredictor(weights, self.recipe, self.statistics, self.item_qualities)
+        return predictor.predict(table, items, encoding)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Write fit.json, catalog.nc and a CSV file of each table into `folder`.
@@ -91,22 +93,18 @@ class Fit:
         They replace an earlier fit's files all together, or not at all.
         """
         tables = {name: table for name in _TABLES if (table := getattr(self, name)) is not None}
-        content = {
-            name: list(map(_without_nan, t.to_dict("records"))) for name, t in tables.items()
-        }
-        rest = {"statistics": _without_nan(self.statistics), "report": self.report}
-        names_users = "users" in self.statistics  # A warning in the report may have an id.
+        records = {name: [*map(_without_nan, t.to_dict("records"))] for name, t in tables.items()}
+        content = {**records, "statistics": _without_nan(self.statistics), "report": self.report}
+        is_private = "users" in self.statistics  # A warning in the report may have a user's id.
         with replacing_fit(Path(folder)) as new:
             for name, table in tables.items():
                 write_csv(new / f"{name}.csv", table)
             save_catalog(self.catalog, new / "catalog.nc")
-            files.write_json(
-                new / "fit.json", "fit", content | rest | {"recipe": self.recipe}, names_users
-            )
+            files.write_json(new / "fit.json", "fit", content | {"recipe": self.recipe}, is_private)
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "Fit":
-        """What `save` wrote."""
+        """Read the fit that `save` wrote into `folder`."""
         files.settle(Path(folder))
         content = files.read_json(Path(folder, "fit.json"), "fit")
         tables = {n: pd.DataFrame(map(_with_nan, content[n])) for n in _TABLES if n in content}
@@ -127,9 +125,9 @@ def replacing_fit(folder: Path) -> AbstractContextManager[Path]:
     return files.replacing_together(folder, stale if (folder / "fit.json").exists() else [])
 
 
-def _without_nan(record: dict[Any, Any]) -> dict[Any, Any]:
+def _without_nan(record: dict[Any, Any]) -> dict[str, object]:
     return {key: None if pd.isna(value) else value for key, value in record.items()}
 
 
-def _with_nan(record: dict[str, Any]) -> dict[str, Any]:
+def _with_nan(record: dict[str, float | None]) -> dict[str, float]:
     return {key: np.nan if value is None else value for key, value in record.items()}

@@ -9,7 +9,7 @@ import pytest
 import dmnl_jax as dj
 from dmnl_jax.fit.estimation import Guess
 from dmnl_jax.fit.item_likelihood import ItemPoint, Shrinkage
-from dmnl_jax.fit.nested_logit import Sample
+from dmnl_jax.fit.nested_logit import ChoiceData
 from dmnl_jax.sweep import what_if
 from dmnl_jax.sweep.spec import resolve
 from tests import samples
@@ -31,11 +31,11 @@ def test_a_step_with_shrunk_effects_is_newtons_on_all_parameters(rng, float64):
             total -= weights @ jnp.log(odds[np.arange(40), choices] / odds.sum(1)) / 2
         return total
 
-    sample = Sample(terms.reshape(-1, 2), np.full(40, 4), categories.ravel(), choices, True)
-    point, x = ItemPoint(items.ravel(), shrinkage, sample, weights, guess), np.append(*guess)
+    data = ChoiceData(terms.reshape(-1, 2), np.full(40, 4), categories.ravel(), choices, True)
+    point, x = ItemPoint(items.ravel(), shrinkage, data, weights, guess), np.append(*guess)
     gradient, hessian = jax.jit(lambda x: (jax.grad(loss)(x), jax.hessian(loss)(x)))(x)
     step = np.linalg.solve(point.information, point.gradient)
-    found = np.append(step, point.step_of_effects(step))
+    found = np.append(step, point.effects_step(step))
     np.testing.assert_allclose(found, -np.linalg.solve(hessian, gradient), atol=1e-4)
     np.testing.assert_allclose(
         np.linalg.inv(point.information), np.linalg.inv(hessian)[:3, :3], 1e-3

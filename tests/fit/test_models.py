@@ -37,8 +37,8 @@ def test_the_derivatives_equal_autodiff(rng, float64, monkeypatch, has_outside):
     def each(parameters):
         return jnp.log(probabilities(parameters)[np.arange(30), choices])
 
-    sample = nested_logit.Sample(terms[shown], sizes, categories[shown], choices, has_outside)
-    found = sample.derivatives(parameters, weights)
+    data = nested_logit.ChoiceData(terms[shown], sizes, categories[shown], choices, has_outside)
+    found = data.derivatives(parameters, weights)
     expected = jax.jit(
         lambda p: (each(p), jax.jacfwd(each)(p), -jax.hessian(lambda q: weights @ each(q))(p))
     )(parameters)
@@ -251,8 +251,8 @@ def test_a_trial_step_that_fails_is_shortened(failure):
         value = np.exp(1000.0) if w[0] > 2 else -np.log(np.cosh(w - 1)).sum()
         information = np.diag(np.cosh(w - 1) ** -2) * (value if w[0] > 2 else 1)
         found = {"value": value, "gradient": -np.tanh(w - 1), "information": information}
-        return SimpleNamespace(guess=guess, step_of_effects=lambda step: guess.effects, **found)
+        return SimpleNamespace(guess=guess, effects_step=lambda step: guess.effects, **found)
 
     start = estimation.Guess(np.array([-1.0, 0.0]), np.zeros(0))
     found = estimation.maximise(at, np.array([True, False]), start, 1e-8, 0.01)
-    assert found.ahead.parameters[0] == pytest.approx(1)
+    assert found.next_guess.parameters[0] == pytest.approx(1)

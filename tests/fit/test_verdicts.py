@@ -138,8 +138,8 @@ def test_the_strongest_substitution_is_found_with_its_profile_interval(rng, mu):
 def test_the_bound_for_a_search_holds_closely_on_an_arc_of_normal_tests(rng):
     angles = np.linspace(0, 1.2, 200)
     largest = np.abs(rng.normal(size=(50_000, 2)) @ [np.cos(angles), np.sin(angles)]).max(1)
-    assert profiles.tail(2.2, np.inf, 1.2) == pytest.approx(np.mean(largest > 2.2), rel=0.06)
-    assert profiles.tail(2.2, 9, 0) == pytest.approx(2 * stats.t.sf(2.2, 9))
+    assert profiles.p_value(2.2, np.inf, 1.2) == pytest.approx(np.mean(largest > 2.2), rel=0.06)
+    assert profiles.p_value(2.2, 9, 0) == pytest.approx(2 * stats.t.sf(2.2, 9))
 
 
 def test_a_searched_rho_widens_the_interval(rng):
