@@ -1,1 +1,1 @@
-"""Statistics, tables and plots of a sweep's results."""
+"""Statistics, tables and plots of simulations, fits and A/B tests."""

@@ -1,10 +1,9 @@
 """`compare_arms`: an experiment's arms from a journal, with intervals clustered by user."""
 
-import functools
 import os
 import warnings
 from collections.abc import Collection, Iterator, Mapping
-from typing import Any
+from datetime import date
 
 import numpy as np
 import pandas as pd
@@ -19,8 +18,11 @@ from dmnl_jax.report.arm_intervals import periods_of, summary
 from dmnl_jax.stored.files import path_of
 from dmnl_jax.tables.names import listed
 
-_BY_CHANCE = 1e-3
-_DOMINANT_SHARE, _DOMINANT_TIMES = 0.1, 10  # of an arm's visits, and of its median user's
+Time = str | float | date | np.datetime64 | None
+
+_SIGNIFICANCE = 1e-3
+# A user dominates an arm above this share of its visits, and this multiple of its median user's.
+_DOMINANT_SHARE, _DOMINANT_TIMES = 0.1, 10
 
 
 def compare_arms(
@@ -30,9 +32,9 @@ def compare_arms(
     plot: str | os.PathLike[str] | None = None,
     fixed_horizon: bool = False,
     split: Mapping[str, float] | None = None,
-    exclude: Collection[Any] = (),
-    since: Any = None,
-    until: Any = None,
+    exclude: Collection[object] = (),
+    since: Time = None,
+    until: Time = None,
 ) -> pd.DataFrame:
     """A row for each arm of the offers in a `LiveAgent`'s journal, with the baseline first.
 
@@ -43,22 +45,23 @@ def compare_arms(
 
     The intervals are clustered by user. They hold at every look at once and for all the arms, so a
     test may be watched, and stopped at any time. Arms are compared within the periods of one split.
-    What cannot be told is NaN, and a warning says why.
+    What cannot be estimated is NaN, and a warning says why.
 
     Args:
         journal: its path.
         baseline: the arm that the others are compared with. By default, the first in the journal.
         plot: a .png, .pdf or .svg file, to draw the arms over time in.
         fixed_horizon: give narrower intervals, which hold for one look that was planned in advance.
-        split: each arm's intended share of the users. A journal that belies it gets no intervals.
+        split: each arm's intended share of users. If the counts differ, there are no intervals.
         exclude: the ids of users to leave out, such as robots.
-        since: the first time to take, such as "2026-03-01". It is in UTC unless it has a zone.
-        until: the time at which to stop, which is not taken.
+        since: the first time to include, such as "2026-03-01". It is in UTC unless it has a zone.
+        until: the time at which to stop, which is not included.
     """
     visits, cautions = _visits_in(journal)
     visits = _selected(visits, exclude, since, until, cautions)
     arms = list(visits["arm"].unique())
-    if (baseline := arms[0] if baseline is None else str(baseline)) not in arms:
+    baseline = arms[0] if baseline is None else str(baseline)
+    if baseline not in arms:
         raise unknown("arm", baseline, arms)
     visits["arm"] = pd.Categorical(visits["arm"], [baseline, *sorted({*arms} - {baseline})])
     visits["period"] = periods_of(visits)
@@ -68,7 +71,13 @@ def compare_arms(
             cautions.append(f"Revenue is not compared, since clicks in {names} have none recorded.")
         visits["revenue"] = np.nan
     mismatch = "" if split is None else _mismatch(visits, split)
-    summarise = functools.partial(_table, fixed_horizon=fixed_horizon, is_trusted=not mismatch)
+
+    def summarise(visits: pd.DataFrame) -> pd.DataFrame:
+        table = summary(visits, fixed_horizon)
+        if mismatch:
+            table[table.filter(like="_ci_").columns] = np.nan
+        return table
+
     table = summarise(visits)
     for caution in filter(None, (*cautions, mismatch, *_cautions(visits, table))):
         warnings.warn(caution, ResultWarning, stacklevel=2)
@@ -79,32 +88,25 @@ def compare_arms(
     return table
 
 
-def _table(visits: pd.DataFrame, fixed_horizon: bool, is_trusted: bool) -> pd.DataFrame:
-    table = summary(visits, fixed_horizon)
-    if not is_trusted:
-        table[table.filter(like="_ci_").columns] = np.nan
-    return table
-
-
-def _visits_in(source: Any) -> tuple[pd.DataFrame, list[str]]:
-    """A guest's visit is a cluster of its own."""
+def _visits_in(source: object) -> tuple[pd.DataFrame, list[str]]:
+    """A row for each visit that has an arm, and warnings. A guest's visit is its own cluster."""
     if not isinstance(source, str | os.PathLike) or (text := journal.text_of(source)) is None:
         raise InputError(f"There is no live agent's journal with visits at {source!s:.200}.")
-    found = journal_visits.visits_in(str(source), text, keeps_empty=True)
-    if not (rows := [_row(entry) for entry in found.entries.values() if entry.arm is not None]):
+    recorded = journal_visits.visits_in(str(source), text, keeps_empty=True)
+    rows = [_row(entry) for entry in recorded.entries.values() if entry.arm is not None]
+    if not rows:
         raise InputError(f"No visit in {source} has an arm. Give each offer one, with arm=.")
     visits = pd.DataFrame(rows).astype({"predicted": float, "diversity": float, "revenue": float})
-    users, cautions = pd.factorize(visits["user"])[0], [*found.cautions]
+    users, cautions = pd.factorize(visits["user"])[0], [*recorded.cautions]
     visits["cluster"] = np.where(users < 0, len(users) + visits.index, users)
-    if recent := _awaiting_clicks(visits, found.late_clicks):
-        cautions.append(
-            f"The last {recent:,} visits are left out, as late clicks are still to come."
-        )
+    if recent := _awaiting_clicks(visits, recorded.late_clicks):
+        caution = f"The last {recent:,} visits are left out, as late clicks are still to come."
+        cautions.append(caution)
     return visits.iloc[: len(visits) - recent], cautions
 
 
 def _awaiting_clicks(visits: pd.DataFrame, late_clicks: list[tuple[float, float]]) -> int:
-    """How many last visits to leave out, so that a slower arm lacks no clicks that matter."""
+    """How many of the last visits to leave out, so that few late clicks are still missing."""
     if not late_clicks:
         return 0
     offered, reported = np.array(late_clicks).T
@@ -115,7 +117,7 @@ def _awaiting_clicks(visits: pd.DataFrame, late_clicks: list[tuple[float, float]
 
 
 def _selected(
-    visits: pd.DataFrame, exclude: Any, since: Any, until: Any, cautions: list[str]
+    visits: pd.DataFrame, exclude: Collection[object], since: Time, until: Time, cautions: list[str]
 ) -> pd.DataFrame:
     excluded = {*map(name_of, [exclude] if isinstance(exclude, str) else exclude)}
     if absent := sorted(excluded - {*visits["user"]}):
@@ -128,26 +130,26 @@ def _selected(
     return visits[is_taken].reset_index(drop=True)
 
 
-def _seconds(name: str, given: Any, otherwise: float) -> float:
+def _seconds(name: str, given: Time, default: float) -> float:
     if given is None or isinstance(given, int | float):
-        return otherwise if given is None else given
+        return default if given is None else given
     try:
         return float(pd.to_datetime(given, format="ISO8601", utc=True).timestamp())
     except (ValueError, TypeError, AttributeError):
-        raise InputError(
-            f"{name} must be a time such as 2026-03-01 09:00, not {given!r}."
-        ) from None
+        message = f"{name} must be a time such as 2026-03-01 09:00, not {given!r}."
+        raise InputError(message) from None
 
 
 def _mismatch(visits: pd.DataFrame, split: Mapping[str, float]) -> str:
-    """Why the users' counts belie the `split`, if they do."""
+    """A warning of a sample ratio mismatch, by a χ² test of the users against `split`; or ""."""
     POSITIVE.check("Each share of the split", [*split.values()])
     shares = pd.Series({str(arm): share for arm, share in split.items()})
     users = visits.groupby(visits["arm"].astype(str))["cluster"].nunique()
     if unnamed := [arm for arm in users.index if arm not in shares]:
         raise InputError(f"split gives no share to {listed([*map(repr, unnamed)])}.")
     users = users.reindex(shares.index, fill_value=0)
-    if not (p := stats.chisquare(users, shares / shares.sum() * users.sum()).pvalue) < _BY_CHANCE:
+    p = stats.chisquare(users, shares / shares.sum() * users.sum()).pvalue
+    if not p < _SIGNIFICANCE:
         return ""
     counts = ", ".join(f"{count:,} in {arm!r}" for arm, count in users.items())
     return (
@@ -156,11 +158,12 @@ def _mismatch(visits: pd.DataFrame, split: Mapping[str, float]) -> str:
     )
 
 
-def _row(entry: Entry) -> dict[str, Any]:
+def _row(entry: Entry) -> dict[str, object]:
     revenues, choice = entry.others.get("revenues"), entry.choice
     known = {x: getattr(entry, x) for x in ("time", "arm", "user", "predicted", "diversity")}
-    revenue = 0.0 if choice is None else revenues[choice] if revenues else None
-    return known | {"click_rate": float(choice is not None), "revenue": revenue}
+    if choice is None:
+        return known | {"click_rate": 0.0, "revenue": 0.0}
+    return known | {"click_rate": 1.0, "revenue": revenues[choice] if revenues else None}
 
 
 def _cautions(visits: pd.DataFrame, table: pd.DataFrame) -> Iterator[str]:
@@ -185,10 +188,8 @@ def _cautions(visits: pd.DataFrame, table: pd.DataFrame) -> Iterator[str]:
     for arm, own in visits.groupby("arm", observed=True):
         if np.isnan(table["difference"][arm]):
             yield f"Arm {arm!r} never ran beside the baseline, so the two cannot be compared."
-        sizes = own["user"].value_counts()
-        most = max(
-            _DOMINANT_SHARE * len(own), _DOMINANT_TIMES * own["cluster"].value_counts().median()
-        )
+        sizes, median = own["user"].value_counts(), own["cluster"].value_counts().median()
+        most = max(_DOMINANT_SHARE * len(own), _DOMINANT_TIMES * median)
         for user, size in sizes[sizes > most].items():
             yield (
                 f"The user {user!r} has {size / len(own):.0%} of the visits of arm {arm!r}, which "

@@ -2,37 +2,40 @@
 
 import io
 import math
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
+from numpy.typing import ArrayLike, NDArray
 
 from dmnl_jax.core.errors import printable, unknown
-from dmnl_jax.report.styles import title_of
+from dmnl_jax.report.styles import Style, title_of
 from dmnl_jax.report.typesetting import escaped
 from dmnl_jax.stored import files
 
 FORMATS = ("png", "pdf", "svg")
 _FEW_POINTS = 12
 
+Band = xr.Dataset | pd.DataFrame  # with `mean`, `ci_low` and `ci_high`
 
-def literal(text: Any) -> str:
-    """A user's name, kept from being read as mathtext or as LaTeX."""
+
+def literal(text: object) -> str:
+    """`text`, escaped so that it is not read as mathtext or LaTeX."""
     text = printable(str(text))
     return escaped(text) if matplotlib.rcParams["text.usetex"] else text.replace("$", r"\$")
 
 
 class _Figure(Figure):
     def savefig(self, *args: Any, **options: Any) -> None:
-        """With TrueType fonts, since publishers refuse Matplotlib's usual Type 3."""
+        """Embed TrueType fonts, since publishers refuse Matplotlib's usual Type 3."""
         with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
             super().savefig(*args, **options)
 
@@ -44,7 +47,8 @@ class _Figure(Figure):
 
 
 def panels(count: int, size: tuple[float, float] | None = None) -> tuple[Figure, list[Axes]]:
-    columns = count if count <= 3 else 2 if count == 4 else min(math.ceil(count**0.5), 4)
+    """A figure with `count` panels: up to three in a row, or else in a grid that is near square."""
+    columns = count if count <= 3 else min(math.ceil(count**0.5), 4)
     rows = math.ceil(count / columns)
     size = size or ((7.0, 4.6) if count == 1 else (4.4 * columns, 3.3 * rows + 0.9))
     figure = _Figure(figsize=size, layout="constrained")
@@ -56,17 +60,17 @@ def panels(count: int, size: tuple[float, float] | None = None) -> tuple[Figure,
     return figure, axes
 
 
-def band(panel: Axes, x: Any, summary: xr.Dataset, label: str, style: Mapping[str, Any]) -> None:
-    """A mean as a line, over its confidence band."""
+def band(panel: Axes, x: ArrayLike, summary: Band, label: str, style: Style) -> None:
+    """Draw a mean as a line, over its confidence band."""
     (line,) = panel.plot(x, summary["mean"], label=literal(title_of(label)), **style)
-    if len(x) <= _FEW_POINTS:
+    if np.size(x) <= _FEW_POINTS:
         line.set_markevery(None)
     low, high = summary["ci_low"], summary["ci_high"]
     panel.fill_between(x, low, high, color=style["color"], alpha=0.2, lw=0)
 
 
-def cells(panel: Axes, values: Any, scale: Normalize, style: str) -> AxesImage:
-    """A heat map with its first row at the bottom, and each value written in any `style`."""
+def cells(panel: Axes, values: NDArray[np.float64], scale: Normalize, style: str) -> AxesImage:
+    """Draw a heat map, first row at the bottom. The format `style`, unless "", labels each cell."""
     image = panel.imshow(values, origin="lower", aspect="auto", cmap="viridis", norm=scale)
     for (row, column), value in np.ndenumerate(values) if style else ():
         ink = "white" if np.isfinite(value) and scale(value) < 0.55 else "black"

@@ -1,9 +1,10 @@
 """Curves, final values along an axis, and heat maps."""
 
 import itertools
+import math
 import warnings
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -12,25 +13,18 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dmnl_jax.core.errors import InputError, ResultWarning, unknown
-from dmnl_jax.report import drawing
+from dmnl_jax.report import drawing, statistics
 from dmnl_jax.report.drawing import literal
 from dmnl_jax.report.labelling import labelled
-from dmnl_jax.report.scales import Frame, Pair
-from dmnl_jax.report.statistics import (
-    agent_axes,
-    environment_axes,
-    final,
-    final_loss,
-    is_myopic,
-    mean_interval,
-    metric_of,
-    paired_settings,
-)
+from dmnl_jax.report.scales import Pair, PlotOptions
+from dmnl_jax.report.statistics import agent_axes, final, is_myopic, mean_interval
 from dmnl_jax.report.styles import title_of
 from dmnl_jax.simulation.trace import Trace, title_of_metric
 
 if TYPE_CHECKING:
     from dmnl_jax.fit.result import Fit
+
+_Configuration = dict[str, object]  # a value for each of the environment's axes
 
 _MAX_PANELS, _MOST_LINES, _FEW_LINES = 16, 16, 8
 _AGAINST = {
@@ -73,47 +67,46 @@ def plot(
         ax: your own axes to draw on, one for each panel. Fonts, line widths and any cycle of
             colours are then those of your style, and the figure gets no caption.
     """
-    with (frame := Frame(xscale, yscale, xlim, ylim, size, ax)).fonts():
-        return _plot(results, metric, x, y, frame)
+    options = PlotOptions(xscale, yscale, xlim, ylim, size, ax)
+    with options.fonts():
+        return _plot(results, metric, x, y, options)
 
 
-def _plot(results: Any, metric: str, x: str | None, y: str | None, frame: Frame) -> Figure:
+def _plot(
+    results: object, metric: str, x: str | None, y: str | None, options: PlotOptions
+) -> Figure:
     if not isinstance(results, xr.Dataset | Trace):
         # The fit takes long to import, and a sweep should not wait for it.
         from dmnl_jax.fit.result import Fit
         from dmnl_jax.report import fit_figure
 
         if isinstance(results, Fit):
-            return fit_figure.draw(results.rates, frame)
-    results = _with_agent_dimension(labelled(results))
-    if metric_of(results, metric).isnull().all() and results["finite"].any():
+            return fit_figure.draw(results.rates, options)
+    results = labelled(results)
+    if "agent" not in results.dims:
+        label = results["agent"].item()
+        results = results.expand_dims("agent").assign_coords(name=("agent", [label]))
+    if statistics.metric_of(results, metric).isnull().all() and results["finite"].any():
         raise InputError(f"None of these agents records {metric}.")
-    for axis in {x, y} & {*paired_settings(results)}:
+    for axis in {x, y} & {*statistics.paired_settings(results)}:
         results = _along_paired(results, str(axis))
-    swept = [*environment_axes(results), *agent_axes(results)]
+    swept = [*statistics.environment_axes(results), *agent_axes(results)]
     for axis in (x, y):
         if axis is not None and axis not in swept:
             raise unknown("swept setting", axis, swept or ["none, since nothing was swept"])
     if y is not None and x in (None, y):
         raise InputError("A heat map needs two different swept settings, x and y.")
     if x is None:
-        return _curves(results, metric, frame)
+        return _curves(results, metric, options)
     if y is None:
-        return _along(results, metric, x, frame)
-    if frame.xscale or frame.xlim:
+        return _along(results, metric, x, options)
+    if options.xscale or options.xlim:
         raise InputError("A heat map has a cell for each value, so xscale and xlim do not apply.")
-    return _heat_map(results, metric, x, y, frame)
-
-
-def _with_agent_dimension(results: xr.Dataset) -> xr.Dataset:
-    if "agent" in results.dims:
-        return results
-    label = results["agent"].item()
-    return results.expand_dims("agent").assign_coords(name=("agent", [label]))
+    return _heat_map(results, metric, x, y, options)
 
 
 def _along_paired(results: xr.Dataset, setting: str) -> xr.Dataset:
-    """With `setting` in the place of the axis that it varies along."""
+    """`results`, with `setting` replacing the axis that it varies along."""
     values = results[setting]
     firsts = {dim: values.isel({dim: 0}, drop=True) for dim in values.dims}
     values = values.isel({dim: 0 for dim in firsts if (values == firsts[dim]).all()}, drop=True)
@@ -122,29 +115,30 @@ def _along_paired(results: xr.Dataset, setting: str) -> xr.Dataset:
     return results.assign_coords({setting: values.variable}).swap_dims({values.dims[0]: setting})
 
 
-def _shown(value: Any) -> str:
+def _value_text(value: object) -> str:
     return literal(f"{value:g}" if isinstance(value, float) else value)
 
 
-def _label(results: xr.Dataset, metric: str) -> str:
+def _metric_label(results: xr.Dataset, metric: str) -> str:
     return literal(title_of_metric(metric, is_myopic(results)))
 
 
-def _title(where: dict[str, Any]) -> str:
-    parts = [f"{literal(name)} = {_shown(value)}" for name, value in where.items()]
+def _settings_text(where: _Configuration) -> str:
+    parts = [f"{literal(name)} = {_value_text(value)}" for name, value in where.items()]
     return "\n".join(", ".join(parts[i : i + 2]) for i in range(0, len(parts), 2))
 
 
-def _configurations(results: xr.Dataset, *skipped: str) -> list[dict[str, Any]]:
-    axes = [axis for axis in environment_axes(results) if axis not in skipped]
+def _configurations(results: xr.Dataset, *skipped: str) -> list[_Configuration]:
+    axes = [axis for axis in statistics.environment_axes(results) if axis not in skipped]
     values = itertools.product(*(results[axis].to_numpy().tolist() for axis in axes))
     return [dict(zip(axes, combination, strict=True)) for combination in values]
 
 
 def _figure(
-    results: xr.Dataset, metric: str, count: int, frame: Frame, has_bands: bool = True
+    results: xr.Dataset, metric: str, count: int, options: PlotOptions, has_bands: bool = True
 ) -> tuple[Figure, list[Axes]]:
-    figure, axes = frame.panels(min(count, _MAX_PANELS) if frame.ax is None else count)
+    """A figure with `count` panels, or as many as fit, and a caption that says what it shows."""
+    figure, axes = options.panels(min(count, _MAX_PANELS) if options.ax is None else count)
     seeds = results.sizes["seed"]
     notes = [f"Mean of {seeds:,} seeds" if seeds > 1 else "One seed"]
     if metric.endswith("regret"):
@@ -152,74 +146,81 @@ def _figure(
         notes.append(f"against {' or '.join(_AGAINST[method] for method in methods)}")
     if failed := int((~results["finite"]).sum()):
         notes.append(f"without {failed:,} failed runs")
-        if frame.ax is not None:
+        if options.ax is not None:
             warnings.warn(f"The plot leaves out {failed:,} failed runs.", ResultWarning, 5)
     if count > len(axes):
         notes.append(f"first {len(axes)} of {count:,} panels")
-    has_bands = has_bands and seeds > 1 and bool(results["finite"].any())
-    frame.caption(figure, ", ".join(notes) + "; 95% bands" * has_bands)
+    if has_bands and seeds > 1 and results["finite"].any():
+        notes[-1] += "; 95% bands"
+    options.caption(figure, ", ".join(notes))
     return figure, axes
 
 
-def _panel_title(panel: Axes, results: xr.Dataset, where: dict[str, Any]) -> None:
+def _set_title(panel: Axes, results: xr.Dataset, where: _Configuration) -> None:
     part = results.sel(where)
-    paired = {name: part[name].item() for name in paired_settings(results) if not part[name].ndim}
+    paired = {n: part[n].item() for n in statistics.paired_settings(results) if not part[n].ndim}
     where = {k: v for k, v in where.items() if not (paired and k.startswith("grid_"))} | paired
-    if len(methods := np.unique(part["optimum"])) < len(np.unique(results["optimum"])):
+    methods = np.unique(part["optimum"])
+    if len(methods) < len(np.unique(results["optimum"])):
         where["optimum"] = " or ".join(methods)
     if where:
-        panel.set_title(_title(where), size="medium")
+        panel.set_title(_settings_text(where), size="medium")
 
 
 def _mean_losses(results: xr.Dataset) -> "pd.Series[float]":
-    """By each agent's label, over all seeds and panels."""
-    losses = final_loss(results)
+    """Each agent's final loss by its label, averaged over all seeds and panels."""
+    losses = statistics.final_loss(results)
     return losses.mean(set(losses.dims) - {"agent"}).fillna(np.inf).to_series()
 
 
-def _best_few(losses: "pd.Series[float]", frame: Frame) -> tuple[list[str], str | None]:
+def _best_few(losses: "pd.Series[float]", options: PlotOptions) -> tuple[list[str], str | None]:
     """The lines that a legend has room for, and its title if there are more."""
-    if len(losses) <= (_FEW_LINES if frame.is_small else _MOST_LINES):
+    if len(losses) <= (_FEW_LINES if options.is_small else _MOST_LINES):
         return list(losses.index), None
-    best = losses.sort_values(kind="stable").index[: _FEW_LINES - 2 * frame.is_small]
+    count = _FEW_LINES - 2 if options.is_small else _FEW_LINES
+    best = losses.sort_values(kind="stable").index[:count]
     return list(best), f"The best {len(best)} of {len(losses):,}"
 
 
-def _curves(results: xr.Dataset, metric: str, frame: Frame) -> Figure:
+def _curves(results: xr.Dataset, metric: str, options: PlotOptions) -> Figure:
     configurations = _configurations(results)
-    figure, axes = _figure(results, metric, len(configurations), frame)
+    figure, axes = _figure(results, metric, len(configurations), options)
     losses = _mean_losses(results)
     is_ranked = is_myopic(results) and len(losses) > 1  # The curves of regret do not rank them.
     losses = losses.sort_values(kind="stable") if is_ranked else losses
-    # In a crowd, an agent's settings are one family, whether swept or listed one by one.
-    crowded = _best_few(losses, frame)[1] is not None
+    # With too many lines, all of an agent's settings are one family, whether swept or listed.
+    crowded = _best_few(losses, options)[1] is not None
     families = losses.index.str.replace(r" \w+=.*", "", regex=True) if crowded else losses.index
-    shown, title = _best_few(losses.groupby(families, sort=False).min(), frame)
-    styles = frame.styles(shown)
+    shown, title = _best_few(losses.groupby(families, sort=False).min(), options)
+    styles = options.styles(shown)
     for panel, where in zip(axes, configurations, strict=False):
         part = results.sel(where)
         summaries, own_losses = mean_interval(part[metric]), _mean_losses(part)[losses.index]
         for family, rivals in own_losses.groupby(families, sort=False):
             for label in rivals.index:
                 summary = summaries.sel(agent=label).dropna("round", subset=["mean"])
-                if not len(rounds := summary["round"]):
+                rounds, style = summary["round"], styles.get(str(family))
+                if not len(rounds):
                     continue
-                if (style := styles.get(str(family))) and label == rivals.idxmin():
+                if style and label == rivals.idxmin():
                     name = f"{family} (best of {len(rivals)})" if len(rivals) > 1 else label
                     drawing.band(panel, rounds, summary, name, style)
-                elif not frame.is_small:
+                elif not options.is_small:
                     colour = style["color"] if style else "grey"
                     panel.plot(rounds, summary["mean"], color=colour, lw=0.5, alpha=0.3, zorder=1)
-        panel.set(xlabel="Round", ylabel=_label(results, metric))
+        panel.set(xlabel="Round", ylabel=_metric_label(results, metric))
         panel.set_xlim(0 if panel.get_xscale() == "linear" else None)
-        _panel_title(panel, results, where)
-    ranked = ("Most reward first" + ", over all panels" * (len(axes) > 1)) * is_ranked
-    frame.apply(axes, may_be_log=metric == "regret")
-    frame.legend(figure, axes, ". ".join(filter(None, [title, ranked])) or None)
+        _set_title(panel, results, where)
+    if is_ranked:
+        order = "Most reward first, over all panels" if len(axes) > 1 else "Most reward first"
+        title = f"{title}. {order}" if title else order
+    options.apply(axes, may_be_log=metric == "regret")
+    options.legend(figure, axes, title)
     return figure
 
 
-def _is_set(value: Any) -> bool:
+def _is_set(value: object) -> bool:
+    """Whether an agent has this setting. One that does not has NaN or "" for it."""
     return bool(value == value and value != "")
 
 
@@ -229,13 +230,13 @@ def _members(results: xr.Dataset, *axes: str) -> dict[str, list[int]]:
     members: dict[str, list[int]] = {}
     for index, name in enumerate(results["name"].to_numpy()):
         settings = [(axis, results[axis].to_numpy()[index]) for axis in others]
-        label = " ".join([name, *(f"{k}={_shown(v)}" for k, v in settings if _is_set(v))])
+        label = " ".join([name, *(f"{k}={_value_text(v)}" for k, v in settings if _is_set(v))])
         members.setdefault(label, []).append(index)
     return members
 
 
 def _families(results: xr.Dataset, values: xr.DataArray, *axes: str) -> dict[str, xr.DataArray]:
-    """`values` for each agent, with those of `axes` that are its own settings as dimensions."""
+    """`values` for each family of `_members`, with the `axes` that it sweeps as dimensions."""
     own = [axis for axis in axes if axis in agent_axes(results)]
     families = {}
     for label, indices in _members(results, *axes).items():
@@ -250,42 +251,41 @@ def _families(results: xr.Dataset, values: xr.DataArray, *axes: str) -> dict[str
     return families
 
 
-def _along(results: xr.Dataset, metric: str, x: str, frame: Frame) -> Figure:
+def _along(results: xr.Dataset, metric: str, x: str, options: PlotOptions) -> Figure:
     configurations = _configurations(results, x)
-    figure, axes = _figure(results, metric, len(configurations), frame)
+    figure, axes = _figure(results, metric, len(configurations), options)
     ticks = list(dict.fromkeys(filter(_is_set, results[x].to_numpy().tolist())))
     numeric = results[x].dtype.kind in "iuf"
     ticks = sorted(ticks) if numeric else ticks
-    places = ticks if numeric else list(range(len(ticks)))
+    positions = ticks if numeric else list(range(len(ticks)))
     losses, members = _mean_losses(results), _members(results, x)
-    shown, title = _best_few(
-        pd.Series({k: losses.iloc[v].min() for k, v in members.items()}), frame
-    )
-    styles = frame.styles(shown)
+    best_losses = pd.Series({label: losses.iloc[rows].min() for label, rows in members.items()})
+    shown, title = _best_few(best_losses, options)
+    styles = options.styles(shown)
     for panel, where in zip(axes, configurations, strict=False):
         families = _families(results, final(results.sel(where), metric), x)
         for label in shown:
             summary = mean_interval(families[label])
             if x in summary.dims:
-                summary = summary.reindex({x: ticks}).assign_coords({x: places})
+                summary = summary.reindex({x: ticks}).assign_coords({x: positions})
                 summary = summary.dropna(x, subset=["mean"])
-            else:  # An agent without this setting is a level line.
-                summary = summary.drop_vars(x).expand_dims({x: places})
+            else:  # An agent without this setting is a horizontal line.
+                summary = summary.drop_vars(x).expand_dims({x: positions})
             if summary["mean"].notnull().any():
                 drawing.band(panel, summary[x], summary, label, styles[label])
         if numeric and min(ticks) > 0 and max(ticks) >= 20 * min(ticks):
             panel.set_xscale("log")
         if len(ticks) <= 8 or not numeric:
-            panel.set_xticks(places, map(_shown, ticks))
+            panel.set_xticks(positions, map(_value_text, ticks))
             panel.minorticks_off()
-        panel.set(xlabel=literal(x), ylabel=f"{_label(results, metric)}, final")
-        _panel_title(panel, results, where)
-    frame.apply(axes, may_be_log=metric == "regret")
-    frame.legend(figure, axes, title)
+        panel.set(xlabel=literal(x), ylabel=f"{_metric_label(results, metric)}, final")
+        _set_title(panel, results, where)
+    options.apply(axes, may_be_log=metric == "regret")
+    options.legend(figure, axes, title)
     return figure
 
 
-def _heat_map(results: xr.Dataset, metric: str, x: str, y: str, frame: Frame) -> Figure:
+def _heat_map(results: xr.Dataset, metric: str, x: str, y: str, options: PlotOptions) -> Figure:
     maps = [
         (label, where, mean_interval(values)["mean"].transpose(y, x))
         for where in _configurations(results, x, y)
@@ -294,15 +294,17 @@ def _heat_map(results: xr.Dataset, metric: str, x: str, y: str, frame: Frame) ->
     ]
     if not maps:
         raise InputError(f"No agent was swept over both {x} and {y}.")
-    figure, axes = _figure(results, metric, len(maps), frame, has_bands=False)
+    figure, axes = _figure(results, metric, len(maps), options, has_bands=False)
     values = np.concatenate([means.to_numpy().ravel() for *_, means in maps[: len(axes)]])
-    scale = frame.colour_scale(values, may_be_log=metric == "regret")
+    scale = options.colour_scale(values, may_be_log=metric == "regret")
     for panel, (label, where, means) in zip(axes, maps, strict=False):
-        image = drawing.cells(panel, means.to_numpy(), scale, "{:.3g}" * (max(means.shape) <= 8))
+        style = "{:.3g}" if max(means.shape) <= 8 else ""
+        image = drawing.cells(panel, means.to_numpy(), scale, style)
         for name, ticks in ((x, panel.xaxis), (y, panel.yaxis)):
-            shown = range(0, means.sizes[name], -(-means.sizes[name] // 8))
-            ticks.set_ticks(shown, [_shown(means[name].to_numpy()[i]) for i in shown])
+            shown = range(0, means.sizes[name], math.ceil(means.sizes[name] / 8))
+            ticks.set_ticks(shown, [_value_text(means[name].to_numpy()[i]) for i in shown])
             ticks.set_label_text(literal(name))
-        panel.set_title(f"{literal(title_of(label))}\n{_title(where)}".strip(), size="medium")
-    axes[0].figure.colorbar(image, ax=axes, label=f"{_label(results, metric)}, final")
+        title = f"{literal(title_of(label))}\n{_settings_text(where)}"
+        panel.set_title(title.strip(), size="medium")
+    axes[0].figure.colorbar(image, ax=axes, label=f"{_metric_label(results, metric)}, final")
     return figure

@@ -11,7 +11,10 @@ from dmnl_jax.simulation.trace import METRICS, MYOPIC
 
 
 def mean_interval(values: xr.DataArray) -> xr.Dataset:
-    """`mean`, 95% Student's t `ci_low` and `ci_high`, and `seeds`, over the finite runs."""
+    """`mean`, 95% Student's t `ci_low` and `ci_high`, and `seeds`, over the finite runs.
+
+    For n seeds with the sample variance s², the interval is mean ± t(n - 1, 0.975)·√(s²/n).
+    """
     values = values.astype(float)
     count = values.count("seed")
     mean = values.sum("seed") / count.where(count > 0)
@@ -41,7 +44,7 @@ def final(results: xr.Dataset, metric: str) -> xr.DataArray:
 
 
 def is_myopic(results: xr.Dataset) -> bool:
-    """Whether any of the worlds reacts, so that least regret need not be most reward."""
+    """Whether any of the environments reacts, so that least regret need not be most reward."""
     return MYOPIC in results and "round" not in results[MYOPIC].dims and bool(results[MYOPIC].any())
 
 
@@ -57,7 +60,7 @@ def paired_difference(
 
     Returns `mean`, its 95% interval `ci_low` and `ci_high`, and the number of `seeds`, each over
     the environment's axes. The agents are named by their labels in `results.agent`. In a reactive
-    world regret is myopic, so compare `metric="reward"`.
+    environment regret is myopic, so compare `metric="reward"`.
     """
     labels = results["agent"].to_numpy().tolist()
     for label in (agent, baseline):
@@ -65,8 +68,8 @@ def paired_difference(
             raise unknown("agent", label, labels)
     if metric in ("regret", "approximate_regret") and is_myopic(results):
         warnings.warn(
-            "This is a difference of myopic regrets. In a world that reacts, least regret is not "
-            'most reward: compare metric="reward".',
+            "This is a difference of myopic regrets. In an environment that reacts, least regret "
+            'is not most reward: compare metric="reward".',
             ResultWarning,
             stacklevel=2,
         )
@@ -79,7 +82,7 @@ def environment_axes(results: xr.Dataset) -> list[str]:
 
 
 def paired_settings(results: xr.Dataset) -> list[str]:
-    """Settings that vary along the environment's axes, and are no axis themselves."""
+    """Settings that vary along the environment's axes, but are not axes themselves."""
     axes = set(environment_axes(results))
     along = [name for name, coord in results.coords.items() if coord.dims and {*coord.dims} <= axes]
     return [str(name) for name in along if name not in axes]

@@ -4,23 +4,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dmnl_jax.report import statistics
 from dmnl_jax.report.labelling import labelled
-from dmnl_jax.report.statistics import (
-    agent_axes,
-    environment_axes,
-    final,
-    final_loss,
-    is_myopic,
-    mean_interval,
-    metrics_in,
-    paired_settings,
-)
+from dmnl_jax.report.statistics import agent_axes, final, is_myopic, mean_interval
 from dmnl_jax.simulation.trace import MYOPIC, Trace
 
 
 def _finals(results: xr.Dataset) -> dict[str, xr.DataArray]:
-    """Each run's closing values. Diversity is its mean over all rounds."""
-    values = {metric: final(results, metric) for metric in metrics_in(results)}
+    """Each run's final values. Diversity is its mean over all rounds."""
+    values = {metric: final(results, metric) for metric in statistics.metrics_in(results)}
     recorded = results["round"].where(results["diversity"].notnull().any(["agent", "seed"]))
     before = recorded.fillna(0).cumulative("round").max().shift(round=1, fill_value=0)
     weighted = xr.dot(results["diversity"].fillna(0), (recorded - before).fillna(0), dim="round")
@@ -30,12 +22,11 @@ def _finals(results: xr.Dataset) -> dict[str, xr.DataArray]:
 
 
 def _frame(results: xr.Dataset, columns: dict[str, xr.DataArray], *inner: str) -> pd.DataFrame:
-    axes = environment_axes(results)
+    axes = statistics.environment_axes(results)
     frame = xr.Dataset(columns).to_dataframe([*axes, "agent", *inner]).reset_index()
     frame["agent"] = frame["name"]
-    return frame[
-        ["agent", *axes, *paired_settings(results), *agent_axes(results), *inner, *columns]
-    ]
+    settings = [*axes, *statistics.paired_settings(results), *agent_axes(results)]
+    return frame[["agent", *settings, *inner, *columns]]
 
 
 def runs_table(results: xr.Dataset) -> pd.DataFrame:
@@ -48,12 +39,13 @@ def summarize(results: xr.Dataset | Trace) -> pd.DataFrame:
     """The table of summary.csv: a row per agent and configuration, from a sweep or a `Trace`.
 
     Runs that failed are counted in `failed` and take no part in any mean. `gap` is the regret
-    above that of `best_agent` in the same environment, paired by seed. If a world reacts, its
-    regret is myopic, as the column `regret_is_myopic` says. The best agent is then that of the most
-    reward, and `gap` is the reward below it.
+    above that of `best_agent` in the same environment, paired by seed. If an environment reacts,
+    its regret is myopic, as the column `regret_is_myopic` says. The best agent is then the one with
+    the most reward, and `gap` is the reward below it.
     """
-    finals = _finals(results := labelled(results))
-    regret, losses = mean_interval(finals.pop("regret")), final_loss(results)
+    results = labelled(results)
+    finals = _finals(results)
+    regret, losses = mean_interval(finals.pop("regret")), statistics.final_loss(results)
     leader = losses.isel(agent=mean_interval(losses)["mean"].fillna(np.inf).argmin("agent"))
     gap = mean_interval(losses - leader.drop_vars(["agent", "name", *agent_axes(results)]))
     columns = {

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -33,13 +32,14 @@ def with_margin(mean: float, high: float, digits: int | None = None) -> str:
     """mean ± its distance to `high`; by default, to two digits of that distance."""
     if np.isnan(mean):
         return ""
-    if not (margin := high - mean) > 0:
+    margin = high - mean
+    if not margin > 0:
         return f"{mean:.4g}" if digits is None else f"{mean:,.{digits}f}"
     digits = int(np.clip(1 - np.floor(np.log10(margin)), 0, 6)) if digits is None else digits
     return f"{mean:,.{digits}f} ± {margin:,.{digits}f}"
 
 
-def _cell(value: Any) -> str:
+def _cell(value: object) -> str:
     if isinstance(value, float | np.floating):
         style = ",.0f" if abs(float(value)) >= 1e4 else ".4g"
         return "" if np.isnan(value) else format(value, style)
@@ -47,13 +47,12 @@ def _cell(value: Any) -> str:
 
 
 def as_text(table: pd.DataFrame, columns: Sequence[str] | None = None) -> pd.DataFrame:
-    """The cells in words, with `x_mean`, `x_ci_low` and `x_ci_high` joined as `x`."""
+    """The cells as text, with `x_mean`, `x_ci_low` and `x_ci_high` joined as `x`."""
     if not isinstance(table, pd.DataFrame):
         raise InputError(f"A table must be a DataFrame, as summarize gives; not {table!r:.40}.")
-    table = table.reset_index(drop=not any(table.index.names)).rename(
-        columns=lambda name: printable(str(name))
-    )
-    cells: dict[str, Any] = {}
+    table = table.reset_index(drop=not any(table.index.names))
+    table = table.rename(columns=lambda name: printable(str(name)))
+    cells: dict[str, list[str]] = {}
     for name in table:
         stem = re.sub(r"_(mean|ci_low|ci_high)$", "", str(name))
         mean = next((known for known in (f"{stem}_mean", stem) if known in table), None)
@@ -64,9 +63,10 @@ def as_text(table: pd.DataFrame, columns: Sequence[str] | None = None) -> pd.Dat
             cells[str(name)] = list(map(title_of, texts) if str(name).endswith("agent") else texts)
     if columns is None and {"seeds", "regret", "gap", "failed"} <= cells.keys():
         columns = [*list(cells)[: list(cells).index("seeds")], "regret", "gap", "reward"]
-        columns += ["failed"] * bool(table["failed"].any())
-        columns += ["optimum"] * bool((table["optimum"] == "greedy").any())
-    for name in (columns := [columns] if isinstance(columns, str) else columns) or ():
+        columns += ["failed"] if table["failed"].any() else []
+        columns += ["optimum"] if (table["optimum"] == "greedy").any() else []
+    columns = [columns] if isinstance(columns, str) else columns
+    for name in columns or ():
         if name not in cells:
             raise unknown("column", name, cells)
     headers = _MYOPIC_HEADERS if has_myopic_regret(table) else {}
@@ -89,21 +89,13 @@ def escaped(text: str) -> str:
 def latex(cells: pd.DataFrame) -> str:
     """Text between double stars is bold."""
 
-    def line(texts: Any) -> str:
-        parts = (
-            rf"\textbf{{{escaped(text[2:-2])}}}"
-            if text.startswith("**") and text.endswith("**")
-            else escaped(text)
-            for text in texts
-        )
-        return " & ".join(parts) + r" \\"
+    def cell(text: str) -> str:
+        is_bold = text.startswith("**") and text.endswith("**")
+        return rf"\textbf{{{escaped(text[2:-2])}}}" if is_bold else escaped(text)
 
-    lines = [
-        rf"\begin{{tabular}}{{l{'r' * (cells.shape[1] - 1)}}}",
-        r"\toprule",
-        line(cells.columns),
-    ]
-    lines += [r"\midrule", *map(line, cells.to_numpy()), r"\bottomrule", r"\end{tabular}"]
+    header, *rows = (" & ".join(map(cell, row)) + r" \\" for row in [cells.columns, *cells.values])
+    begin = rf"\begin{{tabular}}{{l{'r' * (cells.shape[1] - 1)}}}"
+    lines = [begin, r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}"]
     return "\n".join(lines) + "\n"
 
 
