@@ -93,13 +93,15 @@ def rho_misfits(comparison: Comparison) -> bool:
     threshold = _FAINT if design.g.std() < FLAT else _CLEAR
     if _score_test(comparison, other_g)[0] < threshold:
         return False
-    likelihoods = []
-    for rho in (_LOW_RHO, _HIGH_RHO, design.rho):  # The last restores the design.
+    given, likelihoods = design.rho, {}
+    for rho in (_LOW_RHO, _HIGH_RHO, given):  # The last restores the design.
         design.set_rho(rho)
         with contextlib.suppress(NoMaximumError):
             maximum = comparison.maximum(model.active, model.guess, model.shrinkage, rough=True)
-            likelihoods.append(maximum.point.value)
-    return bool(2 * (max(likelihoods) - likelihoods[-1]) > threshold**2)
+            likelihoods[rho] = maximum.point.value
+    if given not in likelihoods:
+        return bool(likelihoods)
+    return bool(2 * (max(likelihoods.values()) - likelihoods[given]) > threshold**2)
 
 
 def despite_unnamed_columns(answers: FitAnswers, notes: list[str]) -> FitAnswers:

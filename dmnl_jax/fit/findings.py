@@ -171,7 +171,7 @@ def cautions(comparison: Comparison) -> Iterator[str]:
     if design.has_g and (spread := design.g.std()) < FLAT:
         yield (
             f"g is nearly flat over these offers, with a standard deviation of {spread:.2g} at "
-            f"ρ = {design.rho:g}, so λ means little. Try a larger --rho, or --rho auto."
+            f"ρ = {design.rho:g}, so λ means little. Try a larger --rho."
         )
     for user, share in clusters.shared_ids.items():
         name = str(user if log.user_names is None else log.user_names[user])

@@ -68,8 +68,9 @@ class Fit:
     ) -> "pd.Series[float]":
         """The chance of a click on each item of `table`, by the row that the item is in.
 
-        The table has the columns of the log, and needs no choices. Where it has no positions, a
-        visit's rows are in the order shown. A row that is not on offer gets NaN.
+        The table has the columns of the log, and needs no choices. Unless `position` was named, it
+        may leave that out, and a visit's rows are then in the order shown. A row that is not on
+        offer gets NaN.
 
         Args:
             table: a path or a DataFrame.
