@@ -123,6 +123,7 @@ def run(
     Flags override the spec, and a list such as --num-items 10,20 is a sweep axis. The same command
     again resumes, and with more seeds or values computes only what is missing.
     """
+    from dmnl_jax.cli import sweeps
     from dmnl_jax.report.tables import summarize
     from dmnl_jax.sweep import what_if
     from dmnl_jax.sweep.document import COMPARISON, read_source
@@ -161,9 +162,9 @@ def run(
         terminal.say("\n".join(f"{name}: {value}" for name, value in forecast.items()))
         return
     if fitted is not None:
-        terminal.show_gains(fitted, resolved, results)
+        sweeps.show_gains(fitted, resolved, results)
     terminal.show_summary(summarize(results))
-    if scale := terminal.scale_of_weights(
+    if scale := sweeps.scale_of_weights(
         environment.instance for environment in resolved.environments
     ):
         terminal.say(scale)

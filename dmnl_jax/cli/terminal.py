@@ -4,7 +4,7 @@ import contextlib
 import math
 import sys
 import time
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
     from dmnl_jax.checks.device_check import Finding
 
-_MAX_ROWS = 40
+MAX_ROWS = 40
 _LOG_SECONDS = 30
 
 
@@ -86,20 +86,6 @@ def show_table(cells: "pd.DataFrame") -> None:
         say("\n  ".join([first, *(f"{name}: {value}" for name, value in pairs if value)]))
 
 
-def scale_of_weights(environments: Iterable[Any]) -> str:
-    """Which g the λ of `environments` multiplies, since fits and simulations differ in that."""
-    scales = {
-        True: "normalised g, which is at most 1 (dmnl fit reports it for unnormalised g)",
-        False: "unnormalised g, as in dmnl fit",
-    }
-    functions = (
-        getattr(e, "true_diversity", None) or getattr(e, "diversity", None) for e in environments
-    )
-    used = {getattr(g, "normalize", None) for g in functions}
-    words = " or ".join(scale for normalised, scale in scales.items() if normalised in used)
-    return words and f"The true λ is the weight of {words}."
-
-
 def show_summary(summary: "pd.DataFrame") -> None:
     """The closing table: regret, the paired gap to the best agent, and how the agents behaved."""
 
@@ -112,7 +98,7 @@ def show_summary(summary: "pd.DataFrame") -> None:
 
     from dmnl_jax.report.tables import has_myopic_regret
 
-    rows, is_myopic = summary.head(_MAX_ROWS), has_myopic_regret(summary)
+    rows, is_myopic = summary.head(MAX_ROWS), has_myopic_regret(summary)
     regret, gap = ("myopic regret", "reward below best") if is_myopic else ("regret", "above best")
     cells = rows.loc[:, :"seeds"].drop(columns="seeds").map(cell)
     cells[regret] = rows.apply(interval, axis=1, args=("regret",))
@@ -124,8 +110,8 @@ def show_summary(summary: "pd.DataFrame") -> None:
     if summary["failed"].any():
         cells["failed"] = rows["failed"].map(str)
     show_table(cells)
-    if len(summary) > _MAX_ROWS:
-        say(f"... and {len(summary) - _MAX_ROWS:,} more rows in summary.csv.")
+    if len(summary) > MAX_ROWS:
+        say(f"... and {len(summary) - MAX_ROWS:,} more rows in summary.csv.")
     optima = " or ".join(summary["optimum"].unique())
     say(f"Means with 95% intervals; {gap!r} is paired by seed. Optimum: {optima}.")
     if is_myopic:
@@ -190,22 +176,3 @@ def show_findings(device: Any, findings: "list[Finding]") -> None:
         f"all cores and on {name} ({device.device_kind}). The crossing is extrapolated from them. "
         "Rounding may part a few runs."
     )
-
-
-def show_gains(fit: Any, spec: Any, results: Any) -> None:
-    """What agents would gain over the offers in a fit's log, and what that assumes."""
-    from dmnl_jax.sweep import what_if
-
-    if isinstance(gains := what_if.gains(fit, spec, results), str):
-        say(f"{gains}\n")
-        return
-    cells = gains.loc[:, :"clicks"].drop(columns="clicks").map(cell)
-    margins = (gains["gain_ci_high"] - gains["gain"]).map(" ± {:,.1f}".format, na_action="ignore")
-    cells["clicks gained"] = gains["gain"].map("{:+,.1f}".format) + margins.fillna("")
-    cells["as a share"] = (gains["gain"] / gains["logged"]).map("{:+.1%}".format)
-    cells["clicks"] = gains["clicks"].map("{:,.1f}".format)
-    cells["logged offers"] = gains["logged"].map("{:,.1f}".format)
-    say("Clicks gained over the logged offers, in a run and with learning included:")
-    show_table(cells.head(_MAX_ROWS))
-    say(what_if.candidates(fit, spec))
-    say("\n".join(f"- {line}" for line in what_if.assumptions(fit, spec)) + "\n")

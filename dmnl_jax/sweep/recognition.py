@@ -16,15 +16,18 @@ import jax
 import numpy as np
 
 import dmnl_jax
+from dmnl_jax.agents.revisions import REVISION, Correction, correction_since
 from dmnl_jax.compilation.user_code import user_code_in
 from dmnl_jax.core.errors import ResultWarning
 from dmnl_jax.core.pytrees import evolve
+from dmnl_jax.environments.synthetic import Synthetic
 from dmnl_jax.simulation import executor
 from dmnl_jax.simulation.executor import Progress
 from dmnl_jax.simulation.interaction import Record
 from dmnl_jax.simulation.jobs import Job
+from dmnl_jax.simulation.plans import Plan
 from dmnl_jax.simulation.resources import Resources
-from dmnl_jax.stored.descriptions import alike, differences, earlier_settings
+from dmnl_jax.stored.descriptions import alike, default_of, describe, differences, earlier_settings
 from dmnl_jax.stored.migrations import key_of
 from dmnl_jax.sweep.spec import Spec, Variant
 
@@ -133,3 +136,30 @@ def replays(job: Job, stored: Progress, label: str, presumed: bool, resources: R
             stacklevel=2,
         )
     return True
+
+
+def own_program(spec: Spec, plan: Plan) -> str | None:
+    """A digest of what the users' own code in a plan computes, if there is any."""
+    if not (parts := user_code_in((*_first_pair(spec, plan), spec.metrics))):
+        return None
+    assert plan.preflight.fingerprint is not None
+    # Descriptions leave out settings at their default, and a user may edit the default.
+    fields = [f for p in parts if dataclasses.is_dataclass(p) for f in dataclasses.fields(p)]
+    defaults = [describe(default_of(field)) for field in fields if not callable(field.default)]
+    return key_of([plan.preflight.fingerprint.digest, defaults])
+
+
+def correction_of(spec: Spec, plan: Plan) -> Correction | None:
+    """Why a plan's runs would come out otherwise today, if they would."""
+    if plan.revision >= REVISION:
+        return None
+    agent, environment = _first_pair(spec, plan)
+    problem = evolve(environment.problem, horizon=plan.experiment.horizon)
+    has_user_code = bool(user_code_in((agent, environment, spec.metrics)))
+    intercept = has_user_code and plan.preflight.intercept
+    has_outliers = type(environment) is not Synthetic or problem.user_dim > 0
+    return correction_since(plan.revision, agent, problem, intercept, has_user_code, has_outliers)
+
+
+def _first_pair(spec: Spec, plan: Plan) -> tuple[Any, Any]:
+    return spec.agents[plan.runs[0, 0]].instance, spec.environments[plan.runs[1, 0]].instance

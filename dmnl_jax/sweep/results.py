@@ -16,15 +16,14 @@ from dmnl_jax.core.errors import ResultWarning
 from dmnl_jax.environments.protocol import reacts
 from dmnl_jax.report import drawing
 from dmnl_jax.report.plots import plot
-from dmnl_jax.report.statistics import final
 from dmnl_jax.report.tables import runs_table, summarize
-from dmnl_jax.simulation import faults, result_warnings
+from dmnl_jax.simulation import faults
 from dmnl_jax.simulation.metrics import names_of
 from dmnl_jax.simulation.trace import METRICS, MYOPIC, curves, title_of_metric
 from dmnl_jax.stored import files
 from dmnl_jax.sweep.execution import Timing
-from dmnl_jax.sweep.planning import correction_of
-from dmnl_jax.sweep.spec import Spec, Variant
+from dmnl_jax.sweep.recognition import correction_of
+from dmnl_jax.sweep.spec import Variant
 from dmnl_jax.sweep.store import Store
 from dmnl_jax.tables.writer import write_csv
 
@@ -104,41 +103,6 @@ def collect(store: Store) -> xr.Dataset:
         },
         attrs={"spec": json.dumps(spec.written), "grid": spec.grid},
     )
-
-
-def warn_of_troubled_runs(spec: Spec, results: xr.Dataset) -> None:
-    share = final(results, "exploration_rounds") / results["horizon"]
-    estimate = final(results, "diversity_weight_estimate")
-    for name, agent in {agent.name: agent.instance for agent in spec.agents}.items():
-        own = {"agent": (results["name"] == name).to_numpy()}
-        if "failure" in results:
-            failures = results["seed"], results["failure_round"][own], results["failure"][own]
-            result_warnings.warn_of_failures(name, *_per_run(*failures))
-        result_warnings.warn_of_exploring(name, agent, *_per_run(share[own], estimate[own]))
-    covered = final(results, "within_radius").transpose("agent", ..., "seed").to_numpy()
-    for variant, its_runs in zip(spec.agents, covered, strict=True):
-        result_warnings.warn_of_misses(variant.label, variant.instance, its_runs)
-
-
-def warn_of_outdated_runs(store: Store) -> None:
-    spec, names = store.spec, dict[str, list[str]]()
-    for plan in store.plans.values():
-        if correction := correction_of(spec, plan):
-            names.setdefault(correction.words, []).extend(
-                spec.agents[i].name for i in set(plan.runs[0])
-            )
-    for words, agents in names.items():
-        warnings.warn(
-            f"Stored runs of {', '.join(dict.fromkeys(agents))} are from before a correction: "
-            f"{words}. They are kept beside any new ones, and marked as outdated in runs.csv "
-            "and results.nc. To have all from one version, use a new folder.",
-            ResultWarning,
-            stacklevel=2,
-        )
-
-
-def _per_run(*arrays: xr.DataArray) -> list[Any]:
-    return [array.to_numpy().ravel() for array in xr.broadcast(*arrays)]
 
 
 def write_outputs(store: Store, results: xr.Dataset, timing: Timing, devices: list[str]) -> None:

@@ -17,15 +17,16 @@ from dmnl_jax.simulation.trace import curve_bytes
 from dmnl_jax.sweep import cluster, results
 from dmnl_jax.sweep.document import SpecSource, read_source
 from dmnl_jax.sweep.execution import Execution, Reporter, Timing
-from dmnl_jax.sweep.locking import locked
-from dmnl_jax.sweep.planning import (
-    new_plans,
+from dmnl_jax.sweep.planning import new_plans
+from dmnl_jax.sweep.result_warnings import (
     warn_of_bounds,
     warn_of_crossed_arrays,
+    warn_of_outdated_runs,
     warn_of_slow_optima,
+    warn_of_troubled_runs,
 )
 from dmnl_jax.sweep.spec import Spec, resolve
-from dmnl_jax.sweep.store import Store, as_stored
+from dmnl_jax.sweep.store import Store, as_stored, locked
 from dmnl_jax.sweep.timing import in_words
 
 CHECKPOINT_SECONDS = 30.0
@@ -95,8 +96,8 @@ class Runner:
             dataset = results.collect(store)
             if keep:
                 results.write_outputs(store, dataset, execution.timing, devices)
-        results.warn_of_outdated_runs(store)
-        results.warn_of_troubled_runs(spec, dataset)
+        warn_of_outdated_runs(store)
+        warn_of_troubled_runs(spec, dataset)
         return dataset, execution.timing
 
     def forecast(self, spec: Spec, folder: Path) -> dict[str, str]:

@@ -6,11 +6,12 @@ done-P-B.npz               a finished batch
 checkpoint-P-B.npz         a batch part-way
 """
 
+import contextlib
 import itertools
 import os
 import shutil
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -21,11 +22,12 @@ from dmnl_jax.core.errors import InputError, ResultWarning
 from dmnl_jax.simulation.executor import Progress
 from dmnl_jax.simulation.plans import Plan
 from dmnl_jax.simulation.resources import Resources
-from dmnl_jax.stored import files
+from dmnl_jax.stored import files, locks
 from dmnl_jax.stored.batches import read_batch, write_batch
 from dmnl_jax.stored.descriptions import alike, describe, differences
 from dmnl_jax.sweep import recognition
-from dmnl_jax.sweep.planning import correction_of, experiment_of, own_program
+from dmnl_jax.sweep.planning import experiment_of
+from dmnl_jax.sweep.recognition import correction_of, own_program
 from dmnl_jax.sweep.spec import Spec
 
 OUTPUTS = ("summary.csv", "runs.csv", "results.nc", "regret.png", "run.json")
@@ -289,3 +291,18 @@ def _duplicate(source: Path, target: Path) -> None:
         os.link(source, target)
     except OSError:
         shutil.copy2(source, target)
+
+
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    """Hold the folder for this process."""
+    if folder.exists() and not folder.is_dir():
+        raise InputError(f"{folder} is a file. Name a folder for the results.")
+    (folder / "store").mkdir(parents=True, exist_ok=True)
+    refusal = f"Another process is running a sweep in {folder}. Wait, or choose another folder."
+    lock = locks.acquired(folder / "store" / "lock", folder, refusal)
+    try:
+        yield
+    finally:
+        if lock is not None:
+            lock.release()

@@ -10,8 +10,7 @@ import xarray as xr
 import dmnl_jax as dj
 from dmnl_jax.simulation import executor, faults
 from dmnl_jax.stored import files
-from dmnl_jax.sweep.locking import locked
-from dmnl_jax.sweep.store import OUTPUTS
+from dmnl_jax.sweep.store import OUTPUTS, locked
 from tests import plugins, samples
 from tests.sweep.common import ENVIRONMENT, assert_same_runs, computed, snapshot, spec
 
