@@ -2,13 +2,16 @@
 
 from collections.abc import Mapping
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 from dmnl_jax.core.errors import InputError, unknown
 
 if TYPE_CHECKING:
     import xarray as xr
 
+    from dmnl_jax.sweep.document import Table
+
+# For each switch that needs a catalog, the settings that take its place without one.
 _WITHOUT_A_CATALOG = {"item_quality": "item_spread", "real_users": "num_users and relevance_spread"}
 
 
@@ -16,8 +19,8 @@ def names(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
 
 
-def unless(is_off: bool, role: str, column: str | None) -> str | Literal[False] | None:
-    """The column for a `role`, or False if its other flag turns it off."""
+def column_or_off(role: str, column: str | None, is_off: bool) -> str | Literal[False] | None:
+    """The column from --<role>, or False if --no-<role> was given."""
     if is_off and column:
         raise InputError(f"Give --{role} or --no-{role}, and not both.")
     return False if is_off else column
@@ -48,7 +51,8 @@ def pair(setting: str, text: str | None) -> tuple[float, float] | None:
     return number(setting, parts[0]), number(setting, parts[1])
 
 
-def _numbers(given: Mapping[str, Any]) -> dict[str, Any]:
+def numbers(**given: str | int | None) -> "Table":
+    """The flags that were given, each as a number, or as a list if it has commas."""
     lists = {
         setting: [number(setting, part) for part in str(text).split(",")]
         for setting, text in given.items()
@@ -57,38 +61,34 @@ def _numbers(given: Mapping[str, Any]) -> dict[str, Any]:
     return {setting: values if len(values) > 1 else values[0] for setting, values in lists.items()}
 
 
-def _table(value: Any) -> dict[str, Any]:
+def _table(value: object) -> "Table":
     return dict(value) if isinstance(value, Mapping) else {"kind": value}
 
 
-def overridden(
-    content: dict[str, Any],
-    top: Mapping[str, Any],
-    environment: Mapping[str, Any],
-    rho: str | None,
-    catalog: Path | None,
-    agents: str | None,
-    switches: Mapping[str, bool],
-) -> dict[str, Any]:
-    """The spec with the flags that were given in place of its own values."""
-    table = _table(content.get("environment", {})) | _numbers(environment)
+def environment(
+    content: "Table", settings: "Table", rho: str | None, catalog: Path | None, **switches: bool
+) -> "Table":
+    """The environment of the spec `content`, with the flags in place of its own values."""
+    table = _table(content.get("environment", {})) | settings
     if rho is not None:
-        table["diversity"] = _table(table.get("diversity", {})) | _numbers({"rho": rho})
+        table["diversity"] = _table(table.get("diversity", {})) | numbers(rho=rho)
     if catalog is not None:
         table |= {"kind": "catalog", "path": str(catalog.resolve())}
     for name in (name for name, is_on in switches.items() if is_on):
         if table.get("kind") != "catalog":
             raise InputError(
-                f"--{name.replace('_', '-')} needs a catalog. In a synthetic world, set "
+                f"--{name.replace('_', '-')} needs a catalog. In a synthetic environment, set "
                 f"{_WITHOUT_A_CATALOG[name]} in a spec."
             )
         table[name] = True
-    content = content | _numbers(top) | {"environment": table}
-    if (wanted := names(agents)) is not None:
-        tables = map(_table, content.get("agents", []))
-        listed = {str(agent.get("name", agent.get("kind"))): agent for agent in tables}
-        content["agents"] = [listed.get(name, {"kind": name}) for name in wanted]
-    return content
+    return table
+
+
+def agents(content: "Table", text: str) -> "list[Table]":
+    """The tables of the agents named in `text`. A name that the spec lacks is taken for a kind."""
+    tables = map(_table, content.get("agents", []))
+    listed = {str(agent.get("name", agent.get("kind"))): agent for agent in tables}
+    return [listed.get(name, {"kind": name}) for name in names(text) or ()]
 
 
 def stored_results(path: Path, conditions: list[str] | None) -> "xr.Dataset":
@@ -98,20 +98,22 @@ def stored_results(path: Path, conditions: list[str] | None) -> "xr.Dataset":
     results = load_results(path)
     for condition in conditions or ():
         setting, _, text = condition.partition("=")
-        swept = [str(name) for name in results.coords if results[name].ndim == 1]
-        if setting not in swept or setting in ("round", "name"):
-            raise unknown("swept setting", setting, set(swept) - {"round", "name"})
+        swept = {str(name) for name in results.coords if results[name].ndim == 1}
+        swept -= {"round", "name"}
+        if setting not in swept:
+            raise unknown("swept setting", setting, swept)
         coordinate = results["name" if setting == "agent" else setting]
         values = coordinate.to_numpy().tolist()
-        wanted: list[Any] = names(text) or [""]
+        words = names(text) or [""]
         if coordinate.dtype.kind in "iuf":
-            wanted = [number(setting, value) for value in wanted]
+            wanted: list[object] = [number(setting, word) for word in words]
         else:
-            values, wanted = ([str(value).lower() for value in side] for side in (values, wanted))
-        unset = [value != value or value == "" for value in values]
+            wanted = [word.lower() for word in words]
+            values = [str(value).lower() for value in values]
         for value in wanted:
             if value not in values:
                 raise unknown(setting, value, dict.fromkeys(map(str, values)))
-        keep = [value in wanted or blank for value, blank in zip(values, unset, strict=True)]
+        # An agent that is not swept along this setting has NaN or "", and stays.
+        keep = [value in wanted or value != value or value == "" for value in values]
         results = results.isel({coordinate.dims[0]: keep})
     return results

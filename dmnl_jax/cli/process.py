@@ -1,4 +1,4 @@
-"""What belongs to the process and not to the library: signals, exit codes, garbage and a cache."""
+"""Process-wide state that a library must not touch: signals, exit codes, GC and JAX's cache."""
 
 import atexit
 import contextlib
@@ -26,7 +26,7 @@ _UNREADABLE = "Error reading persistent compilation cache"
 
 
 def own_cache() -> Path | None:
-    """None for a user with no home, as in some containers."""
+    """Our folder of compiled programs; None for a user with no home, as in some containers."""
     try:
         home = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache")
     except RuntimeError:
@@ -48,11 +48,12 @@ def cache_compilations() -> None:
 
 
 def _repair_cache(warning: str) -> None:
-    """JAX never overwrites an entry, so one that a kill cut short would be missed for ever."""
+    """Delete the unreadable entry that `warning` names, since JAX never overwrites one."""
     import jax
 
     folder = jax.config.values["jax_compilation_cache_dir"]
-    if folder == str(own_cache()) and (program := re.search(r"'(\w+)'", warning)):
+    program = re.search(r"'(\w+)'", warning)
+    if program and folder == str(own_cache()):
         for entry in Path(folder).glob(f"{program[1]}-*-cache"):
             with contextlib.suppress(OSError):
                 entry.unlink()
@@ -65,45 +66,41 @@ def _repair_cache(warning: str) -> None:
 
 @contextlib.contextmanager
 def runner(
-    scheduler: str | None,
-    gigabytes: float | None,
-    device: str | None,
-    compile: str,
-    **options: float,
+    scheduler: str | None, memory_gb: float | None, device: str | None, compile: str, **more: float
 ) -> Iterator["Runner"]:
-    """A runner with a progress bar, on which an interruption says how to go on."""
+    """A runner with a progress bar. If it is interrupted, the user is told how to resume."""
     from dmnl_jax.sweep import cluster
     from dmnl_jax.sweep.run import Runner
 
     cache_compilations()
-    memory = None if gigabytes is None else gigabytes * 1e9
+    memory = None if memory_gb is None else memory_gb * 1e9
     connection = cluster.connected(scheduler) if scheduler else contextlib.nullcontext()
     try:
         with connection as client, terminal.progress() as report:
-            yield Runner(client, memory, progress=report, device=device, compile=compile, **options)
+            yield Runner(client, memory, progress=report, device=device, compile=compile, **more)
     except (KeyboardInterrupt, SystemExit):
         terminal.tell(f"Interrupted. {_RESUME}")
         raise
 
 
 def collect_seldom() -> None:
-    """Imports and tracing make many objects and few cycles, and the end of a process frees all."""
+    """Run the garbage collector rarely: imports and tracing make many objects and few cycles."""
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
 
 
-def _terminate(number: int, frame: Any) -> None:
+def _terminate(number: int, frame: object) -> None:
     raise SystemExit(128 + number)
 
 
-def guarded(command: Callable[[], Any]) -> int:
+def guarded(command: Callable[[], object]) -> int:
     """Run `command`. A user's mistake gets one message and status 2, with no traceback."""
     signal.signal(signal.SIGTERM, _terminate)
     if isinstance(sys.stdout, io.TextIOWrapper):  # Its encoding may lack λ, or a user's letters.
         sys.stdout.reconfigure(errors="replace")
     show_other = warnings.showwarning
 
-    def show(message: Any, category: type[Warning], *where: Any, **more: Any) -> None:
+    def show(message: Warning | str, category: type[Warning], *where: Any, **more: Any) -> None:
         if issubclass(category, ResultWarning):
             terminal.tell(f"Warning: {message}")
         elif str(message).startswith(_UNREADABLE):

@@ -1,29 +1,82 @@
 """The steps of `dmnl run` around the sweep: defaults for catalogs and fits, and the output."""
 
-from collections.abc import Iterable
-from typing import Any
+from pathlib import Path
 
-from dmnl_jax.cli.terminal import MAX_ROWS, cell, say, show_table
+import xarray as xr
+
+from dmnl_jax.cli.terminal import MAX_ROWS, cell, say, show_summary, show_table
+from dmnl_jax.report.tables import summarize
 from dmnl_jax.sweep import what_if
+from dmnl_jax.sweep.document import DEFAULT_AGENTS, Table
+from dmnl_jax.sweep.execution import Timing
+from dmnl_jax.sweep.spec import Spec, resolve
 
 
-def scale_of_weights(environments: Iterable[Any]) -> str:
-    """Which g the λ of `environments` multiplies, since fits and simulations differ in that."""
+def resolve_with_defaults(
+    content: Table, folder: Path, out: Path, has_catalog_flag: bool, has_ids: bool
+) -> tuple[Spec, xr.Dataset | None]:
+    """The resolved spec, and the fit that its environments come from, if any.
+
+    On a fit, or where flags give items or users ids, the default agents include AdaptiveDMNL. On a
+    fit from --catalog, the optimum defaults to the greedy offer if enumeration would be slow.
+    """
+    spec = resolve(content, folder)
+    fit = what_if.fit_behind(spec)
+    if (fit is not None or has_ids) and "agents" not in content:
+        content = content | {"agents": ["adaptive-dmnl", *DEFAULT_AGENTS]}
+        spec = resolve(content, folder)
+    is_what_if = fit is not None and has_catalog_flag and "optimum" not in content
+    if is_what_if and what_if.prefers_greedy_optimum(spec, out):
+        spec = resolve(content | {"optimum": "greedy"}, folder)
+        say(f"{what_if.GREEDY_OPTIMUM_NOTE}\n")
+    return spec, fit
+
+
+def show_forecast(spec: Spec, forecast: dict[str, str]) -> None:
+    _show_grid(spec)
+    say("\n".join(f"{name}: {value}" for name, value in forecast.items()))
+
+
+def show_results(
+    spec: Spec, fit: xr.Dataset | None, results: xr.Dataset, timing: Timing, out: Path
+) -> None:
+    _show_grid(spec)
+    if fit is not None:
+        _show_gains(fit, spec, results)
+    show_summary(summarize(results))
+    _show_scale_of_weights(spec)
+    plot = out / "regret.png"
+    where = f"The plot is {plot}, beside" if plot.exists() else f"{out} has"
+    say(
+        f"Computed {timing.runs_computed:,} of {results['finite'].size:,} runs in "
+        f"{timing.run_seconds:.1f} s, after {timing.compile_seconds:.1f} s of compilation.\n"
+        f"{where} summary.csv, runs.csv, results.nc and run.json."
+    )
+
+
+def _show_grid(spec: Spec) -> None:
+    if spec.grid:
+        say(f"{spec.grid}\n")
+
+
+def _show_scale_of_weights(spec: Spec) -> None:
+    """Say whether λ multiplies a normalised g, since fits and simulations differ in that."""
     scales = {
         True: "normalised g, which is at most 1 (dmnl fit reports it for unnormalised g)",
         False: "unnormalised g, as in dmnl fit",
     }
-    functions = (
-        getattr(e, "true_diversity", None) or getattr(e, "diversity", None) for e in environments
-    )
-    used = {getattr(g, "normalize", None) for g in functions}
-    words = " or ".join(scale for normalised, scale in scales.items() if normalised in used)
-    return words and f"The true λ is the weight of {words}."
+    used = set()
+    for environment in (variant.instance for variant in spec.environments):
+        g = getattr(environment, "true_diversity", None) or getattr(environment, "diversity", None)
+        used.add(getattr(g, "normalize", None))
+    if words := " or ".join(scale for normalised, scale in scales.items() if normalised in used):
+        say(f"The true λ is the weight of {words}.")
 
 
-def show_gains(fit: Any, spec: Any, results: Any) -> None:
+def _show_gains(fit: xr.Dataset, spec: Spec, results: xr.Dataset) -> None:
     """What agents would gain over the offers in a fit's log, and what that assumes."""
-    if isinstance(gains := what_if.gains(fit, spec, results), str):
+    gains = what_if.gains(fit, spec, results)
+    if isinstance(gains, str):
         say(f"{gains}\n")
         return
     cells = gains.loc[:, :"clicks"].drop(columns="clicks").map(cell)

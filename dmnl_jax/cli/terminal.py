@@ -5,7 +5,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from rich import box
 from rich.console import Console
@@ -17,6 +17,7 @@ from dmnl_jax.core.errors import printable
 from dmnl_jax.sweep.timing import Pace
 
 if TYPE_CHECKING:
+    import jax
     import pandas as pd
 
     from dmnl_jax.checks.device_check import Finding
@@ -26,10 +27,12 @@ _LOG_SECONDS = 30
 
 
 def say(text: str) -> None:
+    """Print a result on standard output."""
     print(printable(text))
 
 
 def tell(text: str) -> None:
+    """Print a message on standard error."""
     print(printable(text), file=sys.stderr, flush=True)
 
 
@@ -38,14 +41,15 @@ def progress() -> Iterator[Callable[..., None]]:
     """A reporter of (step, done, total): a bar on a terminal, and a line now and then in a log."""
     console, pace = Console(stderr=True), Pace()
     if not console.is_terminal:
-        recent: dict[tuple[str, bool], float] = {}
+        logged_at: dict[tuple[str, bool], float] = {}
 
         def log(step: str, done: int = 0, total: int = 0) -> None:
             left = pace.left(done, total)
-            if time.monotonic() - recent.get(key := (step, bool(left)), -math.inf) >= _LOG_SECONDS:
-                share = f" ({done / total:.0%}{left and ', '}{left})" if total > 1 else ""
-                tell(step + share)
-                recent[key] = time.monotonic()
+            key = step, bool(left)  # The first estimate of the time left gets a line at once.
+            if time.monotonic() - logged_at.get(key, -math.inf) >= _LOG_SECONDS:
+                estimate = f", {left}" if left else ""
+                tell(f"{step} ({done / total:.0%}{estimate})" if total > 1 else step)
+                logged_at[key] = time.monotonic()
 
         yield log
         return
@@ -55,14 +59,14 @@ def progress() -> Iterator[Callable[..., None]]:
         task = bar.add_task("Starting", total=None, left="")
 
         def draw(step: str, done: int = 0, total: int = 0) -> None:
-            # Short of the total, since a finished task stops its clock.
-            shown: dict[str, Any] = {"description": printable(step), "left": pace.left(done, total)}
-            bar.update(task, completed=done, total=total * 1.000001 or None, **shown)
+            end = total * 1.000001 or None  # Never reached, since a finished task stops its clock.
+            left = pace.left(done, total)
+            bar.update(task, completed=done, total=end, description=printable(step), left=left)
 
         yield draw
 
 
-def cell(value: Any) -> str:
+def cell(value: object) -> str:
     if isinstance(value, float):
         return "" if value != value else f"{value:.6g}"
     return str(value)
@@ -88,15 +92,14 @@ def show_table(cells: "pd.DataFrame") -> None:
 
 def show_summary(summary: "pd.DataFrame") -> None:
     """The closing table: regret, the paired gap to the best agent, and how the agents behaved."""
+    from dmnl_jax.report.tables import has_myopic_regret
 
-    def interval(row: Any, name: str) -> str:
+    def interval(row: "pd.Series", name: str) -> str:
         mean, high = row[f"{name}_mean"], row[f"{name}_ci_high"]
         if mean != mean:
             return "failed"
         digits = 2 if summary["regret_mean"].max() < 1000 else 0
         return f"{mean:,.{digits}f}" + (f" ± {high - mean:,.{digits}f}" if high == high else "")
-
-    from dmnl_jax.report.tables import has_myopic_regret
 
     rows, is_myopic = summary.head(MAX_ROWS), has_myopic_regret(summary)
     regret, gap = ("myopic regret", "reward below best") if is_myopic else ("regret", "above best")
@@ -104,9 +107,7 @@ def show_summary(summary: "pd.DataFrame") -> None:
     cells[regret] = rows.apply(interval, axis=1, args=("regret",))
     cells[gap] = rows.apply(interval, axis=1, args=("gap",)).where(rows["gap_mean"] != 0, "best")
     cells["reward"] = rows["reward"].map("{:,.1f}".format).where(rows["seeds"] > 0, "")
-    cells["exploring"] = rows["exploration_share"].map(
-        lambda share: f"{share:.1%}" if share == share else ""
-    )
+    cells["exploring"] = rows["exploration_share"].map("{:.1%}".format).replace("nan%", "")
     if summary["failed"].any():
         cells["failed"] = rows["failed"].map(str)
     show_table(cells)
@@ -116,8 +117,8 @@ def show_summary(summary: "pd.DataFrame") -> None:
     say(f"Means with 95% intervals; {gap!r} is paired by seed. Optimum: {optima}.")
     if is_myopic:
         say(
-            "This world reacts. Regret is against each round's own optimum, so the best agent is "
-            "that of the most reward. To draw that, use dmnl plot with --metric reward."
+            "This environment reacts. Regret is against each round's own optimum, so the best "
+            "agent is the one with the most reward. To draw it, use dmnl plot --metric reward."
         )
 
 
@@ -147,32 +148,32 @@ def show_arms(arms: "pd.DataFrame", fixed_horizon: bool) -> None:
     say(f"Means of a visit with 95% intervals, clustered by user. They hold {holds}.")
 
 
-def show_findings(device: Any, findings: "list[Finding]") -> None:
+def show_findings(device: "jax.Device", findings: "list[Finding]") -> None:
     """The table of `dmnl check`."""
     import pandas as pd
 
     from dmnl_jax.checks.device_check import HORIZON, RUNS
     from dmnl_jax.simulation.resources import name_of
 
-    def each(seconds: float, runs: int) -> str:
+    def microseconds(seconds: float, runs: int) -> str:
         return f"{seconds / runs * 1e6:,.2f}"
 
     name = name_of(device)
     rows = [
         {
-            "agent": found.agent,
-            "results": "agree" if found.passed else "DIFFER",
-            "equal runs": f"{found.agreeing_runs} of {RUNS}",
-            f"CPU, {RUNS} runs": each(found.cpu_seconds, RUNS),
-            f"{name}, {RUNS} runs": each(found.device_seconds, RUNS),
-            f"{name}, {found.many_runs:,} runs": each(found.many_seconds, found.many_runs),
-            "speeds cross at": f"{found.crossing:,} runs" if found.crossing else "never",
+            "agent": each.agent,
+            "results": "agree" if each.passed else "DIFFER",
+            "equal runs": f"{each.agreeing_runs} of {RUNS}",
+            f"CPU, {RUNS} runs": microseconds(each.cpu_seconds, RUNS),
+            f"{name}, {RUNS} runs": microseconds(each.device_seconds, RUNS),
+            f"{name}, {each.many_runs:,} runs": microseconds(each.many_seconds, each.many_runs),
+            "speeds cross at": f"{each.crossing:,} runs" if each.crossing else "never",
         }
-        for found in findings
+        for each in findings
     ]
     show_table(pd.DataFrame(rows))
     say(
         f"Times are µs for one round of one run, over {HORIZON} rounds of the default shape, on "
         f"all cores and on {name} ({device.device_kind}). The crossing is extrapolated from them. "
-        "Rounding may part a few runs."
+        "Rounding may make a few runs differ."
     )

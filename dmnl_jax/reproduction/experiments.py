@@ -7,23 +7,27 @@ from pathlib import Path
 from dmnl_jax.catalog.files import read_catalog
 from dmnl_jax.core.errors import unknown
 from dmnl_jax.reproduction import comparisons, theory
-from dmnl_jax.reproduction.study import Finding, Study
+from dmnl_jax.reproduction.study import ClaimCheck, Study
 from dmnl_jax.stored import files
 from dmnl_jax.sweep.run import Runner
 
 EXPERIMENTS = {
-    experiment.__name__: experiment
-    for experiment in (
-        *(comparisons.regret, comparisons.runtime, comparisons.large, comparisons.balance),
-        *(comparisons.reviews, comparisons.revenue, theory.greedy, theory.growth, theory.coverage),
-    )
+    "regret": comparisons.regret,
+    "runtime": comparisons.runtime,
+    "large": comparisons.large,
+    "balance": comparisons.balance,
+    "reviews": comparisons.reviews,
+    "revenue": comparisons.revenue,
+    "greedy": theory.greedy,
+    "growth": theory.growth,
+    "coverage": theory.coverage,
 }
 _PREVIEW = "A quick preview: T = 500, few seeds, and tuning in `balance` only. It settles no claim."
 
 
-def _on_tuning(experiment: str, choices: Sequence[tuple[int, bool]]) -> Finding:
+def _check_of_tuning(experiment: str, choices: Sequence[tuple[int, bool]]) -> ClaimCheck:
     counts, at_edge = zip(*choices, strict=True)
-    return Finding(
+    return ClaimCheck(
         f"(Ours) In `{experiment}`, no winner lies at the edge of its range",
         f"{len(counts)} choices, each among {min(counts)} to {max(counts)} candidates",
         f"does not hold for {sum(at_edge)}" if any(at_edge) else "holds",
@@ -43,18 +47,19 @@ def reproduce_paper(
     for name in only or EXPERIMENTS:
         findings = list(EXPERIMENTS[name](study))
         if study.choices and not quick:
-            findings.append(_on_tuning(name, study.choices))
+            findings.append(_check_of_tuning(name, study.choices))
         study.choices.clear()
         files.write_text(study.sweeps / f"{name}.json", json.dumps(findings))
-        lines += [
-            f"{claim}\n  {measurement}\n  {verdict}" for claim, measurement, verdict in findings
-        ]
+        lines += ["\n  ".join(finding) for finding in findings]
 
-    # Experiments of earlier commands in this folder keep their rows.
-    table = [f"{_PREVIEW}\n"] * quick + ["| claim | measurement | verdict |", "|---|---|---|"]
-    for name in EXPERIMENTS:
-        if (path := study.sweeps / f"{name}.json").exists():
+    table = ["| claim | measurement | verdict |", "|---|---|---|"]
+    for name in EXPERIMENTS:  # Those of earlier commands in this folder keep their rows.
+        path = study.sweeps / f"{name}.json"
+        if path.exists():
             rows = json.loads(path.read_text())
             table += [f"| {' | '.join(row)} |".replace("*", r"\*") for row in rows]
+    if quick:
+        table.insert(0, f"{_PREVIEW}\n")
+        lines.append(_PREVIEW)
     files.write_text(folder / "findings.md", "\n".join(table) + "\n")
-    return "\n".join(lines + [_PREVIEW] * quick)
+    return "\n".join(lines)

@@ -1,7 +1,7 @@
 """Three checks of the paper's theory. They use the normalised g, as Assumption 1 asks."""
 
 from collections.abc import Iterator
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,16 +13,16 @@ from scipy import stats
 from dmnl_jax.assortment.given_utilities import best_assortment, expected_reward, greedy_assortment
 from dmnl_jax.model.context import Context
 from dmnl_jax.model.diversity import ExponentialDecay, LevelCoverage
-from dmnl_jax.report import drawing, legends
+from dmnl_jax.report import drawing
 from dmnl_jax.report.statistics import final, mean_interval, paired_difference
 from dmnl_jax.report.styles import line_styles
-from dmnl_jax.reproduction.study import Finding, Study, interval, verdict
+from dmnl_jax.reproduction.study import ClaimCheck, Study, interval, verdict
 from dmnl_jax.simulation.trace import GREEDY_RATIO
 
 _STYLE = line_styles(["ofu-dmnl"])["ofu-dmnl"]
 
 
-def _greedy_share(kind: Any, key: Array) -> Array:
+def _greedy_share(kind: type[ExponentialDecay | LevelCoverage], key: Array) -> Array:
     """Greedy's share of the optimum on a random instance with N = 8, K = 3 and ‖w*‖ ≤ 1."""
     weight, reach, rho = jax.random.uniform(jax.random.fold_in(key, 0), (3,), maxval=0.999)
     utilities = jax.random.uniform(jax.random.fold_in(key, 1), (8,), minval=-1)
@@ -31,34 +31,31 @@ def _greedy_share(kind: Any, key: Array) -> Array:
         jax.random.randint(jax.random.fold_in(key, 2), (8,), 0, 4),
         levels=jax.random.bernoulli(jax.random.fold_in(key, 3), 0.3, (8, 8)).astype(float),
     )
-    given = (utilities * reach * jnp.sqrt(1 - weight**2), context, kind(0.001 + rho), weight)
-    greedy, best = greedy_assortment(*given, 3), best_assortment(*given, 3)
-    return expected_reward(*given, greedy) / expected_reward(*given, best)
+    utilities, g = utilities * reach * jnp.sqrt(1 - weight**2), kind(0.001 + rho)
+    greedy = greedy_assortment(utilities, context, g, weight, 3)
+    best = best_assortment(utilities, context, g, weight, 3)
+    reward = partial(expected_reward, utilities, context, g, weight)
+    return reward(greedy) / reward(best)
 
 
-def greedy(study: Study) -> Iterator[Finding]:
+def greedy(study: Study) -> Iterator[ClaimCheck]:
     """Figure: how far greedy falls short of the optimum, against Theorem 1's bound."""
     keys = jax.random.split(jax.random.key(0), 5000 if study.quick else 100_000)
     figure, (panel,) = drawing.panels(1)
     parts, worst = [], 1.0
     functions = {"exponential decay": ExponentialDecay, "level coverage": LevelCoverage}
     for (name, kind), style in zip(functions.items(), line_styles(functions).values(), strict=True):
-        shares = jax.lax.map(lambda key, kind=kind: _greedy_share(kind, key), keys, batch_size=1000)
+        shares = jax.lax.map(partial(_greedy_share, kind), keys, batch_size=1000)
         shares = np.sort(np.minimum(shares, 1))
         below = np.arange(1, len(keys) + 1) / len(keys)
         panel.step(shares, below, where="post", label=name, **style)
         parts.append(f"{name} {shares[0]:.4f}, optimal in {np.mean(shares > 1 - 1e-6):.2%}")
         worst = min(worst, shares[0])
     panel.axvline(GREEDY_RATIO, color="black", linestyle=":", label="Theorem 1: 0.881")
-    panel.set(
-        xlabel="Greedy's reward over the optimum's",
-        ylabel="Share of instances at or below",
-        yscale="log",
-    )
-    figure.suptitle(f"{len(keys):,} random instances under Assumption 1", size=10)
-    legends.below(figure)
-    study.save(figure, "greedy")
-    yield Finding(
+    panel.set_xlabel("Greedy's reward over the optimum's")
+    panel.set(ylabel="Share of instances at or below", yscale="log")
+    study.save(figure, "greedy", f"{len(keys):,} random instances under Assumption 1")
+    yield ClaimCheck(
         "Greedy earns at least 0.881 of the optimum",
         f"Worst of {len(keys):,} instances: {'; '.join(parts)}",
         "holds under Assumption 1" if worst >= GREEDY_RATIO else "does not hold",
@@ -74,23 +71,16 @@ def _exponent(values: xr.DataArray, axis: str) -> tuple[float, float, float]:
     return float(np.polyfit(x, np.log(table.mean(1)), 1)[0]), low, high
 
 
-def growth(study: Study) -> Iterator[Finding]:
+def growth(study: Study) -> Iterator[ClaimCheck]:
     """Figure: default OFU-DMNL's regret against T, d and K, beside the bound's d·√(T/K)."""
     values = [2, 8] if study.quick else [2, 4, 8, 16]
-    by_dim, by_size = (
-        study.sweep(
-            f"growth-{setting}",
-            environment={
-                "num_items": 40,
-                "num_categories": 8,
-                "dim": 8,
-                "assortment_size": 8,
-                setting: values,
-            },
-            agents=["ofu-dmnl"],
-        ).isel(agent=0)
-        for setting in ("dim", "assortment_size")
-    )
+
+    def along(setting: str) -> xr.Dataset:
+        environment = {"num_items": 40, "num_categories": 8, "dim": 8, "assortment_size": 8}
+        content = {"environment": {**environment, setting: values}, "agents": ["ofu-dmnl"]}
+        return study.sweep(f"growth-{setting}", content).isel(agent=0)
+
+    by_dim, by_size = along("dim"), along("assortment_size")
     curves = (
         ("T", "round", by_dim["regret"].sel(dim=8).isel(round=[9, 19, 39, 99]), 0.5),
         ("d", "dim", final(by_dim, "regret"), 1.0),
@@ -106,86 +96,66 @@ def growth(study: Study) -> Iterator[Finding]:
         panel.set_xticks(x, [f"{value:,}" for value in x])
         panel.set_xticks([], minor=True)
         exponent, low, high = _exponent(regret, axis)
+        judged = "within noise"
+        if high <= bound:
+            judged = "holds"
+        elif low > bound:
+            judged = "steeper on these instances"
         span = f"from {symbol} = {x[0]:,} to {x[-1]:,}"
-        yield Finding(
-            f"Regret grows no faster than {symbol}^{bound:g}",
-            f"Exponent {exponent:.2f} ({low:.2f} to {high:.2f}), {span}",
-            "holds"
-            if high <= bound
-            else "steeper on these instances"
-            if low > bound
-            else "within noise",
-        )
-    figure.suptitle(
-        f"N = 40, d = K = 8 where not varied; mean of {study.seeds} seeds; 95% bands", size=10
-    )
-    legends.below(figure)
-    study.save(figure, "growth")
+        measurement = f"Exponent {exponent:.2f} ({low:.2f} to {high:.2f}), {span}"
+        yield ClaimCheck(f"Regret grows no faster than {symbol}^{bound:g}", measurement, judged)
+    title = f"N = 40, d = K = 8 where not varied; mean of {study.seeds} seeds; 95% bands"
+    study.save(figure, "growth", title)
 
 
-def coverage(study: Study) -> Iterator[Finding]:
+def coverage(study: Study) -> Iterator[ClaimCheck]:
     """Figure: how often w* lies within the confidence radius, and what that costs."""
     theory = {"kind": "ofu-dmnl", "name": "theory", "preset": "theory"}
     radii = [0.2, 1.0, 2.0, 3.0, 4.0, 5.0, 6.0, 8.0]
     agents = [theory, {"kind": "ofu-dmnl", "radius": radii}, "certified-dmnl"]
-    results = study.sweep("coverage", agents=agents)
+    results = study.sweep("coverage", {"agents": agents})
     always, regret = results["within_radius"].min("round"), mean_interval(final(results, "regret"))
-    rows = [stats.binomtest(int(row.sum()), study.seeds).proportion_ci() for row in always]
-    shares = xr.Dataset(
-        {
-            "mean": always.mean("seed"),
-            "ci_low": ("agent", [row.low for row in rows]),
-            "ci_high": ("agent", [row.high for row in rows]),
-        }
-    )
+    tests = [stats.binomtest(int(row.sum()), study.seeds) for row in always]
+    low, high = np.transpose([test.proportion_ci() for test in tests])
+    ends = {"ci_low": ("agent", low), "ci_high": ("agent", high)}
+    shares = xr.Dataset({"mean": always.mean("seed"), **ends})
     figure, axes = drawing.panels(2)
     labels = ("Share of runs with w* always within α", "Cumulative regret")
     for panel, summary, label in zip(axes, (shares, regret), labels, strict=True):
-        drawing.band(
-            panel,
-            radii,
-            summary.isel(agent=slice(1, -1)),
-            "default Λ, η and ν",
-            _STYLE,
-        )
-        theorys, certified = summary["mean"][[0, -1]].to_numpy()
+        drawing.band(panel, radii, summary.isel(agent=slice(1, -1)), "default Λ, η and ν", _STYLE)
+        preset, certified = summary["mean"][[0, -1]].to_numpy()
         panel.axhline(certified, color="#D55E00", linestyle="--", label="CertifiedDMNL, δ = 0.05")
-        panel.axhline(theorys, color="black", linestyle=":", label="theory preset")
+        panel.axhline(preset, color="black", linestyle=":", label="theory preset")
         panel.set(xlabel="Radius α", ylabel=label)
-    figure.suptitle(f"OFU-DMNL, {study.seeds} seeds, at 100 recorded rounds; 95% bands", size=10)
-    legends.below(figure)
-    study.save(figure, "coverage")
+    title = f"OFU-DMNL, {study.seeds} seeds, at 100 recorded rounds; 95% bands"
+    study.save(figure, "coverage", title)
 
     def share(index: int) -> str:
-        row = shares.isel(agent=index)
-        return (
-            f"{float(row['mean']):.0%} ({float(row['ci_low']):.0%} to {float(row['ci_high']):.0%})"
-        )
+        return f"{float(shares['mean'][index]):.0%} ({low[index]:.0%} to {high[index]:.0%})"
 
-    yield Finding(
+    yield ClaimCheck(
         "w* lies within the confidence radius",
         f"In every recorded round of {share(0)} of runs under the theory preset, and of {share(1)} "
         "at α = 0.2, about the default",
         "holds for the theory's constants" if shares["mean"][0] >= 0.95 else "does not hold",
     )
-    yield Finding(
+    learns = verdict(paired_difference(results, "theory", "certified-dmnl"))
+    yield ClaimCheck(
         "Ours, not the paper's: a set can hold w* and still learn",
         f"CertifiedDMNL's holds it in {share(-1)} of runs. Its regret is "
         f"{interval(regret.isel(agent=-1))}, against the theory preset's "
         f"{interval(regret.isel(agent=0))}",
-        verdict([paired_difference(results, "theory", "certified-dmnl")])
-        if shares["mean"][-1] >= 0.95
-        else "does not hold",
+        learns if shares["mean"][-1] >= 0.95 else "does not hold",
     )
-    printed = results.isel(agent=0)
-    explored = float(final(printed, "exploration_rounds").mean()) / study.horizon
-    approximate = mean_interval(final(printed, "approximate_regret"))
-    yield Finding(
+    as_printed = results.isel(agent=0)
+    explored = float(final(as_printed, "exploration_rounds").mean()) / study.horizon
+    approximate = mean_interval(final(as_printed, "approximate_regret"))
+    endless = "exploration does not end"
+    if approximate["ci_high"] < 0:
+        endless += ", yet random offers meet the bound"
+    yield ClaimCheck(
         "With the theorem's constants, exploration is brief and γ-regret is small",
         f"It explores in {explored:.0%} of rounds. Regret is {interval(regret.isel(agent=0))}, "
         f"and γ-regret {interval(approximate)}",
-        "holds"
-        if explored < 0.5
-        else "exploration does not end"
-        + ", yet random offers meet the bound" * bool(approximate["ci_high"] < 0),
+        "holds" if explored < 0.5 else endless,
     )

@@ -1,1 +1,1 @@
-"""`dmnl suite`: a fixed set of worlds in which any agent can be scored."""
+"""`dmnl suite`: scores any agent in a fixed set of named environments, which it calls worlds."""

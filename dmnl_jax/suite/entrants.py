@@ -1,15 +1,15 @@
-"""The agents of a suite: what each built-in one is tuned over, and the setting that won.
+"""The suite's agents: the settings that each built-in one is tuned over, and those that won.
 
-An agent that is not listed here plays at its defaults.
+An agent that is not listed here runs at its defaults.
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 from dmnl_jax.agents import registry
 from dmnl_jax.agents.baselines.random import Random
 from dmnl_jax.core.errors import InputError
-from dmnl_jax.sweep.settings_table import as_mapping
+from dmnl_jax.sweep.document import Table
+from dmnl_jax.sweep.settings_table import as_table
 from dmnl_jax.sweep.spec import default_name
 
 REFERENCE = "random"
@@ -17,28 +17,33 @@ MOST_CANDIDATES = 12
 CROSSED = "ofu-dmnl (crossed)"
 QUICK_AGENTS = ("adaptive-dmnl", "ofu-dmnl", "mmr")
 
-_FORGETFUL = {"memory": [500.0, 2000.0, 1e6]}
-_PAPERS = {"intercept": True, "regularization": [2.0, 8.0, 32.0], "radius": [0.0, 0.3, 1.0, 3.0]}
-_LINEAR = {"intercept": [False, True], "radius": [0.0, 0.03, 0.1, 0.3, 1.0, 3.0]}
-_REFITTED = _PAPERS | {"refit_every": 20}  # A fit in every round would take most of the suite.
+_MEMORIES = {"memory": [500.0, 2000.0, 1e6]}
+_PAPER_GRID = {
+    "intercept": True,
+    "regularization": [2.0, 8.0, 32.0],
+    "radius": [0.0, 0.3, 1.0, 3.0],
+}
+_LINEAR_GRID = {"intercept": [False, True], "radius": [0.0, 0.03, 0.1, 0.3, 1.0, 3.0]}
+_REFIT_GRID = _PAPER_GRID | {"refit_every": 20}  # Fitting every round would be far slower.
 
-CANDIDATES: dict[str, dict[str, Any]] = {
-    "adaptive-dmnl": _FORGETFUL | {"radius": [0.0, 0.3, 0.8, 2.0]},
-    "epsilon-greedy": _FORGETFUL | {"exploration": [0.0, 0.1, 0.3, 1.0]},
-    "mmr": _FORGETFUL | {"relevance": [0.6, 0.75, 0.9, 1.0]},
-    "dpp": _FORGETFUL | {"relevance": [0.25, 0.5, 1.0, 2.0]},
-    "lsb-greedy": _LINEAR,
-    "ofu-dmnl": _PAPERS | {"radius": [0.3, 1.0], "exploration": [1.0, "off"]},
-    "ofu-dmnl-full": _PAPERS,
+# Lists are tuned over. A single value, such as an intercept, holds for the winner too.
+CANDIDATES: dict[str, Table] = {
+    "adaptive-dmnl": _MEMORIES | {"radius": [0.0, 0.3, 0.8, 2.0]},
+    "epsilon-greedy": _MEMORIES | {"exploration": [0.0, 0.1, 0.3, 1.0]},
+    "mmr": _MEMORIES | {"relevance": [0.6, 0.75, 0.9, 1.0]},
+    "dpp": _MEMORIES | {"relevance": [0.25, 0.5, 1.0, 2.0]},
+    "lsb-greedy": _LINEAR_GRID,
+    "ofu-dmnl": _PAPER_GRID | {"radius": [0.3, 1.0], "exploration": [1.0, "off"]},
+    "ofu-dmnl-full": _PAPER_GRID,
     "ofu-mnl-dr": {
         "intercept": True,
         "regularization": 8.0,
         "diversity_reward": [0.0, 0.02, 0.05, 0.125],
         "radius": [0.3, 1.0, 3.0],
     },
-    "ofu-mnl-plus": _PAPERS,
-    "ucb-mnl": _REFITTED,
-    "ts-mnl": _REFITTED,
+    "ofu-mnl-plus": _PAPER_GRID,
+    "ucb-mnl": _REFIT_GRID,
+    "ts-mnl": _REFIT_GRID,
     "epoch-ucb": {"radius": [0.01, 0.02, 0.05, 0.1, 0.2, 0.3, 0.5, 0.7, 1.0, 2.0, 5.0, 48.0]},
     "epoch-ts": {"radius": [0.25, 0.5, 1.0, 2.0], "slack": [0.2, 0.5, 1.5]},
     "certified-dmnl": {
@@ -51,16 +56,16 @@ CANDIDATES: dict[str, dict[str, Any]] = {
         "regularization": [1.0, 4.0],
         "exploration": [0.5, 1.5],
     },
-    "ts-dmnl": _PAPERS,
-    "cascade-lsb": _LINEAR,
+    "ts-dmnl": _PAPER_GRID,
+    "cascade-lsb": _LINEAR_GRID,
     "c2ucb": {
         "intercept": True,
         "diversity_reward": [0.0, 0.02, 0.1, 0.5],
         "radius": [0.1, 0.3, 1.0],
     },
 }
-# What `dmnl suite --tune` picks from those, in each part.
-_WITHOUT_IDS: dict[str, dict[str, Any]] = {
+# What `dmnl suite --tune` picks from those lists, in each part of the suite.
+_WITHOUT_IDS: dict[str, Table] = {
     "adaptive-dmnl": {"memory": 2000.0, "radius": 0.3},
     "epsilon-greedy": {"memory": 1e6, "exploration": 0.0},
     "mmr": {"memory": 2000.0, "relevance": 0.9},
@@ -78,7 +83,7 @@ _WITHOUT_IDS: dict[str, dict[str, Any]] = {
     "cascade-lsb": {"intercept": True, "radius": 0.03},
     "c2ucb": {"diversity_reward": 0.0, "radius": 0.3},
 }
-_WITH_IDS: dict[str, dict[str, Any]] = {
+_WITH_IDS: dict[str, Table] = {
     "adaptive-dmnl": {"memory": 1e6, "radius": 0.8},
     "epsilon-greedy": {"memory": 1e6, "exploration": 1.0},
     "mmr": {"memory": 2000.0, "relevance": 0.9},
@@ -98,7 +103,7 @@ _WITH_IDS: dict[str, dict[str, Any]] = {
     "cascade-lsb": {"intercept": True, "radius": 1.0},
     "c2ucb": {"diversity_reward": 0.0, "radius": 0.3},
 }
-_CURVED: dict[str, dict[str, Any]] = {
+_CURVED: dict[str, Table] = {
     "adaptive-dmnl": {"memory": 1e6, "radius": 0.8},
     "epsilon-greedy": {"memory": 1e6, "exploration": 0.0},
     "mmr": {"memory": 500.0, "relevance": 0.75},
@@ -117,7 +122,7 @@ _CURVED: dict[str, dict[str, Any]] = {
     "c2ucb": {"diversity_reward": 0.02, "radius": 0.1},
 }
 # Only agents that can tell users apart were tuned again.
-_PERSONAL: dict[str, dict[str, Any]] = {
+_PERSONAL: dict[str, Table] = {
     "adaptive-dmnl": {"memory": 1e6, "radius": 0.3},
     "epsilon-greedy": {"memory": 1e6, "exploration": 0.0},
     "mmr": {"memory": 1e6, "relevance": 0.75},
@@ -126,44 +131,50 @@ _PERSONAL: dict[str, dict[str, Any]] = {
 }
 CHOSEN = {1: _WITH_IDS | _WITHOUT_IDS, 2: _WITH_IDS, 3: _WITH_IDS | _CURVED}
 CHOSEN[4] = CHOSEN[1] | _PERSONAL
-_UNTUNED: dict[str, dict[str, Any]] = {
+_UNTUNED: dict[str, Table] = {
     **{f"{k} (defaults)": {"kind": k} for k in ("adaptive-dmnl", "ofu-dmnl", "neural-dmnl")},
     "epsilon-greedy (no exploring)": {"kind": "epsilon-greedy", "exploration": 0.0},
 }
 
 
-def named(agents: Any, as_ours: bool = True) -> tuple[list[str] | None, dict[str, Any]]:
-    """The name of each of `agents`, and the tables of those that are not ours `as_ours`."""
+def named(agents: object, tuned_kinds: bool = True) -> tuple[list[str] | None, dict[str, Table]]:
+    """The names of `agents`, and the tables of those that bring their own settings.
+
+    With `tuned_kinds`, a bare string stands for that kind at the suite's tuned settings.
+    """
     if agents is None:
         return None, {}
     if isinstance(agents, Mapping) and "kind" not in agents:
-        agents = [as_mapping("agent", agent) | {"name": name} for name, agent in agents.items()]
-    if not (agents := list(agents) if isinstance(agents, list | tuple) else [agents]):
+        agents = [as_table("agent", agent) | {"name": name} for name, agent in agents.items()]
+    if not isinstance(agents, list | tuple):
+        agents = [agents]
+    if not agents:
         raise InputError("agents is empty. For all the built-in ones, leave it out.")
-    names, own = list[str](), dict[str, Any]()
+    names, own = list[str](), dict[str, Table]()
     for agent in agents:
-        table = as_mapping("agent", agent)
+        table = as_table("agent", agent)
         kind = table.get("kind")
         name = str(table.get("name", kind if isinstance(kind, str) else default_name(kind)))
         if name in names or (name == REFERENCE and kind not in (REFERENCE, Random)):
             raise InputError(f"Two agents are called {name!r}. Give each its own name.")
         names.append(name)
-        own |= {} if as_ours and isinstance(agent, str) else {name: table}
+        if not (tuned_kinds and isinstance(agent, str)):
+            own[name] = table
     return names, own
 
 
 def tables(
-    names: Sequence[str] | None, listed: Mapping[str, Any], quick: bool, tune: bool, part: int
-) -> list[Any]:
-    """A table for each agent. `names` may pick from ours, and from those that are `listed`.
+    names: Sequence[str] | None, own: Mapping[str, Table], quick: bool, tune: bool, part: int
+) -> list[Table]:
+    """A spec's table for each agent in `names`, which are built in or `own`, and the reference.
 
-    In users' own worlds, ours have the settings of the first part.
+    In custom worlds, built-in agents have the settings of the first part.
     """
     everyone = QUICK_AGENTS if quick else [*CANDIDATES, *registry.entries(), CROSSED, *_UNTUNED]
 
-    def table_of(name: str) -> Any:
-        if name in listed:
-            return listed[name]
+    def table_of(name: str) -> Table:
+        if name in own:
+            return own[name]
         if name in _UNTUNED:
             return _UNTUNED[name] | {"name": name}
         if name == CROSSED:
@@ -172,5 +183,5 @@ def tables(
         chosen = {} if tune else CHOSEN[part or 1].get(name, {})
         return {"kind": name, **CANDIDATES.get(name, {}), **chosen}
 
-    wanted = dict.fromkeys(names or listed or everyone)
+    wanted = dict.fromkeys(names or own or everyone)
     return [*(table_of(name) for name in wanted if name != REFERENCE), {"kind": REFERENCE}]

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from dmnl_jax.catalog.files import read_catalog
 from dmnl_jax.core.errors import InputError, unknown
+from dmnl_jax.sweep.document import Table
 
 VERSION = 4
-OWN = 0  # the part of users' own worlds
+OWN = 0  # The part that custom worlds are in.
 
 
 class Size(NamedTuple):
@@ -23,11 +24,13 @@ FULL, QUICK = Size("full", 5000, 64, 16), Size("quick", 1000, 16, 8)
 
 
 class World(NamedTuple):
+    """An environment, as a spec's table or an instance, with the question that it tests."""
+
     question: str
-    environment: Any
+    environment: object
     optimum: str = "exact"
     part: int = 1  # The version that added it. Agents have one setting for each part.
-    length: int = 1  # Its horizon, in those of a `Size`.
+    length: int = 1  # Its horizon, as a multiple of `Size.horizon`.
 
 
 # The paper's users, on a shape that is small enough to enumerate.
@@ -43,8 +46,13 @@ _PAPER = {
 _ORDINARY = _PAPER | {"base_utility": -2.0, "relevance_norm": 1.5, "norm_bound": 3.0}
 # Those users, but with rarer clicks, and with items that differ more than their features show.
 _OWN_QUALITY = _ORDINARY | {"base_utility": -3.5, "relevance_norm": 1.0, "item_spread": 0.8}
-# Visitors who come with two features and an id.
-_VISITORS = _ORDINARY | {"base_utility": -3.0, "norm_bound": 5.0, "user_dim": 2, "num_users": 150}
+# Users who come with two features and an id.
+_KNOWN_USERS = _ORDINARY | {
+    "base_utility": -3.0,
+    "norm_bound": 5.0,
+    "user_dim": 2,
+    "num_users": 150,
+}
 _REAL_USERS = {
     "real_users": True,
     "num_items": 16,
@@ -56,11 +64,11 @@ _REAL_USERS = {
 }
 
 
-def _with_ids(question: str, environment: dict[str, Any], length: int = 4) -> World:
+def _with_ids(question: str, environment: Table, length: int = 4) -> World:
     return World(question, environment, part=2, length=length)
 
 
-def _personal(question: str, environment: dict[str, Any]) -> World:
+def _personal(question: str, environment: Table) -> World:
     return World(question, environment, part=4, length=4)
 
 
@@ -124,60 +132,69 @@ WORLDS = {
     ),
     "tastes-by-features": _personal(
         "Does it learn what a user's features say of their tastes?",
-        _VISITORS | {"relevance_spread": 1.2, "feature_share": 1.0},
+        _KNOWN_USERS | {"relevance_spread": 1.2, "feature_share": 1.0},
     ),
     "tastes-by-user": _personal(
         "Does it get to know each user?",
-        _VISITORS | {"relevance_spread": 1.2, "feature_share": 0.0},
+        _KNOWN_USERS | {"relevance_spread": 1.2, "feature_share": 0.0},
     ),
     "diversity-by-user": _personal(
         "Does it learn who wants variety?",
-        _VISITORS | {"diversity_spread": 2.5, "feature_share": 0.0},
+        _KNOWN_USERS | {"diversity_spread": 2.5, "feature_share": 0.0},
     ),
 }
 
 
 def with_catalog(path: Path | None) -> dict[str, World]:
-    """`WORLDS`; one more for a catalog or a fit; and others for its qualities and its tastes."""
+    """`WORLDS`, plus those that the catalog or fit at `path` has the data for."""
     if path is None:
         return WORLDS
     items = {"kind": "catalog", "path": str(path.resolve())}
-    if "diversity_weight" in (catalog := read_catalog(path)).attrs:
+    catalog = read_catalog(path)
+    if "diversity_weight" in catalog.attrs:
         return WORLDS | {"fit": World("Does it work on the fitted users?", items, "auto")}
     users = {"base_utility": -4.3, "relevance_norm": 4.0, "norm_bound": 5.0}
-    found = WORLDS | {"films": World("Does it work on real items?", items | users)}
+    worlds = WORLDS | {"films": World("Does it work on real items?", items | users)}
     if "quality" in catalog:
         users = users | {"num_items": 16, "assortment_size": 4, "item_quality": True}
-        found["film-quality"] = _with_ids("Does it learn real items' quality?", items | users)
+        worlds["film-quality"] = _with_ids("Does it learn real items' quality?", items | users)
     if "taste" in catalog:
-        found["real-users"] = _personal("Does it learn real people's tastes?", items | _REAL_USERS)
-    return found
+        worlds["real-users"] = _personal("Does it learn real people's tastes?", items | _REAL_USERS)
+    return worlds
 
 
-def chosen(wanted: Any, catalog: Path | None, own: Any = None) -> dict[str, World]:
-    """The worlds that are `wanted`, by name or as dicts of new ones. None is all, `own` too."""
+def chosen(wanted: object, catalog: Path | None, own: object = None) -> dict[str, World]:
+    """The `wanted` worlds: names of known ones, and dicts of new ones. None means all known ones.
+
+    `own` has the worlds of a spec file, which count as known.
+    """
     known = with_catalog(catalog)
-    known = known | _new({} if own is None else own, known)
+    if own is not None:
+        known = known | _custom(own, known)
     if wanted is None:
         return known
-    found = dict[str, World]()
+    worlds = dict[str, World]()
     for entry in wanted if isinstance(wanted, list | tuple) else [wanted]:
-        if isinstance(entry, str) and entry not in known:
+        if not isinstance(entry, str):
+            worlds |= _custom(entry, known | worlds)
+        elif entry in known:
+            worlds[entry] = known[entry]
+        else:
             raise unknown("world", entry, known)
-        found |= {entry: known[entry]} if isinstance(entry, str) else _new(entry, known | found)
-    if not found:
+    if not worlds:
         raise InputError("worlds is empty. For all of them, leave it out.")
-    return found
+    return worlds
 
 
-def _new(environments: Any, taken: Mapping[str, World]) -> dict[str, World]:
+def _custom(environments: object, taken: Mapping[str, World]) -> dict[str, World]:
     if not isinstance(environments, Mapping):
         raise InputError('A world of your own needs a name, as in {"mine": environment}.')
     for name in environments:
         # It names a folder, and some file systems ignore case.
         if not re.fullmatch(r"\w([\w .=-]{0,78}\w)?", str(name)) or not isinstance(name, str):
             raise InputError(f"A world's name has letters, digits, spaces and _.=-, not {name!r}.")
-        if name.casefold() in {*map(str.casefold, [*taken, *({*environments} - {name})]), "worst"}:
+        others = [*taken, *(environments.keys() - {name}), "worst"]  # A column of the heat map.
+        if name.casefold() in {str(other).casefold() for other in others}:
             raise InputError(f"The name {name!r} is taken. Give your world another.")
     return {name: World("", environment, "auto", OWN) for name, environment in environments.items()}
 

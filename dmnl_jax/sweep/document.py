@@ -8,39 +8,39 @@ from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
-import pydantic
+from pydantic import BaseModel, Field, ValidationError
 
 from dmnl_jax.core.errors import InputError, unknown
 from dmnl_jax.stored import limits
 from dmnl_jax.tables.opening import decode, read_bytes
 
+Table: TypeAlias = dict[str, Any]
+"""Plain data by name, as in a TOML table or a JSON object."""
 SpecSource: TypeAlias = str | os.PathLike[str] | Mapping[str, Any]
 
-COMPARISON = ("ofu-dmnl", "ofu-mnl-dr", "ofu-mnl-plus", "random")
+DEFAULT_AGENTS = ("ofu-dmnl", "ofu-mnl-dr", "ofu-mnl-plus", "random")
 _LONGEST_RANGE = 10_000_000
 _KEY = r"""(?:(?<![\w-])[\w-]++|"[^"\n]*+"|'[^'\n]*+')"""
 _DEEP_KEY = rf"(?:{_KEY}[ \t]*+\.[ \t]*+){{{limits.MOST_DEPTH}}}"  # as in a.b.c
 
 
-class Document(pydantic.BaseModel, extra="forbid", strict=True, frozen=True):
-    horizon: int | list[int] = pydantic.Field(
-        10_000, description="a whole number, or a list of them"
-    )
-    seeds: int | list[int] = pydantic.Field(256, description="a count, or a list of seeds")
-    points: int = pydantic.Field(100, description="a whole number")
-    optimum: str = pydantic.Field("auto", description="'auto', 'exact', 'enumeration' or 'greedy'")
-    metrics: dict[str, Any] = pydantic.Field(
-        default_factory=dict, description="a table of names, each with an import path"
-    )
-    environment: Any = pydantic.Field(default_factory=dict)
-    agents: list[Any] = pydantic.Field(
-        default_factory=lambda: [{"kind": kind} for kind in COMPARISON],
+class Document(BaseModel, extra="forbid", strict=True, frozen=True):
+    """The top level of a spec. Each description completes the message "<key> must be ..."."""
+
+    horizon: int | list[int] = Field(10_000, description="a whole number, or a list of them")
+    seeds: int | list[int] = Field(256, description="a count, or a list of seeds")
+    points: int = Field(100, description="a whole number")
+    optimum: str = Field("auto", description="'auto', 'exact', 'enumeration' or 'greedy'")
+    metrics: Table = Field({}, description="a table of names, each with an import path")
+    environment: Any = Field({})
+    agents: list[object] = Field(
+        [{"kind": kind} for kind in DEFAULT_AGENTS],
         min_length=1,
         description="one or more tables, each headed [[agents]]",
     )
 
 
-def read_source(source: SpecSource) -> tuple[dict[str, Any], Path]:
+def read_source(source: SpecSource) -> tuple[Table, Path]:
     """The spec's content, and the folder that its paths and imports are relative to."""
     if isinstance(source, Mapping):
         return dict(source), Path.cwd()
@@ -48,7 +48,7 @@ def read_source(source: SpecSource) -> tuple[dict[str, Any], Path]:
     text = decode(read_bytes(path, "spec"), str(path), "spec")
     if not text.strip():
         raise InputError(f"{path} is empty. For the built-in comparison, give no spec.")
-    if re.search(_DEEP_KEY, text):  # The parser's memory grows with the square of its length.
+    if re.search(_DEEP_KEY, text):  # The parser's memory is quadratic in a key's depth.
         raise limits.too_deep(path)
     try:
         content = tomllib.loads(text)
@@ -65,8 +65,10 @@ def read_source(source: SpecSource) -> tuple[dict[str, Any], Path]:
     return content, path.resolve().parent
 
 
-def checked(content: Mapping[str, Any]) -> Document:
-    def plain(value: Any) -> Any:
+def checked(content: Mapping[str, object]) -> Document:
+    """Validate the top level of a spec, and fill in its defaults."""
+
+    def plain(value: object) -> object:
         if isinstance(value, range) and value[_LONGEST_RANGE:]:
             raise InputError(f"{value} is too long for seeds or horizons. Give a shorter one.")
         if isinstance(value, range | tuple):
@@ -75,7 +77,7 @@ def checked(content: Mapping[str, Any]) -> Document:
 
     try:
         return Document.model_validate({key: plain(value) for key, value in content.items()})
-    except pydantic.ValidationError as error:
+    except ValidationError as error:
         key = str(error.errors()[0]["loc"][0])
         if key not in Document.model_fields:
             raise unknown("key", key, Document.model_fields) from None

@@ -1,7 +1,7 @@
-"""A spec's runs as experiments to plan, and what a stored plan is recognised by."""
+"""Groups a spec's runs by compilation, and plans the batches of each group."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,8 +14,8 @@ from dmnl_jax.sweep.spec import Spec, Variant, check_limit
 
 
 def experiment_of(spec: Spec, runs: Indices) -> Experiment:
-    """The experiment that `runs` of one shape belong to. They are numbered as in the spec."""
-    # Where an early release planned them together, the rule for the optimum must suit them all.
+    """The experiment of `runs`, `[3, runs]`: the spec's indices of agent, environment and seed."""
+    # An old stored plan may mix monotone environments with others, and its optimum must suit all.
     environment = min((spec.environments[i] for i in np.unique(runs[1])), key=lambda v: v.monotone)
     return Experiment(
         functools.partial(stacked_instances, spec.agents),
@@ -27,19 +27,18 @@ def experiment_of(spec: Spec, runs: Indices) -> Experiment:
     )
 
 
-def new_plans(
-    spec: Spec, kept: Sequence[Plan], resources: Resources, compile: str = "auto"
-) -> list[Plan]:
-    """Plans for the runs that no plan in `kept` holds."""
+def new_plans(spec: Spec, stored: Iterable[Plan], resources: Resources, compile: str) -> list[Plan]:
+    """Plans for the runs that are in none of the `stored` plans."""
     missing = np.ones(spec.shape, bool)
-    for plan in kept:
+    for plan in stored:
         missing[tuple(plan.runs)] = False
     wanted = []
     for environments in by_shape(spec.environments):
         for agents in by_shape(spec.agents):
-            if not (block := missing[np.ix_(agents, environments)]).any():
+            block = missing[np.ix_(agents, environments)]
+            if not block.any():
                 continue
-            # Before the runs are listed, which takes seconds if there are millions.
+            # Refuse what is too large first, since listing millions of runs takes seconds.
             preflight = spec.preflight(spec.agents[agents[0]], spec.environments[environments[0]])
             check_limit("num_items", preflight.num_items)
             check_limit("dim", preflight.dim)
@@ -50,13 +49,14 @@ def new_plans(
     return make_plans(wanted, resources, compile)
 
 
-def stacked_instances(variants: Sequence[Variant], numbers: Indices) -> Any:
-    return stack([variants[number].instance for number in numbers])
+def stacked_instances(variants: Sequence[Variant], indices: Indices) -> Any:
+    return stack([variants[index].instance for index in indices])
 
 
 def by_shape(variants: Sequence[Variant]) -> list[Indices]:
+    """The variants' indices, in groups that share a compilation. Duplicates are left out."""
     groups: dict[object, list[int]] = {}
     for index, variant in enumerate(variants):
-        if variant.twin is None:
+        if variant.duplicate_of is None:
             groups.setdefault(variant.shape, []).append(index)
     return [np.array(group) for group in groups.values()]

@@ -1,10 +1,12 @@
 """Warnings about a sweep: about its settings before it runs, and about its runs afterwards."""
 
 import warnings
+from collections import Counter
 from collections.abc import Sequence
-from typing import Any
 
+import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from dmnl_jax.core.errors import ResultWarning
 from dmnl_jax.report.statistics import final
@@ -23,28 +25,37 @@ from dmnl_jax.sweep.spec import Spec
 from dmnl_jax.sweep.store import Store
 
 
-def warn_of_bounds(spec: Spec) -> None:
+def warn_before_running(spec: Spec, new_plans: Sequence[Plan]) -> None:
+    _warn_of_bounds(spec)
+    _warn_of_crossed_arrays(spec)
+    warn_of_slow_optima(spec, new_plans)
+
+
+def warn_after_running(store: Store, results: xr.Dataset) -> None:
+    _warn_of_outdated_runs(store)
+    _warn_of_troubled_runs(store.spec, results)
+
+
+def _warn_of_bounds(spec: Spec) -> None:
     for environments in by_shape(spec.environments):
         warn_if_features_are_tiny("The sweep", spec.environments[environments[0]].instance)
         stacked = stacked_instances(spec.environments, environments)
-        for agent in {agent.name: agent for agent in spec.agents}.values():
+        for agent in spec.one_of_each_agent:
             warn_if_outside_ball(agent.name, agent.instance, stacked, len(environments), spec.seeds)
 
 
-def warn_of_crossed_arrays(spec: Spec) -> None:
-    """`simulate` would pair the vectors that a sweep crosses."""
+def _warn_of_crossed_arrays(spec: Spec) -> None:
+    """A sweep crosses arrays of equal length, which `simulate` would pair."""
     for table in dict.fromkeys(v.table for v in (*spec.environments, *spec.agents)):
-        arrays = [at[-1] for at in table.vectors() if at not in table.paired]
-        lengths = [len(table.axes[at]) for at in table.vectors() if at not in table.paired]
-        if alike := [
-            name for name, n in zip(arrays, lengths, strict=True) if lengths.count(n) > 1 < n
-        ]:
-            warnings.warn(
-                f"A sweep crosses the arrays {' and '.join(alike)}, which simulate would pair. To "
-                f"pair them, give their table paired={alike}. To cross them unwarned, give lists.",
-                ResultWarning,
-                stacklevel=2,
+        lengths = {at: len(table.axes[at]) for at in table.vectors() if at not in table.paired}
+        counts = Counter(lengths.values())
+        names = [at[-1] for at, length in lengths.items() if length > 1 and counts[length] > 1]
+        if names:
+            message = (
+                f"A sweep crosses the arrays {' and '.join(names)}, which simulate would pair. To "
+                f"pair them, give their table paired={names}. To cross them unwarned, give lists."
             )
+            warnings.warn(message, ResultWarning, stacklevel=2)
 
 
 def warn_of_slow_optima(spec: Spec, plans: Sequence[Plan]) -> None:
@@ -53,36 +64,35 @@ def warn_of_slow_optima(spec: Spec, plans: Sequence[Plan]) -> None:
         warn_if_optimum_is_slow(plan.preflight, plan.runs.shape[1] * plan.experiment.horizon)
 
 
-def warn_of_troubled_runs(spec: Spec, results: xr.Dataset) -> None:
+def _warn_of_troubled_runs(spec: Spec, results: xr.Dataset) -> None:
+    """Warn of runs that failed, explored in most rounds, or left the confidence set."""
     share = final(results, "exploration_rounds") / results["horizon"]
     estimate = final(results, "diversity_weight_estimate")
-    for name, agent in {agent.name: agent.instance for agent in spec.agents}.items():
-        own = {"agent": (results["name"] == name).to_numpy()}
+    for agent in spec.one_of_each_agent:
+        rows = {"agent": (results["name"] == agent.name).to_numpy()}
         if "failure" in results:
-            failures = results["seed"], results["failure_round"][own], results["failure"][own]
-            warn_of_failures(name, *_per_run(*failures))
-        warn_of_exploring(name, agent, *_per_run(share[own], estimate[own]))
+            rounds, causes = results["failure_round"][rows], results["failure"][rows]
+            warn_of_failures(agent.name, *_per_run(results["seed"], rounds, causes))
+        warn_of_exploring(agent.name, agent.instance, *_per_run(share[rows], estimate[rows]))
     covered = final(results, "within_radius").transpose("agent", ..., "seed").to_numpy()
     for variant, its_runs in zip(spec.agents, covered, strict=True):
         warn_of_misses(variant.label, variant.instance, its_runs)
 
 
-def warn_of_outdated_runs(store: Store) -> None:
-    spec, names = store.spec, dict[str, list[str]]()
+def _warn_of_outdated_runs(store: Store) -> None:
+    by_correction: dict[str, list[str]] = {}
     for plan in store.plans.values():
-        if correction := correction_of(spec, plan):
-            names.setdefault(correction.words, []).extend(
-                spec.agents[i].name for i in set(plan.runs[0])
-            )
-    for words, agents in names.items():
-        warnings.warn(
-            f"Stored runs of {', '.join(dict.fromkeys(agents))} are from before a correction: "
+        if correction := correction_of(store.spec, plan):
+            names = [store.spec.agents[index].name for index in set(plan.runs[0])]
+            by_correction.setdefault(correction.words, []).extend(names)
+    for words, names in by_correction.items():
+        message = (
+            f"Stored runs of {', '.join(dict.fromkeys(names))} are from before a correction: "
             f"{words}. They are kept beside any new ones, and marked as outdated in runs.csv "
-            "and results.nc. To have all from one version, use a new folder.",
-            ResultWarning,
-            stacklevel=2,
+            "and results.nc. To have all from one version, use a new folder."
         )
+        warnings.warn(message, ResultWarning, stacklevel=2)
 
 
-def _per_run(*arrays: xr.DataArray) -> list[Any]:
+def _per_run(*arrays: xr.DataArray) -> list[NDArray[np.generic]]:
     return [array.to_numpy().ravel() for array in xr.broadcast(*arrays)]

@@ -1,11 +1,10 @@
-"""`run_sweep`: a spec in, a labelled dataset out, and nothing lost in between."""
+"""`run_sweep`: plans a spec's runs, computes those that its folder lacks, and collects them."""
 
 import dataclasses
 import math
 import os
 import tempfile
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 
@@ -14,17 +13,10 @@ from dmnl_jax.core.settings import POSITIVE, check_option
 from dmnl_jax.simulation.plans import COMPILE
 from dmnl_jax.simulation.resources import Resources, local_resources, name_of
 from dmnl_jax.simulation.trace import curve_bytes
-from dmnl_jax.sweep import cluster, results
+from dmnl_jax.sweep import cluster, result_warnings, results
 from dmnl_jax.sweep.document import SpecSource, read_source
 from dmnl_jax.sweep.execution import Execution, Reporter, Timing
 from dmnl_jax.sweep.planning import new_plans
-from dmnl_jax.sweep.result_warnings import (
-    warn_of_bounds,
-    warn_of_crossed_arrays,
-    warn_of_outdated_runs,
-    warn_of_slow_optima,
-    warn_of_troubled_runs,
-)
 from dmnl_jax.sweep.spec import Spec, resolve
 from dmnl_jax.sweep.store import Store, as_stored, locked
 from dmnl_jax.sweep.timing import in_words
@@ -36,7 +28,7 @@ CHECKPOINT_SECONDS = 30.0
 class Runner:
     """How sweeps are run, as opposed to what they are. The fields are `run_sweep`'s arguments."""
 
-    client: Any = None
+    client: "cluster.Client | None" = None
     memory: float | None = None
     checkpoint_seconds: float = CHECKPOINT_SECONDS
     progress: Reporter | None = None
@@ -59,7 +51,7 @@ class Runner:
     def run(
         self, spec: Spec, out: str | os.PathLike[str] | None, supersede: bool = False
     ) -> tuple[xr.Dataset, Timing]:
-        """With `supersede`, results of another spec in `out` are set aside."""
+        """Run the sweep in `out`. With `supersede`, another spec's results there are set aside."""
         if out is None:
             with tempfile.TemporaryDirectory() as scratch:
                 return self._run_in(Path(scratch), spec, keep=False, supersede=False)
@@ -68,20 +60,18 @@ class Runner:
     def _run_in(
         self, folder: Path, spec: Spec, keep: bool, supersede: bool
     ) -> tuple[xr.Dataset, Timing]:
-        report = self.progress or (lambda step, played, total: None)
+        report = self.progress or (lambda step, done, total: None)
         report("Planning" if self.client is None else "Waiting for a worker", 0, 0)
         resources = self.resources()
         # Planned before the folder is touched, so that a refusal leaves nothing behind.
-        seen = Store(folder, spec, supersede).plans
-        plans = new_plans(spec, list(seen.values()), resources, self.compile)
-        warn_of_bounds(spec)
-        warn_of_crossed_arrays(spec)
-        warn_of_slow_optima(spec, plans)
+        stored = Store(folder, spec, supersede).plans
+        plans = new_plans(spec, stored.values(), resources, self.compile)
+        result_warnings.warn_before_running(spec, plans)
         with locked(folder):
             store = Store(folder, spec, supersede)
             store.tidy(resources if self.client is None else local_resources())
-            if store.plans.keys() != seen.keys():
-                plans = new_plans(spec, list(store.plans.values()), resources, self.compile)
+            if store.plans.keys() != stored.keys():  # Tidying, or another process, changed them.
+                plans = new_plans(spec, store.plans.values(), resources, self.compile)
             store.add_plans(plans)
             execution = Execution(store, self.checkpoint_seconds, report)
             if self.client is None:
@@ -89,28 +79,26 @@ class Runner:
                 devices = [f"{name_of(d)} {d.device_kind}" for d in resources.devices]
             else:
                 execution.on_cluster(self.client, resources.workers)
-                workers = cluster.names(self.client)
+                workers = cluster.worker_addresses(self.client)
                 devices = [f"{resources.backend} Dask worker {at}" for at in workers]
             store.finish()
             report("Writing the results", 1, 1)
             dataset = results.collect(store)
             if keep:
                 results.write_outputs(store, dataset, execution.timing, devices)
-        warn_of_outdated_runs(store)
-        warn_of_troubled_runs(spec, dataset)
+        result_warnings.warn_after_running(store, dataset)
         return dataset, execution.timing
 
     def forecast(self, spec: Spec, folder: Path) -> dict[str, str]:
         """What `run` would do, in words, without compiling or writing anything."""
-        store, resources = Store(folder, spec := as_stored(spec, folder)), self.resources()
-        fresh = new_plans(spec, list(store.plans.values()), resources, self.compile)
-        warn_of_slow_optima(spec, fresh)
+        spec = as_stored(spec, folder)
+        store, resources = Store(folder, spec), self.resources()
+        fresh = new_plans(spec, store.plans.values(), resources, self.compile)
+        result_warnings.warn_of_slow_optima(spec, fresh)
         waiting = [(plan, store.unfinished(number)) for number, plan in store.plans.items()]
         waiting += [(plan, list(range(len(plan.places)))) for plan in fresh]
-        runs, left = (
-            math.prod(spec.shape),
-            sum(p.size(b) for p, batches in waiting for b in batches),
-        )
+        runs = math.prod(spec.shape)
+        left = sum(plan.size(batch) for plan, batches in waiting for batch in batches)
         batch_bytes = max((plan.batch_bytes(resources.backend) for plan in fresh), default=0)
         agents, environments, seeds = spec.shape
         batch_count = sum(len(batches) for _, batches in waiting)
@@ -134,7 +122,7 @@ def run_sweep(
     spec: SpecSource,
     out: str | os.PathLike[str] | None = None,
     *,
-    client: Any = None,
+    client: "cluster.Client | None" = None,
     memory: float | None = None,
     checkpoint_seconds: float = CHECKPOINT_SECONDS,
     progress: Reporter | None = None,
@@ -153,10 +141,12 @@ def run_sweep(
         client: a `distributed.Client`, to run on its workers.
         memory: as for `simulate`.
         checkpoint_seconds: how often an unfinished batch is saved.
-        progress: called with the current step in words, the rounds played, and the rounds to play.
+        progress: called with the current step in words, the rounds done, and the rounds in all.
         device: where to run, such as "cpu", "gpu" or "gpu:0,gpu:2". By default, on
             `jax.default_device`, or else on all of JAX's.
-        compile: as for `simulate`. Stored work goes on the way that it began.
+        compile: as for `simulate`. Stored work resumes with the choice that it began with.
     """
     runner = Runner(client, memory, checkpoint_seconds, progress, device, compile)
-    return runner.run(resolve(*read_source(spec)), out)[0]
+    content, folder = read_source(spec)
+    dataset, _ = runner.run(resolve(content, folder), out)
+    return dataset

@@ -1,4 +1,4 @@
-"""A spec's tables of settings: their axes, and the instance at each point of them."""
+"""A table of a spec: the axes that its lists span, and the instance at each grid point."""
 
 import dataclasses
 import functools
@@ -8,10 +8,11 @@ import math
 import os
 from collections.abc import Iterator, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
+import xarray as xr
 
 from dmnl_jax.agents.paper.crossed import Crossed
 from dmnl_jax.agents.python import PythonAgent, is_plain_class
@@ -23,16 +24,20 @@ from dmnl_jax.environments.catalog import Catalog
 from dmnl_jax.environments.shared_settings import SharedSettings
 from dmnl_jax.stored import kinds
 from dmnl_jax.stored.descriptions import describe
+from dmnl_jax.sweep.document import Table
 
 OFF = "off"  # TOML has no None.
 _DEFAULT_KINDS = {"environment": "synthetic", "diversity": "exponential"}
 # An environment's settings that are tables themselves, and the role of each.
 _NESTED = {"diversity": "diversity", "true_diversity": "diversity", "users": "users"}
-# What a catalog's file holds, and the settings that say how it is read.
-_TABLES = ("items", "relevance_weights", "visitors", "versions", "qualities", "tastes")
-_OF_THE_FILE = ("path", "item_quality", "real_users")
+# The settings of `Catalog` that its file supplies, and those that say how to read the file.
+_IN_CATALOG_FILE = ("items", "relevance_weights", "visitors", "versions", "qualities", "tastes")
+_CATALOG_FILE_OPTIONS = ("path", "item_quality", "real_users")
 
-Address = tuple[str, ...]
+Address: TypeAlias = tuple[str, ...]
+"""The keys that lead to a setting, such as ("diversity", "rho")."""
+Point: TypeAlias = dict[Address, Any]
+"""One value from each axis."""
 
 
 class SettingsTable:
@@ -41,9 +46,9 @@ class SettingsTable:
     Axes are crossed, except for those that `paired` names, which go together entry by entry.
     """
 
-    def __init__(self, role: str, given: Any, folder: Path) -> None:
+    def __init__(self, role: str, given: object, folder: Path) -> None:
         self.role, self.folder = role, folder
-        self.values = as_mapping(role, given)
+        self.values = as_table(role, given)
         self.given_kind = self.values.get("kind")
         if role == "agent":
             self.values = _with_crossed_as_a_key(self.values)
@@ -53,17 +58,19 @@ class SettingsTable:
             raise InputError(f"{subject} needs a kind: one of {allowed_kinds}.")
         self.values = {"kind": _DEFAULT_KINDS.get(role), **self.values}
         listed = self.values["kind"]
-        found = [self._find(kind) for kind in (listed if isinstance(listed, list) else [listed])]
-        allowed = dict.fromkeys(["kind", *(key for kind in found for key in self._keys(kind))])
+        makers = [self._find(kind) for kind in (listed if isinstance(listed, list) else [listed])]
+        allowed = dict.fromkeys(["kind", *(key for kind in makers for key in self._keys(kind))])
+        # `crossed` and `paired` are the spec's own keys, unless a kind has a setting of that name.
         self._may_cross = role == "agent" and "crossed" not in allowed
-        allowed |= {"crossed": None} if self._may_cross else {}
+        if self._may_cross:
+            allowed["crossed"] = None
         paired = None if "paired" in allowed or role in _NESTED else self.values.pop("paired", None)
-        reals = set().union(*map(real_fields, found))
+        reals = set().union(*map(real_fields, makers))
         self.axes: dict[Address, list[Any]] = {}
         for key, value in self.values.items():
-            if key not in allowed and found:
+            if key not in allowed and makers:
                 raise unknown(f"{role} setting", key, allowed)
-            if role == "environment" and _is_nested(key, found):
+            if role == "environment" and _is_nested(key, makers):
                 self.values[key] = nested = SettingsTable(_NESTED[key], value, folder)
                 self.axes |= {(key, *address): axis for address, axis in nested.axes.items()}
             elif isinstance(value, list | range):
@@ -71,23 +78,26 @@ class SettingsTable:
             elif key in reals and isinstance(value, np.ndarray | jax.Array) and value.ndim:
                 self.axes[key,] = _checked_axis(key, value.ravel().tolist())
         self.paired = self._paired_axes(paired)
-        for address, values in self.axes.items() if role not in _NESTED else ():
-            if address not in self.paired and _repeats(values):
+        for address, values in self.axes.items():
+            # A nested table's axes are checked by the environment's table, which may pair them.
+            if role not in _NESTED and address not in self.paired and _repeats(values):
                 raise InputError(f"{address[-1]} lists a value twice: {values!r:.80}.")
         self._read_catalog = functools.cache(read_catalog)
-        if any(map(self._from_file, found)):
+        if any(map(self._is_catalog_file, makers)):
             self._default_to_fitted_diversity()
 
-    def _paired_axes(self, names: Any) -> list[Address]:
+    def _paired_axes(self, names: object) -> list[Address]:
         if names is None:
             return []
         if not isinstance(names, list | tuple) or len({*map(str, names)}) < 2:
             raise InputError(f"paired must list two or more settings, not {names!r:.60}.")
         known = {at[-1]: at for at in self.axes} | {".".join(at): at for at in self.axes}
-        for name in (name for name in map(str, names) if name not in known):
-            raise unknown("list to pair", name, known or ["none, since no setting is a list"])
+        for name in map(str, names):
+            if name not in known:
+                raise unknown("list to pair", name, known or ["none, since no setting is a list"])
         paired = [at for at in self.axes if at in [known[name] for name in names]]
-        if len({*(lengths := [len(self.axes[at]) for at in paired])}) > 1:
+        lengths = [len(self.axes[at]) for at in paired]
+        if len(set(lengths)) > 1:
             raise InputError(f"Paired lists must have one length, and {names} have {lengths}.")
         if _repeats(list(zip(*(self.axes[at] for at in paired), strict=True))):
             raise InputError(f"The paired lists {names} have a combination twice.")
@@ -95,17 +105,14 @@ class SettingsTable:
 
     @property
     def dimensions(self) -> list[list[Address]]:
-        """What is crossed: each axis alone, but the paired ones together."""
-        return [
-            self.paired if at in self.paired else [at]
-            for at in self.axes
-            if at not in self.paired[1:]
-        ]
+        """The grid's dimensions: one for each axis, except that the paired axes share one."""
+        leading = [at for at in self.axes if at not in self.paired[1:]]
+        return [self.paired if at in self.paired else [at] for at in leading]
 
     def vectors(self) -> list[Address]:
         """The axes that were given as arrays of one dimension, and not as lists."""
 
-        def given(address: Address) -> Any:
+        def given(address: Address) -> object:
             return functools.reduce(lambda table, key: table.values[key], address, self)
 
         return [at for at in self.axes if getattr(given(at), "ndim", 0) == 1]
@@ -114,75 +121,79 @@ class SettingsTable:
     def count(self) -> int:
         return math.prod(len(self.axes[first]) for first, *_ in self.dimensions)
 
-    def _located(self, path: str | Path) -> Path:
+    def _resolved_path(self, path: str | Path) -> Path:
         # `Path.expanduser` would raise for a user with no home. This leaves the path as it is.
         return self.folder / os.path.expanduser(path)  # noqa: PTH111
 
-    def _catalog(self, path: Any) -> Any:
+    def _catalog(self, path: object) -> xr.Dataset:
         if not isinstance(path, str | Path):
             raise InputError('A catalog needs a path, such as path = "films.nc".')
-        return self._read_catalog(self._located(path))
+        return self._read_catalog(self._resolved_path(path))
 
     def _default_to_fitted_diversity(self) -> None:
-        """What a table of exponential decay leaves unsaid is as in the fit, whose λ is kept."""
+        """With a fit, exponential decay defaults to the fitted g, which the fitted λ is for."""
         paths = self.axes.get(("path",), [self.values.get("path")])
         fitted, *others = {fitted_diversity(self._catalog(path)) for path in paths}
-        for key in ("diversity", "true_diversity") if fitted and not others else ():
+        if not fitted or others:
+            return
+        for key in ("diversity", "true_diversity"):
             if (table := self.values.get(key)) and table.values["kind"] == "exponential":
                 table.values = kinds.settings_of(fitted) | table.values
 
-    def _find(self, kind: Any) -> Any:
+    def _find(self, kind: object) -> Any:
+        """The class, function or instance that `kind` names; None if it is turned off."""
         if self.role in _NESTED and (kind is None or kind == OFF):
             return None
-        found = kinds.find(self.role, kind)
-        return PythonAgent(found) if self.role == "agent" and is_plain_class(found) else found
+        maker = kinds.find(self.role, kind)
+        return PythonAgent(maker) if self.role == "agent" and is_plain_class(maker) else maker
 
-    def _is_ready(self, kind: Any) -> bool:
-        """Whether `kind` is the thing itself, as a plain diversity function is, not its maker."""
+    def _is_instance(self, kind: object) -> bool:
+        """Whether `kind` is used as it is, like a plain diversity function, and not called."""
         takes_functions = self.role in (*_NESTED, "metric")
         return not isinstance(kind, type) and (takes_functions or not callable(kind))
 
-    def _from_file(self, kind: Any) -> bool:
+    def _is_catalog_file(self, kind: object) -> bool:
         return kind is Catalog and "items" not in self.values
 
     def _keys(self, kind: Any) -> list[str]:
+        """The settings that `kind` takes."""
         if isinstance(kind, PythonAgent):
-            takes_any = inspect.getfullargspec(kind.make).varkw is not None
-            given = [key for key in self.values if key not in ("kind", "crossed", "paired")]
-            return [*inspect.signature(kind.make).parameters][2:] + given * takes_any
-        if self._is_ready(kind):
+            keys = list(inspect.signature(kind.make).parameters)[2:]  # After problem and rng.
+            if inspect.getfullargspec(kind.make).varkw is not None:
+                keys += [key for key in self.values if key not in ("kind", "crossed", "paired")]
+            return keys
+        if self._is_instance(kind):
             return []
         keys = list(inspect.signature(kind).parameters)
-        return (
-            [*_OF_THE_FILE, *(k for k in keys if k not in _TABLES)]
-            if self._from_file(kind)
-            else keys
-        )
+        if self._is_catalog_file(kind):
+            return [*_CATALOG_FILE_OPTIONS, *(key for key in keys if key not in _IN_CATALOG_FILE)]
+        return keys
 
-    def points(self) -> Iterator[dict[Address, Any]]:
+    def points(self) -> Iterator[Point]:
         """Every combination along the `dimensions`, the last changing fastest."""
         lengths = [len(self.axes[first]) for first, *_ in self.dimensions]
-        for places in itertools.product(*map(range, lengths)):
-            pairs = zip(self.dimensions, places, strict=True)
-            yield {at: self.axes[at][place] for together, place in pairs for at in together}
+        for indices in itertools.product(*map(range, lengths)):
+            pairs = zip(self.dimensions, indices, strict=True)
+            yield {at: self.axes[at][index] for dimension, index in pairs for at in dimension}
 
-    def build(self, point: Mapping[Address, Any]) -> Any:
+    def build(self, point: Point) -> Any:
+        """The agent, environment or other instance at `point`."""
         values = {key: point.get((key,), value) for key, value in self.values.items()}
         for key, nested in values.items():
             if isinstance(nested, SettingsTable):
                 values[key] = nested.build({at[1:]: v for at, v in point.items() if at[0] == key})
         kind = self._find(values["kind"])
-        if self._is_ready(kind) and not isinstance(kind, PythonAgent):
+        if self._is_instance(kind) and not isinstance(kind, PythonAgent):
             return kind
         # Along an axis of kinds, each takes the settings that it has.
-        settings: dict[str, Any] = {
+        settings: Table = {
             key: None if isinstance(values[key], str) and values[key] == OFF else values[key]
             for key in self._keys(kind)
             if key in values
         }
         if isinstance(kind, PythonAgent):
             kind = functools.partial(PythonAgent, kind.make, **kind.settings)
-        if self._from_file(kind):
+        if self._is_catalog_file(kind):
             return load_catalog(self._catalog(settings.pop("path", None)), **settings)
         try:
             inspect.signature(kind).bind(**settings)
@@ -192,7 +203,7 @@ class SettingsTable:
             return Crossed(kind(**settings))
         return kind(**settings)
 
-    def written(self) -> dict[str, Any]:
+    def written(self) -> Table:
         """The table as plain data, with its defaults filled in."""
         values = self.values | {key: axis for (key, *rest), axis in self.axes.items() if not rest}
         if ("kind",) not in self.axes and ("path",) not in self.axes:
@@ -201,32 +212,34 @@ class SettingsTable:
                 values |= {key: x for key, x in kind.settings.items() if key not in values}
             if isinstance(kind, type) and dataclasses.is_dataclass(kind):
                 built = self.build(next(self.points()))
-                first = kinds.settings_of(built if isinstance(built, kind) else built.agent)
-                values |= {key: value for key, value in first.items() if key not in values}
+                defaults = kinds.settings_of(built if isinstance(built, kind) else built.agent)
+                values |= {key: value for key, value in defaults.items() if key not in values}
                 if "path" in values:
-                    values = {key: value for key, value in values.items() if key not in _TABLES}
-        values |= {"paired": [*map(".".join, self.paired)]} if self.paired else {}
+                    values = {k: value for k, value in values.items() if k not in _IN_CATALOG_FILE}
+        if self.paired:
+            values["paired"] = [".".join(at) for at in self.paired]
         return {key: self._plain(key, value) for key, value in values.items()}
 
-    def _plain(self, key: str, value: Any) -> Any:
+    def _plain(self, key: str, value: Any) -> object:
         if isinstance(value, SettingsTable):
             return value.written()
         if isinstance(value, list):
             return [self._plain(key, item) for item in value]
         if key == "path":
-            return str(self._located(value).resolve())
+            return str(self._resolved_path(value).resolve())
         if key == "kind" and (callable(value) or isinstance(value, PythonAgent)):
             return kinds.name_of(value)
         return OFF if value is None else describe(value)
 
 
-def _is_nested(key: str, environments: list[Any]) -> bool:
-    """An environment of one's own may mean anything by `users`, such as a number."""
+def _is_nested(key: str, environments: list[object]) -> bool:
+    """Whether `key` is a table itself. In a custom environment, `users` could be a number."""
     built_in = any(isinstance(e, type) and issubclass(e, SharedSettings) for e in environments)
     return key == "diversity" or (key in _NESTED and built_in)
 
 
-def as_mapping(role: str, given: Any) -> dict[str, Any]:
+def as_table(role: str, given: object) -> Table:
+    """The table that a mapping, an instance or a bare kind stands for."""
     if isinstance(given, Mapping):
         return dict(given)
     if dataclasses.is_dataclass(given) and not isinstance(given, type | PythonAgent):
@@ -234,16 +247,16 @@ def as_mapping(role: str, given: Any) -> dict[str, Any]:
     return {"kind": given}
 
 
-def _with_crossed_as_a_key(values: dict[str, Any]) -> dict[str, Any]:
+def _with_crossed_as_a_key(values: Table) -> Table:
     """The table of a `Crossed` agent is its inner agent's with `crossed = true`, as in TOML."""
     if values.keys() != {"kind", "agent"} or list in map(type, values.values()):
         return values
     if kinds.find("agent", values["kind"]) is not Crossed:
         return values
-    return as_mapping("agent", values["agent"]) | {"crossed": True}
+    return as_table("agent", values["agent"]) | {"crossed": True}
 
 
-def _checked_axis(key: str, values: list[Any]) -> list[Any]:
+def _checked_axis(key: str, values: list[object]) -> list[object]:
     values = [value.item() if isinstance(value, np.generic) else value for value in values]
     if not values:
         raise InputError(f"{key} is an empty list. Give it at least one value.")
@@ -252,7 +265,7 @@ def _checked_axis(key: str, values: list[Any]) -> list[Any]:
     return values
 
 
-def _repeats(values: list[Any]) -> bool:
+def _repeats(values: list[object]) -> bool:
     try:
         return len(set(values)) < len(values)
     except TypeError:  # Such as networks, which hold arrays.

@@ -1,11 +1,11 @@
 """A spec resolved into environments, agents and seeds, within the limits."""
 
 import contextlib
-import dataclasses
 import sys
 from collections.abc import Hashable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import jax
 import numpy as np
@@ -21,17 +21,12 @@ from dmnl_jax.simulation.arguments import check_horizon, check_protocol, check_s
 from dmnl_jax.simulation.metrics import OwnMetrics
 from dmnl_jax.simulation.preflight import Preflight, examine
 from dmnl_jax.simulation.seeded_environment import OPTIMA
-from dmnl_jax.simulation.trace import (
-    RESERVED_NAMES,
-    TAKEN_COLUMNS,
-    curve_bytes,
-    recorded_rounds,
-)
+from dmnl_jax.simulation.trace import RESERVED_NAMES, TAKEN_COLUMNS, curve_bytes, recorded_rounds
 from dmnl_jax.stored import kinds
 from dmnl_jax.stored.descriptions import describe
 from dmnl_jax.stored.migrations import key_of
-from dmnl_jax.sweep.document import Document, checked
-from dmnl_jax.sweep.settings_table import OFF, Address, SettingsTable
+from dmnl_jax.sweep.document import Document, Table, checked
+from dmnl_jax.sweep.settings_table import OFF, Address, Point, SettingsTable
 
 LIMITS = {
     "runs": 10_000_000,
@@ -44,24 +39,37 @@ LIMITS = {
 }
 _REMEDIES = {"runs": "seeds", "bytes of curves": "points or seeds"}
 
+Label: TypeAlias = bool | int | float | str
+"""A setting's value as it appears on an axis of the results."""
+Axes: TypeAlias = dict[str, list[Label]]
+PairedSettings: TypeAlias = dict[str, tuple[str, list[Label]]]
 
-@dataclasses.dataclass(frozen=True)
+
+@dataclass(frozen=True)
 class Variant:
     """An environment with its horizon, or an agent with its name, at one point of its axes.
 
-    `key` recognises it in a folder. Variants with the same `shape` share a compilation. `twin`
-    is the index of an earlier variant that is the very same, whose runs serve for both.
+    Attributes:
+        instance: the agent or environment.
+        description: its settings that are not at their defaults, and its name or horizon.
+        key: a digest of the description, by which a folder's stored work is recognised.
+        shape: equal for variants that can share a compilation.
+        monotone: whether `known_monotone` holds for the environment.
+        swept: its value on each axis, by the axis's name in the results.
+        table: the table that it was built from.
+        point: its point in that table's grid.
+        duplicate_of: the index of an earlier, identical variant, whose runs serve for both.
     """
 
     instance: Any
-    description: dict[str, Any]
+    description: Table
     key: str
     shape: Hashable
     monotone: bool
-    swept: dict[str, Any]
+    swept: dict[str, Label]
     table: SettingsTable
-    point: dict[Address, Any]
-    twin: int | None = None
+    point: Point
+    duplicate_of: int | None = None
 
     @property
     def horizon(self) -> int:
@@ -76,49 +84,60 @@ class Variant:
         return " ".join([self.name, *(f"{key}={value}" for key, value in self.swept.items())])
 
 
-@dataclasses.dataclass(frozen=True)
+@dataclass(frozen=True)
 class Spec:
-    """Every agent meets every environment on every seed.
+    """A checked spec: every agent runs in every environment on every seed.
 
-    `axes` spans the environments. Each setting that is `paired` with another has that one's axis.
+    Attributes:
+        axes: the values of each swept setting of the environment.
+        rounds: the rounds to record, over all the horizons.
+        written: the spec as plain data, with its defaults filled in.
+        paired: for each setting that is paired with another, that one's axis and its own values.
     """
 
     environments: list[Variant]
     agents: list[Variant]
-    axes: dict[str, list[Any]]
+    axes: Axes
     seeds: NDArray[np.uint32]
     points: int
     optimum: str
     rounds: NDArray[np.int32]
-    written: dict[str, Any]
+    written: Table
     metrics: OwnMetrics | None
-    paired: dict[str, tuple[str, list[Any]]]
-    preflights: dict[Hashable, Preflight] = dataclasses.field(default_factory=dict)  # A cache.
+    paired: PairedSettings
+    preflights: dict[Hashable, Preflight] = field(default_factory=dict)  # A cache.
 
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.agents), len(self.environments), len(self.seeds)
 
     @property
+    def one_of_each_agent(self) -> list[Variant]:
+        """One variant from each agent's table."""
+        return list({agent.name: agent for agent in self.agents}.values())
+
+    @property
     def grid(self) -> str:
         """In words, how each table with several lists has combined them."""
         tables = {"The environment": self.environments[0].table}
         tables |= {agent.name: agent.table for agent in self.agents}
-        names = {o: [[at[-1] for at in axes] for axes in t.dimensions] for o, t in tables.items()}
-        return "\n".join(
-            f"{owner}: {in_words(names[owner], table.count)}"
-            for owner, table in tables.items()
-            if len(table.axes) > 1
-        )
+        lines = []
+        for owner, table in tables.items():
+            if len(table.axes) > 1:
+                names = [[at[-1] for at in dimension] for dimension in table.dimensions]
+                lines.append(f"{owner}: {in_words(names, table.count)}")
+        return "\n".join(lines)
 
     def preflight(self, agent: Variant, environment: Variant) -> Preflight:
-        if (shapes := (agent.shape, environment.shape)) not in self.preflights:
-            given = (environment.instance, agent.instance, environment.horizon, self.optimum)
-            self.preflights[shapes] = examine(*given, self.metrics)
+        shapes, horizon = (agent.shape, environment.shape), environment.horizon
+        if shapes not in self.preflights:
+            self.preflights[shapes] = examine(
+                environment.instance, agent.instance, horizon, self.optimum, self.metrics
+            )
         return self.preflights[shapes]
 
 
-def check_limit(what: str, number: Any) -> None:
+def check_limit(what: str, number: object) -> None:
     if isinstance(number, int) and number > LIMITS[what]:
         raise InputError(
             f"Too large: {what} is {number:,}, and the limit is {LIMITS[what]:,}. "
@@ -126,7 +145,7 @@ def check_limit(what: str, number: Any) -> None:
         )
 
 
-def resolve(content: Mapping[str, Any], folder: Path) -> Spec:
+def resolve(content: Mapping[str, object], folder: Path) -> Spec:
     """Check a spec and build all that it names. Nothing is compiled."""
     document = checked(content)
     check_option("optimum", document.optimum, OPTIMA)
@@ -134,51 +153,55 @@ def resolve(content: Mapping[str, Any], folder: Path) -> Spec:
     horizons = [check_horizon(horizon) for horizon in dict.fromkeys(listed or [0])]
     with _importable(folder):
         environment = SettingsTable("environment", document.environment, folder)
-        agents = _agent_tables(document, folder)
-        rounds = _check_sizes(document, horizons, environment, list(agents.values()))
-        names: dict[Address, str] = {}
-        for address in sorted(environment.axes, key=lambda at: (len(at), at[0] != "diversity")):
-            names[address] = _axis_name(address, "environment", set(names.values()))
+        agent_tables = _agent_tables(document, folder)
+        rounds = _check_sizes(document, horizons, environment, list(agent_tables.values()))
+        names = _environment_axis_names(environment)
         axes, paired = _environment_axes(environment, names)
         if isinstance(document.horizon, list):
-            axes["horizon"] = horizons
-        tables: dict[str, Any] = {}
+            axes["horizon"] = list(horizons)
+        arrays: Table = {}
         environments = [
-            _variant(environment, point, names, {"horizon": horizon}, tables)
+            _variant(environment, point, names, {"horizon": horizon}, arrays)
             for point in environment.points()
             for horizon in horizons
         ]
-        variants = [
-            _variant(
-                table,
-                point,
-                {a: _axis_name(a, "agent", {*axes, *paired}) for a in point},
-                {"name": name},
-                tables,
-            )
-            for name, table in agents.items()
-            for point in table.points()
-        ]
-        written = {
-            **{key: getattr(document, key) for key in ("horizon", "seeds", "points", "optimum")},
-            "environment": environment.written(),
-            "agents": [{"name": name, **table.written()} for name, table in agents.items()],
-        }
-        measures = {n: SettingsTable("metric", m, folder) for n, m in document.metrics.items()}
-        written |= {"metrics": {n: m.written() for n, m in measures.items()}} if measures else {}
-        metrics = _metrics(measures, {*axes, *paired, *(key for v in variants for key in v.swept)})
-    runs = (_with_twins(environments), _with_twins(variants), axes, check_seeds(document.seeds))
-    return Spec(*runs, document.points, document.optimum, rounds, written, metrics, paired)
+        agents, taken = [], {*axes, *paired}
+        for name, table in agent_tables.items():
+            names = {at: _axis_name(at, "agent", taken) for at in table.axes}
+            agents += [_variant(table, p, names, {"name": name}, arrays) for p in table.points()]
+
+        written = {key: getattr(document, key) for key in ("horizon", "seeds", "points", "optimum")}
+        written["environment"] = environment.written()
+        written["agents"] = [{"name": name, **t.written()} for name, t in agent_tables.items()]
+        metric_tables = {n: SettingsTable("metric", m, folder) for n, m in document.metrics.items()}
+        if metric_tables:
+            written["metrics"] = {name: table.written() for name, table in metric_tables.items()}
+        metrics = _metrics(metric_tables, taken.union(*(agent.swept for agent in agents)))
+    environments, agents = _mark_duplicates(environments), _mark_duplicates(agents)
+    seeds, points, optimum = check_seeds(document.seeds), document.points, document.optimum
+    return Spec(
+        environments, agents, axes, seeds, points, optimum, rounds, written, metrics, paired
+    )
 
 
-def _environment_axes(table: SettingsTable, names: dict[Address, str]) -> tuple[Any, Any]:
-    """`Spec.axes` and `paired`. Paired settings lie along the first whose values all differ."""
-    axes, paired = {}, dict[str, Any]()
-    for together in table.dimensions:
-        lists = {names[at]: [*map(_coordinate, table.axes[at])] for at in together}
+def _environment_axis_names(table: SettingsTable) -> dict[Address, str]:
+    """Where names clash, the environment's own setting keeps the short one, and next that of g."""
+    names: dict[Address, str] = {}
+    for address in sorted(table.axes, key=lambda at: (len(at), at[0] != "diversity")):
+        names[address] = _axis_name(address, "environment", set(names.values()))
+    return names
+
+
+def _environment_axes(
+    table: SettingsTable, names: dict[Address, str]
+) -> tuple[Axes, PairedSettings]:
+    """Paired settings share the axis of the first whose values all differ, or else "pair"."""
+    axes, paired = Axes(), PairedSettings()
+    for dimension in table.dimensions:
+        lists = {names[at]: [*map(_label, table.axes[at])] for at in dimension}
         distinct = [name for name, values in lists.items() if len({*values}) == len(values)]
-        axis = next(iter(distinct), "pair") if len(lists) > 1 else names[together[0]]
-        axes[axis] = lists.pop(axis, list(range(len(table.axes[together[0]]))))
+        axis = next(iter(distinct), "pair") if len(lists) > 1 else names[dimension[0]]
+        axes[axis] = lists.pop(axis, list(range(len(table.axes[dimension[0]]))))
         paired |= {name: (axis, values) for name, values in lists.items()}
     return axes, paired
 
@@ -190,14 +213,14 @@ def _metrics(tables: Mapping[str, SettingsTable], swept: set[str]) -> OwnMetrics
     return OwnMetrics.of({n: table.build({}) for n, table in tables.items()}, TAKEN_COLUMNS | swept)
 
 
-def _with_twins(variants: list[Variant]) -> list[Variant]:
+def _mark_duplicates(variants: list[Variant]) -> list[Variant]:
     """Along an axis of kinds, a setting that one kind lacks leaves that kind's variants equal."""
     first: dict[Hashable, int] = {}
-    twins = [first.setdefault((v.key, v.shape), index) for index, v in enumerate(variants)]
-    return [
-        variant if twin == index else dataclasses.replace(variant, twin=twin)
-        for index, (variant, twin) in enumerate(zip(variants, twins, strict=True))
-    ]
+    marked = []
+    for index, variant in enumerate(variants):
+        earlier = first.setdefault((variant.key, variant.shape), index)
+        marked.append(variant if earlier == index else replace(variant, duplicate_of=earlier))
+    return marked
 
 
 @contextlib.contextmanager
@@ -230,12 +253,12 @@ def _agent_tables(document: Document, folder: Path) -> dict[str, SettingsTable]:
     return tables
 
 
-def default_name(kind: Any) -> str:
+def default_name(kind: object) -> str:
+    """The name of an agent that was given none: the last part of its kind or import path."""
     if isinstance(kind, PythonAgent):
         return kind.name
-    return (
-        (kinds.name_of(kind) if callable(kind) else str(kind)).replace(":", ".").rpartition(".")[2]
-    )
+    path = kinds.name_of(kind) if callable(kind) else str(kind)
+    return path.replace(":", ".").rpartition(".")[2]
 
 
 def _check_sizes(
@@ -263,39 +286,35 @@ def _axis_name(address: Address, role: str, taken: set[str]) -> str:
     return f"{outer[0] if outer else role}_{key}" if clashes else key
 
 
-def _coordinate(value: Any) -> Any:
+def _label(value: object) -> Label:
     if isinstance(value, bool | int | float | str):
         return value
-    if isinstance(value, Path):
-        return str(value)
-    return (
-        OFF
-        if value is None
-        else kinds.name_of(value)
-        if isinstance(value, type)
-        else str(describe(value))
-    )
+    if value is None:
+        return OFF
+    if isinstance(value, type):
+        return kinds.name_of(value)
+    return str(value if isinstance(value, Path) else describe(value))
 
 
 def _variant(
-    table: SettingsTable,
-    point: dict[Address, Any],
-    names: dict[Address, str],
-    identity: dict[str, Any],
-    tables: dict[str, Any],
+    table: SettingsTable, point: Point, names: dict[Address, str], identity: Table, arrays: Table
 ) -> Variant:
+    """Build `table` at `point`. `identity` has the agent's name or the environment's horizon.
+
+    `arrays` collects data such as catalogs by digest, so that variants share one copy of each.
+    """
     instance = with_defaults_as_leaves(table.build(point))
     check_protocol(table.role, instance)
     digests = []
 
-    def held_once(array: Any) -> Any:
+    def shared(array: object) -> object:
         digests.append(describe(array))
-        return tables.setdefault(digests[-1], array)
+        return arrays.setdefault(digests[-1], array)
 
-    instance = map_leaves(instance, lambda setting: setting, held_once)
+    instance = map_leaves(instance, lambda setting: setting, shared)
     description = describe(instance, defaults=False) | identity
     key = key_of(description)
     monotone = table.role == "environment" and bool(known_monotone(instance))
     shape = (jax.tree.structure(instance), tuple(digests), identity.get("horizon"), monotone)
-    swept = {names[address]: _coordinate(value) for address, value in point.items()}
+    swept = {names[address]: _label(value) for address, value in point.items()}
     return Variant(instance, description, key, shape, monotone, swept, table, point)

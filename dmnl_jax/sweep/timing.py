@@ -1,4 +1,4 @@
-"""How long is left of a sweep."""
+"""Estimates the time that a sweep has left."""
 
 import collections
 import time
@@ -17,10 +17,11 @@ class Pace:
     """The time left, if the work goes on at the pace of the last half minute or so."""
 
     def __init__(self) -> None:
-        self._total, self._seen = 0, collections.deque[tuple[float, int]]()
+        self._total = 0
+        self._seen = collections.deque[tuple[float, int]]()  # The time, and the rounds done.
 
     def left(self, done: int, total: int) -> str:
-        """In words, and empty until there is enough to go by. Other work starts afresh."""
+        """The time left in words, or "" if it is too early to tell. A new `total` resets it."""
         now, seen = time.monotonic(), self._seen
         # The wait for the first rounds is compilation, which tells nothing of the pace.
         if not seen or total != self._total or not 0 < seen[-1][1] <= done:

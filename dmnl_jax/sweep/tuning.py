@@ -2,31 +2,32 @@
 
 import dataclasses
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import tomli_w
 import xarray as xr
+from numpy.typing import NDArray
 
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.settings import check_size
 from dmnl_jax.report.statistics import final_loss, is_myopic
 from dmnl_jax.stored import files
-from dmnl_jax.sweep.document import SpecSource, read_source
+from dmnl_jax.sweep.cluster import Client
+from dmnl_jax.sweep.document import SpecSource, Table, read_source
 from dmnl_jax.sweep.execution import Reporter
 from dmnl_jax.sweep.run import Runner
 from dmnl_jax.sweep.spec import Variant, check_limit, resolve
 from dmnl_jax.sweep.store import TUNED_SPEC
 
 _FIRST_TUNING_SEED = 1_000_000_000
-_BY_REWARD = "Chosen by reward, since regret is myopic in a world that reacts."
+_BY_REWARD = "Chosen by reward, since regret is myopic in an environment that reacts."
 
 
 @dataclasses.dataclass(frozen=True)
 class Tuned:
-    """What `tune` found.
+    """The result of `tune`.
 
     Attributes:
         spec: the spec with each agent's lists replaced by the values chosen.
@@ -35,7 +36,7 @@ class Tuned:
         report: for each agent, what was chosen from how many candidates.
     """
 
-    spec: dict[str, Any]
+    spec: Table
     results: xr.Dataset
     trials: xr.Dataset
     report: str
@@ -49,7 +50,7 @@ def mean_losses(trials: xr.Dataset) -> list[float]:
 
 
 def winners_of(candidates: Sequence[Variant], scores: Sequence[float]) -> list[Variant]:
-    """Each agent's candidate of the least score."""
+    """Each agent's candidate with the lowest score."""
     best: dict[str, tuple[float, Variant]] = {}
     for variant, mean in zip(candidates, scores, strict=True):
         if variant.name not in best or mean < best[variant.name][0]:
@@ -60,7 +61,10 @@ def winners_of(candidates: Sequence[Variant], scores: Sequence[float]) -> list[V
 
 
 def edges_of(winner: Variant) -> list[str]:
-    """The settings whose best value ends a list of three or more, and is not a natural 0."""
+    """The settings whose best value is at an end of a list of three or more numbers.
+
+    A lower end of 0 does not count, since the list could not go on beyond it.
+    """
     return [
         address[0]
         for address, values in winner.table.axes.items()
@@ -71,50 +75,50 @@ def edges_of(winner: Variant) -> list[str]:
     ]
 
 
-def _verdict(winner: Variant) -> str:
-    count, edges = winner.table.count, edges_of(winner)
-    return f"{winner.label}: best of {count}" + f"; at the edge in {', '.join(edges)}" * bool(edges)
+def _choice_in_words(winner: Variant) -> str:
+    words = f"{winner.label}: best of {winner.table.count}"
+    edges = edges_of(winner)
+    return f"{words}; at the edge in {', '.join(edges)}" if edges else words
 
 
-def tuning_seeds_beside(reported: Any, count: int) -> Any:
-    """Seeds from 10⁹ up that are not among those `reported`."""
+def unreported_seeds(reported: NDArray[np.uint32] | range, count: int) -> NDArray[np.int64]:
+    """`count` seeds for tuning, from 10⁹ up, none of which is among those `reported`."""
     return np.setdiff1d(_FIRST_TUNING_SEED + np.arange(count + len(reported)), reported)[:count]
 
 
-def at_its_point(winner: Variant) -> dict[str, Any]:
-    """The agent's table, with its lists replaced by the values chosen."""
-    chosen = {address[0]: value for address, value in winner.point.items()}
-    return {"name": winner.name, **winner.table.values, **chosen}
+def table_at_point(variant: Variant) -> Table:
+    """The agent's table, with each list replaced by this variant's value."""
+    values = {address[0]: value for address, value in variant.point.items()}
+    return {"name": variant.name, **variant.table.values, **values}
 
 
 def tune_with(
-    runner: Runner,
-    content: Mapping[str, Any],
-    folder: Path,
-    out: Path | None,
-    tuning_seeds: int | None = None,
-    tuning_horizon: int | None = None,
+    runner: Runner, source: SpecSource, out: Path | None, seeds: int | None, horizon: int | None
 ) -> Tuned:
+    """`tune` on a given runner. `seeds` and `horizon` are those of the trials."""
+    content, folder = read_source(source)
     given = resolve(content, folder)
     if not any(agent.swept for agent in given.agents):
         raise InputError(
             "There is nothing to tune. Give an agent a list, as in radius = [0.1, 0.3]."
         )
-    count = check_size("tuning_seeds", len(given.seeds) if tuning_seeds is None else tuning_seeds)
+    count = check_size("tuning_seeds", len(given.seeds) if seeds is None else seeds)
     check_limit("runs", count)
-    changes: dict[str, Any] = {"seeds": tuning_seeds_beside(given.seeds, count)}
-    if tuning_horizon is not None:
-        changes["horizon"] = tuning_horizon
-    spec = resolve({**content, **changes}, folder)
+    trial = content | {"seeds": unreported_seeds(given.seeds, count)}
+    if horizon is not None:
+        trial["horizon"] = horizon
+    spec = resolve(trial, folder)
     trials, _ = runner.run(spec, out and out / "tuning")
 
     winners = winners_of(spec.agents, mean_losses(trials))
-    chosen = resolve({**content, "agents": [*map(at_its_point, winners)]}, folder)
+    chosen = resolve(content | {"agents": [*map(table_at_point, winners)]}, folder)
     # A longer list may have another winner, whose results then replace the last one's.
     results, _ = runner.run(chosen, out, supersede=bool(out and (out / TUNED_SPEC).exists()))
     if out:
         files.write_text(out / TUNED_SPEC, tomli_w.dumps(chosen.written))
-    lines = [*map(_verdict, winners), *[_BY_REWARD] * is_myopic(trials)]
+    lines = [_choice_in_words(winner) for winner in winners]
+    if is_myopic(trials):
+        lines.append(_BY_REWARD)
     return Tuned(chosen.written, results, trials, "\n".join(lines))
 
 
@@ -124,14 +128,14 @@ def tune(
     *,
     tuning_seeds: int | None = None,
     tuning_horizon: int | None = None,
-    client: Any = None,
+    client: "Client | None" = None,
     progress: Reporter | None = None,
     compile: str = "auto",
 ) -> Tuned:
     """Pick from each agent's lists the settings of least mean final regret, and run those.
 
     One choice serves all of the spec's environments. It is made on seeds from 10⁹ up, and reported
-    on the spec's own. If a world reacts, the choice is that of the most reward.
+    on the spec's own. If an environment reacts, the choice is that of the most reward.
 
     Args:
         spec: as for `run_sweep`.
@@ -142,8 +146,5 @@ def tune(
         progress: as for `run_sweep`.
         compile: as for `run_sweep`.
     """
-    runner, folder = (
-        Runner(client, progress=progress, compile=compile),
-        None if out is None else Path(out),
-    )
-    return tune_with(runner, *read_source(spec), folder, tuning_seeds, tuning_horizon)
+    runner = Runner(client, progress=progress, compile=compile)
+    return tune_with(runner, spec, None if out is None else Path(out), tuning_seeds, tuning_horizon)

@@ -11,7 +11,7 @@ import dmnl_jax as dj
 from dmnl_jax.stored import kinds
 from dmnl_jax.stored.migrations import key_of
 from dmnl_jax.suite import entrants, outputs, worlds
-from dmnl_jax.suite.playing import Played, Suite
+from dmnl_jax.suite.playing import Suite, WorldRegrets
 from dmnl_jax.suite.scores import mean_scores, scores_of, standings
 from dmnl_jax.sweep.run import Runner
 from tests import plugins
@@ -60,7 +60,7 @@ def test_every_tuned_agent_has_twelve_candidates_and_one_of_them_is_chosen(tmp_p
 def test_every_world_has_a_true_optimum(tmp_path):
     suite = Suite(Runner(), worlds.WORLDS, worlds.FULL, tmp_path, tmp_path)
     for world in worlds.WORLDS.values():
-        spec = suite._spec(world, ["random"], 1)
+        spec = suite._spec(world, [{"kind": "random"}], 1)
         assert spec.preflight(spec.agents[0], spec.environments[0]).optimum != "greedy"
 
 
@@ -70,8 +70,8 @@ def test_shares_have_paired_intervals_and_a_failure_costs_the_score(rng):
     values[2, 7] = np.nan
     regrets = xr.DataArray(values, {"agent": ["a", "b", "c", "random"], "seed": range(400)})
     played = {
-        "one": Played(regrets, "exact", {}),
-        "two": Played(regrets[[1, 3]], "exact", {"a": "It needs categories."}),
+        "one": WorldRegrets(regrets, "exact", {}),
+        "two": WorldRegrets(regrets[[1, 3]], "exact", {"a": "It needs categories."}),
     }
     scores = scores_of(played)
     row = scores.iloc[1]
@@ -133,7 +133,7 @@ def test_the_mean_score_has_the_bootstraps_interval_although_worlds_share_seeds(
     values = np.array([0.1, 1, 0.3, 1])[:, None] * rng.lognormal(0, 0.1, (4, 400))
     values[::2] *= luck
     coords = {"agent": ["a", "random"], "seed": range(400)}
-    played = {n: Played(xr.DataArray(values[n : n + 2], coords), "exact", {}) for n in (0, 2)}
+    played = {n: WorldRegrets(xr.DataArray(values[n : n + 2], coords), "exact", {}) for n in (0, 2)}
 
     def mean(*rows):
         return (rows[0].mean() / rows[1].mean() + rows[2].mean() / rows[3].mean()) / 2

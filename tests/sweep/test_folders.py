@@ -103,7 +103,7 @@ def test_a_changed_global_reaches_an_agent_that_was_compiled_before(monkeypatch)
 
 
 @pytest.mark.slow
-def test_after_an_upgrade_stored_runs_are_played_again_to_tell(tmp_path, monkeypatch):
+def test_after_an_upgrade_stored_runs_are_repeated_to_tell(tmp_path, monkeypatch):
     first = dj.run_sweep(by_global(0, monkeypatch), tmp_path)
     monkeypatch.setattr(recognition, "toolchain", lambda: "another")
     with pytest.raises(dj.InputError, match="no longer computes what it did"):

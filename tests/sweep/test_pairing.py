@@ -16,7 +16,7 @@ PAIRED = AGENT | {"paired": ["radius", "regularization"]}
 
 
 @pytest.mark.slow
-def test_a_paired_sweep_is_what_simulate_plays(tmp_path, dmnl):  # noqa: F811
+def test_a_paired_sweep_is_what_simulate_runs(tmp_path, dmnl):  # noqa: F811
     agent = dj.OFUDMNL(radius=np.array(RADII), regularization=np.array(RIDGES))
     trace = dj.simulate(dj.Synthetic(**ENVIRONMENT), agent, 100, 4, points=5)
     results = dj.run_sweep(content := spec(seeds=4, agents=[PAIRED]), tmp_path / "out")

@@ -61,9 +61,13 @@ def test_a_sweep_killed_ten_times_ends_with_the_same_bits(tmp_path, rng):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
-def test_a_killed_sweep_of_a_world_that_reacts_ends_with_the_same_bits(tmp_path):
-    worlds = {"kind": ["synthetic", "tests.plugins:Restocked"], "loyalty": 2.0, "feedback_delay": 3}
-    content = spec(worlds, horizon=60_000, seeds=32, agents=["ofu-mnl-plus", "random"])
+def test_a_killed_sweep_of_an_environment_that_reacts_ends_with_the_same_bits(tmp_path):
+    environments = {
+        "kind": ["synthetic", "tests.plugins:Restocked"],
+        "loyalty": 2.0,
+        "feedback_delay": 3,
+    }
+    content = spec(environments, horizon=60_000, seeds=32, agents=["ofu-mnl-plus", "random"])
     expected, out = dj.run_sweep(content), tmp_path / "out"
     arguments = ("run", written(tmp_path / "spec.toml", content), "--out", out)
     for _ in range(3):
@@ -74,7 +78,7 @@ def test_a_killed_sweep_of_a_world_that_reacts_ends_with_the_same_bits(tmp_path)
     assert list(out.glob("store/checkpoint-*"))
 
     def interrupt(step, done, total):
-        if done > 0.6 * total:  # In the second world.
+        if done > 0.6 * total:  # In the second environment.
             raise KeyboardInterrupt
 
     with pytest.raises(KeyboardInterrupt):
@@ -149,9 +153,9 @@ def test_a_cluster_that_loses_a_worker_gives_the_same_runs(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_cluster_plays_worlds_that_react():
-    worlds = {"kind": ["synthetic", plugins.Restocked], "loyalty": 2.0, "feedback_delay": 3}
-    content = spec(worlds, seeds=4, agents=["random"])
+def test_a_cluster_runs_environments_that_react():
+    environments = {"kind": ["synthetic", plugins.Restocked], "loyalty": 2.0, "feedback_delay": 3}
+    content = spec(environments, seeds=4, agents=["random"])
     with local_cluster(n_workers=1) as client:
         found = dj.run_sweep(content, client=client, checkpoint_seconds=1e-4)
     assert_same_runs(found, dj.run_sweep(content))

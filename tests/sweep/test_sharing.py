@@ -28,7 +28,7 @@ def drawn(monkeypatch):
 
 
 @pytest.mark.slow
-def test_each_scene_is_drawn_once_and_each_agent_plays_as_it_would_alone(drawn):
+def test_each_scene_is_drawn_once_and_each_agent_runs_as_it_would_alone(drawn):
     together = dj.run_sweep(CONTENT)
     assert sum(drawn) == 1500 * 32  # 31 seeds, and one place of padding.
     alone = dj.run_sweep(CONTENT | {"agents": AGENTS[:1]})
