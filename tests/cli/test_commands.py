@@ -72,7 +72,8 @@ def test_from_users_files_to_a_run(dmnl, tmp_path, rng):
 
     log = samples.log(rng, 1500, size=2).rename(columns={"chosen": "click", "price": "=price"})
     samples.saved(tmp_path / "log.csv", log)
-    status, out, _ = dmnl("fit log.csv --chosen click")
+    # Only a pooled fit matches the log's click rate exactly, which the last assertion relies on.
+    status, out, _ = dmnl("fit log.csv --chosen click --pooled")
     assert status == 0 and "95% interval" in out and "Likelihood-ratio" in out
     assert (tmp_path / "fit" / "fit.png").stat().st_size > 10_000
     coefficients = pd.read_csv(tmp_path / "fit" / "coefficients.csv")
