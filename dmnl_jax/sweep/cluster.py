@@ -22,7 +22,6 @@ import jax
 from dmnl_jax import __version__
 from dmnl_jax.compilation.user_code import user_code_in
 from dmnl_jax.core.errors import ClusterError, InputError, missing_extra
-from dmnl_jax.core.pytrees import size_in_bytes
 from dmnl_jax.simulation import executor
 from dmnl_jax.simulation.executor import JobGroup, Name, Progress
 from dmnl_jax.simulation.jobs import Job
@@ -139,7 +138,8 @@ def _work(members: list[tuple[bytes, list[object], bytes]], seconds: float) -> l
 
     try:
         group = [restored(*member) for member in members]
-        sent = size_in_bytes([progress.carry for _, progress in group])
+        # The progress travels with every slice, so a large state needs longer slices.
+        sent = sum(len(rest) for _, _, rest in members)
         seconds = max(seconds, sent / executor.BYTES_PER_SECOND)
         first_job, _ = group[0]
         if first_job.preflight.in_python:  # A Python agent's state cannot be sent back.
