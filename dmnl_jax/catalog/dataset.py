@@ -1,74 +1,75 @@
-"""A catalog's items as a labelled dataset, with their features scaled."""
+"""Scales the features of a catalog's items, and puts the items in a labelled dataset."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dmnl_jax.tables.names import however_typed
+from dmnl_jax.tables.table import Strings
+
+Floats = NDArray[np.float64]
+Integers = NDArray[np.intp]
 
 
-def is_constant(features: NDArray[Any]) -> NDArray[np.bool_]:
+def is_constant(features: Floats) -> NDArray[np.bool_]:
     """For each column, whether it varies by no more than rounding."""
     return np.asarray(np.ptp(features, axis=0) <= 1e-12 * np.abs(features).max(0))
 
 
-def standardised(features: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
-    """(x - centre) / spread, with constant columns at exactly 0; centre; spread."""
+def standardised(features: Floats) -> tuple[Floats, Floats, Floats]:
+    """Returns (x - centre) / spread, the centre and the spread. Constant columns become 0."""
     constant, centre = is_constant(features), features.mean(0)
     spread = np.where(constant, 1, features.std(0))
     return np.where(constant, 0, (features - centre) / spread), centre, spread
 
 
-def into_unit_ball(features: NDArray[Any]) -> tuple[NDArray[Any], NDArray[Any], NDArray[Any]]:
-    """(x - centre) / scale, standardised and with the longest row at norm 1; centre; scale.
+def into_unit_ball(features: Floats) -> tuple[Floats, Floats, Floats]:
+    """Returns (x - centre) / scale, the centre and the scale. The longest row gets norm 1.
 
-    Raw SVD coordinates of text are so small that relevance would play no part.
+    Columns are standardised first. Raw SVD coordinates of text are too small for θ* to matter.
     """
     standard, centre, spread = standardised(features)
     longest = np.linalg.norm(standard, axis=1).max() or 1
     return standard / longest, centre, spread * longest
 
 
-def name_codes(
-    names: "pd.Series[str]", verbatim: bool = False
-) -> tuple[NDArray[np.intp], list[str]]:
-    """A number for each name, however typed, and each number's name, in alphabetical order."""
+def name_codes(names: Strings, verbatim: bool = False) -> tuple[Integers, list[str]]:
+    """A number for each name, and each number's name, in alphabetical order.
+
+    Spellings that differ only as `however_typed` allows share a number, unless `verbatim`.
+    """
     codes, spellings = pd.factorize(names)
-    keys = np.array([f"{however_typed(name)}\n{name * verbatim}" for name in spellings], object)
-    _, first, merged = np.unique(keys, return_index=True, return_inverse=True)
+    keys = [f"{however_typed(name)}\n{name if verbatim else ''}" for name in spellings]
+    _, first, merged = np.unique(np.array(keys, object), return_index=True, return_inverse=True)
     return merged[codes], [spellings[index] for index in first]
 
 
 def item_dataset(
-    ids: Any,
-    features: NDArray[Any],
-    relevance_weights: NDArray[Any],
-    categories: "pd.Series[str] | None",
-    revenues: Any = None,
-    attrs: Mapping[str, Any] | None = None,
+    ids: ArrayLike,
+    features: Floats,
+    relevance_weights: Floats,
+    categories: "Strings | None",
+    revenues: ArrayLike | None = None,
+    attrs: Mapping[str, object] | None = None,
     verbatim: bool = False,
 ) -> xr.Dataset:
-    """`categories` has a row for each category of each item, indexed by the item's position."""
-    columns: dict[str, Any] = {}
+    """A catalog's dataset. `categories` has a row per item and category, indexed by item."""
+    variables = {
+        "features": (("item", "feature"), features),
+        "relevance_weights": ("feature", relevance_weights),
+    }
+    dataset = xr.Dataset(variables, {"item": np.array(ids, object)}, dict(attrs or {}))
     if categories is not None:
-        (codes, names), owners = name_codes(categories, verbatim), categories.index.to_numpy()
-        columns = {
-            "category": ("item", codes[np.unique(owners, return_index=True)[1]].astype(np.int32)),
-            "listed_item": ("listing", owners.astype(np.int32)),
-            "listed_category": ("listing", codes.astype(np.int32)),
-            "category_name": ("category_number", np.array(names, object)),
-        }
-    dataset = xr.Dataset(
-        {
-            "features": (("item", "feature"), features),
-            "relevance_weights": ("feature", relevance_weights),
-            **columns,
-        },
-        coords={"item": np.array(ids, object)},
-        attrs=dict(attrs or {}),
-    )
-    return dataset if revenues is None else dataset.assign(revenue=("item", np.asarray(revenues)))
+        codes, names = name_codes(categories, verbatim)
+        owners = categories.index.to_numpy()
+        _, firsts = np.unique(owners, return_index=True)
+        dataset["category"] = "item", codes[firsts].astype(np.int32)
+        dataset["listed_item"] = "listing", owners.astype(np.int32)
+        dataset["listed_category"] = "listing", codes.astype(np.int32)
+        dataset["category_name"] = "category_number", np.array(names, object)
+    if revenues is not None:
+        dataset["revenue"] = "item", np.asarray(revenues)
+    return dataset

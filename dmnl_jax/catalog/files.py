@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dmnl_jax.core.errors import InputError, ResultWarning
 from dmnl_jax.core.settings import check_option, check_size
@@ -24,7 +24,7 @@ _FITTED = ("diversity_weight", "norm_bound", "assortment_size", "position_decay"
 
 
 def check_replaceable(path: Path) -> None:
-    """Only a catalog may be replaced by a catalog, so that a slip cannot cost a user's table."""
+    """Refuses a path that holds anything but a catalog, so that a slip cannot cost a table."""
     if path.exists():
         try:
             files.read_dataset(path, "catalog")
@@ -39,7 +39,9 @@ def save_catalog(catalog: xr.Dataset, path: str | os.PathLike[str]) -> None:
 
 
 def read_catalog(path: str | os.PathLike[str]) -> xr.Dataset:
-    files.settle(path := Path(path))
+    """The dataset in a catalog's file, or in the folder of a fit."""
+    path = Path(path)
+    files.settle(path)
     return files.read_dataset(path / "catalog.nc" if path.is_dir() else path, "catalog")
 
 
@@ -47,8 +49,8 @@ def load_catalog(source: str | os.PathLike[str] | xr.Dataset, **settings: Any) -
     """The environment of a catalog: its file, the folder of a fit, or the dataset itself.
 
     `settings` are those of `Catalog`. A fit brings its own users, K and norm bound. With
-    `item_quality=True`, items have ids, and users also mind what labels say beyond the features.
-    That is the default for a fit with shrunk item effects. With `real_users=True`, the visitors
+    `item_quality=True`, items have ids, and each has a quality beyond what its features explain.
+    That is the default for a fit with shrunk item effects. With `real_users=True`, the users
     are the people who gave the labels, each with an id and their own θ.
     """
     catalog = source if isinstance(source, xr.Dataset) else read_catalog(source)
@@ -56,27 +58,23 @@ def load_catalog(source: str | os.PathLike[str] | xr.Dataset, **settings: Any) -
     defaults: dict[str, Any] = {"num_items": min(Catalog.num_items, catalog.sizes["item"])}
     if "category" not in arrays:
         defaults["diversity"] = LogDeterminant()
-    if "diversity_weight" in catalog.attrs:
+    is_fit = "diversity_weight" in catalog.attrs
+    if is_fit:
         defaults |= fitted_settings(catalog)
-        usual = max(
-            int(catalog.attrs.get("candidates", Catalog.num_items)), defaults["assortment_size"]
-        )
+        logged = int(catalog.attrs.get("candidates", Catalog.num_items))
+        usual = max(logged, defaults["assortment_size"])
         defaults["num_items"] = min(usual, catalog.sizes["item"])
         _check_has_base_rate(catalog, settings)
         _warn_if_other_scale(defaults, settings)
         defaults |= _fitted_tables(arrays, defaults | {"num_items": None} | settings, usual)
-    is_fitted = "diversity_weight" in catalog.attrs and "quality" in catalog
-    if check_option("item_quality", settings.pop("item_quality", is_fitted), (False, True)):
-        versions = (defaults | settings).get("versions")
-        defaults["qualities"] = _qualities(catalog)[
-            ... if versions is None else np.asarray(versions)[:, 0]
-        ]
+    item_quality = settings.pop("item_quality", is_fit and "quality" in catalog)
+    if check_option("item_quality", item_quality, (False, True)):
+        defaults["qualities"] = _qualities(catalog, (defaults | settings).get("versions"))
     if check_option("real_users", settings.pop("real_users", False), (False, True)):
         defaults["tastes"] = _tastes(catalog)
     settings = defaults | settings
-    has_levels = any(
-        isinstance(settings.get(g), ReadsLevels) for g in ("diversity", "true_diversity")
-    )
+    diversities = settings.get("diversity"), settings.get("true_diversity")
+    has_levels = any(isinstance(g, ReadsLevels) for g in diversities)
     items = Context(
         arrays["features"],
         arrays.get("category"),
@@ -86,16 +84,18 @@ def load_catalog(source: str | os.PathLike[str] | xr.Dataset, **settings: Any) -
     return Catalog(items, arrays["relevance_weights"], **settings)
 
 
-def _qualities(catalog: xr.Dataset) -> NDArray[Any]:
+def _qualities(catalog: xr.Dataset, versions: ArrayLike | None) -> NDArray[np.float64]:
+    """Each item's quality. Where items have `versions`, it is that of the first."""
     if "quality" not in catalog:
         raise InputError(
             "This catalog holds no qualities of items. dmnl catalog keeps them where items have "
             "several labels, and dmnl fit where --item-effects are shrunk."
         )
-    return catalog["quality"].to_numpy()
+    qualities = catalog["quality"].to_numpy()
+    return qualities if versions is None else qualities[np.asarray(versions)[:, 0]]
 
 
-def _tastes(catalog: xr.Dataset) -> NDArray[Any]:
+def _tastes(catalog: xr.Dataset) -> NDArray[np.float64]:
     if "taste" not in catalog:
         raise InputError(
             "This catalog holds no tastes of users. Build it again with dmnl catalog, from a table "
@@ -106,42 +106,36 @@ def _tastes(catalog: xr.Dataset) -> NDArray[Any]:
 
 def fitted_settings(catalog: xr.Dataset) -> dict[str, Any]:
     """The settings of `Catalog` that a fit brings."""
-    found = {
-        name: np.asarray(catalog.attrs[name]).item() for name in _FITTED if name in catalog.attrs
-    }
-    if "dissimilarity" in catalog.attrs:
-        found["users"] = NestedLogit(float(catalog.attrs["dissimilarity"]))
-    found["visitor_dim"] = catalog.sizes.get("visitor_feature", 0)
-    return found | {"diversity": fitted_diversity(catalog), "rescale": False}
+    attrs = catalog.attrs
+    fitted = {name: np.asarray(attrs[name]).item() for name in _FITTED if name in attrs}
+    if "dissimilarity" in attrs:
+        fitted["users"] = NestedLogit(float(attrs["dissimilarity"]))
+    fitted["visitor_dim"] = catalog.sizes.get("visitor_feature", 0)
+    return fitted | {"diversity": fitted_diversity(catalog), "rescale": False}
 
 
 def _fitted_tables(
     arrays: Mapping[str, Any], settings: Mapping[str, Any], usual: int
 ) -> dict[str, Any]:
-    """A fit's visitors and its items' versions, where they suit the `settings`.
+    """A fit's tables of users and of its items' versions, where they suit the `settings`.
 
     A round has the `usual` number of candidates, if there are so many items.
     """
-    found: dict[str, Any] = {}
+    tables: dict[str, Any] = {}
     if "visitors" in arrays and settings["visitor_dim"] == arrays["visitors"].shape[1]:
-        found["visitors"] = arrays["visitors"]
+        tables["visitors"] = arrays["visitors"]
     if "versions" in arrays:
-        count, wanted = (
-            len(arrays["versions"]),
-            settings["num_items"] or settings["assortment_size"],
-        )
+        count = len(arrays["versions"])
+        wanted = settings["num_items"] or settings["assortment_size"]
         if check_size("num_items", wanted) <= count:
-            return found | {
-                "versions": arrays["versions"],
-                "num_items": min(usual, count),
-            }
+            return tables | {"versions": arrays["versions"], "num_items": min(usual, count)}
         warnings.warn(
             f"The log has {count} items, so {wanted} candidates must repeat some, and agents can "
             "offer their favourite several times. That overstates their gain.",
             ResultWarning,
             stacklevel=3,
         )
-    return found
+    return tables
 
 
 def _check_has_base_rate(catalog: xr.Dataset, settings: Mapping[str, Any]) -> None:
@@ -175,7 +169,7 @@ def _warn_if_other_scale(fitted: Mapping[str, Any], settings: Mapping[str, Any])
 
 
 def _levels(catalog: xr.Dataset) -> Any:
-    """1 in each of an item's categories."""
+    """The items' levels, `[items, categories]`: 1 in each of an item's categories."""
     if "category" not in catalog:
         raise InputError("An item's levels are its categories, and this catalog has none.")
     shape = (catalog.sizes["item"], catalog.sizes["category_number"])

@@ -1,30 +1,31 @@
-"""What labels say of each item beyond its features: a random effect, shrunk where they are few."""
+"""Fits each item's quality: a random effect beyond its features, shrunk where labels are few."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import optimize, special
 
+from dmnl_jax.catalog.dataset import Floats, Integers
+
 _NEWTON_STEPS = 50
-_FEWEST_NOISY = 10  # items, or half of all
+_FEWEST_NOISY = 10  # items whose labels differ, or half of all the items if that is fewer
 
 
 class Qualities(NamedTuple):
-    """In the units of x·θ. `spread` is τ, their standard deviation before shrinking."""
+    """Qualities in the units of x·θ. `spread` is τ, their standard deviation before shrinking."""
 
-    values: NDArray[np.float64]
+    values: Floats
     spread: float
 
 
 def fit_qualities(
-    relevance: NDArray[Any], targets: NDArray[Any], items: NDArray[Any], is_binary: bool
+    relevance: Floats, targets: Floats, items: Integers, is_binary: bool
 ) -> Qualities | None:
-    """The likeliest aᵢ, where a label has mean, or log odds, b + `relevance`ᵢ + aᵢ.
+    """The posterior modes of aᵢ, where a label has mean, or log odds, b + `relevance`ᵢ + aᵢ.
 
     aᵢ is from N(0, τ²). b and τ maximise the marginal likelihood, by Laplace's method, which is
     exact for ratings. Noise shows only where an item's labels differ. Where few do, as with one
-    label an item or with repeated rows, quality cannot be told from noise, and there is none.
+    label an item or with repeated rows, quality cannot be told from noise, and this returns None.
     """
     counts = np.bincount(items)
     means = np.bincount(items, targets) / counts
@@ -39,18 +40,15 @@ def fit_qualities(
         within = np.sum((targets - means[items]) ** 2) / (len(targets) - len(counts))
         precisions = counts / max(within, 1e-12 * unit**2)
 
-    def loss_terms(utilities: NDArray[Any]) -> tuple[Any, Any, Any]:
+    def loss_terms(utilities: Floats) -> tuple[Floats, Floats, Floats]:
         """Each item's negative log-likelihood, and its two derivatives."""
         if not is_binary:
-            return (
-                precisions * (utilities - means) ** 2 / 2,
-                precisions * (utilities - means),
-                precisions,
-            )
+            errors = utilities - means
+            return precisions * errors**2 / 2, precisions * errors, precisions
         p, loss = special.expit(utilities), np.logaddexp(0, utilities) - means * utilities
         return counts * loss, counts * (p - means), counts * p * (1 - p)
 
-    def modes(parameters: NDArray[Any]) -> tuple[NDArray[Any], float]:
+    def modes(parameters: Floats) -> tuple[Floats, float]:
         """The aᵢ for b and log τ in standard units, and the negative log marginal likelihood."""
         offsets = relevance + centre + unit * parameters[0]
         variance, effects = (unit * np.exp(parameters[1])) ** 2, np.zeros(len(counts))

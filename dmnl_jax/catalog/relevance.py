@@ -1,26 +1,24 @@
-"""θ* from labelled examples, and the paper's pipeline from text to features."""
+"""Fits θ* to labelled examples, and turns text into features as the paper does."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-import pandas as pd
-from numpy.typing import NDArray
 from sklearn.decomposition import TruncatedSVD
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.metrics import r2_score, roc_auc_score
 
-from dmnl_jax.catalog.dataset import standardised
+from dmnl_jax.catalog.dataset import Floats, Integers, standardised
 from dmnl_jax.core.errors import InputError
+from dmnl_jax.tables.table import Strings
 
 _HELD_OUT_SHARE = 0.2
 _MAX_WORDS = 100_000
 
 
-def text_features(texts: "pd.Series[str]", dim: int, report: Callable[[str], None]) -> NDArray[Any]:
+def text_features(texts: Strings, dim: int, progress: Callable[[str], None]) -> Floats:
     """TF-IDF, then truncated SVD: `[texts, dim]`."""
-    report(f"Counting the words of {len(texts):,} texts")
+    progress(f"Counting the words of {len(texts):,} texts")
     try:
         counts = TfidfVectorizer(max_features=_MAX_WORDS).fit_transform(texts)
     except ValueError:
@@ -30,18 +28,16 @@ def text_features(texts: "pd.Series[str]", dim: int, report: Callable[[str], Non
             f"dim must be below {min(counts.shape)} for {counts.shape[0]} texts with "
             f"{counts.shape[1]} distinct words, not {dim}."
         )
-    report(f"Reducing {counts.shape[1]:,} words to {dim} features")
-    features: NDArray[Any] = TruncatedSVD(dim, random_state=0).fit_transform(counts)
+    progress(f"Reducing {counts.shape[1]:,} words to {dim} features")
+    features: Floats = TruncatedSVD(dim, random_state=0).fit_transform(counts)
     return features
 
 
-def is_binary(targets: NDArray[Any]) -> bool:
+def is_binary(targets: Floats) -> bool:
     return bool(np.isin(targets, (0, 1)).all())
 
 
-def fit_relevance(
-    features: NDArray[Any], targets: NDArray[Any], items: NDArray[Any]
-) -> tuple[NDArray[Any], str, float]:
+def fit_relevance(features: Floats, targets: Floats, items: Integers) -> tuple[Floats, str, float]:
     """The weights of a linear model, and the name and value of its score on held-out items.
 
     Labels of 0 and 1 get logistic regression and an AUC; ratings get ridge regression and R².

@@ -1,44 +1,44 @@
-"""What each rater's labels say of their own θ: a random slope, shrunk where they rated little."""
+"""Fits each rater's taste: a random slope beside θ*, shrunk where they gave few labels."""
 
+import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import optimize, special
 
-from dmnl_jax.catalog.dataset import standardised
+from dmnl_jax.catalog.dataset import Floats, Integers, standardised
 
 _MOST_FOR_THE_SPREAD = 2000  # raters, taken evenly from the most active to the least
 
 
-class Tastes(NamedTuple):
-    """Raters, with the most active first.
+class RaterTastes(NamedTuple):
+    """The raters' tastes, with the most active rater first.
 
     Attributes:
-        raters: the number that each had.
-        counts: of their labels.
-        values: what each one's θ has beyond θ*, `[raters, d]`.
+        raters: each rater's number in the input.
+        counts: how many labels each gave.
+        values: each rater's θ minus θ*, `[raters, d]`.
         spread: the standard deviation of x·taste before shrinking, over items and raters.
         kept: the same, after shrinking.
     """
 
-    raters: NDArray[np.intp]
-    counts: NDArray[np.intp]
-    values: NDArray[np.float64]
+    raters: Integers
+    counts: Integers
+    values: Floats
     spread: float
     kept: float
 
 
 def fit_tastes(
-    features: NDArray[Any],
-    utilities: NDArray[Any],
-    targets: NDArray[Any],
-    items: NDArray[Any],
-    raters: NDArray[Any],
+    features: Floats,
+    utilities: Floats,
+    targets: Floats,
+    items: Integers,
+    raters: Integers,
     is_binary: bool,
-) -> Tastes | None:
-    """The likeliest tastes, where a label is its item's utility + the rater's level + x·taste.
+) -> RaterTastes | None:
+    """The tastes' posterior modes, where a label is its item's utility + a rater's level + x·taste.
 
     Levels are free. Tastes for standardised features are from N(0, σ²I), where σ and the noise
     maximise the marginal likelihood. Labels of 0 and 1 get one Newton step on their log odds.
@@ -52,30 +52,30 @@ def fit_tastes(
     rows = np.split(np.argsort(raters, kind="stable")[(raters < 0).sum() :], counts.cumsum()[:-1])
     order = np.argsort(-counts, kind="stable")
 
-    def decomposed(some: NDArray[np.intp]) -> Iterator[tuple[Any, Any, Any, Any]]:
-        """Each rater's singular values and vectors, the labels along those, and all the labels."""
+    def decomposed(some: Integers) -> Iterator[tuple[Floats, Floats, Floats, Floats]]:
+        """Each rater's singular values, right vectors, labels along those, and labels."""
         for own in (rows[rater] for rater in some):
             both = np.c_[standard[items[own]], residuals[own]]
             both = (both - np.average(both, 0, weights[own])) * np.sqrt(weights[own, None])
             left, values, right = np.linalg.svd(both[:, :-1], full_matrices=False)
             yield values, right, both[:, -1] @ left, both[:, -1]
 
-    sample = order[:: -(-len(order) // _MOST_FOR_THE_SPREAD)]
+    sample = order[:: math.ceil(len(order) / _MOST_FOR_THE_SPREAD)]
     values, _, along, labels = zip(*decomposed(sample), strict=True)
-    whole, freedom = sum(y @ y for y in labels), int((counts[sample] - 1).sum())
-    if not whole > 0:
+    total, freedom = sum(y @ y for y in labels), int((counts[sample] - 1).sum())
+    if not total > 0:
         return None
-    ratio, noise = _signal_and_noise(np.hstack(values) ** 2, np.hstack(along) ** 2, whole, freedom)
+    ratio, noise = _signal_and_noise(np.hstack(values) ** 2, np.hstack(along) ** 2, total, freedom)
     tastes = np.array(
         [(ratio * s / (1 + ratio * s**2) * y) @ v for s, v, y, _ in decomposed(order)]
     )
     spread = np.sqrt(ratio * noise * standard.var(0).sum())
     kept = np.sqrt(np.mean(((tastes @ (standard.T @ standard)) * tastes).sum(1)) / len(standard))
-    return Tastes(order, counts[order], tastes / unit, float(spread), float(kept))
+    return RaterTastes(order, counts[order], tastes / unit, float(spread), float(kept))
 
 
-def _working_labels(utilities: Any, targets: Any, is_binary: bool) -> tuple[Any, Any]:
-    """Each label's weight, and what it has beyond its utility."""
+def _working_labels(utilities: Floats, targets: Floats, is_binary: bool) -> tuple[Floats, Floats]:
+    """Each label's weight and working residual, as in iteratively reweighted least squares."""
     if not is_binary:
         return np.ones(len(targets)), targets - utilities
     level = optimize.brentq(lambda b: np.mean(special.expit(utilities + b) - targets), -50, 50)
@@ -84,13 +84,13 @@ def _working_labels(utilities: Any, targets: Any, is_binary: bool) -> tuple[Any,
 
 
 def _signal_and_noise(
-    eigenvalues: Any, squares: Any, whole: float, freedom: int
+    eigenvalues: Floats, squares: Floats, total: float, freedom: int
 ) -> tuple[float, float]:
     """σ² over the noise's variance, and that variance, which is profiled out."""
 
     def noise(ratio: float) -> float:
-        explained = squares @ (1 - 1 / (1 + ratio * eigenvalues))
-        return float(max(whole - explained, 1e-12 * whole) / freedom)
+        explained = float(squares @ (1 - 1 / (1 + ratio * eigenvalues)))
+        return float(max(total - explained, 1e-12 * total)) / freedom
 
     def loss(log_ratio: float) -> float:
         ratio = np.exp(log_ratio)

@@ -1,43 +1,44 @@
-"""What each visitor chose: from marks, from the item's name, or from a row for choosing nothing."""
+"""Reads what each user chose: from marks, an item's name, or a row for choosing nothing."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from dmnl_jax.core.errors import InputError
-from dmnl_jax.logs.roles import NOTHING
-from dmnl_jax.tables.names import each_distinct, listed, loosely
-from dmnl_jax.tables.table import UNKNOWN, Table
+from dmnl_jax.logs.roles import NOTHING, VisitNumbers
+from dmnl_jax.tables.names import listed, loose_name, map_distinct
+from dmnl_jax.tables.table import UNKNOWN, Mask, Numbers, Strings, Table
 
-Rows = NDArray[np.bool_]
-_CODES = ("0", "-1")
-
-
-class Answers(NamedTuple):
-    marks: "pd.Series[float]"  # 1, 0, or NaN where the visit's answer is not known
-    words: str
-    took_nothing: Rows | None = None  # the rows of visits that say so
-    warnings: tuple[str, ...] = ()
+_CODES = {"0", "-1"}  # These may mean no choice, or an unknown one.
 
 
-def in_visit(rows: Any, visit: "pd.Series[int]") -> Rows:
-    """The rows of each visit that has one of `rows`."""
+class Choices(NamedTuple):
+    """What the column of choices says of each row."""
+
+    marks: Numbers  # 1, 0, or NaN where the visit's answer is not known
+    note: str = ""
+    cautions: tuple[str, ...] = ()
+    has_no_choice_word: bool = False  # whether some visit says that it chose nothing
+
+
+def in_visit(rows: ArrayLike, visit: VisitNumbers) -> Mask:
+    """Marks all the rows of each visit that has one of the marked `rows`."""
     has = np.zeros(visit.max() + 1, bool)
     has[visit.to_numpy()[np.asarray(rows, bool)]] = True
-    return has[visit.to_numpy()]
+    return pd.Series(has[visit.to_numpy()], visit.index, bool)
 
 
 def read(
     table: Table,
     chosen: str,
-    visit: "pd.Series[int]",
-    ids: "pd.Series[str] | None",
+    visit: VisitNumbers,
+    ids: "Strings | None",
     are_names: bool,
     outside: str | None,
-) -> Answers:
-    """The marks in `chosen`, or those that follow from the `ids` that it names."""
+) -> Choices:
+    """Reads `chosen` as marks, or as names among `ids`. With `are_names`, it is the latter."""
     if ids is not None and not are_names and not table.holds_labels(chosen):
         # Some surveys write the answer on a visit's first row, and 0 on the others.
         is_filler = visit.duplicated() & (table.ids(chosen) == "0")
@@ -54,17 +55,17 @@ def read(
     marks = table.labels(chosen, advice)
     if not (marks == 0).any():  # Only the chosen rows are marked.
         marks = marks.mask(table.text(chosen) == "", 0)
-    return Answers(marks, "")
+    return Choices(marks)
 
 
-def _pairs(visit: "pd.Series[int]", *columns: "pd.Series[str]") -> list[NDArray[np.int64]]:
+def _pairs(visit: VisitNumbers, *columns: Strings) -> list[NDArray[np.int64]]:
     """For each column, numbers that are equal for the same text in the same visit."""
     codes, distinct = pd.factorize(pd.concat([column.str.lower() for column in columns]))
     return [visit.to_numpy() * len(distinct) + part for part in np.split(codes, len(columns))]
 
 
-def _names_items(table: Table, chosen: str, visit: "pd.Series[int]", ids: "pd.Series[str]") -> bool:
-    """A name is the same in all the rows of its visit that have one, and marks are not."""
+def _names_items(table: Table, chosen: str, visit: VisitNumbers, ids: Strings) -> bool:
+    """Whether `chosen` holds names. A name is the same throughout its visit, and marks differ."""
     values = table.ids(chosen)
     filled = (values != "").to_numpy()
     if table.holds_labels(chosen):
@@ -74,83 +75,82 @@ def _names_items(table: Table, chosen: str, visit: "pd.Series[int]", ids: "pd.Se
             return False
     named, offered = _pairs(visit, values, ids)
     answers = len(np.unique(named[filled]))
-    is_steady = answers <= 1.1 * visit[filled].nunique()
-    return bool(is_steady and np.isin(named[filled], offered).any())
+    is_constant = answers <= 1.1 * visit[filled].nunique()
+    return bool(is_constant and np.isin(named[filled], offered).any())
 
 
 def _by_name(
-    table: Table, chosen: str, visit: "pd.Series[int]", ids: "pd.Series[str]", outside: str | None
-) -> Answers:
+    table: Table, chosen: str, visit: VisitNumbers, ids: Strings, outside: str | None
+) -> Choices:
+    """Marks the row whose id is the one that its visit has in `chosen`."""
     values = table.ids(chosen)
-    words, known = each_distinct(values, loosely), set(map(loosely, ids.unique()))
-    named, offered = _pairs(visit, words, each_distinct(ids, loosely))
-    said = [word for word in words.unique() if word in {*NOTHING, *_CODES} - known]
-    # A code may as well mean "unknown". It is guessed only where nothing else means no choice.
-    guessed = said if len(said) == 1 and said[0] in _CODES and not outside else []
-    for_nothing = {*said} - {*_CODES} | {*guessed} | ({loosely(outside)} if outside else set())
+    words, known = map_distinct(values, loose_name), set(map(loose_name, ids.unique()))
+    named, offered = _pairs(visit, words, map_distinct(ids, loose_name))
+    said = {*words.unique()} & ({*NOTHING, *_CODES} - known)
+    # A code is taken for no choice only where nothing else in the column could mean that.
+    guessed = said & _CODES if len(said) == 1 and not outside else set()
+    for_nothing = (said - _CODES) | guessed
+    if outside:
+        for_nothing.add(loose_name(outside))
     is_blank, is_offered = (values == "").to_numpy(), np.isin(named, offered)
-    is_nothing = words.isin(for_nothing).to_numpy()
-    is_unknown = values.str.lower().isin(UNKNOWN).to_numpy() & ~is_offered & ~is_nothing
+    is_nothing = words.isin(for_nothing)
+    is_unknown = values.str.lower().isin(UNKNOWN) & ~is_offered & ~is_nothing
     table.refuse(
-        pd.Series(~(is_blank | is_offered | is_nothing | is_unknown), values.index),
+        ~(is_nothing | is_unknown | is_blank | is_offered),
         chosen,
         "is not among the visit's items. If it stands for choosing nothing, say so with --outside. "
         "If the answer is unknown, write NA. "
         "If a wide file codes its alternatives, give them as in --alternatives 1=tea,2=ale.",
     )
-    marks = np.isin(offered, named[~is_blank])
-    took_nothing = in_visit(is_nothing, visit)
-    # Where choosing nothing has a word of its own, a blank is no answer.
-    unanswered = in_visit(is_unknown, visit) | (is_nothing.any() & ~in_visit(~is_blank, visit))
-    nothing = listed(list(values[is_nothing].unique())) if is_nothing.any() else "a blank"
-    return Answers(
-        pd.Series(np.where(unanswered, np.nan, marks), values.index),
-        f"{chosen} names the chosen item"
-        + f", and {nothing} is no choice"
-        * bool(is_nothing.any() or not in_visit(marks, visit).all()),
-        took_nothing if is_nothing.any() else None,
-        tuple(
-            f"{code} in {chosen!r} is no item, and is taken as no choice. If it is, add "
-            f"--outside={code}. If it means that the answer is unknown, write NA in its place."
-            for code in guessed
-        ),
+    marks = pd.Series(np.isin(offered, named[~is_blank]), values.index, float)
+    unanswered, note = in_visit(is_unknown, visit), f"{chosen} names the chosen item"
+    if is_nothing.any():  # Where choosing nothing has a word of its own, a blank is no answer.
+        unanswered |= ~in_visit(~is_blank, visit)
+        note += f", and {listed(list(values[is_nothing].unique()))} is no choice"
+    elif not in_visit(marks, visit).all():
+        note += ", and a blank is no choice"
+    cautions = tuple(
+        f"{code} in {chosen!r} is no item, and is taken as no choice. If it is, add "
+        f"--outside={code}. If it means that the answer is unknown, write NA in its place."
+        for code in guessed
     )
+    return Choices(marks.mask(unanswered), note, cautions, bool(is_nothing.any()))
 
 
 def drop_outside(
-    table: Table,
-    answers: Answers,
-    visit: "pd.Series[int]",
-    ids: "pd.Series[str]",
-    outside: str | None,
+    table: Table, choices: Choices, visit: VisitNumbers, ids: Strings, outside: str | None
 ) -> list[str]:
-    """The names of the rows for choosing nothing. It leaves those out, and any visits of no use."""
-    names = [loosely(outside)] if outside else NOTHING
-    found = [name for name in ids.unique() if loosely(name) in names]
-    marks, is_outside = answers.marks[ids.index], ids.isin(found)
+    """Leaves out the rows that stand for choosing nothing, and returns their ids.
+
+    It also leaves out the visits that such a row shows to be incomplete.
+    """
+    usual = [loose_name(outside)] if outside else NOTHING
+    names = [name for name in ids.unique() if loose_name(name) in usual]
+    marks, is_outside = choices.marks[ids.index], ids.isin(names)
     always_chosen, has_row = (marks[is_outside] == 1).all(), in_visit(is_outside, visit)
-    if not found or not (outside or always_chosen or has_row.mean() > 0.9):
-        if outside and answers.took_nothing is None:
+    if not names or not (outside or always_chosen or has_row.mean() > 0.9):
+        if outside and not choices.has_no_choice_word:
             raise InputError(f"{table.name} has no item or choice {outside!r} for --outside.")
         return []
-    unanswered = ~in_visit(marks != 0, visit)
-    table.leave_out(
-        pd.Series(unanswered, ids.index), f"their visit chose no item, nor {found[0]!r}"
-    )
+    table.leave_out(~in_visit(marks != 0, visit), f"their visit chose no item, nor {names[0]!r}")
     if not always_chosen:  # Otherwise that row is written only when it is chosen.
-        table.leave_out(pd.Series(~has_row, ids.index), f"their visit did not offer {found[0]!r}")
-    unclear = pd.Series(in_visit(is_outside & marks.isna(), visit), ids.index)
+        table.leave_out(~has_row, f"their visit did not offer {names[0]!r}")
+    unclear = in_visit(is_outside & marks.isna(), visit)
     table.leave_out(unclear, "their visit has a row with no chosen mark")
-    table.leave_out(is_outside, f"the row of {found[0]!r}, which stands for choosing nothing")
-    return found
+    table.leave_out(is_outside, f"the row of {names[0]!r}, which stands for choosing nothing")
+    return names
 
 
 def settle_several(
-    table: Table, chosen: str, marks: "pd.Series[float]", visits: pd.DataFrame, several: str | None
-) -> tuple["pd.Series[float]", str]:
-    """`marks` with one choice at most in each visit. `visits` has `number`, `name` and `order`."""
+    table: Table, chosen: str, marks: Numbers, visits: pd.DataFrame, several: str | None
+) -> tuple[Numbers, str]:
+    """`marks` with at most one choice in each visit, and a note for the report.
+
+    `visits` has each row's visit by its `number` and `name`, and the `order` of the rows in it.
+    """
     picked = visits[marks[visits.index] == 1].sort_values("order", kind="stable")
-    if not len(later := picked[picked["number"].duplicated()]):
+    later = picked[picked["number"].duplicated()]
+    if later.empty:
         return marks, ""
     count, row = later["number"].nunique(), later.index.min()
     if several is None:
@@ -164,8 +164,7 @@ def settle_several(
             "out with --several drop.",
         )
     if several == "first":
-        return marks.mask(
-            marks.index.isin(later.index), 0
-        ), f"Kept the first choice in {count:,} of the visits"
+        note = f"Kept the first choice in {count:,} of the visits"
+        return marks.mask(marks.index.isin(later.index), 0), note
     table.leave_out(visits["number"].isin(later["number"]), "their visit has several choices")
     return marks, ""

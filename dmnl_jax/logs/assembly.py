@@ -1,4 +1,4 @@
-"""From a table with a row for each item to a `ChoiceLog`."""
+"""Turns a long table, with a row for each offered item, into a `ChoiceLog`."""
 
 import dataclasses
 import functools
@@ -7,204 +7,199 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
+from pandas.api.extensions import ExtensionArray
 
 from dmnl_jax.catalog.dataset import name_codes
 from dmnl_jax.core.errors import InputError, printable
-from dmnl_jax.logs import answers, attributes, chronology, cleaning, recognition, unnamed
+from dmnl_jax.logs import answers, attributes, chronology, cleaning, recognition, roles, unnamed
 from dmnl_jax.logs.answers import in_visit
-from dmnl_jax.logs.choice_log import ChoiceLog, Layout, starts_of
+from dmnl_jax.logs.attributes import Attributes, Feature
+from dmnl_jax.logs.choice_log import ChoiceLog, Layout, owners_of, starts_of
 from dmnl_jax.logs.indicators import Indicators, Levels, fitted_terms, indicators
-from dmnl_jax.logs.roles import ADDED, BLANK, PLACE, SLOT, TIME, USER, USUAL, Long
+from dmnl_jax.logs.roles import USUAL, LongTable, VisitNumbers
 from dmnl_jax.model.context import NO_CHOICE
 from dmnl_jax.tables import features
-from dmnl_jax.tables.names import in_order, listed, loosely
-from dmnl_jax.tables.table import Table
+from dmnl_jax.tables.names import id_ranks, listed, loose_name
+from dmnl_jax.tables.table import TEXT, Mask, Table
 
-_COSTLY_SHARE = 0.1
-
-
-def _numbered(users: Any) -> tuple[Any, Any]:
-    """A number for each visit's user, and each number's id. No two guests are known to be one."""
-    spelled = pd.Series(users, dtype="string[pyarrow]")
-    ranks, is_guest = in_order(spelled), (spelled == "").to_numpy()
-    apart = np.where(is_guest, len(ranks) + is_guest.cumsum(), ranks)
-    _, first, numbers = np.unique(apart, return_index=True, return_inverse=True)
-    return numbers, spelled.array[first]
+_COSTLY_SHARE = 0.1  # Leaving out more of the rows for one gap gets a warning.
 
 
 class Assembly:
-    """The steps from a long table to a log. Each may leave rows out of the table."""
+    """The steps from a long table to a log. Each may leave rows out of the table.
 
-    def __init__(self, long: Long, listing: Table | None, options: dict[str, Any]) -> None:
-        self.table, self.roles = table, roles = long.table, long.roles
-        self.listing, self.options, self.candidates = listing, options, long.candidates
-        self.words, self.cautions = [f"Layout: {long.words}"], list(long.cautions)
-        self.item = table.find(roles.item, table.usual("item"))
-        self.visit_columns = roles.visit_in(table)
-        self.chosen = table.require("chosen", roles.chosen, USUAL["chosen"])
-        self.position, self.weight, self.user = map(
-            table.find, (roles.position, roles.weight, roles.user)
-        )
-        self.of_users = [table.require("user_features", name, ()) for name in roles.user_features]
+    Call `read_answers` or `ignore_answers`, and then `log`.
+
+    Attributes:
+        item, chosen, category, position, weight, user, available: the columns with those roles.
+        recognised: the roles that no argument named, such as "(user)".
+        marks: 1 for a chosen row, 0 for another, and NaN where that is not known.
+        rows: once the log is made, the row of the table behind each of its rows.
+        notes, cautions: the lines of the report, and its warnings.
+    """
+
+    def __init__(self, long: LongTable, item_table: Table | None, options: dict[str, Any]) -> None:
+        table, given = long.table, long.roles
+        self.table, self.given, self.candidates = table, given, long.candidates
+        self.item_table, self.options = item_table, options
+        self.patterns, self.outside = options.get("features"), options.get("outside")
+        self.notes, self.cautions = [f"Layout: {long.layout}"], list(long.cautions)
+        self.item = table.find(given.item, table.usual("item"))
+        self.visit_columns = given.visit_in(table)
+        self.chosen = table.require("chosen", given.chosen, USUAL["chosen"])
+        self.position, self.weight = table.find(given.position), table.find(given.weight)
+        self.user = table.find(given.user)
+        self.user_features = [table.require("user_features", c) for c in given.user_features]
         self.available: str | None = None
-        self.outside: str | None = options.get("outside")
-        names = [table.ids(column) for column in self.visit_columns]
-        number: Any = 0
-        for column, ids in zip(self.visit_columns, names, strict=True):
-            table.refuse(ids == "", column, "is empty. Every row needs its visit.")
-            number = number * len(ids) + in_order(ids)
-            number = np.unique(number, return_inverse=True)[1] if len(names) > 1 else number
-        name = functools.reduce(lambda left, right: left + ", " + right, names)
-        self._visits = pd.DataFrame({"number": number, "name": name})
-        self.category = table.find(None, [roles.category or "category"])
-        self.patterns, self.unnamed = options.get("features"), list[str]()
-        self.sample = recognition.Sample(table, self.visit)
-        self.times, self.labels = [TIME], list[str]()
+        self._visits = _numbered_visits(table, self.visit_columns)
+        self.category = table.look_for(given.category or "category")
+        self.sample = recognition.FirstVisits(table, self.visit)
+        self.recognised, self.times, self.ids_and_times = list[str](), [roles.TIME], list[str]()
         if not table.verbatim:
             self._recognise()
         self.ids = table.ids(self.item) if self.item else None
 
     @property
-    def visit(self) -> "pd.Series[int]":
+    def visit(self) -> VisitNumbers:
         """The number of each remaining row's visit."""
         if self.table.cells.empty:
             raise InputError(f"No visit is left.\n{self.table.account()}")
         return self._visits["number"].loc[self.table.cells.index]
 
     def read_answers(self, several: str | None = None, choices_only: bool = False) -> None:
-        """Settle which rows were on offer, and which was chosen."""
-        table, named, outside = self.table, self.roles.named, self.outside
-        names = table.ids(named) if named else self.ids
-        answered = answers.read(table, self.chosen, self.visit, names, bool(named), outside)
-        self.marks = answered.marks
+        """Settles which rows were on offer, and which were chosen."""
+        table, chosen_from, outside = self.table, self.given.chosen_from, self.outside
+        ids = table.ids(chosen_from) if chosen_from else self.ids
+        choices = answers.read(table, self.chosen, self.visit, ids, bool(chosen_from), outside)
+        self.marks = choices.marks
         self._drop_unavailable()
-        self.words.append(answered.words)
-        self.cautions += answered.warnings
+        self.notes.append(choices.note)
+        self.cautions += choices.cautions
         if not table.verbatim:
             self._clean()
         self._keep_one_choice(several)
-        if names is not None and (outside or not table.verbatim):
-            visit, answered = self.visit, answered._replace(marks=self.marks)
-            if found := answers.drop_outside(table, answered, visit, names[visit.index], outside):
-                self.words.append(f"Outside option: {listed(found)}, whose features are not used")
-                self.outside = found[0]
+        if ids is not None and (outside or not table.verbatim):
+            visit, choices = self.visit, choices._replace(marks=self.marks)
+            if names := answers.drop_outside(table, choices, visit, ids[visit.index], outside):
+                self.notes.append(f"Outside option: {listed(names)}, whose features are not used")
+                self.outside = names[0]
         elif outside:
             raise InputError(
                 "--outside names an item, so it needs the column of items: add --item."
             )
         if choices_only:
-            has_choice = in_visit(self.marks.loc[(visit := self.visit).index] == 1, visit)
-            table.leave_out(pd.Series(~has_choice, visit.index), "their visit has no choice")
-        has_slots = SLOT in table.columns and self._may_take("position")
-        if has_slots and recognition.clicks_follow(table.numbers(SLOT), self.visit, self.marks):
-            self._take("position", SLOT, "the slot's number, since clicks follow it")
+            has_choice = in_visit(self.marks.loc[table.cells.index] == 1, self.visit)
+            table.leave_out(~has_choice, "their visit has no choice")
+        if roles.SLOT in table.columns and self._may_take("position"):
+            slots = table.numbers(roles.SLOT)
+            if recognition.clicks_follow(slots, self.visit, self.marks):
+                self._take("position", roles.SLOT, "the slot's number, since clicks follow it")
 
     def ignore_answers(self) -> None:
-        """Settle which rows were on offer, in a table whose choices are to be predicted."""
+        """Settles which rows were on offer, in a table whose choices are to be predicted."""
         self.marks = pd.Series(0.0, self.table.cells.index)
         self._drop_unavailable()
-        if self.ids is not None and (outside := self.outside):
-            self.table.leave_out(self.ids.map(loosely) == loosely(outside), "the outside option")
+        if self.ids is not None and self.outside:
+            is_outside = self.ids.map(loose_name) == loose_name(self.outside)
+            self.table.leave_out(is_outside, "the outside option")
         cleaning.drop_padding(self.table, self.options.get("padding", {}))
 
+    def log(self, known: dict[str, Levels] | None = None) -> ChoiceLog:
+        """The finished log. Columns of text get any indicators `known` from an earlier log."""
+        table, patterns, category = self.table, self.patterns, self.given.category
+        # The weight's column may also be a feature, if it is named as one.
+        taken = [c for c in self._taken if c != self.weight or not features.is_named(c, patterns)]
+        items = attributes.read(
+            table, self.item_table, self.item, category, patterns, taken, self.ids_and_times
+        )
+        self.notes += items.notes
+        self.cautions += items.cautions
+        guesses_features = patterns is None and not table.verbatim
+        if guesses_features:
+            fills = unnamed.fills_for(items.features, self.visit, self.notes)
+            self.options = self.options | {"fills": fills}
+        for column, fill in self.options.get("fills", {}).items():
+            items.features[column] = items.features[column].fillna(fill)
+        role_values = self._role_values()
+        self._drop_gaps(self._gaps(items, role_values))
+
+        log = self._assembled(items, role_values, known or {})
+        if known is None and not table.verbatim:
+            cleaning.refuse_cut_lists(table.name, log, self.rows)
+        guessed, texts = list(self.recognised), []
+        if guesses_features:
+            guessed += log.feature_names
+            unused = [column for column in items.unused if column in table.columns]
+            texts = [column for column in unused if self.sample.describes_visits(column)]
+        firsts = table.cells.loc[self.rows[starts_of(log.sizes)], [*self.times, *texts]]
+        log = unnamed.with_groups(log, firsts, self.times)
+        return self._with_report(dataclasses.replace(log, unnamed=tuple(guessed)), items.unused)
+
+    def _with_report(self, log: ChoiceLog, unused: list[str]) -> ChoiceLog:
+        guests = 0 if log.users is None else int((log.user_names == "").sum())
+        if guests:
+            line = f"{guests:,} of {len(log.sizes):,} visits have no user, and count as guests'"
+            (self.cautions if guests == len(log.sizes) else self.notes).append(line)
+        self.cautions += unnamed.doubts(log, unused if self._may_take("position") else [])
+        warnings = [f"Warning: {caution}" for caution in self.cautions]
+        report = printable("\n".join(filter(None, [self.table.account(), *self.notes, *warnings])))
+        return dataclasses.replace(log, report=report, doubts=tuple(self.cautions))
+
     def _may_take(self, role: str) -> bool:
+        """Whether `role` has no column yet, and was not turned off."""
         return getattr(self, role) is None and self.options.get(role) is not False
 
-    def _take(self, role: str, column: str, words: str) -> None:
+    def _take(self, role: str, column: str, description: str) -> None:
         setattr(self, role, column)
-        self.unnamed.append(f"({role})")
+        self.recognised.append(f"({role})")
         off = "" if role == "item" else f". To turn that off, add --no-{role}"
-        self.words.append(f"Taken as the {role}: {words}{off}")
+        self.notes.append(f"Taken as the {role}: {description}{off}")
 
     def _recognise(self) -> None:
+        """Finds the roles that were not named, and the columns of ids and times."""
         for role in filter(self._may_take, recognition.ROLES):
-            # In --visit user,page the user has two parts.
+            # With --visit user,page the user's column has two roles.
             shared = self.visit_columns if role == "user" and len(self.visit_columns) > 1 else ()
             if column := self.sample.role_in(role, [*shared, *self._free]):
                 self._take(role, column, repr(column))
-        if PLACE in self.table.columns and self._may_take("position"):
-            self._take("position", PLACE, "the order of each list")
-        times = [*filter(self.sample.holds_times, self._free)]
-        self.times = [*filter(self.sample.tells_periods, times)]
-        self.labels = [c for c in self._free if c in times or self.sample.holds_ids(c)]
+        if roles.POSITION in self.table.columns and self._may_take("position"):
+            self._take("position", roles.POSITION, "the order of each list")
+        times = [column for column in self._free if self.sample.holds_times(column)]
+        self.times = [column for column in times if self.sample.tells_periods(column)]
+        self.ids_and_times = [c for c in self._free if c in times or self.sample.holds_ids(c)]
+
+    @property
+    def _named_features(self) -> list[str]:
+        return [c for c in self.table.columns if features.is_named(c, self.patterns)]
 
     @property
     def _free(self) -> list[str]:
-        """The columns that have no part yet."""
-        named = [c for c in self.table.columns if features.is_named(c, self.patterns)]
-        taken = {*self._taken, self.category, *named}
+        """The columns that have no role yet."""
+        taken = {*self._taken, self.category, *self._named_features}
         return [column for column in self.table.columns if column not in taken]
 
     @property
     def _taken(self) -> list[str | None]:
-        parts = [self.item, self.chosen, self.position, self.weight, self.user, self.available]
-        return [*self.visit_columns, *parts, *self.of_users, *ADDED]
-
-    def log(self, known: dict[str, Levels] | None = None) -> ChoiceLog:
-        """Columns of text get the indicators that are `known` from an earlier log, if any."""
-        table, listing, patterns = self.table, self.listing, self.patterns
-        taken = [c for c in self._taken if c != self.weight or not features.is_named(c, patterns)]
-        found = attributes.read(
-            table, listing, self.item, self.roles.category, patterns, taken, self.labels
-        )
-        self.words += found.words
-        self.cautions += found.warnings
-        if is_unasked := patterns is None and not table.verbatim:
-            fills = unnamed.fills_for(found.features, self.visit, self.words)
-            self.options = self.options | {"fills": fills}
-        for column, fill in self.options.get("fills", {}).items():
-            found.features[column] = found.features[column].fillna(fill)
-        extras = self._extras()
-        gaps: dict[str, Any] = {"no chosen mark": self.marks.isna()}
-        if listing is not None:
-            gaps[f"an item that {listing.name} lacks"] = found.is_unlisted
-        if found.category_column not in table.verbatim:
-            gaps[f"no category in {found.category_column!r}"] = found.categories == ""
-        needed = {c: x for c, x in extras.items() if c not in (self.user, *self.of_users)}
-        for column, values in (*found.features.items(), *needed.items()):
-            is_text = isinstance(values, pd.Series) and values.dtype.kind != "f"
-            missing = values == "" if is_text else pd.DataFrame(values).isna().any(axis=1)
-            gaps[f"a missing value in {column!r}"] = missing
-        self._drop_gaps(gaps)
-
-        log = self._assembled(found, extras, known or {})
-        if known is None and not table.verbatim:
-            cleaning.refuse_cut_lists(table.name, log, self.rows)
-        texts = [c for c in found.unused if is_unasked and c in table.columns]
-        texts = [*filter(self.sample.describes_visits, texts)]
-        firsts = table.cells.loc[self.rows[starts_of(log.sizes)], [*self.times, *texts]]
-        log = unnamed.with_groups(log, firsts, self.times)
-        log = dataclasses.replace(log, unnamed=(*self.unnamed, *log.feature_names * is_unasked))
-        if guests := 0 if log.users is None else int((log.user_names == "").sum()):
-            said = self.cautions if guests == len(log.sizes) else self.words
-            said.append(
-                f"{guests:,} of {len(log.sizes):,} visits have no user, and count as guests'"
-            )
-        self.cautions += unnamed.doubts(log, found.unused * self._may_take("position"))
-        lines = [
-            table.account(),
-            *self.words,
-            *(f"Warning: {caution}" for caution in self.cautions),
-        ]
-        report = printable("\n".join(filter(None, lines)))
-        return dataclasses.replace(log, report=report, doubts=tuple(self.cautions))
+        """The columns whose role keeps them from being features."""
+        single = [self.item, self.chosen, self.position, self.weight, self.user, self.available]
+        return [*self.visit_columns, *single, *self.user_features, *roles.ADDED]
 
     def _clean(self) -> None:
-        """Without its id, an item is known by its place, category and features."""
+        """Drops padding and repeats. An item with no id is known by its position and attributes."""
         table, item = self.table, self.item
         padding = cleaning.padding_in(table, [item, self.category], self.marks, self.outside)
         self.options = self.options | {"padding": padding}
         cleaning.drop_padding(table, padding)
-        numeric = filter(self.sample.table.holds_numbers, {*self._free} - {*self.labels})
-        named = [c for c in table.columns if features.is_named(c, self.patterns)]
-        traits = [*filter(None, [self.position, self.category]), *named, *numeric]
-        parts = table.ids(item) if item else table.cells[traits].astype(str)
-        self.marks = cleaning.merge_repeats(table, self.chosen, self.marks, self.visit, parts)
+        numeric = filter(self.sample.table.holds_numbers, {*self._free} - {*self.ids_and_times})
+        traits = [*filter(None, [self.position, self.category]), *self._named_features, *numeric]
+        items = table.ids(item) if item else table.cells[traits].astype(str)
+        self.marks = cleaning.merge_repeats(table, self.chosen, self.marks, self.visit, items)
 
     def _drop_unavailable(self) -> None:
-        """A column with a usual name counts as availability unless the choices contradict it."""
-        table, given, chosen = self.table, self.roles.available, self.marks == 1
-        is_blank = table.cells[BLANK] if BLANK in table.columns else chosen & False
+        """Drops rows not on offer. A column that was not named must agree with the choices."""
+        table, given, chosen = self.table, self.given.available, self.marks == 1
+        is_blank = table.cells[roles.BLANK] if roles.BLANK in table.columns else chosen & False
         column = table.find(given, table.usual(*USUAL["available"]))
         if column and (given or table.holds_labels(column)):
             flags = table.labels(column)
@@ -218,50 +213,57 @@ class Assembly:
 
     def _keep_one_choice(self, several: str | None) -> None:
         table, visits = self.table, self._visits.loc[self.visit.index]
-        visits["order"] = (
-            table.numbers(self.position) if self.position and several else visits.index
-        )
-        self.marks, words = answers.settle_several(table, self.chosen, self.marks, visits, several)
-        self.words.append(words)
+        by_position = self.position if several else None
+        visits["order"] = table.numbers(by_position) if by_position else visits.index
+        self.marks, note = answers.settle_several(table, self.chosen, self.marks, visits, several)
+        self.notes.append(note)
 
-    def _extras(self) -> dict[str, Any]:
-        """The positions, weights, users and their features, by their columns."""
-        table, visit, found = self.table, self.visit, dict[str, Any]()
-        parts = [
-            *filter(None, (self.position, self.weight, self.user)),
-            *dict.fromkeys(self.of_users),
-        ]
-        if twice := [column for column in parts if parts.count(column) > 1]:
+    def _role_values(self) -> dict[str, pd.Series]:
+        """The positions, weights, users and users' features, by their columns."""
+        table, visit, values = self.table, self.visit, dict[str, pd.Series]()
+        by_visit = [*filter(None, (self.weight, self.user)), *dict.fromkeys(self.user_features)]
+        columns = [self.position, *by_visit]
+        if twice := [column for column in columns if columns.count(column) > 1]:
             raise InputError(
                 f"{twice[0]!r} can be only one of the position, the weight, the user and a user's "
                 "feature. To have two of those, copy the column."
             )
         if self.position:
-            found[self.position] = positions = table.numbers(self.position)
-            if "(position)" in self.unnamed:
+            values[self.position] = positions = table.numbers(self.position)
+            if "(position)" in self.recognised:
                 advice = "To leave such visits out, name it as --position. Or add --no-position."
                 table.refuse(positions.isna(), self.position, f"is blank. {advice}")
         if self.weight:
-            found[self.weight] = weights = table.numbers(self.weight)
+            values[self.weight] = weights = table.numbers(self.weight)
             table.refuse(weights < 0, self.weight, "is negative. A weight must be 0 or more.")
         if self.user:
-            found[self.user] = table.ids(self.user).mask(table.names(self.user) == "")
-        found |= {column: table.numbers(column) for column in self.of_users}
-        for column in filter(None, (self.weight, self.user, *self.of_users)):
-            first = found[column].groupby(visit).transform("first")
-            differs = ((found[column] != first) & found[column].notna()).fillna(False)
-            table.refuse(
-                differs, column, "differs from the visit's first row. A visit has just one."
-            )
-            found[column] = first.fillna("") if column == self.user else first
+            values[self.user] = table.ids(self.user).mask(table.names(self.user) == "")
+        values |= {column: table.numbers(column) for column in self.user_features}
+        for column in by_visit:
+            first = values[column].groupby(visit).transform("first")
+            differs = ((values[column] != first) & values[column].notna()).fillna(False)
+            cause = "differs from the visit's first row. A visit has just one."
+            table.refuse(differs, column, cause)
+            values[column] = first.fillna("") if column == self.user else first
         if self.weight:
-            table.leave_out(found[self.weight] == 0, "their visit has a weight of 0")
-        return found
+            table.leave_out(values[self.weight] == 0, "their visit has a weight of 0")
+        return values
 
-    def _drop_gaps(self, gaps: dict[str, "pd.Series[bool]"]) -> None:
+    def _gaps(self, items: Attributes, role_values: dict[str, pd.Series]) -> dict[str, Mask]:
+        """The rows that lack something that their visit needs, by what they lack."""
+        gaps = {"no chosen mark": self.marks.isna()} | items.gaps
+        needed = {column: role_values[column] for column in (self.position, self.weight) if column}
+        for column, values in (*items.features.items(), *needed.items()):
+            is_text = isinstance(values, pd.Series) and values.dtype.kind != "f"
+            missing: Any = values == "" if is_text else pd.DataFrame(values).isna().any(axis=1)
+            gaps[f"a missing value in {column!r}"] = missing
+        return gaps
+
+    def _drop_gaps(self, gaps: dict[str, Mask]) -> None:
+        """Leaves out each visit that has a row with one of the `gaps`."""
         visit = self.visit
         for gap, missing in gaps.items():
-            lost = pd.Series(in_visit(missing.loc[visit.index], visit), visit.index)
+            lost = in_visit(missing.loc[visit.index], visit)
             share = lost.loc[self.table.cells.index].sum() / len(visit)
             self.table.leave_out(lost, f"their visit has a row with {gap}")
             if share > _COSTLY_SHARE:
@@ -271,68 +273,96 @@ class Assembly:
                 )
 
     def _assembled(
-        self, found: attributes.Attributes, extras: dict[str, Any], known: dict[str, Levels]
+        self, items: Attributes, role_values: dict[str, pd.Series], known: dict[str, Levels]
     ) -> ChoiceLog:
-        visit, marks, ids = self.visit, self.marks, self.ids
-        ids = pd.Series(np.arange(len(marks)), marks.index).astype(str) if ids is None else ids
-        keys: list[Any] = [in_order(ids.loc[visit.index])]
-        keys += [extras[self.position].loc[visit.index]] if self.position else []
-        self.rows = order = visit.index[np.lexsort([*keys, visit.to_numpy()])]
-        _, starts, sizes = np.unique(visit.loc[order], return_index=True, return_counts=True)
-        chosen = (marks.loc[order] == 1).to_numpy()
-        owner = np.searchsorted(starts, picked := np.flatnonzero(chosen), "right") - 1
+        """Sorts the remaining rows by visit, position and item, and makes the log's arrays."""
+        table, visit, marks, ids = self.table, self.visit, self.marks, self.ids
+        if ids is None:
+            ids = pd.Series(np.arange(len(marks)), marks.index).astype(str)
+        keys = [id_ranks(ids.loc[visit.index])]
+        if self.position:
+            keys.append(role_values[self.position].loc[visit.index].to_numpy())
+        self.rows = rows = visit.index[np.lexsort([*keys, visit.to_numpy()])]
+        _, starts, sizes = np.unique(visit.loc[rows], return_index=True, return_counts=True)
+        chosen = (marks.loc[rows] == 1).to_numpy()
+        choosers = owners_of(sizes)[chosen]
         choices = np.full(len(sizes), NO_CHOICE)
-        choices[owner] = picked - starts[owner]
+        choices[choosers] = np.flatnonzero(chosen) - starts[choosers]
 
-        parts = {c: self._block(c, x.loc[order], chosen, known) for c, x in found.features.items()}
-        verbatim = found.category_column in self.table.verbatim
-        codes, category_names = name_codes(found.categories.loc[order], verbatim)
+        blocks = {c: self._block(c, x.loc[rows], chosen, known) for c, x in items.features.items()}
+        verbatim = items.category_column in table.verbatim
+        codes, category_names = name_codes(items.categories.loc[rows], verbatim)
         layout = Layout(
-            self.options | {"features": list(parts), "outside": self.outside},
-            {column: part.levels for column, part in parts.items() if part.levels},
-            Path(self.table.name).resolve() if self.table.verbatim else None,
+            self.options | {"features": list(blocks), "outside": self.outside},
+            {column: block.levels for column, block in blocks.items() if block.levels},
+            Path(table.name).resolve() if table.verbatim else None,
             self.candidates,
         )
         positions, weights, users = (
-            extras[column].loc[order].to_numpy() if column else None
+            role_values[column].loc[rows].to_numpy() if column else None
             for column in (self.position, self.weight, self.user)
         )
-        users, user_names = (None, None) if users is None else _numbered(users[starts])
-        of_users = [extras[column].loc[order[starts]].to_numpy(float) for column in self.of_users]
-        firsts = np.minimum.reduceat(order.to_numpy(), starts)
+        users, user_names = (None, None) if users is None else _numbered_users(users[starts])
+        of_users = [role_values[c].loc[rows[starts]].to_numpy(float) for c in self.user_features]
+        firsts = np.minimum.reduceat(rows.to_numpy(), starts)
         visit_names = self._visits["name"].loc[firsts]
-        in_time, caution = chronology.in_time(self.table, firsts, visit_names, found.features)
+        order, order_doubt = chronology.time_order(table, firsts, visit_names, items.features)
         return ChoiceLog(
-            np.hstack([np.empty((len(order), 0)), *(part.columns for part in parts.values())]),
-            tuple(name for part in parts.values() for name in part.names),
-            codes,
-            tuple(category_names),
-            ids.loc[order].array,
-            sizes,
-            choices,
-            "",
-            positions,
-            None if weights is None or not np.ptp(weights) else weights[starts],
-            users,
-            order=in_time,
-            order_doubt=caution,
+            features=np.hstack([np.empty((len(rows), 0)), *(b.columns for b in blocks.values())]),
+            feature_names=tuple(name for block in blocks.values() for name in block.names),
+            categories=codes,
+            category_names=tuple(category_names),
+            items=ids.loc[rows].array,
+            sizes=sizes,
+            choices=choices,
+            report="",
+            positions=positions,
+            weights=None if weights is None or not np.ptp(weights) else weights[starts],
+            users=users,
+            order=order,
+            order_doubt=order_doubt,
             has_items=self.ids is not None,
-            has_categories=found.category_column is not None,
-            row_numbers=np.asarray(self.table.row_number(order)),
+            has_categories=items.category_column is not None,
+            row_numbers=np.asarray(table.row_number(rows)),
             user_names=user_names,
             user_features=np.stack(of_users, 1) if of_users else None,
-            user_feature_names=tuple(column.removeprefix(USER) for column in self.of_users),
+            user_feature_names=tuple(c.removeprefix(roles.USER) for c in self.user_features),
             visit_names=visit_names.array,
             layout=layout,
         )
 
-    def _block(self, column: str, values: Any, chosen: Any, known: dict[str, Levels]) -> Indicators:
-        """The features that one column gives."""
+    def _block(
+        self, column: str, values: Feature, chosen: NDArray[np.bool_], known: dict[str, Levels]
+    ) -> Indicators:
+        """The features that one column gives: its numbers, or indicators of its text."""
         if isinstance(values, pd.DataFrame):
             return Indicators(values.to_numpy(float), list(values.columns), "")
         codes, distinct = name_codes(values)
         if (levels := known.get(column)) is None:
-            self.words.append((made := indicators(column, codes, distinct, chosen)).words)
-            return made
+            block = indicators(column, codes, distinct, chosen)
+            self.notes.append(block.words)
+            return block
         names, terms = list(dict.fromkeys(levels.values())), fitted_terms(column, distinct, levels)
         return Indicators(1.0 * np.equal.outer(np.array(terms), names)[codes], names, "")
+
+
+def _numbered_visits(table: Table, columns: tuple[str, ...]) -> pd.DataFrame:
+    """Each row's visit: a `number` that follows the order of the ids, and a `name`."""
+    names = [table.ids(column) for column in columns]
+    number = np.zeros(len(table.cells), np.intp)
+    for column, ids in zip(columns, names, strict=True):
+        table.refuse(ids == "", column, "is empty. Every row needs its visit.")
+        number = number * len(ids) + id_ranks(ids)
+        if len(columns) > 1:
+            number = np.unique(number, return_inverse=True)[1]
+    name = functools.reduce(lambda left, right: left + ", " + right, names)
+    return pd.DataFrame({"number": number, "name": name})
+
+
+def _numbered_users(users: NDArray[np.object_]) -> tuple[NDArray[np.intp], ExtensionArray]:
+    """A number for each visit's user, and each number's id. Each guest counts as a new user."""
+    ids = pd.Series(users, dtype=TEXT)
+    ranks, is_guest = id_ranks(ids), (ids == "").to_numpy()
+    apart = np.where(is_guest, len(ranks) + is_guest.cumsum(), ranks)
+    _, first, numbers = np.unique(apart, return_index=True, return_inverse=True)
+    return numbers, ids.array[first]

@@ -1,93 +1,99 @@
-"""Each offered item's category and features, from the log or from a table of items."""
+"""Reads each offered item's category and features, from the log or from a table of items."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import pandas as pd
 
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.tables import features
-from dmnl_jax.tables.names import (
-    CATEGORY_NAMES,
-    ID_NAMES,
-    first_listed,
-    joinable,
-    list_warnings,
-    only_item_id,
-)
-from dmnl_jax.tables.table import Table, plain_name
+from dmnl_jax.tables.headers import CATEGORY_NAMES, ID_NAMES, only_item_id
+from dmnl_jax.tables.join import Join, joined
+from dmnl_jax.tables.names import first_listed, list_warnings
+from dmnl_jax.tables.table import Mask, Strings, Table
+
+Feature: TypeAlias = "pd.DataFrame | Strings"
+"""What one column holds: numbers, or text to make indicators of."""
 
 
 class Attributes(NamedTuple):
     """Indexed as the log's rows, and NaN or "" where a value is missing."""
 
     category_column: str | None
-    categories: "pd.Series[str]"
-    features: "dict[str, pd.DataFrame | pd.Series[str]]"  # numbers, or text to make indicators of
-    is_unlisted: "pd.Series[bool]"
+    categories: Strings
+    features: dict[str, Feature]
+    gaps: dict[str, Mask]  # the rows with no known item or no category, by what they lack
     unused: list[str]
-    words: list[str]
-    warnings: list[str]
+    notes: list[str]
+    cautions: list[str]
 
 
 def read(
     log: Table,
-    listing: Table | None,
+    item_table: Table | None,
     item: str | None,
     category: str | None,
     patterns: Sequence[str] | None,
     taken: Sequence[str | None],
-    labels: Sequence[str],
+    ids_and_times: Sequence[str],
 ) -> Attributes:
-    """A column that both tables have is read from the log. `labels` are its ids and times."""
-    tables, keys, words, warnings = [log], {}, [], list[str]()
-    is_unlisted = pd.Series(False, log.cells.index)
-    if listing is not None:
-        if item is None:
-            raise InputError(
-                f"--items needs the column of items in {log.name}: name it with --item."
-            )
-        listed_id = listing.find(None, [item]) or listing.require(
-            "item", None, [*ID_NAMES, *only_item_id(listing.columns)]
-        )
-        keys = dict(
-            zip((log, listing), joinable(log.keys(item), listing.keys(listed_id)), strict=True)
-        )
-        if plain_name(listed_id) != plain_name(item):
-            words.append(f"The ids in {item!r} are those in {listed_id!r} of {listing.name}")
-        tables, taken = [log, listing], [*taken, listed_id]
-        is_unlisted = ~keys[log].isin(keys[listing][keys[listing] != ""])
+    """Reads the category, and the features that `patterns` pick among the columns not `taken`.
 
-    def by_row(table: Table, column: str, values: Any) -> Any:
-        if table is log:
-            return values
-        found = features.by_key(table, column, values, keys[table]).reindex(keys[log])
-        return found.set_axis(log.cells.index)
+    A column in both tables is read from the log. `ids_and_times` are features only if named.
+    """
+    gaps = {}
+    if item_table is None:
+        no_ids = pd.Series("", log.cells.index)
+        join = Join(log, log, no_ids, no_ids)
+    elif item is None:
+        raise InputError(f"--items needs the column of items in {log.name}: name it with --item.")
+    else:
+        usual_ids = [*ID_NAMES, *only_item_id(item_table.columns)]
+        item_id = item_table.look_for(item) or item_table.require("item", None, usual_ids)
+        join, taken = joined(log, item, item_table, item_id), [*taken, item_id]
+        is_listed = join.main_ids.isin(join.item_ids[join.item_ids != ""])
+        gaps[f"an item that {item_table.name} lacks"] = ~is_listed
+    notes, cautions = list(join.notes), list[str]()
 
-    usual = {table: log.usual("category") if table is log else CATEGORY_NAMES for table in tables}
-    holders = [(t, c) for t in tables if (c := t.find(None, [category] if category else usual[t]))]
-    if category and not holders:
-        log.find(category)
+    holders = _category_columns(join, category)
     categories, category = pd.Series("all", log.cells.index), None
-    for table, category in holders[:1]:
-        whole = table.lists(category)
-        first = whole if category in table.verbatim else first_listed(whole)
-        categories = by_row(table, category, first).fillna("")
-        warnings += () if category in table.verbatim else list_warnings(category, whole)
+    if holders:
+        table, category = holders[0]
+        first = whole = table.lists(category)
+        if category not in table.verbatim:
+            first = first_listed(whole)
+            cautions += list_warnings(category, whole)
+        categories = join.by_main_row(table, category, first).fillna("")
         if (first != whole).any():
-            words.append(f"Where {category} holds a list, the first is the item's category")
+            notes.append(f"Where {category} holds a list, the first is the item's category")
+    if category not in log.verbatim:
+        gaps[f"no category in {category!r}"] = categories == ""
 
     taken = [*taken, *(column for _, column in holders)]
-    labels = [*labels, *(() if listing is None else features.ids_and_times(listing, taken))]
-    labels = [column for column in labels if patterns is None and column not in taken]
-    picked, unused = features.pick(tables, patterns, [*taken, *labels])
-    named, found = set(map(plain_name, patterns or ())), {}
+    if item_table is not None:
+        ids_and_times = [*ids_and_times, *features.ids_and_times(item_table, taken)]
+    skipped = [column for column in ids_and_times if patterns is None and column not in taken]
+    picked, unused = features.pick(join.tables, patterns, [*taken, *skipped])
+    values: dict[str, Feature] = {}
     for table, column in picked:
-        is_text = plain_name(column) in named and features.is_text(table, column)
-        values = table.names(column) if is_text else features.numbers(table, column)
-        found[column] = by_row(table, column, values).fillna("" if is_text else float("nan"))
-    if category and plain_name(category) in named:
-        found[category] = categories
-    words.append(features.note(list(found), unused, labels))
-    warnings += features.overruled(patterns, [column for column in taken if column != category])
-    return Attributes(category, categories, found, is_unlisted, unused, words, warnings)
+        if features.is_named(column, patterns) and features.is_text(table, column):
+            values[column] = join.by_main_row(table, column, table.names(column)).fillna("")
+        else:
+            values[column] = join.by_main_row(table, column, features.numbers(table, column))
+    if category and features.is_named(category, patterns):
+        values[category] = categories
+    notes.append(features.note(list(values), unused, skipped))
+    cautions += features.role_warnings(patterns, [column for column in taken if column != category])
+    return Attributes(category, categories, values, gaps, unused, notes, cautions)
+
+
+def _category_columns(join: Join, given: str | None) -> list[tuple[Table, str]]:
+    """Each table's column of categories, where it has one. A `given` one must be in either."""
+    holders = []
+    for table in join.tables:
+        usual = table.usual("category") if table is join.main else CATEGORY_NAMES
+        if column := table.look_for(given) if given else table.look_for(*usual):
+            holders.append((table, column))
+    if not holders:
+        join.main.find(given)  # Raises if one was given, and suggests a column.
+    return holders

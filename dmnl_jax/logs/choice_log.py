@@ -1,4 +1,4 @@
-"""A choice log once it is read."""
+"""`ChoiceLog`, which holds a log as arrays, and functions on its visits and rows."""
 
 import dataclasses
 from pathlib import Path
@@ -18,8 +18,8 @@ class Layout:
         options: the arguments of `read_log` that name columns, with the features spelled out;
             and any `padding` and `fills` for blanks that were found.
         levels: for each column of text among those, the term that each of its values counts as.
-        journal: its whole path, if a live agent wrote it. Its names are then exact.
-        candidates: how many items a visit's were picked from, at the median, if a journal says.
+        journal: the log's absolute path, if a live agent wrote it. Its names are then exact.
+        candidates: the median number of items that an offer was picked from, if a journal says.
     """
 
     options: dict[str, Any] = dataclasses.field(default_factory=dict)
@@ -41,24 +41,24 @@ class ChoiceLog:
         category_names: in alphabetical order.
         items: each row's item id, `[rows]`.
         sizes: the number of rows in each visit, `[visits]`.
-        choices: the place chosen in each visit, or `NO_CHOICE`, `[visits]`.
+        choices: the index of the chosen row within each visit, or `NO_CHOICE`, `[visits]`.
         report: how the file was understood, and which rows and columns were used.
         positions: where each row was shown, `[rows]`, if that is known.
-        weights: of each visit, `[visits]`, if they differ.
+        weights: each visit's weight, `[visits]`, if they differ.
         users: a number for each visit's user, `[visits]`, if that is known.
         doubts: what may have been misread, in words. `report` has them too.
-        order: the visits in order of time, `[visits]`. None is the order that they have.
+        order: the visits in order of time, `[visits]`. None means that they are in that order.
         order_doubt: why that order may be wrong, in words, if it may be.
         has_items: whether `items` are from the log, and not just the numbers of its rows.
         has_categories: whether a column of categories was found.
-        row_numbers: the row of the file that each came from, `[rows]`.
+        row_numbers: the row of the file that each row came from, `[rows]`.
         user_names: the id that each of the numbers in `users` stands for. Each guest's visit has a
             number of its own, and the id "".
-        user_features: of each visit's user, `[visits, user_dim]`, with NaN where one is missing.
+        user_features: the features of each visit's user, `[visits, user_dim]`; NaN where missing.
         user_feature_names: their columns.
         visit_names: each visit's id, `[visits]`.
         layout: how the table was read, so that another can be read in the same way.
-        unnamed: the features, and the roles such as "(user)", that were taken unasked.
+        unnamed: the features, and the roles such as "(user)", that were recognised and not named.
         groups: `[visits, columns]`, the visit's group by each column of times, and by each column
             of text that describes visits and that nobody named.
         group_names: those columns. `time_names` are the ones with times.
@@ -80,7 +80,7 @@ class ChoiceLog:
     order_doubt: str = ""
     has_items: bool = True
     has_categories: bool = True
-    row_numbers: NDArray[Any] | None = None
+    row_numbers: NDArray[np.intp] | None = None
     user_names: Any = None
     user_features: NDArray[np.float64] | None = None
     user_feature_names: tuple[str, ...] = ()
@@ -102,12 +102,13 @@ def owners_of(sizes: NDArray[np.intp]) -> NDArray[np.intp]:
     return np.arange(len(sizes)).repeat(sizes)
 
 
-def is_same_within(values: NDArray[Any], sizes: NDArray[np.intp]) -> bool:
+def is_same_within(values: NDArray[np.generic], sizes: NDArray[np.intp]) -> bool:
     """Whether no group's rows differ in `values`."""
     return bool((values == values[starts_of(sizes)].repeat(sizes)).all())
 
 
 def chosen_rows(log: ChoiceLog) -> NDArray[np.bool_]:
+    """Whether each row's item was chosen."""
     chosen = np.zeros(len(log.features), bool)
     chosen[(starts_of(log.sizes) + log.choices)[log.choices != NO_CHOICE]] = True
     return chosen
@@ -118,17 +119,16 @@ def weights_of(log: ChoiceLog) -> NDArray[np.float64]:
 
 
 def only_visits(log: ChoiceLog, keep: NDArray[np.bool_]) -> ChoiceLog:
-    masks = dict.fromkeys(
-        ("sizes", "choices", "weights", "users", "user_features", "visit_names", "groups"), keep
-    ) | dict.fromkeys(
-        ("features", "categories", "items", "positions", "row_numbers"), keep.repeat(log.sizes)
-    )
-    kept = {n: x[mask] for n, mask in masks.items() if (x := getattr(log, n)) is not None}
+    """The log with just the visits that `keep` marks."""
+    by_visit = ("sizes", "choices", "weights", "users", "user_features", "visit_names", "groups")
+    by_row = ("features", "categories", "items", "positions", "row_numbers")
+    masks = dict.fromkeys(by_visit, keep) | dict.fromkeys(by_row, keep.repeat(log.sizes))
+    kept = {n: getattr(log, n)[mask] for n, mask in masks.items() if getattr(log, n) is not None}
     order = None if log.order is None else (keep.cumsum() - 1)[log.order[keep[log.order]]]
     return dataclasses.replace(log, **kept, order=order)
 
 
 def padded_rows(log: ChoiceLog, width: int) -> NDArray[np.intp]:
     """The rows of each visit, `[visits, width]`, padded with -1."""
-    places = np.arange(width)
-    return np.where(places < log.sizes[:, None], starts_of(log.sizes)[:, None] + places, -1)
+    offsets = np.arange(width)
+    return np.where(offsets < log.sizes[:, None], starts_of(log.sizes)[:, None] + offsets, -1)

@@ -1,41 +1,44 @@
-"""The order in which a log's visits happened, which its ids need not tell; and their periods."""
+"""Puts a log's visits in order of time, and groups them into periods."""
 
-from typing import Any
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from dmnl_jax.logs.roles import TIME
-from dmnl_jax.tables.names import is_time_name
-from dmnl_jax.tables.table import Table, plain_name
+from dmnl_jax.tables.headers import is_time_name
+from dmnl_jax.tables.table import Strings, Table, plain_name
 
 _NAMES = (TIME, "time", "datetime", "date", "ts", "createdat", "visittime", "eventtime")
 _SPARSEST_COUNTER = 1000  # Whole numbers that are farther apart on average look like hashes.
 _PERIOD_VISITS = 50
 
 
-def in_time(
-    table: Table, rows: Any, ids: "pd.Series[str]", features: Any
+def time_order(
+    table: Table, rows: NDArray[np.intp], ids: Strings, features: Collection[str]
 ) -> tuple[NDArray[np.intp], str]:
-    """The visits' order, and any warning. Each is given by its first row, in order of `ids`.
+    """The visits' order in time, and any warning. `rows` are their first rows, in order of `ids`.
 
-    Any column of times decides. After that come ids that count the visits, or else the file.
+    A column of times decides, unless it is among the `features`. Without one, ids that count the
+    visits decide, or else the order of the file.
     """
-    in_file, times = np.asarray(rows), _times(table, rows, features)
-    counts = bool(ids.str.fullmatch(r"\d{1,18}").all())
-    counts = counts and int(ids.iloc[-1]) - int(ids.iloc[0]) <= _SPARSEST_COUNTER * len(ids)
-    order = np.arange(len(ids)) if counts else np.argsort(in_file)
+    times = _times(table, rows, features)
+    are_counted = bool(ids.str.fullmatch(r"\d{1,18}").all())
+    if are_counted:
+        are_counted = int(ids.iloc[-1]) - int(ids.iloc[0]) <= _SPARSEST_COUNTER * len(ids)
+    order = np.arange(len(ids)) if are_counted else np.argsort(rows)
     if times is not None:
         return order[np.argsort(times[order], kind="stable")], ""
-    caution = (
-        f"The visits of {table.name} are taken in the order of their ids, which is not that of its "
-        "rows. If the ids do not count visits in time, add a column named time."
-    )
-    return order, caution * bool(counts and (np.diff(in_file) < 0).any())
+    if are_counted and (np.diff(rows) < 0).any():
+        return order, (
+            f"The visits of {table.name} are taken in the order of their ids, which is not that of "
+            "its rows. If the ids do not count visits in time, add a column named time."
+        )
+    return order, ""
 
 
-def periods_of(cells: "pd.Series[Any]") -> NDArray[np.intp]:
+def periods_of(cells: pd.Series) -> NDArray[np.intp]:
     """A number for each visit's time. Neighbouring times with few visits share one.
 
     Dates are sorted as text, which keeps a day's visits together whichever part comes first.
@@ -47,22 +50,20 @@ def periods_of(cells: "pd.Series[Any]") -> NDArray[np.intp]:
     return np.asarray(((counts.cumsum() - counts // 2) // _PERIOD_VISITS)[ranks])
 
 
-def _times(table: Table, rows: Any, features: Any) -> NDArray[Any] | None:
-    """From the first column with a usual name that holds numbers, or dates with the year first."""
+def _times(
+    table: Table, rows: NDArray[np.intp], features: Collection[str]
+) -> NDArray[np.generic] | None:
+    """The first column that is named like a time, and holds numbers or ISO dates in all `rows`."""
     usual = [c for c in table.columns if plain_name(c) in _NAMES or is_time_name(c)]
     for column in sorted(usual, key=lambda column: plain_name(column) == "date"):
         cells = table.cells.loc[rows, column]
         if cells.ndim > 1 or column in features:
             continue
-        if (
-            cells.dtype.kind != "M"
-            and (numbers := pd.to_numeric(cells, errors="coerce")).notna().all()
-        ):
-            return np.asarray(numbers)
-        if (
-            (dates := pd.to_datetime(cells, errors="coerce", format="ISO8601", utc=True))
-            .notna()
-            .all()
-        ):
+        if cells.dtype.kind != "M":
+            numbers = pd.to_numeric(cells, errors="coerce")
+            if numbers.notna().all():
+                return np.asarray(numbers)
+        dates = pd.to_datetime(cells, errors="coerce", format="ISO8601", utc=True)
+        if dates.notna().all():
             return np.asarray(dates.dt.tz_localize(None))
     return None

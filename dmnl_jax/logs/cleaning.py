@@ -1,4 +1,4 @@
-"""What an export does to a log: it pads offers, repeats rows, or cuts lists at the click."""
+"""Undoes an export's padding and repeated rows, and refuses lists that are cut at the click."""
 
 import re
 from collections.abc import Sequence
@@ -9,8 +9,9 @@ import pandas as pd
 
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.logs.choice_log import ChoiceLog, starts_of
+from dmnl_jax.logs.roles import VisitNumbers
 from dmnl_jax.model.context import NO_CHOICE
-from dmnl_jax.tables.table import Table
+from dmnl_jax.tables.table import Numbers, Table
 
 _DUMMY = (
     r"(?i)|(0+|-1|-?99+)(\.0)?|-+|none|null|n/?a|nan"
@@ -21,16 +22,16 @@ _FEWEST_CLICKS = 20
 
 
 def padding_in(
-    table: Table, columns: Sequence[str | None], marks: "pd.Series[float]", outside: str | None
+    table: Table, columns: Sequence[str | None], marks: Numbers, outside: str | None
 ) -> dict[str, list[str]]:
     """In each column, the names that fill short offers: often shown, and never chosen."""
-    found, is_click = {}, marks[table.cells.index] == 1
+    padding, is_click = {}, marks[table.cells.index] == 1
     for column in filter(None, columns):
         names = table.cells[column].astype(str).fillna("")
         counts = names.value_counts().drop([*names[is_click].unique(), outside], errors="ignore")
         missed = counts.index[counts * is_click.mean() >= _FEWEST_MISSED]
-        found[column] = [name for name in missed if re.fullmatch(_DUMMY, name.strip())]
-    return found
+        padding[column] = [name for name in missed if re.fullmatch(_DUMMY, name.strip())]
+    return padding
 
 
 def drop_padding(table: Table, padding: dict[str, list[str]]) -> None:
@@ -40,8 +41,10 @@ def drop_padding(table: Table, padding: dict[str, list[str]]) -> None:
             table.leave_out(table.cells[column].astype(str).fillna("").isin(names), reason)
 
 
-def merge_repeats(table: Table, chosen: str, marks: Any, visit: Any, items: Any) -> Any:
-    """Leave out rows that repeat another, and give their `marks` to that one.
+def merge_repeats(
+    table: Table, chosen: str, marks: Numbers, visit: VisitNumbers, items: pd.Series | pd.DataFrame
+) -> Numbers:
+    """Leaves out the rows that repeat another, and returns `marks` with their clicks moved to it.
 
     `items` is a column of ids, or else a frame of the items' traits. Equal traits may also be two
     items that look alike, so those are merged only where each click has a row of its own.
@@ -50,20 +53,25 @@ def merge_repeats(table: Table, chosen: str, marks: Any, visit: Any, items: Any)
     key: Any = pd.util.hash_pandas_object(pd.concat([visit, items], axis=1), index=False)
     if item:  # Items with no id are taken to differ.
         key = key.mask(items == "", key.index.to_numpy(np.uint64))
-    if not (is_repeated := key.duplicated(keep=False)).any():
+    is_repeated = key.duplicated(keep=False)
+    if not is_repeated.any():
         return marks
+
+    # Some logs write a click as a second row for the item that was shown.
     is_click = marks[key.index] == 1
     is_twin = is_click & key.isin(key[~is_click])
     are_twins_rare = key[~is_click].duplicated(keep=False).mean() < 0.5
     enough = 0.9 * is_click.sum() if item else max(0.9 * is_click.sum(), _FEWEST_CLICKS)
     is_extra = is_twin & bool(are_twins_rare and is_twin.sum() > enough)
     table.leave_out(is_extra, "a click's own row, which counts for the item shown")
+
     rest = table.cells[is_repeated[~is_extra]].drop(columns=chosen).astype(str)
     is_copy = rest.duplicated().reindex(table.cells.index, fill_value=False)
     if item:
         table.leave_out(is_copy, "a repeat of an earlier row")
-        if (is_left := key[table.cells.index].duplicated()).any():
-            second = is_left.idxmax()
+        is_conflict = key[table.cells.index].duplicated()
+        if is_conflict.any():
+            second = is_conflict.idxmax()
             first = (key[rest.index] == key[second]).idxmax()
             cause = (
                 f"is offered twice in one visit, and row {table.row_number(first)} has another "
@@ -77,16 +85,17 @@ def merge_repeats(table: Table, chosen: str, marks: Any, visit: Any, items: Any)
     return marks.mask(key.isin(key[is_click]) & bool(item or is_extra.any()), 1)
 
 
-def refuse_cut_lists(name: str, log: ChoiceLog, rows: Any) -> None:
-    """Without positions, the order shown is that of the `rows` in the file."""
+def refuse_cut_lists(name: str, log: ChoiceLog, rows: pd.Index) -> None:
+    """Refuses a log whose lists end at the click. Without positions, `rows` give the order."""
     has_choice, starts = log.choices != NO_CHOICE, starts_of(log.sizes)
-    if len(sizes := log.sizes[has_choice & (log.sizes > 1)]) < _FEWEST_CLICKS or not np.ptp(sizes):
+    is_telling = has_choice & (log.sizes > 1)
+    sizes = log.sizes[is_telling]
+    if len(sizes) < _FEWEST_CLICKS or not np.ptp(sizes):
         return
     order = np.asarray(rows if log.positions is None else log.positions)
     is_last = order[starts + log.choices] == np.maximum.reduceat(order, starts)
     is_shorter = (~has_choice).any() and sizes.mean() < 0.9 * log.sizes[~has_choice].mean()
-    ends_lists = is_last[has_choice & (log.sizes > 1)].mean() > 0.95
-    if ends_lists and (is_shorter or log.positions is not None):
+    if is_last[is_telling].mean() > 0.95 and (is_shorter or log.positions is not None):
         raise InputError(
             f"{name} can give no verdict, since each click ends its list. Lists that are cut at "
             "the click are shorter and less varied for being clicked. Log all the items that were "

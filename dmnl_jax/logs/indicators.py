@@ -1,7 +1,7 @@
-"""A column of names as features of 0 or 1."""
+"""Turns a column of names into indicator features, which are 0 or 1."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,24 +19,26 @@ Levels = dict[str, str]
 class Indicators(NamedTuple):
     columns: NDArray[np.float64]
     names: list[str]
-    words: str
+    words: str  # for the report
     levels: Levels | None = None
 
 
 def most_values(rows: int) -> int:
+    """How many values may each have an indicator, in a log with so many `rows`."""
     return min(_MOST_VALUES, _MOST_CELLS // rows)
 
 
 def pooled(
-    column: str, codes: NDArray[Any], values: Sequence[str], chosen: NDArray[np.bool_]
+    column: str, codes: NDArray[np.integer], values: Sequence[str], chosen: NDArray[np.bool_]
 ) -> tuple[NDArray[np.intp], list[str], str]:
-    """Each value's term, the terms' names, and words. The others are measured against the first.
+    """Each value's term, the terms' names, and a note. The first term is the baseline.
 
     A value that is never chosen would have a weight of -∞, so it joins the least chosen one.
     """
     rates = np.bincount(codes, chosen, len(values)) / np.bincount(codes, minlength=len(values))
     least = int(np.where(rates > 0, rates, np.inf).argmin())
-    kept, merged = np.unique(np.where(rates > 0, np.arange(len(values)), least), False, True)
+    counted_as = np.where(rates > 0, np.arange(len(values)), least)
+    kept, merged = np.unique(counted_as, return_inverse=True)
     words = f"Effects of {column} are against {values[kept[0]]}"
     if never := [value for value, rate in zip(values, rates, strict=True) if not rate]:
         words += f". Never chosen, so counted as {values[least]}: {listed(never)}"
@@ -44,10 +46,11 @@ def pooled(
 
 
 def indicators(
-    column: str, codes: NDArray[Any], values: Sequence[str], chosen: NDArray[np.bool_]
+    column: str, codes: NDArray[np.integer], values: Sequence[str], chosen: NDArray[np.bool_]
 ) -> Indicators:
-    """One for each of the `pooled` values but the first."""
-    if len(values) > (most := most_values(len(codes))):
+    """An indicator for each `pooled` term but the first. `codes` index the rows' `values`."""
+    most = most_values(len(codes))
+    if len(values) > most:
         raise InputError(
             f"{column!r} has {len(values):,} values, and in a log of this size at most {most:,} "
             "can each have an effect. Merge the rare ones, or describe them by features."
@@ -72,7 +75,7 @@ def terms_of(
 
 
 def fitted_terms(column: str, values: Sequence[str], levels: Levels) -> list[str]:
-    """`terms_of`, where a new value is refused."""
+    """Like `terms_of`, but refuses a value that the earlier log did not have."""
     terms = terms_of(column, values, (), levels)
     if new := [value for value, term in zip(values, terms, strict=True) if term is None]:
         raise InputError(f"The fit has no effect for these values of {column!r}: {listed(new)}.")

@@ -1,4 +1,4 @@
-"""The lines of a live agent's journal: a JSON object for each closed visit."""
+"""Writes and parses the lines of a live agent's journal: a JSON object for each closed visit."""
 
 import contextlib
 import json
@@ -40,23 +40,23 @@ class Entry(NamedTuple):
     user_feature_names: list[str] | None = None
     user_features: list[float | None] | None = None
     agent: str | None = None  # an id that lasts through `save` and `load`
-    number: int | None = None  # of the agent's visits before this one, whatever the clock says
+    number: int | None = None  # how many offers the agent made before this one
     candidates: int | None = None
     arm: str | None = None
-    predicted: float | None = None  # the chance of any click, like `diversity` only with an arm
+    predicted: float | None = None  # the chance of any click; only with an arm, like `diversity`
     diversity: float | None = None
     # The agent's offers that were open as this one closed: the oldest's number, and how many.
     still_open: list[int] | None = None
     follows: int | None = None  # In a file's first line, the highest number in the file before.
-    # A line of a report that came after its offer had expired has the report's time and no items.
-    # It has the id that was chosen, if any; and its place as the `choice`, if that is known.
+    # A `late` line is a report that came after its offer had expired. It has the report's time, no
+    # items, the id that was `chosen`, if any, and that item's index as `choice`, if it is known.
     late: bool | None = None
     chosen: str | None = None
 
     def offer(self) -> bytes:
         """The fields that are known when the offer is made, as JSON without its braces."""
         given = zip(self._fields, self, strict=True)
-        known = {name: x for name, x in given if (x is not None or name in _ALWAYS)}
+        known = {name: x for name, x in given if x is not None or name in _ALWAYS}
         del known["choice"], known["expired"]
         return _encoded(known)[1:-1]
 
@@ -66,15 +66,16 @@ _ALWAYS = frozenset(Entry._fields[: Entry._fields.index("user")])
 
 
 def _encoded(fields: dict[str, Any]) -> bytes:
-    """In ASCII, so that no line is torn inside a letter. Python's own encoder is slow at floats."""
+    """JSON in ASCII, so that a torn line cannot end inside a character."""
     with contextlib.suppress(ValueError):
-        if (text := pydantic_core.to_json(fields)).isascii():
+        text = pydantic_core.to_json(fields)  # Python's own encoder is slow at floats.
+        if text.isascii():
             return text
     return json.dumps(fields, separators=(",", ":")).encode()
 
 
 def line_of(offer: bytes, **outcome: Any) -> bytes:
-    """The line for what `Entry.offer` gave, and the rest of its fields."""
+    """A whole line, from the result of `Entry.offer` and the fields of the `outcome`."""
     return b'{"%b":%d,%b,%b\n' % (MARK.encode(), VERSION, offer, _encoded(outcome)[1:])
 
 
@@ -84,8 +85,9 @@ def is_journal(text: str) -> bool:
 
 def text_of(source: Source) -> str | None:
     """The text of `source`, if it is a journal."""
-    if isinstance(source, pd.DataFrame) or not (path := path_of(source)).is_file():
+    if isinstance(source, pd.DataFrame) or not path_of(source).is_file():
         return None
+    path = path_of(source)
     head = read_bytes(path, "journal", first=4096)
     if not is_journal(head.replace(b"\0", b"").decode("ascii", "ignore")):  # In any encoding.
         return None
@@ -93,19 +95,19 @@ def text_of(source: Source) -> str | None:
 
 
 def _checked(content: dict[str, Any]) -> Entry:
-    """A line that another program has rewritten may have other types, such as 1.0 for 1."""
+    """Validates a line. Another program may have rewritten its types, such as 1 as 1.0."""
     entry = _ENTRY.validate_python(content)
     lists = (entry.items, entry.categories)
     if any(names is not None and len(names) != len(entry.features) for names in lists):
         raise ValueError("its lists differ in length")
-    is_place = entry.late or entry.choice in (None, *range(len(entry.features)))
-    if not is_place or not math.isfinite(entry.time):
+    is_offered = entry.late or entry.choice in (None, *range(len(entry.features)))
+    if not is_offered or not math.isfinite(entry.time):
         raise ValueError("it has no such choice or time")
     return entry
 
 
-def _without_half_letters(line: str) -> str:
-    """Release 0.4.0 wrote a name that had half of an emoji, which no table can hold."""
+def _without_lone_surrogates(line: str) -> str:
+    """Release 0.4.0 could write a name with half of an emoji, which no table can hold."""
     if "\\ud" not in line:
         return line
     return json.dumps(json.loads(line), ensure_ascii=False).encode(errors="replace").decode()
@@ -116,7 +118,8 @@ def entries_in(name: str, lines: Iterable[str]) -> tuple[dict[int, Entry], int]:
     entries, torn = {}, 0
     for number, line in enumerate(lines, 1):
         try:
-            version = (content := json.loads(_without_half_letters(line))).pop(MARK)
+            content = json.loads(_without_lone_surrogates(line))
+            version = content.pop(MARK)
             entry = _checked(content) if version <= VERSION else None
         except RecursionError:
             raise limits.too_deep(f"{name}, line {number}") from None

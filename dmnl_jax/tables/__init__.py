@@ -1,1 +1,1 @@
-"""Reads and writes tables as people keep them."""
+"""Reads users' tables in the common file formats, and writes CSV files."""

@@ -1,4 +1,4 @@
-"""Lists in a cell of text, as JSON, Python, NumPy, R and PostgreSQL write them, or people do."""
+"""Parses a list in a cell of text, as JSON, Python, NumPy, R, PostgreSQL or a person writes it."""
 
 import json
 import re
@@ -7,27 +7,28 @@ from collections.abc import Iterable
 _QUOTED = r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'"""
 _WHOLE_QUOTES = re.compile(rf"(?<![^\[{{(,;|\s])(?:{_QUOTED})(?![^\]}}),;|\s])")
 _NUMPY_SCALAR = re.compile(rf"np\.\w+\(({_QUOTED}|[^()]*)\)")
-BRACKETED = r"(?s)\[(.*)\]|\{(.*)\}|c?\((.*)\)"
+_BRACKETED = r"(?s)\[(.*)\]|\{(.*)\}|c?\((.*)\)"
 
 
 def separator_of(cells: Iterable[str]) -> str | None:
-    """What parts the entries of a column's `cells`, if anything does."""
+    """The character that separates the entries in a column's `cells`, if there is one."""
     texts = [cell.strip() for cell in cells]
-    marks = ",|; " if any(re.fullmatch(BRACKETED, text) for text in texts[:100]) else "|;, "
+    marks = ",|; " if any(re.fullmatch(_BRACKETED, text) for text in texts[:100]) else "|;, "
     bare = _WHOLE_QUOTES.sub("", "\n".join(texts))
     return next((mark for mark in marks if mark in bare), None)
 
 
 def entries(text: str, separator: str | None) -> list[str]:
-    """Brackets make a list of any text, and otherwise it takes a `separator`."""
-    if found := re.fullmatch(BRACKETED, text := text.strip()):
-        text = _NUMPY_SCALAR.sub(r"\1", found[found.lastindex or 0].strip())
+    """The entries of a list. Text with neither brackets nor a `separator` is one entry."""
+    text = text.strip()
+    if bracketed := re.fullmatch(_BRACKETED, text):
+        text = _NUMPY_SCALAR.sub(r"\1", bracketed[bracketed.lastindex or 0].strip())
         bare = _WHOLE_QUOTES.sub("", text)
         if "," in bare:
             separator = ","
         elif not (separator and separator in bare) and not re.search(r"[^\W\deE]", bare):
-            separator = " "  # NumPy's, between numbers or quotes
-    if not text or (separator is None and not found):
+            separator = " "  # NumPy prints spaces between numbers or quoted names.
+    if not text or (separator is None and not bracketed):
         return [text] if text else []
     if '"' not in text and "'" not in text:
         parts = text.split(None if separator == " " else separator) if separator else [text]
@@ -40,8 +41,8 @@ def entries(text: str, separator: str | None) -> list[str]:
 
 
 def _unquoted(quoted: str) -> str:
-    def unescaped(found: re.Match[str]) -> str:
-        is_code = len(found[0]) > 2 or found[0][1] in "nt"
-        return json.loads(f'"{found[0]}"') if is_code else found[0][1]
+    def unescaped(escape: re.Match[str]) -> str:
+        is_code = len(escape[0]) > 2 or escape[0][1] in "nt"
+        return json.loads(f'"{escape[0]}"') if is_code else escape[0][1]
 
     return re.sub(r"(?:\\u[0-9a-fA-F]{4})+|\\.", unescaped, quoted[1:-1]).strip()

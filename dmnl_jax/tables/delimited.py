@@ -1,22 +1,21 @@
-"""The rows of text with a separator between its cells."""
+"""Finds the delimiter of a file such as a CSV, and splits its text into rows."""
 
 import csv
 import io
 import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 from dmnl_jax.core.errors import InputError
-from dmnl_jax.stored.limits import MOST_KEYS as MOST_COLUMNS
+from dmnl_jax.stored.limits import MOST_KEYS
 
 _DELIMITERS = (*",;\t|", "::")
 _LONGEST_SEARCHED = 5_000_000  # characters of a line
 
 
-def delimiter_of(text: str, lines: int, score: Callable[[Sequence[str]], Any]) -> str:
-    """The one that gives the header of the best `score` among the first `lines`.
+def delimiter_of(text: str, lines: int, score: Callable[[Sequence[str]], tuple[int, int]]) -> str:
+    """The delimiter under which one of the first `lines` has the best `score` as a header.
 
-    A score starts with the number of expected names. Spaces serve only where no other finds one.
+    A score starts with the number of expected names. A space wins only if no other finds any.
     """
     if declared := re.match(r'"?sep=(.)"?\n', text):
         return declared[1]
@@ -30,12 +29,12 @@ def delimiter_of(text: str, lines: int, score: Callable[[Sequence[str]], Any]) -
     best = {mark: max(score(cells(line, mark)) for line in top) for mark in (*_DELIMITERS, " ")}
     usual = max(_DELIMITERS, key=best.__getitem__)
     is_quoted = re.match(r'"[^"\n]*"( "[^"\n]*")+\n', text)  # as R writes by default
-    is_first = score(cells(top[0], " "))[0] > 1 and not re.search(r"[,;\t|]", top[0])
-    return " " if is_quoted or (is_first and not best[usual][0]) else usual
+    is_spaced = score(cells(top[0], " "))[0] > 1 and not re.search(r"[,;\t|]", top[0])
+    return " " if is_quoted or (is_spaced and not best[usual][0]) else usual
 
 
 def may_name_rows(text: str, delimiter: str) -> bool:
-    """Whether one more cell in every row could be R's name for it, and not a decimal comma."""
+    """Whether an extra cell in every row could be R's row name, rather than a decimal comma."""
     if delimiter == " ":
         return text.startswith('"')
     return delimiter != "," or bool(re.match(r'.*\n"', text))
@@ -43,22 +42,22 @@ def may_name_rows(text: str, delimiter: str) -> bool:
 
 def rows_in(name: str, text: str, delimiter: str) -> Iterator[Sequence[str]]:
     _check_not_too_wide(name, text, delimiter)
-    if delimiter == "::":  # MovieLens's, which has no quoting.
+    if delimiter == "::":  # MovieLens uses this, with no quoting.
         return (line.removesuffix("\n").split(delimiter) for line in io.StringIO(text))
     return _quoted_rows(name, text, delimiter)
 
 
 def _check_not_too_wide(name: str, text: str, delimiter: str) -> None:
-    """Before parsing, which would take minutes and gigabytes over one long line."""
-    for found in re.finditer(rf"(?m)^.{{{MOST_COLUMNS}}}", text):
-        line = text[found.start() : found.start() + _LONGEST_SEARCHED].partition("\n")[0]
+    """Refuses a line with too many cells before parsing it, which would take minutes."""
+    for match in re.finditer(rf"(?m)^.{{{MOST_KEYS}}}", text):
+        line = text[match.start() : match.start() + _LONGEST_SEARCHED].partition("\n")[0]
         bare = re.sub(r'"[^"]*"?', "", line)
-        if (bare.count(delimiter) or max(map(bare.count, _DELIMITERS))) >= MOST_COLUMNS:
-            raise _too_wide(name, text.count("\n", 0, found.start()) + 1)
+        if (bare.count(delimiter) or max(map(bare.count, _DELIMITERS))) >= MOST_KEYS:
+            raise _too_wide(name, text.count("\n", 0, match.start()) + 1)
 
 
 def _too_wide(name: str, row: int) -> InputError:
-    return InputError(f"{name}, row {row}: more than {MOST_COLUMNS:,} cells, which is the limit.")
+    return InputError(f"{name}, row {row}: more than {MOST_KEYS:,} cells, which is the limit.")
 
 
 def _quoted_rows(name: str, text: str, delimiter: str) -> Iterator[Sequence[str]]:
@@ -78,7 +77,7 @@ def _quoted_rows(name: str, text: str, delimiter: str) -> Iterator[Sequence[str]
     try:
         for row in reader:
             count += 1
-            if len(row) > MOST_COLUMNS:
+            if len(row) > MOST_KEYS:
                 raise _too_wide(name, count)
             yield tuple(row)  # The garbage collector does not keep scanning tuples of text.
     except csv.Error:

@@ -1,38 +1,37 @@
-"""JSON objects, one on each line or all in one array, as the rows of a table."""
+"""Reads JSON objects, one on each line or all in one array, as the rows of a table."""
 
 import collections
 import json
 import re
 from collections.abc import Iterator
-from typing import Any
 
 import pandas as pd
 
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.stored import limits
-from dmnl_jax.tables.names import NESTED, shortened
+from dmnl_jax.tables.headers import NESTED, short_headers
 
 _BETWEEN = re.compile(r"[\s,\[\]]*")
 
 
-def _once_each(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(found := dict(pairs)) < len(pairs):
+def _without_repeats(pairs: list[tuple[str, object]]) -> dict[str, object]:
+    record = dict(pairs)
+    if len(record) < len(pairs):
         ((key, _),) = collections.Counter(key for key, _ in pairs).most_common(1)
         raise ValueError(f"the key {key!r} is there twice")
-    return found
+    return record
 
 
-def _cells(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """An inner object gives columns such as price.tea. A list of objects gives a list a key."""
+def _cells(record: dict[str, object], prefix: str = "") -> Iterator[tuple[str, object]]:
+    """An object gives columns such as price.tea. A list of objects gives a list for each key."""
     for key, value in record.items():
         if isinstance(value, dict):
             yield from _cells(value, f"{prefix}{key}.")
         elif isinstance(value, list) and value and all(isinstance(x, dict) for x in value):
             entries = [dict(_cells(entry)) for entry in value]
             names = dict.fromkeys(name for entry in entries for name in entry)
-            limits.check_cells(
-                f"A list in {key!r}", len(value) * len(names), sum(map(len, entries))
-            )
+            filled = sum(map(len, entries))
+            limits.check_cells(f"A list in {key!r}", len(value) * len(names), filled)
             for name in names:
                 yield f"{prefix}{key}{NESTED}{name}", [x.get(name) for x in entries]
         else:
@@ -40,9 +39,10 @@ def _cells(record: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]
 
 
 def frame_of(name: str, text: str) -> pd.DataFrame:
-    """Rows are numbered by their lines, or from 1 where a line holds several."""
-    decoder = json.JSONDecoder(object_pairs_hook=_once_each)
-    records, lines, keys, start, end, line = [], [], set[str](), 0, 0, 1
+    """A row for each object, indexed by its line; or counted from 1, if a line holds several."""
+    decoder = json.JSONDecoder(object_pairs_hook=_without_repeats)
+    records, lines, keys = [], [], set[str]()
+    start, end, line = 0, 0, 1
     while (gap := _BETWEEN.match(text, end)) and gap.end() < len(text):
         line, start = line + text.count("\n", start, gap.end()), gap.end()
         try:
@@ -51,7 +51,7 @@ def frame_of(name: str, text: str) -> pd.DataFrame:
                 raise ValueError("each row must be an object")
             if text.count("[", start, end) + text.count("{", start, end) > limits.MOST_DEPTH:
                 limits.check_nesting(f"{name}, line {line}", record)
-            records.append(_once_each(list(_cells(record))))
+            records.append(_without_repeats(list(_cells(record))))
         except RecursionError:
             raise limits.too_deep(f"{name}, line {line}") from None
         except InputError:
@@ -66,6 +66,6 @@ def frame_of(name: str, text: str) -> pd.DataFrame:
     index = pd.Index(lines if len(set(lines)) == len(lines) else range(1, len(lines) + 1))
     # As objects, since beside a null pandas would round long ids to floats.
     frame = pd.DataFrame(records, index, dtype=object)
-    frame = frame.set_axis(shortened(list(frame.columns)), axis=1)
+    frame = frame.set_axis(short_headers(list(frame.columns)), axis=1)
     kinds = {column: pd.api.types.infer_dtype(frame[column]) for column in frame}
     return frame.astype({c: float for c, kind in kinds.items() if kind == "floating"})

@@ -1,98 +1,49 @@
-"""Ids, and lists of names, as tables spell them."""
+"""Compares and orders names despite their spelling, and splits cells that list several."""
 
-import collections
 import re
 import unicodedata
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dmnl_jax.core.errors import InputError
 from dmnl_jax.tables.cells import entries
+from dmnl_jax.tables.table import TEXT, Strings
 
-ID_NAMES = ("id", "item", "item_id")
-CATEGORY_NAMES = ("category", "categories", "genre", "genres")
-PERSON = "(user|customer|reviewer|critic|member|visitor|reader)"
 _LIST_MARK = re.compile(r"[|,;\[{]")
-# A comma or semicolon parts two names, unless it is in a number or in brackets.
+# A comma or semicolon separates two names, unless it is in a number or in brackets.
 _BETWEEN_NAMES = r"(?:;|(?<!\d),|,(?!\d))(?![^(]*\))"
 _NUMBERED = r"(?!\d\d?(,\d{3})+$)[\d,; \[\]]+"  # 3,17 is a list of ids, and 1,500 is not.
-_ROW_NUMBER = r"(?i)row[\s_.]?(names?|num(ber)?|no)|index|level_0|\.\.\.1|_c0"
-_TYPE = (
-    r"(?i)\s*[:(\[]\s*((token|float)(_seq)?|u?int(eger)?\d*|float\d+|str(ing)?|long|double)[)\]]?$"
-)
-_TAGS = r"(?i)(^|[\s_.-])(tag|label|genre|topic|keyword|categor(y|ie))s?(.?(ids?|list))?$"
-NESTED = "\0"  # between the name of a list of records and one of their keys
-
-
-def untyped(column: str) -> str:
-    """A header without its type, as in RecBole's user_id:token."""
-    return re.sub(_TYPE, "", column)
-
-
-def is_id_name(column: str) -> bool:
-    pattern = rf"(?i:(^|[\s_.-])id$|^({PERSON}|item|movie|product)(id)?$)|[a-z]I[dD]$"
-    name = untyped(column)
-    return bool(re.search(pattern, name) or re.fullmatch(_ROW_NUMBER, name)) or ":token" in column
-
-
-def is_time_name(column: str) -> bool:
-    return untyped(column).lower().endswith("timestamp")
-
-
-def is_tags_name(column: str) -> bool:
-    return bool(re.search(_TAGS, untyped(column))) or column.endswith(":token_seq")
-
-
-def is_person(column: str) -> bool:
-    return bool(re.match(PERSON, column.casefold().lstrip("_ ")))
-
-
-def only_item_id(columns: Sequence[str]) -> list[str]:
-    """The column that is named like the id of a thing, if just one is."""
-    ids = [c for c in columns if is_id_name(untyped(c)) and not re.fullmatch(_ROW_NUMBER, c)]
-    return found if len(found := [c for c in ids if not is_person(c)]) == 1 else []
-
-
-def shortened(columns: Sequence[Any]) -> list[Any]:
-    """A key in a list of records is a column's whole name, unless another column has it too."""
-    paths = [str(column).split(NESTED) for column in columns]
-    uses = collections.Counter([p[-1] for p in paths] + [p[0] for p in paths if len(p) > 1])
-    return [
-        column if len(path) == 1 else path[-1] if uses[path[-1]] == 1 else ".".join(path)
-        for column, path in zip(columns, paths, strict=True)
-    ]
 
 
 def listed(names: Sequence[str]) -> str:
+    """The first 12 names, for a message."""
     return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
 
 
-def loosely(name: str) -> str:
+def loose_name(name: str) -> str:
     """A name without its case, and with one space between its words."""
     return re.sub(r"[\s_]+|(?<=[^\W\d])[.-](?=[^\W\d])", " ", name.casefold()).strip()
 
 
 def however_typed(name: str) -> str:
-    """What all spellings of a category share: no case, spare spaces or final full stop."""
+    """A category's name without its case, spare spaces or final full stop, for comparing."""
     words = " ".join(unicodedata.normalize("NFKC", name).casefold().split())
     return re.sub(r"(?<=[^\W\d])\.$", "", words)
 
 
-def each_distinct(column: "pd.Series[str]", function: Callable[[str], str]) -> "pd.Series[str]":
+def map_distinct(column: Strings, function: Callable[[str], str]) -> Strings:
     """`column.map(function)`, with one call for each distinct value."""
     codes, distinct = pd.factorize(column)
-    mapped = pd.array([function(value) for value in distinct], "string[pyarrow]")
+    mapped = pd.array([function(value) for value in distinct], TEXT)
     return pd.Series(mapped.take(codes), column.index)
 
 
-def in_order(ids: "pd.Series[str]") -> NDArray[np.intp]:
+def id_ranks(ids: Strings) -> NDArray[np.intp]:
     """Each id's rank. Whole numbers rank by value, so that visits stay in the order of time."""
-    codes, found = pd.factorize(ids)
-    distinct = pd.Series(found)
+    codes, uniques = pd.factorize(ids)
+    distinct = pd.Series(uniques)
     digits = distinct.str.fullmatch(r"\d+")
     keys = distinct.mask(digits, distinct.str.pad(int(distinct.str.len().max()), "left", "\x01"))
     return pd.factorize(keys, sort=True)[0][codes]
@@ -121,20 +72,20 @@ def first_of_each(cells: Sequence[str]) -> list[str]:
     return [next(iter(names), "") if _LIST_MARK.search(cell) else cell for cell, names in pairs]
 
 
-def first_listed(lists: "pd.Series[str]") -> "pd.Series[str]":
+def first_listed(lists: Strings) -> Strings:
     """The first name in each cell, or ""."""
     distinct = list(lists.unique())
     first = [next(iter(names), "") for names in lists_in(distinct)]
-    return each_distinct(lists, dict(zip(distinct, first, strict=True)).__getitem__)
+    return map_distinct(lists, dict(zip(distinct, first, strict=True)).__getitem__)
 
 
-def list_warnings(column: str, cells: "pd.Series[str]", first_counts: bool = True) -> Iterator[str]:
-    """Signs that lists of names are misread. Where the `first_counts`, it is the category."""
+def list_warnings(column: str, cells: Strings, is_category: bool = True) -> Iterator[str]:
+    """Warns if lists of names seem misread. With `is_category`, the first name is the category."""
     counts = cells[cells != ""].value_counts()
     lists = lists_in(list(counts.index))
     firsts = counts.groupby(np.array([next(iter(names), "") for names in lists], object)).sum()
     below = {names[-1] for names in lists if len(names) > 1}
-    if first_counts and len(below) > 1 and (share := firsts.max() / firsts.sum()) >= 0.9:
+    if is_category and len(below) > 1 and (share := firsts.max() / firsts.sum()) >= 0.9:
         yield (
             f"The first name in {column!r} is an item's category, and {share:.0%} of the rows "
             f"start with {firsts.idxmax()!r}, so offers can hardly differ in diversity. If these "
@@ -150,28 +101,7 @@ def list_warnings(column: str, cells: "pd.Series[str]", first_counts: bool = Tru
         )
 
 
-def joinable(left: "pd.Series[str]", right: "pd.Series[str]") -> tuple[Any, Any]:
-    """Ids with the leading zeros put back that a spreadsheet dropped from one of the files.
-
-    Ids stay as they are where such zeros tell two items of one file apart.
-    """
-    bare = [ids.str.replace(r"^0+(\d+)$", r"\1", regex=True) for ids in (left, right)]
-    if all(a.nunique() == b.nunique() for a, b in zip(bare, (left, right), strict=True)):
-        spelled = pd.concat([left, right]).set_axis(pd.Index(pd.concat(bare))).drop_duplicates()
-        spelled = spelled.sort_values(key=lambda ids: ids.str.len(), ascending=False)
-        longest = spelled[~spelled.index.duplicated()]
-        return bare[0].map(longest), bare[1].map(longest)
-    for ids, others, others_bare in ((left, right, bare[1]), (right, left, bare[0])):
-        if (unclear := ~ids.isin(others) & ids.isin(others_bare)).any():
-            raise InputError(
-                f"The id {ids[unclear].iloc[0]!r} in row {unclear.idxmax()} of column "
-                f"{ids.name!r} may have lost leading zeros, but other ids differ only by such "
-                "zeros. Export the id column of both files as text."
-            )
-    return left, right
-
-
-def split(lists: "pd.Series[str]") -> "pd.Series[str]":
-    """A row for each name in each cell."""
-    names: Any = pd.Series(lists_in(lists.tolist()), lists.index, object).explode().dropna()
-    return names  # type: ignore[no-any-return]
+def exploded(lists: Strings) -> Strings:
+    """A row for each name in each cell, with the index of that cell."""
+    names: pd.Series = pd.Series(lists_in(lists.tolist()), lists.index, object)
+    return names.explode().dropna()

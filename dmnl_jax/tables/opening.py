@@ -1,4 +1,4 @@
-"""From a path to its bytes, through any compression, and from those to text."""
+"""Reads a file's bytes through any compression, and decodes them as text."""
 
 import bz2
 import codecs
@@ -51,8 +51,8 @@ def read_bytes(path: Path, kind: str, first: int | None = None) -> bytes:
                 return bytes(file.read(first))
             content, stored = io.BytesIO(), path.stat().st_size
             while content.write(file.read(_BLOCK)):
-                size = content.tell()  # A pipe has no size of its own.
-                limits.check_size(path, kind, stored or size, size)
+                size = content.tell()
+                limits.check_size(path, kind, stored or size, size)  # A pipe's size is 0.
             return content.getvalue()
     except (OSError, EOFError, RuntimeError, zlib.error, lzma.LZMAError, zipfile.error) as error:
         raise InputError(f"Cannot read {path}: {getattr(error, 'strerror', 0) or error}.") from None
@@ -68,10 +68,9 @@ def decode(content: bytes, name: str, kind: str, encoding: str = "utf-8") -> str
     except LookupError:
         raise InputError(f"Unknown encoding {encoding!r}. Name one such as cp1252.") from None
     except UnicodeDecodeError as error:
-        line, byte = error.object.count(b"\n", 0, error.start) + 1, error.object[error.start]
-        raise InputError(
-            f"{name}, line {line}: byte {byte:#x} is not {encoding}. {advice}"
-        ) from None
+        line = error.object.count(b"\n", 0, error.start) + 1
+        cause = f"byte {error.object[error.start]:#x} is not {encoding}"
+        raise InputError(f"{name}, line {line}: {cause}. {advice}") from None
     if "\0" in text:
         raise InputError(f"{name} is not text in {encoding}, since it has zero bytes. {advice}")
     return text.lstrip("\ufeff").rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n")

@@ -4,7 +4,7 @@ import itertools
 import os
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from typing import Any, TypeAlias
+from typing import TypeAlias
 
 import pandas as pd
 
@@ -12,9 +12,10 @@ from dmnl_jax.core.errors import InputError
 from dmnl_jax.stored import limits
 from dmnl_jax.stored.files import path_of
 from dmnl_jax.tables import columnar, delimited, json_lines, opening, workbooks
-from dmnl_jax.tables.table import Table, plain_name
+from dmnl_jax.tables.table import TEXT, Table, plain_name
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
+Row: TypeAlias = Sequence[object]
 
 _JSON_NAME = r"\.(jsonl?|ndjson)(\.(gz|bz2|xz|zip))?$"
 _HEADER_SEARCH_ROWS = 30
@@ -22,7 +23,7 @@ _CHUNK_ROWS = 100_000
 
 
 def read_table(source: Source, expected: Iterable[str], encoding: str = "utf-8") -> Table:
-    """Read `source`. The header is the first row that holds most of the `expected` names."""
+    """Reads `source`. The header is the first row that holds most of the `expected` names."""
     table = _read(source, {plain_name(name) for name in expected}, encoding)
     table.leave_out_further_headers()
     return table
@@ -32,12 +33,12 @@ def _read(source: Source, names: set[str], encoding: str) -> Table:
     if isinstance(source, pd.DataFrame):
         return _from_frame("the DataFrame", columnar.without_records(source))
     if (path := path_of(source)).is_dir():
-        return _from_frame(str(source), columnar.of_folder(path))
+        return _from_frame(str(source), columnar.read_folder(path))
     name, content = str(source), opening.read_bytes(path, "table")
-    if content.startswith(columnar.MARKS):
-        return _from_frame(name, columnar.of_file(name, content))
-    if content.startswith(workbooks.MARKS):
-        return _from_rows(name, _sheet_with(name, content, names), names, None)
+    if content.startswith(columnar.MAGIC_BYTES):
+        return _from_frame(name, columnar.read_file(name, content))
+    if content.startswith(workbooks.MAGIC_BYTES):
+        return _from_rows(name, _sheet_with(name, content, names), names, None, may_name_rows=False)
     text = opening.decode(content, name, "table", encoding)
     del content
     if re.match(r'\s*(\[\s*)?\{\s*"', text) or re.search(_JSON_NAME, name):
@@ -54,19 +55,21 @@ def _from_frame(name: str, frame: pd.DataFrame) -> Table:
     return Table(name, frame.set_axis(pd.RangeIndex(1, len(frame) + 1)), None)
 
 
-def _header_score(row: Sequence[Any], names: set[str]) -> tuple[int, int]:
+def _header_score(row: Row, names: set[str]) -> tuple[int, int]:
+    """How many of the expected `names` a row has, and how many cells of text."""
     cells = [plain_name(cell) for cell in row if isinstance(cell, str)]
     return len(names.intersection(cells)), sum(map(bool, cells))
 
 
-def _sheet_with(name: str, content: bytes, names: set[str]) -> Iterator[Sequence[Any]]:
+def _sheet_with(name: str, content: bytes, names: set[str]) -> Iterator[Row]:
+    """The rows of the sheet whose header has most of the expected `names`."""
     sheets = workbooks.sheets_in(name, content)
-    found = {
+    scores = {
         sheet: max((_header_score(row, names)[0] for row in rows[:_HEADER_SEARCH_ROWS]), default=-1)
         for sheet, rows in sheets.items()
     }
-    best = [sheet for sheet in sheets if found[sheet] == max(found.values())]
-    if len(best) > 1 and found[best[0]] > 0:
+    best = [sheet for sheet in sheets if scores[sheet] == max(scores.values())]
+    if len(best) > 1 and scores[best[0]] > 0:
         raise InputError(
             f"{name}: sheets {best[0]!r} and {best[1]!r} both have the columns sought. "
             "Save the one to read as a file of its own."
@@ -74,7 +77,7 @@ def _sheet_with(name: str, content: bytes, names: set[str]) -> Iterator[Sequence
     return iter(sheets[best[0]])
 
 
-def _have_names(rows: Sequence[Sequence[Any]], width: int) -> bool:
+def _have_row_names(rows: Sequence[Row], width: int) -> bool:
     """Whether each of `rows` starts with a name that the header has no cell for, as R writes."""
     filled = [row for row in rows if row]
     are_longer = all(len(row) == width + 1 for row in filled) and any(row[-1] for row in filled)
@@ -82,19 +85,16 @@ def _have_names(rows: Sequence[Sequence[Any]], width: int) -> bool:
 
 
 def _from_rows(
-    name: str,
-    rows: Iterator[Sequence[Any]],
-    names: set[str],
-    delimiter: str | None,
-    may_name_rows: bool = False,
+    name: str, rows: Iterator[Row], names: set[str], delimiter: str | None, may_name_rows: bool
 ) -> Table:
+    """Finds the header among the top rows, and takes the rest in chunks to save memory."""
     top = list(itertools.islice(rows, _HEADER_SEARCH_ROWS))
     scores = [_header_score(row, names) for row in top]
     if not any(cells for _, cells in scores):
         raise InputError(f"{name} is empty.")
     start = scores.index(max(scores))
     header, first_row = [str(cell) for cell in top[start]], start + 2
-    if may_name_rows and _have_names(top[start + 1 :], len(header)):
+    if may_name_rows and _have_row_names(top[start + 1 :], len(header)):
         header = ["", *header]
     width, body = len(header), itertools.chain(top[start + 1 :], rows)
     chunks, cells, filled = [], 0, 0
@@ -103,20 +103,22 @@ def _from_rows(
         limits.check_cells(name, cells, filled)
         for offset, row in enumerate(chunk):
             if len(row) != width:
-                if any(str(cell).strip() for cell in row[width:]):
-                    raise InputError(
-                        f"{name}, row {first_row + offset}: {len(row)} cells under a header of "
-                        f"{width}. Put quotes around a cell that holds {delimiter!r}."
-                    )
-                if delimiter == " " and any(row) and len(row) < width:
-                    raise InputError(
-                        f"{name}, row {first_row + offset}: {len(row)} cells under a header of "
-                        f"{width}. Between spaces, write a missing value as NA."
-                    )
+                if advice := _advice_on_width(row, width, delimiter):
+                    cause = f"{len(row)} cells under a header of {width}"
+                    raise InputError(f"{name}, row {first_row + offset}: {cause}. {advice}")
                 chunk[offset] = (*row, *[""] * width)[:width]
         index = pd.RangeIndex(first_row, first_row + len(chunk))
-        chunks.append(pd.DataFrame(chunk, index, dtype="string[pyarrow]" if delimiter else object))
+        chunks.append(pd.DataFrame(chunk, index, dtype=TEXT if delimiter else object))
         first_row += len(chunk)
     if not chunks:
         raise InputError(f"{name} has a header and no rows.")
     return Table(name, pd.concat(chunks).set_axis(header, axis=1), delimiter)
+
+
+def _advice_on_width(row: Row, width: int, delimiter: str | None) -> str | None:
+    """How to mend a row of the wrong length, or None if it can safely be padded or cut."""
+    if any(str(cell).strip() for cell in row[width:]):
+        return f"Put quotes around a cell that holds {delimiter!r}."
+    if delimiter == " " and any(row) and len(row) < width:
+        return "Between spaces, write a missing value as NA."
+    return None

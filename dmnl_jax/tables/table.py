@@ -5,7 +5,7 @@ import json
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,30 +13,39 @@ import pandas as pd
 from dmnl_jax.core.errors import InputError, unknown
 from dmnl_jax.model.names import LABELS
 
-_TEXT = "string[pyarrow]"
+# Columns, indexed like the cells of their table.
+Strings: TypeAlias = "pd.Series[str]"
+Numbers: TypeAlias = "pd.Series[float]"
+Mask: TypeAlias = "pd.Series[bool]"
+
+TEXT = pd.StringDtype("pyarrow")
+LIST_TYPES = (list, tuple, np.ndarray)
 _ERRORS = ["#n/a", "#ref!", "#div/0!", "#value!", "#name?", "#num!", "#null!", "#spill!", "#calc!"]
 UNKNOWN = ["na", "n/a", "nan", "null", "<na>", "\\n", *_ERRORS]
-# A name may be "none" or a dash, and a number not.
+# These mark a missing number. A name, however, may really be "none" or a dash.
 _MISSING = ["", *UNKNOWN, "none", "?", ".", "-", "--", "---", "–", "—", "―"]
+_LABEL_WORDS = [*LABELS, *_MISSING]
 _ROUNDED = (
     "is an id too long for a floating-point number, so it was rounded. Keep the column as text, or "
     "as pandas' Int64."
 )
-_GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{}]\d{{3}})+"
-_MOST_HEADERS = 3  # beside the first
-_SPACES = " '’"
+_GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{}]\d{{3}})+"  # as in 1,234,567, for the given separators
+_MOST_HEADERS = 3  # rows, after the first
+_SPACES = " '’"  # thousands separators that go with either decimal mark
+_THOUSANDS = {".": "," + _SPACES, ",": "." + _SPACES}  # the separators, by decimal mark
 _DATE = (
     r"(\d{4}[-./]\d\d?[-./]\d\d?|\d\d?[-./]\d\d?[-./](\d\d){1,2})\.?([t ].*)?"
     r"|(19[7-9]|20[0-9])\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([.,]0+)?"
 )
 
 
-def plain_name(name: Any) -> str:
+def plain_name(name: object) -> str:
     """A header without its case, spaces and underscores."""
     return re.sub(r"[\s_\u200b\ufeff]", "", unicodedata.normalize("NFKC", str(name))).casefold()
 
 
 def cell_text(cell: Any) -> str:
+    """One cell as text: "" if it is missing, 1 for 1.0, and a|b for a list."""
     if isinstance(cell, list | np.ndarray):
         return "|".join(map(cell_text, cell))
     if isinstance(cell, float) and cell.is_integer():
@@ -44,35 +53,40 @@ def cell_text(cell: Any) -> str:
     return "" if pd.isna(cell) else str(cell)
 
 
-def _as_json(cell: Any) -> Any:
-    def names(part: Any) -> list[str]:
-        is_list = isinstance(part, list | tuple | np.ndarray)
-        return [name for inner in part for name in names(inner)] if is_list else [cell_text(part)]
-
-    is_list = isinstance(cell, list | tuple | np.ndarray)
-    return json.dumps(names(cell), ensure_ascii=False) if is_list else cell
+def _flattened(cell: object) -> list[str]:
+    if isinstance(cell, LIST_TYPES):
+        return [name for part in cell for name in _flattened(part)]
+    return [cell_text(cell)]
 
 
-def _as_text(column: "pd.Series[Any]") -> "pd.Series[str]":
-    if not isinstance(column.dtype, pd.StringDtype):
-        column = column if column.dtype.kind in "iu" else column.astype(object).map(cell_text)
-    text: pd.Series[str] = column.astype(_TEXT).fillna("").str.strip()  # type: ignore[call-overload]
-    return text
+def _as_json(cell: object) -> object:
+    """A list as JSON, whose quotes keep each name whole. Other cells stay as they are."""
+    is_list = isinstance(cell, LIST_TYPES)
+    return json.dumps(_flattened(cell), ensure_ascii=False) if is_list else cell
 
 
-def _as_plain(column: "pd.Series[Any]") -> "pd.Series[str]":
+def _as_text(column: pd.Series) -> Strings:
+    if not isinstance(column.dtype, pd.StringDtype) and column.dtype.kind not in "iu":
+        column = column.astype(object).map(cell_text)
+    return column.astype(TEXT).fillna("").str.strip()
+
+
+def _as_plain(column: pd.Series) -> Strings:
     """Text with no-break spaces, full-width digits and the like in their ordinary form."""
     text = _as_text(column)
     if column.dtype.kind not in "iu" and text.str.contains(r"[^\x00-\x7f]").any():
-        text = text.str.normalize("NFKC").str.replace("−", "-").astype(_TEXT)  # type: ignore[call-overload]
+        text = text.str.normalize("NFKC").str.replace("−", "-").astype(TEXT)
     return text
 
 
-def _past_exact_floats(column: "pd.Series[Any]") -> "pd.Series[bool]":
+def _is_inexact(cell: object) -> bool:
+    """Whether `cell` is a float so large that neighbouring integers round to it."""
+    return isinstance(cell, float) and abs(cell) >= 2**53
+
+
+def _are_inexact(column: pd.Series) -> Mask:
     if column.dtype.kind != "f":
-        return column.astype(object).map(
-            lambda cell: isinstance(cell, float) and abs(cell) >= 2**53
-        )
+        return column.astype(object).map(_is_inexact)
     dtype: Any = getattr(column.dtype, "numpy_dtype", column.dtype)
     return column.astype(float).abs().ge(2 ** (np.finfo(dtype).nmant + 1))
 
@@ -80,15 +94,19 @@ def _past_exact_floats(column: "pd.Series[Any]") -> "pd.Series[bool]":
 class Table:
     """Cells indexed by the row number that a spreadsheet would show.
 
-    Columns are named by their header. `left_out` counts the rows not used, by reason. `unused` are
-    the columns that are known to play no part. `verbatim` are those whose names a program wrote,
-    and which are not tidied.
+    Attributes:
+        name: the source, as messages call it.
+        delimiter: that of a file of text. Other formats have None.
+        left_out: the number of rows dropped, by reason.
+        unused: the columns that are known to have no role.
+        verbatim: the columns of names that a program wrote, which are read without tidying.
+            Only a live agent's journal has any.
     """
 
     def __init__(self, name: str, cells: pd.DataFrame, delimiter: str | None) -> None:
         self.name, self.delimiter = name, delimiter
-        self._whole: Table | None = None
-        self._rows: Any = None
+        self._source: Table | None = None  # the table that this one was reshaped from
+        self._source_rows: pd.Index | None = None
         self.unused: list[str] = []
         self.verbatim: set[str] = set()
         self.left_out: collections.Counter[str] = collections.Counter()
@@ -101,19 +119,19 @@ class Table:
         self.leave_out(self._all_cells_are(self.columns), "a repeat of the header")
 
     def leave_out_further_headers(self) -> None:
-        """Surveys write the questions under the names: text, where all later rows have numbers."""
+        """Drops top rows with text in the numeric columns, such as a survey's questions."""
         top = self.cells.iloc[: _MOST_HEADERS + 30]
         text = _as_plain(pd.Series(top.to_numpy(object).ravel())).str.lower()
-        is_number = (
-            text.str.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?").to_numpy(bool).reshape(top.shape)
-        )
+        matches = text.str.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?")
+        is_number = matches.to_numpy(bool).reshape(top.shape)
         is_text = ~is_number & ~text.isin(_MISSING).to_numpy().reshape(top.shape)
         are_numbers = is_number[_MOST_HEADERS:].any(0) & ~is_text[_MOST_HEADERS:].any(0)
         is_header = ~is_number[:, are_numbers].any(1) & is_text[:, are_numbers].any(1)
         headers = top.index[np.logical_and.accumulate(is_header & (are_numbers.sum() > 1))]
         self.leave_out(self.cells.index.to_series().isin(headers), "a further row of headers")
 
-    def _all_cells_are(self, values: Sequence[str]) -> "pd.Series[bool]":
+    def _all_cells_are(self, values: Sequence[str]) -> Mask:
+        """Marks the rows that equal `values`. Each column is read only where the rest match."""
         rows = self.cells.index
         for position, value in enumerate(values):
             column = self.cells.iloc[:, position]
@@ -122,8 +140,8 @@ class Table:
                 break
         return pd.Series(self.cells.index.isin(rows), self.cells.index)
 
-    def leave_out(self, rows: "pd.Series[bool]", reason: str) -> None:
-        """Drop the rows marked true, and count them."""
+    def leave_out(self, rows: Mask, reason: str) -> None:
+        """Drops the rows marked true, and counts them under `reason`."""
         marked = rows.loc[self.cells.index].to_numpy(bool)
         if marked.any():
             self.left_out[reason] += int(marked.sum())
@@ -133,26 +151,24 @@ class Table:
         """How many rows were used, and why the others were not."""
         used, total = len(self.cells), len(self.cells) + self.left_out.total()
         reasons = "".join(f"\n  {count:,} left out: {why}" for why, count in self.left_out.items())
-        subject = (
-            self.name
-            if self._whole is None
-            else f"{self._whole.account()}\nWith a row for each item"
-        )
+        subject = self.name
+        if self._source is not None:
+            subject = f"{self._source.account()}\nWith a row for each item"
         return f"{subject}: used {used:,} of {total:,} rows{reasons}"
 
     def reshaped(self, cells: pd.DataFrame) -> "Table":
-        """A table of `cells`, whose index holds the row of this one that each comes from."""
+        """A new table of `cells`, whose index says which row of this table each comes from."""
         table = Table(self.name, cells.reset_index(drop=True), self.delimiter)
-        table._whole, table._rows = self, cells.index
+        table._source, table._source_rows = self, cells.index
         return table
 
     def row_number(self, row: Any) -> Any:
-        """The row of the file."""
-        return row if self._rows is None else self._rows[row]
+        """The file's row number for a row of this table, or for an array of rows."""
+        return row if self._source_rows is None else self._source_rows[row]
 
-    def find(self, given: str | None, usual: Iterable[str] = ()) -> str | None:
-        """The column that the user named, which must exist, or else the first with a usual name."""
-        for name in [given] if given else usual:
+    def look_for(self, *names: str) -> str | None:
+        """The column with the first of `names` that the table has, compared by `plain_name`."""
+        for name in names:
             matches = [column for column in self.columns if plain_name(column) == plain_name(name)]
             if len(matches) > 1:
                 raise InputError(
@@ -160,17 +176,23 @@ class Table:
                 )
             if matches:
                 return matches[0]
-        if given:
-            self._check_has_header()
-            raise InputError(f"{self.name}: {unknown('column', given, self.columns[:40])}")
         return None
 
+    def find(self, given: str | None, usual: Iterable[str] = ()) -> str | None:
+        """The column that the user named, which must exist, or else the first with a usual name."""
+        if not given:
+            return self.look_for(*usual)
+        if (column := self.look_for(given)) is None:
+            self._check_has_header()
+            raise InputError(f"{self.name}: {unknown('column', given, self.columns[:40])}")
+        return column
+
     def usual(self, *names: str) -> Sequence[str]:
-        """The `names` to look for unasked. A program has named its columns' parts itself."""
+        """The default `names` for `find`. A journal takes none, as it states its columns' roles."""
         return () if self.verbatim else names
 
-    def add(self, column: str, value: Any) -> None:
-        self.cells, self.columns = self.cells.assign(**{column: value}), [*self.columns, column]
+    def add(self, column: str, values: "str | pd.Series") -> None:
+        self.cells, self.columns = self.cells.assign(**{column: values}), [*self.columns, column]
 
     def _check_has_header(self) -> None:
         values = [c for c in self.columns if re.fullmatch(rf"[-+]?[\d.,]+|{_DATE}", c.lower())]
@@ -181,8 +203,9 @@ class Table:
             )
 
     def require(
-        self, setting: str, given: str | None, usual: Sequence[str], advice: str = ""
+        self, setting: str, given: str | None, usual: Sequence[str] = (), advice: str = ""
     ) -> str:
+        """`find`, for a column that must exist. `setting` is the flag that names it."""
         if (column := self.find(given, usual)) is None:
             self._check_has_header()
             raise InputError(
@@ -191,82 +214,81 @@ class Table:
             )
         return column
 
-    def refuse(self, rows: "pd.Series[bool]", column: str, cause: str) -> None:
-        """Raise for the first row marked true, if there is one."""
+    def refuse(self, rows: Mask, column: str, cause: str) -> None:
+        """Raises an InputError for the first row marked true, if there is one."""
         if rows.any():
             self.fail(rows.idxmax(), column, cause)
 
     def fail(self, row: Any, column: str, cause: str) -> NoReturn:
         value = cell_text(self.cells.at[row, column]).strip()
-        place = f"{self.name}, row {self.row_number(row)}, column {column!r}"
-        raise InputError(f"{place}: {value[:60]!r} {cause}")
+        raise InputError(f"{self.address(row, column)}: {value[:60]!r} {cause}")
 
-    def text(self, column: str) -> "pd.Series[str]":
+    def address(self, row: object, column: str) -> str:
+        """Where a cell is, for a message."""
+        return f"{self.name}, row {self.row_number(row)}, column {column!r}"
+
+    def text(self, column: str) -> Strings:
         """Trimmed text; "" where the cell is empty."""
-        return _as_text(self.cells[column]).str.normalize("NFC").astype(_TEXT)  # type: ignore[call-overload,no-any-return]
+        return _as_text(self.cells[column]).str.normalize("NFC").astype(TEXT)
 
-    def names(self, column: str) -> "pd.Series[str]":
+    def names(self, column: str) -> Strings:
         """`text`, with "" also where the cell says NA or the like."""
         if column in self.verbatim:
             return self.ids(column)
         text = self.text(column)
         return text.mask(text.str.lower().isin(UNKNOWN), "")
 
-    def lists(self, column: str) -> "pd.Series[str]":
-        """`names`, of a column whose cells may hold several, spelled for `lists_in`."""
+    def lists(self, column: str) -> Strings:
+        """`names`, for a column whose cells may list several, in a form that `lists_in` reads."""
         names, cells = self.names(column), self.cells[column]
         if cells.dtype == object and column not in self.verbatim:
-            is_one = names.str.lower().isin(["", *UNKNOWN])
-            names = names.where(is_one, _as_text(cells.map(_as_json)).str.normalize("NFC"))
+            names = names.where(names == "", _as_text(cells.map(_as_json)).str.normalize("NFC"))
         return names.str.replace(" +", "|", regex=True) if column.endswith(":token_seq") else names
 
-    def is_missing(self, column: str) -> "pd.Series[bool]":
-        return _as_plain(self.cells[column]).str.lower().isin(_MISSING)
+    def _lowered(self, column: str) -> Strings:
+        return _as_plain(self.cells[column]).str.lower()
+
+    def is_missing(self, column: str) -> Mask:
+        return self._lowered(column).isin(_MISSING)
 
     def refuse_rounded_lists(self, column: str) -> None:
-        """Raise if lists of ids have passed through floating-point numbers."""
+        """Raises an InputError if lists of ids have passed through floating-point numbers."""
 
-        def is_rounded(cell: Any) -> bool:
-            is_list = isinstance(cell, list | tuple | np.ndarray)
-            return is_list and any(isinstance(x, float) and abs(x) >= 2**53 for x in cell)
+        def is_rounded(cell: object) -> bool:
+            return isinstance(cell, LIST_TYPES) and any(map(_is_inexact, cell))
 
         self.refuse(self.cells[column].astype(object).map(is_rounded), column, _ROUNDED)
 
-    def ids(self, column: str) -> "pd.Series[str]":
-        """Text that names a row."""
+    def ids(self, column: str) -> Strings:
+        """The cells as ids: exactly as written in a `verbatim` column, and otherwise `keys`."""
         if column in self.verbatim:
-            return self.cells[column].astype(_TEXT).fillna("")  # type: ignore[call-overload,no-any-return]
+            return self.cells[column].astype(TEXT).fillna("")
         return self.keys(column)
 
-    def keys(self, column: str) -> "pd.Series[str]":
-        """Ids as tables are joined by them: trimmed, and without the ".0" of a float column."""
+    def keys(self, column: str) -> Strings:
+        """Ids tidied for joining tables: trimmed, and without the ".0" of a float column."""
         ids, cells = _as_plain(self.cells[column]), self.cells[column]
         if cells.dtype.kind in "iu":
             return ids
         if cells.dtype.kind in "fO" and not isinstance(cells.dtype, pd.StringDtype):
-            self.refuse(_past_exact_floats(cells), column, _ROUNDED)
+            self.refuse(_are_inexact(cells), column, _ROUNDED)
         rounded = ids.str.fullmatch(r"\d[.,]\d+[eE]\+\d+")
-        self.refuse(
-            rounded, column, "is an id that a spreadsheet rounded. Export the column as text."
-        )
+        cause = "is an id that a spreadsheet rounded. Export the column as text."
+        self.refuse(rounded, column, cause)
         return ids.str.replace(r"^(\d+)[.,]0$", r"\1", regex=True)
 
-    def labels(self, column: str, advice: str = "") -> "pd.Series[float]":
+    def labels(self, column: str, advice: str = "") -> Numbers:
         """1 or 0, and NaN where the cell is empty or says "none"."""
-        words = _as_plain(self.cells[column]).str.lower()
-        self.refuse(
-            ~words.isin([*LABELS, *_MISSING]),
-            column,
-            "is not a label. Use 1/0, yes/no, true/false, fresh/rotten or positive/negative."
-            + advice,
-        )
+        words = self._lowered(column)
+        cause = "is not a label. Use 1/0, yes/no, true/false, fresh/rotten or positive/negative."
+        self.refuse(~words.isin(_LABEL_WORDS), column, cause + advice)
         return words.map(LABELS).astype(float)
 
     def holds_labels(self, column: str) -> bool:
-        return bool(_as_plain(self.cells[column]).str.lower().isin([*LABELS, *_MISSING]).all())
+        return bool(self._lowered(column).isin(_LABEL_WORDS).all())
 
-    def _sample(self, column: str) -> "pd.Series[str]":
-        """Some of the filled cells."""
+    def _sample(self, column: str) -> Strings:
+        """The filled cells among about 2,000 evenly spaced rows; or among all, if none is."""
         for step in (max(len(self.cells) // 2000, 1), 1):
             text = _as_plain(self.cells[column].iloc[::step]).str.lower()
             if len(filled := text[~text.isin(_MISSING)]):
@@ -291,42 +313,42 @@ class Table:
         if is_letter.all():
             return bool((filled == "t").any())
         is_number = filled.str.fullmatch(number) | (filled.isin(LABELS) & ~is_letter)
-        near = filled[filled.str.fullmatch(rf"\W?{number} ?\D{{0,3}}")].nunique()  # as in 12 kg
-        return is_number.mean() > (0.1 if near > max(filled.nunique() / 2, 10) else 0.5)
+        # Where most values look like "12 kg", a few bare numbers are enough.
+        with_units = filled[filled.str.fullmatch(rf"\W?{number} ?\D{{0,3}}")].nunique()
+        return is_number.mean() > (0.1 if with_units > max(filled.nunique() / 2, 10) else 0.5)
 
-    def numbers(self, column: str) -> "pd.Series[float]":
+    def numbers(self, column: str) -> Numbers:
         """Finite numbers, and NaN where the cell is empty. Labels count as 1 and 0."""
         if self.cells[column].dtype.kind in "biuf":
             values = self.cells[column].astype(float)
-            self.refuse(values.abs() == np.inf, column, "is not a finite number.")
-            return values
-        text = _as_plain(self.cells[column]).str.lower()
-        if text.iloc[:100].isin([*LABELS, *_MISSING]).all() and self.holds_labels(column):
+        else:
+            values = self._parsed_numbers(column)
+        self.refuse(values.abs() == np.inf, column, "is not a finite number.")
+        return values
+
+    def _parsed_numbers(self, column: str) -> Numbers:
+        text = self._lowered(column)
+        if text.iloc[:100].isin(_LABEL_WORDS).all() and self.holds_labels(column):
             return self.labels(column)
         if text.str.endswith("-").any():  # Accounting systems write 1.43- for -1.43.
             text = text.str.replace(r"^([\d.,]+)-$", r"-\1", regex=True)
         text = self._with_decimal_points(text.mask(text.isin(_MISSING)), column)
         valid = text.str.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?").fillna(True)
         self.refuse(~valid, column, "is not a number. Write it without units, or leave it empty.")
-        values = text.astype("float64[pyarrow]").astype(float)
-        self.refuse(values.abs() == np.inf, column, "is not a finite number.")
-        return values
+        return text.astype("float64[pyarrow]").astype(float)
 
-    def _with_decimal_points(self, text: "pd.Series[str]", column: str) -> "pd.Series[str]":
-        """Remove thousands separators, and turn decimal commas into points."""
-        if self._decimal_mark(text, column) == ",":
-            point, separators = ",", "." + _SPACES
-        else:
-            point, separators = ".", "," + _SPACES
+    def _with_decimal_points(self, text: Strings, column: str) -> Strings:
+        """Removes thousands separators, and turns decimal commas into points."""
+        point = self._decimal_mark(text, column)
+        separators = _THOUSANDS[point]
         if text.str.contains(f"[{separators}]").any():
             grouped = text.str.fullmatch(_GROUPED.format(separators) + f"(?:[{point}]\\d*)?")
-            text = text.mask(
-                grouped.fillna(False), text.str.replace(f"[{separators}]", "", regex=True)
-            )
+            ungrouped = text.str.replace(f"[{separators}]", "", regex=True)
+            text = text.mask(grouped.fillna(False), ungrouped)
         return text.str.replace(",", ".") if point == "," else text
 
-    def _decimal_mark(self, text: "pd.Series[str]", column: str) -> str:
-        """What the column shows to be its decimal mark; else what the rest of the table does."""
+    def _decimal_mark(self, text: Strings, column: str) -> str:
+        """The decimal mark that the column shows, or else the one that the whole table shows."""
         has_commas = text.str.contains(",", regex=False).any()
         if not has_commas and (
             _shows_decimal(text.iloc[:1000], ".").any() or not text.str.contains(r"\.").any()
@@ -340,9 +362,11 @@ class Table:
         marks = marks or self._marks_shown([c for c in self.columns if c not in self.unused])
         if not marks:
             # A column that is not used, such as one of tags, can only confirm what is usual.
-            usual, others = "," if self.delimiter == ";" else ".", self._marks_shown(self.unused)
+            usual = "," if self.delimiter == ";" else "."
+            others = self._marks_shown(self.unused)
             is_plain = not has_commas and usual == "." and (self.delimiter == "," or not others)
-            marks = [usual] * (is_plain or others == [usual])
+            if is_plain or others == [usual]:
+                return usual
         if len(marks) == 1:
             return marks[0]
         unclear = text.str.fullmatch(r"[-+]?\d{1,3}[.,]\d{3}").fillna(False)
@@ -360,11 +384,8 @@ class Table:
         return [mark for mark in ".," if any(_shows_decimal(text, mark).any() for text in texts)]
 
 
-def _shows_decimal(text: "pd.Series[str]", mark: str) -> "pd.Series[bool]":
-    """The numbers in which `mark` cannot be a thousands separator."""
-    other = ("," if mark == "." else ".") + _SPACES
-    has_it = text.str.fullmatch(
-        f"(?:{_GROUPED.format(other)}|[-+]?\\d*)[{mark}]\\d+(?:e[-+]?\\d+)?"
-    )
-    shown: pd.Series[bool] = (has_it & ~text.str.fullmatch(_GROUPED.format(mark))).fillna(False)
-    return shown
+def _shows_decimal(text: Strings, mark: str) -> Mask:
+    """Marks the numbers in which `mark` cannot be a thousands separator."""
+    whole = _GROUPED.format(_THOUSANDS[mark])
+    has_mark = text.str.fullmatch(rf"(?:{whole}|[-+]?\d*)[{mark}]\d+(?:e[-+]?\d+)?")
+    return (has_mark & ~text.str.fullmatch(_GROUPED.format(mark))).fillna(False)

@@ -1,14 +1,13 @@
-"""CSV files that a spreadsheet opens safely."""
+"""Writes CSV files that a spreadsheet opens safely."""
 
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from dmnl_jax.stored import files
 
 
-def _as_text(cell: Any) -> Any:
+def _as_text(cell: object) -> object:
     """An apostrophe keeps a spreadsheet from running a name as a formula."""
     is_formula = isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@"))
     return f"'{cell}" if is_formula else cell

@@ -10,7 +10,7 @@ import pyarrow.parquet
 import pytest
 
 import dmnl_jax as dj
-from dmnl_jax.tables.names import split
+from dmnl_jax.tables.names import exploded
 from tests import samples
 
 LONG = 2**60 + 1
@@ -53,7 +53,7 @@ def test_lists_of_one_item_do_not_hide_the_separator_or_get_split():
     assert log.sizes.sum() == 1502
     late = dj.read_log(pd.DataFrame({"items": ["a"] * 1500 + ["a|b"], "clicked": "a"}))
     assert late.sizes.sum() == 1502
-    names = split(pd.Series(['["Drama, War", "Noir"]', "{Noir,Epic}", "Epic; Noir", "{}"]))
+    names = exploded(pd.Series(['["Drama, War", "Noir"]', "{Noir,Epic}", "Epic; Noir", "{}"]))
     assert names.tolist() == ["Drama, War", "Noir", "Noir", "Epic", "Epic", "Noir"]
 
 
@@ -150,7 +150,7 @@ def test_a_row_number_or_a_date_is_a_feature_only_if_named(rng, name, values):
     assert dj.read_log(frame, features=[name]).feature_names == (name,)
 
 
-def test_numbered_columns_that_describe_the_visitor_are_no_alternatives():
+def test_numbered_columns_that_describe_the_user_are_no_alternatives():
     frame = pd.DataFrame({"choice": [1, 2, 2], "kids2": [0, 1, 1], "price1": 1.0, "price2": 2.0})
     assert dj.read_log(frame).feature_names == ("kids2", "price")
     assert dj.read_log(frame, features=["kids"]).features.ravel().tolist() == [0, 0, 0, 1, 0, 1]
