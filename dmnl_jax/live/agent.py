@@ -19,9 +19,9 @@ from dmnl_jax.agents.serving import for_serving, is_for_serving, with_intercept
 from dmnl_jax.agents.traits import traits_of
 from dmnl_jax.core.errors import InputError, ResultWarning
 from dmnl_jax.core.settings import POSITIVE, check_size
-from dmnl_jax.live import changes, recovery, requests, saved_offers, saving, visits, warm_start
+from dmnl_jax.live import changes, options, records, recovery, saved_offers, saving, warm_start
+from dmnl_jax.live.encoder import Intake, check_writable
 from dmnl_jax.live.health import Alerts, Health, Monitor
-from dmnl_jax.live.intake import Intake, check_writable
 from dmnl_jax.live.journal import Journal, snapshot_of
 from dmnl_jax.live.learned import Learned, learned_by
 from dmnl_jax.live.learner import Learner, check_not_forked
@@ -118,13 +118,13 @@ class LiveAgent:
         """
         self._settle(room=1)
         self._check_room(len(self._queue.waiting) + 1)
-        context, arm = self._intake.in_order(context), requests.arm_of(arm)
+        context, arm = self._intake.in_order(context), options.arm_of(arm)
         check_writable([arm or ""])
-        request = requests.Request(context, self._problem, size, pinned, shown)
+        request = options.Request(context, self._problem, size, pinned, shown)
         record = self._record(context)
         self._learner.prepare_update(record)  # What cannot be learned from is refused now.
         assortment = self._select(record, request) if shown is None else request.shown
-        visits.write_answer(record, rows := assortment[assortment >= 0], NO_CHOICE)
+        records.write_answer(record, rows := assortment[assortment >= 0], NO_CHOICE)
         entry = self._entry(context, rows, record, arm)
         if self._journal is not None:
             self._journal.add(entry)
@@ -185,7 +185,7 @@ class LiveAgent:
         self._settle()
         context, size = self._intake.in_order(context), self._problem.assortment_size
         if any(isinstance(item, str) for item in np.asarray(assortment, object).ravel()):
-            assortment = requests.rows_of("assortment", assortment, context, size)
+            assortment = options.rows_of("assortment", assortment, context, size)
         record = self._intake.record(context, (assortment, NO_CHOICE), admits=False)
         chances = self._learner.predict(record, self._problem)[0]
         if np.isnan(chances).all():
@@ -364,7 +364,7 @@ class LiveAgent:
 
     def _record(
         self, context: Context, answer: tuple[ArrayLike, int] | None = None
-    ) -> visits.Record:
+    ) -> records.Record:
         record = self._intake.record(context, answer)
         # Units seldom change, and looking at every visit would slow it.
         is_due = (count := self._offers + self._updates) < _FIRST_VISITS or count % 256 < 2
@@ -372,7 +372,7 @@ class LiveAgent:
         return record
 
     def _select(
-        self, record: visits.Record, request: requests.Request | None = None
+        self, record: records.Record, request: options.Request | None = None
     ) -> NDArray[np.int32]:
         record["counters"] = self._seed, self._offers % 2**32
         if is_request := request is not None and not request.is_plain:
@@ -385,7 +385,7 @@ class LiveAgent:
         return request.met_by(assortment) if request and is_request else assortment
 
     def _entry(
-        self, context: Context, rows: Any, record: visits.Record, arm: str | None = None
+        self, context: Context, rows: Any, record: records.Record, arm: str | None = None
     ) -> Entry:
         entry = self._intake.entry(self._tickets, context, rows)
         if arm is None:

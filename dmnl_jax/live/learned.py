@@ -15,7 +15,7 @@ from dmnl_jax.agents.protocol import estimate_of
 from dmnl_jax.agents.traits import traits_of
 from dmnl_jax.core.errors import InputError, printable
 from dmnl_jax.core.jax_settings import lenient
-from dmnl_jax.live.intake import Intake
+from dmnl_jax.live.encoder import Intake
 from dmnl_jax.live.names import Roster
 from dmnl_jax.model.context import Context
 

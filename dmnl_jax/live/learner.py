@@ -22,8 +22,8 @@ from dmnl_jax.compilation.forms import Form, form_for
 from dmnl_jax.core import jax_settings
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import strongly_typed
-from dmnl_jax.live import packing, visits
-from dmnl_jax.live.visits import Record, Visit
+from dmnl_jax.live import packing, records
+from dmnl_jax.live.records import Record, Visit
 from dmnl_jax.model.choice import probabilities
 from dmnl_jax.model.context import Context
 from dmnl_jax.model.diversity import score
@@ -142,7 +142,7 @@ class Learner:
 
 def _on_record(step: Any, layout: Any, packed: packing.Packed, words: Array, *more: Any) -> Any:
     whole = packing.unpacked(*packed)
-    return step(*whole, materialize(visits.unpacked(words, layout)), *more)
+    return step(*whole, materialize(records.unpacked(words, layout)), *more)
 
 
 def _select(agent: Agent, state: Any, visit: Visit) -> Array:
@@ -168,7 +168,7 @@ def _predict(agent: Agent, state: Any, visit: Visit, problem: Problem) -> Array:
 
 def _update(agent: Agent, state: Any, visit: Visit) -> tuple[Any, Array]:
     after = keeping_windows(
-        visit.counters[1] == np.uint32(visits.PARTIAL),
+        visit.counters[1] == np.uint32(records.PARTIAL),
         lambda state: agent.update(state, visit.context, visit.answer[:-1], visit.answer[-1]),
         state,
     )

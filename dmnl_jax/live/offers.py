@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmnl_jax.core.errors import InputError
-from dmnl_jax.live.visits import Record
+from dmnl_jax.live.records import Record
 from dmnl_jax.logs.journal import Entry
 from dmnl_jax.model.context import NO_CHOICE
 from dmnl_jax.model.names import name_of

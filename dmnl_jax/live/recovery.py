@@ -6,7 +6,7 @@ from typing import Any
 
 from dmnl_jax.core.errors import ResultWarning
 from dmnl_jax.live import line_files
-from dmnl_jax.live.intake import Intake
+from dmnl_jax.live.encoder import Intake
 from dmnl_jax.live.journal import Journal, has_place
 from dmnl_jax.live.offers import Queue, Tickets, Waiting
 from dmnl_jax.logs.journal import Entry

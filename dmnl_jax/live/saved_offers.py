@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from dmnl_jax.live import visits
 from dmnl_jax.live.offers import Queue, Waiting
+from dmnl_jax.live.records import for_size, with_rows
 from dmnl_jax.live.saving import Parts
 from dmnl_jax.logs.journal import Entry
 
@@ -33,7 +33,7 @@ def of_queue(queue: Queue) -> Parts:
         bare = _with_tables(entry, dict.fromkeys(_tables(entry)))._replace(feature_names=None)
         waiting.append([bare, offer.is_closed, list(layouts).index(layout), named, sizes])
     arrays = {
-        f"offers-{n}": visits.with_rows(np.concatenate(records), rows)
+        f"offers-{n}": with_rows(np.concatenate(records), rows)
         for n, ((_, rows), records) in enumerate(layouts.items())
     }
     listed = {"waiting": waiting, "closed": queue.closed, "names": [*map(json.loads, names)]}
@@ -46,7 +46,7 @@ def fill_queue(queue: Queue, size: int, arrays: dict[str, Any]) -> None:
     """The inverse of `of_queue`, for a problem whose assortments have this `size`."""
     listed, start = json.loads(arrays["queue"].tobytes()), 0
     records = [
-        iter(visits.with_rows(arrays[f"offers-{layout}"], rows)[:, None])
+        iter(with_rows(arrays[f"offers-{layout}"], rows)[:, None])
         for layout, rows in enumerate(listed["rows"])
     ]
     for fields, is_closed, layout, named, shapes in listed["waiting"]:
@@ -57,7 +57,7 @@ def fill_queue(queue: Queue, size: int, arrays: dict[str, Any]) -> None:
             tables[name], start = arrays["exact"][start:end].reshape(shape), end
         entry = _with_tables(offer.entry, {name: x.tolist() for name, x in tables.items()})
         entry = entry._replace(feature_names=listed["names"][named])
-        queue.restore(entry, visits.for_size(offer.record, size), is_closed)
+        queue.restore(entry, for_size(offer.record, size), is_closed)
     queue.closed.update(listed["closed"])
 
 

@@ -12,7 +12,7 @@ from dmnl_jax.agents.serving import with_intercept
 from dmnl_jax.core.errors import InputError, ResultWarning
 from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.core.settings import FromAuto
-from dmnl_jax.live.intake import Intake
+from dmnl_jax.live.encoder import Intake
 from dmnl_jax.live.journal import snapshot_of
 from dmnl_jax.live.names import Roster
 from dmnl_jax.live.offers import Tickets

@@ -12,7 +12,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dmnl_jax.core.errors import InputError, ResultWarning
-from dmnl_jax.live.intake import Intake, order_of
+from dmnl_jax.live.encoder import Intake, order_of
 from dmnl_jax.live.names import Roster
 from dmnl_jax.live.offers import Tickets
 from dmnl_jax.logs import reading

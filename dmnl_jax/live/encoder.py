@@ -13,7 +13,7 @@ import pandas as pd
 
 from dmnl_jax.core.errors import InputError, ResultWarning
 from dmnl_jax.core.pytrees import evolve
-from dmnl_jax.live import visits
+from dmnl_jax.live import records
 from dmnl_jax.live.names import Roster, column_order
 from dmnl_jax.live.offers import Tickets
 from dmnl_jax.logs.indicators import Levels, is_term_of, terms_of
@@ -97,7 +97,7 @@ class Intake:
 
     def record(
         self, context: Context, answer: tuple[Any, int] | None = None, admits: bool = True
-    ) -> visits.Record:
+    ) -> records.Record:
         """Of a context that is `in_order`. If it `admits` new names, all else is checked first."""
         if context.generations is not None or context.user_generation is not None:
             raise InputError("A LiveAgent counts generations itself. Give a newcomer a new name.")
@@ -105,12 +105,12 @@ class Intake:
             raise InputError("A LiveAgent takes no places. List the items in the order shown.")
         if context.ids is None and self.roster is not None:
             raise InputError("The problem has num_ids, so each Context needs ids.")
-        record, labels = visits.record_of(context, self.problem), context.names
+        record, labels = records.record_of(context, self.problem), context.names
         check_writable(
             [_user_name(context) or "", *(labels.features or ()), *(labels.user_features or ())]
         )
         if answer is not None:
-            visits.write_answer(record, *answer)
+            records.write_answer(record, *answer)
         if context.ids is not None:
             rows = np.flatnonzero(record["available"][0])
             names = np.asarray(context.ids)[rows].tolist()
@@ -170,11 +170,11 @@ class Intake:
         known = [None if math.isnan(x) else x for x in np.asarray(context.user_features).tolist()]
         return entry._replace(user_feature_names=self.user_feature_names, user_features=known)
 
-    def record_again(self, entry: Entry) -> visits.Record:
+    def record_again(self, entry: Entry) -> records.Record:
         """Of a journal's visit, whose only known candidates are those offered."""
         if not entry.features:  # Nothing is learned from it.
             zeros: Any = np.zeros((1, self.problem.dim))
-            return visits.record_of(Context(zeros, available=zeros[:, 0] > 0), self.problem)
+            return records.record_of(Context(zeros, available=zeros[:, 0] > 0), self.problem)
         order = order_of(self.feature_names, entry.feature_names)
         features = np.array(entry.features)[:, order or slice(None)]
         given: dict[str, Any] = {
@@ -188,7 +188,7 @@ class Intake:
             given["user_features"] = np.array(entry.user_features, float)[order or slice(None)]
         first = np.arange(min(len(features), self.problem.assortment_size))
         record = self.record(Context(**given, **entry.others), (first, NO_CHOICE))
-        record["counters"] = visits.PARTIAL
+        record["counters"] = records.PARTIAL
         self.feature_names = self.feature_names or entry.feature_names
         self.user_feature_names = self.user_feature_names or entry.user_feature_names
         return record
