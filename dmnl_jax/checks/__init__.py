@@ -1,1 +1,1 @@
-"""Trials of an agent or a device, before a long run relies on it."""
+"""Checks of an agent or a device, before a long run relies on it."""

@@ -1,4 +1,4 @@
-"""Plays agents briefly on a device and on the CPU, and compares their results and speeds."""
+"""Simulates agents briefly on a device and on the CPU, and compares their results and speeds."""
 
 import dataclasses
 import time
@@ -8,13 +8,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from dmnl_jax.agents.protocol import first_state
+from dmnl_jax.agents.protocol import Agent, first_state
 from dmnl_jax.arrays import draws
 from dmnl_jax.compilation import forms
 from dmnl_jax.compilation.forms import Form
 from dmnl_jax.core.errors import InputError, unknown
 from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.core.pytrees import evolve
+from dmnl_jax.environments.protocol import Environment
 from dmnl_jax.environments.synthetic import Synthetic
 from dmnl_jax.simulation.arguments import check_seeds
 from dmnl_jax.simulation.executor import play_plan
@@ -27,12 +28,12 @@ from dmnl_jax.stored import kinds
 HORIZON, RUNS = 256, 64
 _MANY_RUNS = {"cpu": 256, "accelerator": 2048}
 _TOLERANCE = 1e-4
-_AGREEING = 0.9  # Rounding can turn a near-tie, after which a run goes its own way.
+_AGREEING = 0.9  # The share of runs. Rounding can reverse a near-tie, and the run then diverges.
 
 
 @dataclasses.dataclass(frozen=True)
 class Finding:
-    """Times are seconds for one round of all the runs: `RUNS` of them, or `many_runs`."""
+    """One agent's check. Times are seconds for one round of all runs: `RUNS`, or `many_runs`."""
 
     agent: str
     agreeing_runs: int
@@ -49,8 +50,8 @@ class Finding:
     @property
     def crossing(self) -> int | None:
         """The number of runs from which the device is faster, if time is linear in runs."""
-        each = max((self.many_seconds - self.device_seconds) / (self.many_runs - RUNS), 0)
-        fixed, saved = self.device_seconds - each * RUNS, self.cpu_seconds / RUNS - each
+        per_run = max((self.many_seconds - self.device_seconds) / (self.many_runs - RUNS), 0)
+        fixed, saved = self.device_seconds - per_run * RUNS, self.cpu_seconds / RUNS - per_run
         return max(int(np.ceil(fixed / saved)), 1) if saved > 0 else None
 
 
@@ -72,9 +73,10 @@ def device_to_check(name: str | None) -> Any:
 def check(
     device: Any, agents: Sequence[str] | None, report: Callable[[str, int, int], None]
 ) -> list[Finding]:
-    """Each agent on the default shape: in the accelerator's form on `device`, and on the CPU."""
+    """Run each agent at the default sizes: on the CPU, and as an accelerator does on `device`."""
     built_in = kinds.KINDS["agent"]
-    for name in (names := list(dict.fromkeys(agents or built_in))):
+    names = list(dict.fromkeys(agents or built_in))
+    for name in names:
         if name not in built_in:
             raise unknown("agent", name, built_in)
     findings = []
@@ -84,23 +86,23 @@ def check(
     return findings
 
 
-def world_for(agent: Any, **settings: Any) -> Synthetic:
-    """The synthetic world with these `settings`, and with lasting items if `agent` needs them."""
-    world, key = Synthetic(**settings), jax.eval_shape(draws.seed_key, np.uint32(0))
+def world_for(agent: Agent, **settings: Any) -> Synthetic:
+    """`Synthetic` with these `settings`, and with fixed items if `agent` needs ids."""
+    environment, key = Synthetic(**settings), jax.eval_shape(draws.seed_key, np.uint32(0))
     try:
-        jax.eval_shape(lenient(first_state), agent, evolve(world.problem, horizon=1), key)
+        jax.eval_shape(lenient(first_state), agent, evolve(environment.problem, horizon=1), key)
     except InputError:
-        return dataclasses.replace(world, fixed_items=True, item_spread=0.8)
-    return world
+        return dataclasses.replace(environment, fixed_items=True, item_spread=0.8)
+    return environment
 
 
-def agreement(environment: Any, agent: Any, device: Any) -> tuple[int, bool]:
+def agreement(environment: Environment, agent: Agent, device: Any) -> tuple[int, bool]:
     """How many of `RUNS` have the CPU's regret on `device`, and whether all have its optima."""
-    expected = _play(environment, agent, local_resources(device="cpu"), Form.CPU)
-    found = _play(environment, agent, alone_on(device), Form.ACCELERATOR)
-    optima = [record.regret + record.reward for record in (found, expected)]
-    same_optima = bool(np.allclose(optima[0], optima[1], _TOLERANCE, 0))
-    return int(np.isclose(found.regret, expected.regret, _TOLERANCE, _TOLERANCE).sum()), same_optima
+    expected = _simulate(environment, agent, local_resources(device="cpu"), Form.CPU)
+    actual = _simulate(environment, agent, alone_on(device), Form.ACCELERATOR)
+    optima = [record.regret + record.reward for record in (actual, expected)]
+    agreeing = np.isclose(actual.regret, expected.regret, _TOLERANCE, _TOLERANCE)
+    return int(agreeing.sum()), bool(np.allclose(optima[0], optima[1], _TOLERANCE, 0))
 
 
 def agrees(agreeing_runs: int, same_optima: bool) -> bool:
@@ -108,11 +110,11 @@ def agrees(agreeing_runs: int, same_optima: bool) -> bool:
 
 
 def alone_on(device: Any) -> Resources:
-    """With a GPU's plans, also where a CPU stands in for one."""
+    """Resources of `device` alone, planned for as a GPU even if it is a CPU."""
     return Resources("gpu", 1, room_on(device), (device,))
 
 
-def _compare(name: str, agent: Any, device: Any) -> Finding:
+def _compare(name: str, agent: Agent, device: Any) -> Finding:
     environment = world_for(agent)
 
     def round_seconds(resources: Resources, form: Form, runs: int) -> float:
@@ -134,12 +136,14 @@ def _compare(name: str, agent: Any, device: Any) -> Finding:
     )
 
 
-def plan_for(environment: Any, agent: Any, horizon: int, runs: int, resources: Resources) -> Plan:
+def plan_for(
+    environment: Environment, agent: Agent, horizon: int, runs: int, resources: Resources
+) -> Plan:
     wanted = experiment_of(environment, agent, horizon, check_seeds(runs))
     return make_plans([wanted], resources, "thorough")[0]
 
 
-def _play(environment: Any, agent: Any, resources: Resources, form: Form) -> Record:
+def _simulate(environment: Environment, agent: Agent, resources: Resources, form: Form) -> Record:
     plan = plan_for(environment, agent, HORIZON, RUNS, resources)
     with forms.in_form(form):
         records, failures = play_plan(plan, resources)

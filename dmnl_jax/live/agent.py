@@ -12,22 +12,27 @@ from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
+from jax import Array
 from numpy.typing import ArrayLike, NDArray
 
-from dmnl_jax.agents.protocol import Agent, is_sound
-from dmnl_jax.agents.serving import for_serving, is_for_serving, with_intercept
+from dmnl_jax.agents.protocol import Agent
+from dmnl_jax.agents.serving import for_serving, with_intercept
 from dmnl_jax.agents.traits import traits_of
 from dmnl_jax.core.errors import InputError, ResultWarning
 from dmnl_jax.core.settings import POSITIVE, check_size
-from dmnl_jax.live import changes, options, records, recovery, saved_offers, saving, warm_start
-from dmnl_jax.live.encoder import Intake, check_writable
-from dmnl_jax.live.health import Alerts, Health, Monitor
+from dmnl_jax.live import saved_offers, saving, warm_start
+from dmnl_jax.live.encoder import VisitEncoder, check_writable
+from dmnl_jax.live.health import Alerts, Health, VisitCounts
 from dmnl_jax.live.journal import Journal, snapshot_of
 from dmnl_jax.live.learned import Learned, learned_by
 from dmnl_jax.live.learner import Learner, check_not_forked
-from dmnl_jax.live.offers import Offer, Queue, Tickets, Waiting, place_of, refusal
+from dmnl_jax.live.loading import SavedAgent
+from dmnl_jax.live.offers import Offer, OfferQueue, QueuedOffer, position_of, report_error
+from dmnl_jax.live.options import OfferOptions, arm_name, rows_of
+from dmnl_jax.live.records import Record, write_answer
+from dmnl_jax.live.recovery import recover
 from dmnl_jax.live.signals import all_or_nothing
-from dmnl_jax.live.warm_start import Digests
+from dmnl_jax.live.tickets import Digests, Tickets
 from dmnl_jax.logs.choice_log import ChoiceLog
 from dmnl_jax.logs.journal import Entry
 from dmnl_jax.model.context import NO_CHOICE, Context
@@ -35,10 +40,8 @@ from dmnl_jax.model.names import name_of
 from dmnl_jax.model.problem import Problem
 from dmnl_jax.simulation.arguments import check_protocol, check_seeds
 from dmnl_jax.stored import files
-from dmnl_jax.stored.states import named_leaves, with_leaves
 from dmnl_jax.tables.reader import Source
 
-_WAIT, _MAX_OPEN, _FIRST_VISITS = 600.0, 100_000, 32
 _OVERFLOWED = "The update overflowed, and was not applied. Scale the features down."
 
 
@@ -46,7 +49,7 @@ class LiveAgent:
     """Serves real visits, from any number of threads. Each input is checked before it counts.
 
     Candidates are padded to a power of two, so their number can change with few compilations.
-    Their ids and the user's may be names. Features that have names are matched by them.
+    Item and user ids may be names. Features that have names are matched by name.
 
     Args:
         agent: the settings, such as `AdaptiveDMNL()`. The paper's agents and `CertifiedDMNL` learn
@@ -54,7 +57,7 @@ class LiveAgent:
         problem: d, K, g and any cap; `num_ids` and `num_users`, the most items and users to
             remember; `user_dim`; and the norm bound, for the paper's agents.
         seed: for the agent's random draws, which depend on it and on the number of offers made.
-        journal: a file to which each closed offer is added, for `read_log` and `load`.
+        journal: a file to which each closed offer is appended, for `read_log` and `load`.
         wait: the seconds after which an offer with no report counts as no choice.
         max_open: the most offers that wait. Beyond it, the oldest counts as no choice at once.
     """
@@ -66,33 +69,32 @@ class LiveAgent:
         *,
         seed: int = 0,
         journal: str | os.PathLike[str] | None = None,
-        wait: float = _WAIT,
-        max_open: int = _MAX_OPEN,
+        wait: float = 600.0,
+        max_open: int = 100_000,
     ) -> None:
         check_protocol("agent", agent)
         POSITIVE.check("wait", wait)
         agent = with_intercept(agent, learns=True)
         self._agent, self._problem, self._seed = agent, problem, int(check_seeds([seed])[0])
         self._learner = Learner(for_serving(agent), problem, self._seed)
-        self._intake = Intake(problem)
-        self._queue = Queue(float(wait), check_size("max_open", max_open))
-        self._tickets, self._logs = Tickets(), list[Digests]()
+        self._encoder = VisitEncoder(problem)
+        self._queue = OfferQueue(float(wait), check_size("max_open", max_open))
+        self._tickets = Tickets()
         self._journal = None if journal is None else Journal(journal, self._tickets.agent)
-        self._offers = self._updates = 0
-        self._unchecked: list[tuple[str, Any]] = []  # Tickets, and whether their updates held.
-        self._monitor, self._alerts = Monitor(), Alerts(agent)
+        self._unchecked: list[tuple[str, Array]] = []  # Tickets, and whether each update is finite.
+        self._counts, self._alerts = VisitCounts(), Alerts(agent)
         self._lock, self._traits = threading.RLock(), traits_of(agent)
 
     @property
     def problem(self) -> Problem:
-        """What it was made or loaded with. `load` takes a changed one."""
+        """The problem that the agent was made or loaded with. To change it, pass one to `load`."""
         return self._problem
 
     @property
     @all_or_nothing
     def state(self) -> Any:
-        """The agent's state, such as `state.weights`, `[d + 1]` with λ last."""
-        self._settle()
+        """The agent's state, such as `state.weights`, with λ last, and `state.diversity_weight`."""
+        self._learn_due_offers()
         self._check_updates()
         return self._learner.state
 
@@ -113,19 +115,23 @@ class LiveAgent:
                 any, and otherwise by their rows.
             size: the most items to offer, up to K.
             pinned: items that lead the list, in this order. The rest are chosen to go with them.
-            shown: another ranker's list, to record and learn from in place of the agent's own.
+            shown: another ranker's list, to record and learn from instead of the agent's own.
             arm: the name of this visit's arm in an experiment, for `compare_arms`.
         """
-        self._settle(room=1)
-        self._check_room(len(self._queue.waiting) + 1)
-        context, arm = self._intake.in_order(context), options.arm_of(arm)
-        check_writable([arm or ""])
-        request = options.Request(context, self._problem, size, pinned, shown)
+        self._learn_due_offers(room=1)
+        self._check_history_fits(len(self._queue.waiting) + 1)
+        context, arm = self._encoder.normalised(context), arm_name(arm)
+        options = OfferOptions(context, self._problem, size, pinned, shown)
         record = self._record(context)
-        self._learner.prepare_update(record)  # What cannot be learned from is refused now.
-        assortment = self._select(record, request) if shown is None else request.shown
-        records.write_answer(record, rows := assortment[assortment >= 0], NO_CHOICE)
-        entry = self._entry(context, rows, record, arm)
+        self._learner.compile_update(record)  # Refuses now a visit that cannot be learned from.
+        assortment = options.shown
+        if assortment is None:
+            assortment = self._select(record, options if options.restricts_the_agent else None)
+        rows = assortment[assortment >= 0]
+        write_answer(record, rows, NO_CHOICE)
+        entry = self._encoder.entry(self._tickets, context, rows)
+        if arm is not None:
+            entry = self._in_arm(arm, entry, record)
         if self._journal is not None:
             self._journal.add(entry)
         self._queue.add(entry, record)
@@ -137,122 +143,112 @@ class LiveAgent:
     def report(self, ticket: str, choice: Any) -> None:
         """Close an offer. It is learned from once all earlier ones are closed, or have expired.
 
-        `choice` is the id of the item chosen; or its place, if there are no ids; or None. A report
-        after the offer has expired goes into the journal, and is not learned from. One that does
-        not count raises `ReportError`.
+        `choice` is the id of the item chosen; or its position, if there are no ids; or None. A
+        report after the offer has expired goes into the journal, and is not learned from. One that
+        does not count raises `ReportError`.
         """
-        self._settle()
-        if (waiting := self._queue.find(ticket) if isinstance(ticket, str) else None) is None:
+        self._learn_due_offers()
+        if not isinstance(ticket, str):
+            raise report_error(ticket, "unknown")
+        if (offer := self._queue.find_open(ticket)) is None:
             self._report_late(ticket, choice)
             return
-        self._close(waiting, place_of(choice, waiting.entry), expired=False)
-        self._monitor.note_report(is_late=False)
+        self._close(offer, position_of(choice, offer.entry), expired=False)
+        self._counts.add_report(is_late=False)
         with contextlib.suppress(OSError):  # This report has counted. The next call raises.
-            self._settle()
+            self._learn_due_offers()
 
     @all_or_nothing
     def select(self, context: Context) -> NDArray[np.int32]:
         """The items to offer from `context`'s N candidates: `[K]` indices, padded with -1."""
-        self._settle()
-        return self._select(self._record(self._intake.in_order(context)))
+        self._learn_due_offers()
+        return self._select(self._record(self._encoder.normalised(context)))
 
     @all_or_nothing
     def update(self, context: Context, assortment: ArrayLike, choice: int) -> None:
-        """Learn now that the user took place `choice` of `assortment` `[≤ K]`, or `NO_CHOICE`.
+        """Learn now that the user chose position `choice` of `assortment` `[≤ K]`, or `NO_CHOICE`.
 
         If it raises, nothing was learned, and nothing is in the journal.
         """
-        self._check_room(len(self._queue.waiting) + 1)
-        record = self._record(context := self._intake.in_order(context), (assortment, choice))
-        writing: Any = contextlib.nullcontext()
+        self._check_history_fits(len(self._queue.waiting) + 1)
+        context = self._encoder.normalised(context)
+        record = self._record(context, (assortment, choice))
+        writing: contextlib.AbstractContextManager[None] = contextlib.nullcontext()
         if self._journal is not None:
-            filled = (items := np.asarray(assortment)) >= 0
-            place = None if choice == NO_CHOICE else int(filled[:choice].sum())
-            writing = self._journal.writing(self._entry(context, items[filled], record), place)
+            items = np.asarray(assortment)
+            filled = items >= 0
+            entry = self._encoder.entry(self._tickets, context, items[filled])
+            position = NO_CHOICE if choice == NO_CHOICE else int(filled[:choice].sum())
+            writing = self._journal.writing(entry, position)
         with writing:
             if not self._learner.update(record):
                 raise InputError(_OVERFLOWED)
-        self._tickets.count += self._journal is not None
-        self._count(choice)
+        if self._journal is not None:
+            self._tickets.count += 1
+        self._counts.add_update(choice)
 
     @all_or_nothing
     def predict(self, context: Context, assortment: ArrayLike) -> NDArray[np.float64]:
-        """The estimate of each place's chance of a click, if `assortment` were shown.
+        """The estimated probability of a click at each position, if `assortment` were shown.
 
         `assortment` holds rows of `context`, as an offer's does, or ids that are text. Padding has
-        a chance of 0. Nothing is learned, and no name is taken in.
+        a probability of 0. Nothing is learned, and no new name is remembered.
         """
-        self._settle()
-        context, size = self._intake.in_order(context), self._problem.assortment_size
+        self._learn_due_offers()
+        context = self._encoder.normalised(context)
         if any(isinstance(item, str) for item in np.asarray(assortment, object).ravel()):
-            assortment = options.rows_of("assortment", assortment, context, size)
-        record = self._intake.record(context, (assortment, NO_CHOICE), admits=False)
-        chances = self._learner.predict(record, self._problem)[0]
-        if np.isnan(chances).all():
+            assortment = rows_of("assortment", assortment, context, self._problem.assortment_size)
+        record = self._encoder.record(context, (assortment, NO_CHOICE), adds_names=False)
+        probabilities, _ = self._learner.predict(record, self._problem)
+        if np.isnan(probabilities).all():
             raise InputError(
                 f"{type(self._agent).__name__} has no estimate of utilities. An agent of your own "
                 "can give one in its traits."
             )
-        return chances[: np.size(assortment)]
+        return probabilities[: np.size(assortment)]
 
     def warm_start(self, log: ChoiceLog | Source) -> None:
         """Update on each visit of `log`, in order of time. Later visits must have its features.
 
-        `log` is what `read_log` returned, or a journal, or a table with the default columns.
-        Without positions, any position bias in it passes for the effect of features. Visits that
-        the agent has learned already are left out, with a warning.
+        `log` is what `read_log` returned, or a journal, or a table with the default columns. If it
+        has no positions, any position bias in it is taken for an effect of the features. Visits
+        that the agent has learned already are left out, with a warning.
         """
         log = warm_start.log_for(self._problem, log)
-        with self._lock:  # This part may take long, and changes nothing.
-            log, digests = warm_start.new_visits(log, self._logs, self._tickets)
-            intake = state = None
+        with self._lock:  # The replay may take long, so it changes nothing and can be interrupted.
+            log, digests = warm_start.new_visits(log, self._tickets)
+            encoder = state = None
             if len(log.sizes):
-                intake, offers, choices = warm_start.taken_in(self._intake, log)
-                self._check_room(len(choices))
+                encoder, offers, choices = warm_start.encoded(self._encoder, log)
+                self._check_history_fits(len(choices))
                 if log.order_doubt:
                     warnings.warn(log.order_doubt, ResultWarning, stacklevel=2)
-                self._note_features(log, looks_closely=True)
-                if (state := self._learner.replay(offers, choices, self._offers > 0)) is None:
+                self._alerts.check_features(log)
+                state = self._learner.replay(offers, choices, self._counts.offers > 0)
+                if state is None:
                     raise InputError(_OVERFLOWED)
             if self._journal is not None and self._journal.path == log.layout.journal:
-                self._journal.caught_up()
-            if intake is not None:
-                self._take_over(state, intake, digests)
-
-    @all_or_nothing
-    def _take_over(self, state: Any, intake: Intake, digests: Digests) -> None:
-        """Go on from a warm start. A `load` of an earlier save will find it beside the journal."""
-        before = self._learner.state, self._intake, self._updates, self._logs
-        self._learner.state, self._intake = state, intake
-        self._updates, self._logs = self._updates + digests.shape[1], [*self._logs, digests]
-        if self._journal is not None and self._monitor.last_save is not None:
-            try:
-                self._write(snapshot_of(self._journal.path), self._monitor)
-            except BaseException:
-                self._learner.state, self._intake, self._updates, self._logs = before
-                raise
+                self._journal.mark_caught_up()
+            if encoder is not None:
+                self._commit_warm_start(state, encoder, digests)
 
     def learned(self, user: Any = None, user_features: Any = None) -> Learned:
-        """The weights by name, the items, the places and how users differ, with standard errors.
+        """The weights by name, the items, the positions and how users differ, with standard errors.
 
         The weights are the typical user's; or given a `user`'s id or `user_features`, that user's.
         """
         check_not_forked()
         with self._lock:
             is_typical = user is None and user_features is None
-            asked = None if is_typical else self._intake.user(user, user_features)
-            return learned_by(self._agent, self.state, self._intake, asked)
+            context = None if is_typical else self._encoder.user_context(user, user_features)
+            return learned_by(self._agent, self.state, self._encoder, context)
 
     @all_or_nothing
     def health(self) -> Health:
         """The visits learned, the offers open, the last save, and recent clicks and lateness."""
-        self._settle()
+        self._learn_due_offers()
         self._check_updates()
-        waiting = sum(not offer.is_closed for offer in self._queue.waiting.values())
-        monitor = self._monitor
-        return Health(
-            self._updates, waiting, monitor.last_save, monitor.click_rate, monitor.late_share
-        )
+        return self._counts.health(len(self._queue.open_offers()))
 
     @all_or_nothing
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -260,33 +256,13 @@ class LiveAgent:
 
         It replaces a file that is not this agent's only if told to `overwrite`.
         """
+        path = files.path_of(path)
         if not overwrite:
-            saving.check_replaceable(files.path_of(path), self._tickets.agent)
-        self._settle()
-        monitor = dataclasses.replace(self._monitor, last_save=time.time())
-        self._write(files.path_of(path), monitor)
-        self._monitor = monitor
-
-    def _write(self, path: Path, monitor: Monitor) -> None:
-        self._check_updates()
-        arrays = named_leaves(self._learner.state)
-        header = saving.of_settings(self._agent, self._problem)
-        header |= zip(saving.MONITOR_KEYS, dataclasses.astuple(monitor), strict=True)
-        header |= {
-            "seed": self._seed,
-            "offers": self._offers,
-            "updates": self._updates,
-            "learns_places": is_for_serving(self._learner.agent),
-            "journal": self._journal and self._journal.bookmark(path.parent),
-        }
-        for words, more in (
-            saving.of_intake(self._intake),
-            saved_offers.of_queue(self._queue),
-            saving.of_tickets(self._tickets, self._logs),
-        ):
-            header, arrays = header | words, arrays | more
-        files.clear_leftovers(path)
-        files.write_arrays(path, "agent state", header, arrays, private=True)
+            saving.check_replaceable(path, self._tickets.agent)
+        self._learn_due_offers()
+        now = time.time()
+        self._write(path, last_save=now)
+        self._counts.last_save = now
 
     @classmethod
     def load(
@@ -298,57 +274,34 @@ class LiveAgent:
         journal: str | os.PathLike[str] | Literal["same"] | None = "same",
         wait: float | None = None,
     ) -> "LiveAgent":
-        """The agent that `save` wrote, with what its journal has gained since.
+        """The agent that `save` wrote, with the visits that its journal has gained since.
 
         Args:
             path: the file. It holds no code, so pass any class or function of your own below.
-            agent: its settings from now on, such as another `memory`.
-            problem: likewise, with another K, or a larger `num_ids` or `num_users`. What was
-                learned is kept, and a change that it would not survive is refused.
-            journal: by default, the one that it was saved with.
-            wait: likewise.
+            agent: the settings from now on, such as another `memory`.
+            problem: the problem from now on, with another K, or a larger `num_ids` or `num_users`.
+                What was learned is kept, and a change that it would not survive is refused.
+            journal: by default, the one that the agent was saved with.
+            wait: by default, the one that the agent was saved with.
         """
-        header, arrays = files.read_arrays(path := files.path_of(path), "agent state")
-        journal = saving.journal_in(path, header) if journal == "same" else journal
+        saved = SavedAgent(files.path_of(path), agent, problem)
+        agent, problem, header = saved.agent, saved.problem, saved.header
+        journal = saved.journal_path() if journal == "same" else journal
         journal = None if journal is None else files.path_of(journal)
-        agent = saving.as_saved(agent, header)
-        saved_agent = saving.settings_in(path, header, "agent", agent)
-        saved_problem = saving.settings_in(path, header, "problem", problem)
-        agent = saved_agent if agent is None else agent
-        problem = saved_problem if problem is None else problem
-        if (latest := saving.latest(path, header, journal)) != path:
-            wait = header["wait"] if wait is None else wait
-            return cls.load(latest, agent=agent, problem=problem, journal=journal, wait=wait)
-        live = cls(
-            agent,
-            problem,
-            seed=header["seed"],
-            wait=header["wait"] if wait is None else wait,
-            max_open=header["max_open"],
-        )
-        served = for_serving if header["learns_places"] else lambda agent: agent
-        change = changes.Change(
-            served(saved_agent), saved_problem, served(agent), problem, live._seed
-        )
-        state = with_leaves(change.saved_form(), arrays, str(path))
-        if not is_sound(state, ()):
-            message = (
-                f"The state in {path} is not finite. Start a new agent, from a log if you can."
-            )
-            warnings.warn(message, ResultWarning, stacklevel=2)
-        live._learner.hold(served(agent), change.applied(state))
-        live._offers, live._updates = header["offers"], header["updates"]
-        live._monitor = Monitor(*(header[key] for key in saving.MONITOR_KEYS))
-        live._tickets, live._logs = saving.tickets_in(header, arrays)
-        saving.fill_intake(live._intake, header, arrays)
-        saved_offers.fill_queue(live._queue, problem.assortment_size, arrays)
-        for waiting in live._queue.waiting.values():
-            waiting.entry = live._tickets.numbered(waiting.entry)
+        wait = header["wait"] if wait is None else wait
+        if (snapshot := saved.later_snapshot(journal)) is not None:
+            return cls.load(snapshot, agent=agent, problem=problem, journal=journal, wait=wait)
+
+        live = cls(agent, problem, seed=header["seed"], wait=wait, max_open=header["max_open"])
+        live._learner.reset(*saved.agent_and_state())
+        live._counts, live._tickets = saved.counts(), saved.tickets()
+        saved.restore_names(live._encoder)
+        saved.restore_queue(live._queue, live._tickets)
         if journal is not None:
             live._journal = Journal(journal, live._tickets.agent)
-            files.clear_leftovers(path)
-            parts = live._queue, live._intake, live._tickets
-            live._offers += recovery.recover(live._journal, path, header, *parts)
+            files.clear_leftovers(saved.path)
+            num_new = recover(saved, live._journal, live._queue, live._encoder, live._tickets)
+            live._counts.offers += num_new
         return live
 
     def __getstate__(self) -> dict[str, Any]:
@@ -359,106 +312,124 @@ class LiveAgent:
                 warnings.warn(message, ResultWarning, stacklevel=2)
             return copy.deepcopy(vars(self) | {"_lock": None, "_journal": None, "_traits": None})
 
-    def __setstate__(self, held: dict[str, Any]) -> None:
-        vars(self).update(held, _lock=threading.RLock(), _traits=traits_of(held["_agent"]))
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        vars(self).update(fields, _lock=threading.RLock(), _traits=traits_of(fields["_agent"]))
 
-    def _record(
-        self, context: Context, answer: tuple[ArrayLike, int] | None = None
-    ) -> records.Record:
-        record = self._intake.record(context, answer)
-        # Units seldom change, and looking at every visit would slow it.
-        is_due = (count := self._offers + self._updates) < _FIRST_VISITS or count % 256 < 2
-        self._note_features(context, looks_closely=is_due)
+    def _record(self, context: Context, answer: tuple[ArrayLike, int] | None = None) -> Record:
+        record = self._encoder.record(context, answer)
+        # Units seldom change, and a search for tiny features would slow every visit.
+        calls = self._counts.offers + self._counts.updates
+        self._alerts.check_features(context, for_tiny=calls < 32 or calls % 256 < 2)
         return record
 
-    def _select(
-        self, record: records.Record, request: options.Request | None = None
-    ) -> NDArray[np.int32]:
-        record["counters"] = self._seed, self._offers % 2**32
-        if is_request := request is not None and not request.is_plain:
-            record["answer"] = request.words
-        assortment, at_random, is_refuted = self._learner.select(record, is_request)
+    def _select(self, record: Record, options: OfferOptions | None = None) -> NDArray[np.int32]:
+        record["counters"] = self._seed, self._counts.offers % 2**32
+        if options is not None:
+            record["answer"] = options.pins_and_size
+        assortment, is_random, is_refuted = self._learner.select(record, options is not None)
         self._check_updates()
-        self._offers += 1
-        self._monitor.note_offer(at_random and not self._traits.explores_by_schedule)
-        self._alerts.of_offer(self._monitor, self._offers, is_refuted)
-        return request.met_by(assortment) if request and is_request else assortment
+        self._counts.add_offer(is_random and not self._traits.explores_by_schedule)
+        self._alerts.check_offer(self._counts, is_refuted)
+        return assortment if options is None else options.enforced_on(assortment)
 
-    def _entry(
-        self, context: Context, rows: Any, record: records.Record, arm: str | None = None
-    ) -> Entry:
-        entry = self._intake.entry(self._tickets, context, rows)
-        if arm is None:
-            return entry
-        chances, g = self._learner.predict(record, self._problem)
-        return entry._replace(
-            arm=arm,
-            predicted=round(float(chances.sum()), 6) if np.isfinite(chances).all() else None,
-            diversity=round(g, 6)
-            if np.isfinite(g) and self._problem.diversity is not None
-            else None,
-        )
+    def _in_arm(self, arm: str, entry: Entry, record: Record) -> Entry:
+        """`entry` with its arm, and with the predictions that `compare_arms` reads."""
+        probabilities, g = self._learner.predict(record, self._problem)
+        if np.isfinite(probabilities).all():
+            entry = entry._replace(predicted=round(float(probabilities.sum()), 6))
+        if np.isfinite(g) and self._problem.diversity is not None:
+            entry = entry._replace(diversity=round(g, 6))
+        return entry._replace(arm=arm)
 
-    def _close(self, waiting: Waiting, choice: int, expired: bool) -> None:
+    def _close(self, offer: QueuedOffer, choice: int, expired: bool) -> None:
         """The journal comes first, so that an offer stays open if it cannot be written."""
         if self._journal is not None:
-            self._journal.close(waiting.entry, None if choice == NO_CHOICE else choice, expired)
-        self._queue.close(waiting, choice, expired)
+            self._journal.close(offer.entry, choice, expired)
+        self._queue.close(offer, choice, expired)
 
-    def _report_late(self, ticket: Any, choice: Any) -> None:
-        """The journal remembers an offer for longer than the queue, unless it was moved aside."""
-        is_ours = isinstance(ticket, str) and self._tickets.is_known(ticket)
-        reason = self._queue.closed.get(ticket, "unknown") if isinstance(ticket, str) else "unknown"
+    def _report_late(self, ticket: str, choice: object) -> None:
+        """Write a report on an expired offer to the journal, and refuse any other."""
+        reason = self._queue.closed.get(ticket, "unknown")
+        if self._journal is None:
+            if reason == "expired":
+                self._counts.add_report(is_late=True)
+            raise report_error(ticket, reason)
+        # The journal remembers an offer for longer than the queue, unless it was moved aside.
         offer = None
-        if self._journal is not None and is_ours and reason != "repeated":
-            offer = self._journal.last_line_of(ticket)
-            reason = reason if offer is None else "expired" if offer.expired else "repeated"
-        if reason == "expired" and self._journal is None:
-            self._monitor.note_report(is_late=True)
-        if reason != "expired" or self._journal is None:
-            raise refusal(ticket, reason)
-        place = place_of(choice, offer) if offer else choice if type(choice) is int else NO_CHOICE
-        check_writable([name := name_of(choice)])
-        report = Entry(ticket, self._queue.now(), None, None, None, [], {}, late=True)
-        if place != NO_CHOICE or not (offer or choice is None):
-            report = report._replace(choice=None if place == NO_CHOICE else place, chosen=name)
-        self._journal.add_late(report._replace(agent=self._tickets.agent))
+        if reason != "repeated" and self._tickets.is_known(ticket):
+            offer = self._journal.last_entry_of(ticket)
+        if offer is not None:
+            reason = "expired" if offer.expired else "repeated"
+        if reason != "expired":
+            raise report_error(ticket, reason)
+
+        if offer is None:  # Its line is gone, so the choice cannot be checked.
+            position = choice if type(choice) is int else NO_CHOICE
+            has_click = choice is not None
+        else:
+            position = position_of(choice, offer)
+            has_click = position != NO_CHOICE
+        name = name_of(choice)
+        check_writable([name])
+        self._journal.add_late(ticket, self._queue.now(), position, name if has_click else None)
         if ticket in self._queue.closed:
             self._queue.closed[ticket] = "repeated"
-        self._monitor.note_report(is_late=True)
+        self._counts.add_report(is_late=True)
 
-    def _settle(self, room: int = 0) -> None:
-        """Learn in the order offered. Clicks come sooner than their absence, and must not lead."""
-        for waiting in self._queue.due(room):
-            if not waiting.is_closed:
-                if not self._queue.has_expired(waiting):
-                    self._alerts.of_full_queue(self._queue.limit)
-                self._close(waiting, NO_CHOICE, expired=True)
-            if not waiting.entry.features:
-                self._count(NO_CHOICE)
-            elif waiting.choice < self._problem.assortment_size:
-                self._unchecked.append((waiting.entry.visit, self._learner.update(waiting.record)))
-                self._count(waiting.choice)
+    def _learn_due_offers(self, room: int = 0) -> None:
+        """Update in the order of the offers, and leave `room` in the queue for new ones.
 
-    def _count(self, choice: int) -> None:
-        self._updates += 1
-        self._monitor.note_visit(bool(choice != NO_CHOICE))
+        Clicks arrive before time-outs, so the order of arrival would overstate the click rate.
+        """
+        for offer in self._queue.due(room):
+            if not offer.is_closed:
+                if not self._queue.has_expired(offer):
+                    self._alerts.warn_of_full_queue(self._queue.limit)
+                self._close(offer, NO_CHOICE, expired=True)
+            if not offer.entry.features:  # An empty offer counts, and teaches nothing.
+                self._counts.add_update(NO_CHOICE)
+            elif offer.choice < self._problem.assortment_size:
+                self._unchecked.append((offer.entry.visit, self._learner.update(offer.record)))
+                self._counts.add_update(offer.choice)
 
     def _check_updates(self) -> None:
-        """Once the device has been waited for anyway, so that a report need not wait."""
-        left_out = [ticket for ticket, held in self._unchecked if not np.asarray(held)]
-        self._unchecked, self._updates = [], self._updates - len(left_out)
-        for ticket in left_out:
+        """Warn of updates that overflowed. This waits for the device, so `report` leaves it out."""
+        overflowed = [ticket for ticket, is_finite in self._unchecked if not np.asarray(is_finite)]
+        self._unchecked = []
+        self._counts.updates -= len(overflowed)
+        for ticket in overflowed:
             message = f"The offer {ticket} is left out. {_OVERFLOWED}"
             warnings.warn(message, ResultWarning, stacklevel=5)
 
-    def _check_room(self, count: int) -> None:
+    def _check_history_fits(self, more_visits: int) -> None:
         horizon = self._problem.horizon or 0
-        if self._traits.keeps_history and self._updates + count > horizon:
+        if self._traits.keeps_history and self._counts.updates + more_visits > horizon:
             raise InputError(f"This agent's history is full: its horizon is {horizon:,} visits.")
 
-    def _note_features(self, source: Context | ChoiceLog, looks_closely: bool) -> None:
-        if self._traits.needs_scaled_features:
-            self._alerts.of_unscaled(source.features)
-        if looks_closely:
-            self._alerts.of_tiny(source.features, source.user_features)
+    @all_or_nothing
+    def _commit_warm_start(self, state: object, encoder: VisitEncoder, digests: Digests) -> None:
+        """Adopt a replay's result, and save it beside the journal for a `load` of an older save."""
+        before = self._learner.state, self._encoder, self._counts.updates
+        self._learner.state, self._encoder = state, encoder
+        self._counts.updates += digests.shape[1]
+        self._tickets.logs.append(digests)
+        if self._journal is not None and self._counts.last_save is not None:
+            try:
+                self._write(snapshot_of(self._journal.path), self._counts.last_save)
+            except BaseException:
+                self._learner.state, self._encoder, self._counts.updates = before
+                self._tickets.logs.pop()
+                raise
+
+    def _write(self, path: Path, last_save: float) -> None:
+        self._check_updates()
+        counts = dataclasses.replace(self._counts, last_save=last_save)
+        parts = [
+            saving.settings_part(self._agent, self._problem, self._seed),
+            saving.progress_part(self._learner, counts),
+            saving.journal_part(self._journal, path.parent),
+            saving.names_part(self._encoder),
+            saved_offers.queue_part(self._queue),
+            saving.tickets_part(self._tickets),
+        ]
+        saving.write(path, parts)

@@ -10,13 +10,13 @@ import pandas as pd
 
 from dmnl_jax.agents.adaptive.extra_weights import ExtraWeights
 from dmnl_jax.agents.adaptive.item_effects import ItemState
-from dmnl_jax.agents.adaptive.summary import Summary, item_qualities
-from dmnl_jax.agents.protocol import estimate_of
+from dmnl_jax.agents.adaptive.summary import Floats, Summary, item_qualities
+from dmnl_jax.agents.protocol import Agent, estimate_of
 from dmnl_jax.agents.traits import traits_of
 from dmnl_jax.core.errors import InputError, printable
 from dmnl_jax.core.jax_settings import lenient
-from dmnl_jax.live.encoder import Intake
-from dmnl_jax.live.names import Roster
+from dmnl_jax.live.encoder import VisitEncoder
+from dmnl_jax.live.names import IdMap
 from dmnl_jax.model.context import Context
 
 _COLUMNS = ["estimate", "standard_error"]
@@ -28,7 +28,7 @@ def _empty() -> pd.DataFrame:
 
 @dataclasses.dataclass(frozen=True)
 class Learned:
-    """What `LiveAgent.learned` found. Errors are the agent's own, and no basis for a test.
+    """The result of `LiveAgent.learned`. Standard errors are the agent's own, and unfit for tests.
 
     A table is empty where the agent does not learn it. Weights are in the features' own units, and
     "base" is the utility of an average item in an average offer.
@@ -39,9 +39,9 @@ class Learned:
         items: each item's `quality` beyond its features, its `standard_error`, and its `evidence`,
             which is about its number of clicks. Best first.
         spread: τ, the standard deviation of the items' qualities, or None.
-        places: the utility of each place from 1 to K, less that of the first.
-        user_features: for each user feature and weight, what one unit of the first adds to the
-            second.
+        places: the utility of each position from 1 to K, relative to the first.
+        user_features: for each user feature and weight, what one unit of the feature adds to the
+            weight.
         user_spreads: each weight's standard deviation among users: the part that is "by features",
             and the part "by user" beyond them.
     """
@@ -59,23 +59,22 @@ class Learned:
 
 
 @lenient
-def learned_by(agent: Any, state: Any, intake: Intake, user: Context | None) -> Learned:
-    """With the weights of any `user`, in place of the typical user's."""
-    features = intake.feature_names or [f"x{n}" for n in range(intake.problem.dim)]
+def learned_by(agent: Agent, state: Any, encoder: VisitEncoder, user: Context | None) -> Learned:
+    """The tables for `state`. Given a `user`, the weights are theirs and not the typical user's."""
+    features = encoder.feature_names or [f"x{n}" for n in range(encoder.problem.dim)]
     is_personal = getattr(state, "is_personal", None) is True
     if user is not None and not is_personal:
         raise InputError(
             "This agent has the same weights for every user. For their own, use an agent on "
             "AdaptiveEstimator, and give the Problem user_dim or num_users."
         )
-    found = Learned(_weights(agent, state, features), *_items(agent, state, intake.roster))
+    shared = Learned(_weights(agent, state, features), *_items(agent, state, encoder.items))
     if not (is_personal or isinstance(getattr(state, "extra", None), ExtraWeights)):
-        return found
+        return shared
     summary, names = Summary(state), ["base", *features, "diversity"]
-    of_users = intake.user_feature_names or [f"v{n}" for n in range(intake.problem.user_dim)]
-    index = pd.MultiIndex.from_product(
-        [of_users[: len(summary.feature_rows)], names], names=["user_feature", "weight"]
-    )
+    user_features = encoder.user_feature_names or [f"v{n}" for n in range(encoder.problem.user_dim)]
+    user_features = user_features[: len(summary.feature_rows)]
+    index = pd.MultiIndex.from_product([user_features, names], names=["user_feature", "weight"])
     tables: dict[str, Any] = {"user_features": _table(*summary.user_features(), index)}
     if steps := len(summary.position_rows):
         tables["places"] = _table(*summary.positions(), pd.RangeIndex(1, steps + 2, name="place"))
@@ -83,29 +82,31 @@ def learned_by(agent: Any, state: Any, intake: Intake, user: Context | None) -> 
         tables["user_spreads"] = pd.concat(spreads, names=["source", "weight"])
     if user is not None:
         tables["weights"] = _table(*summary.of_user(agent, user), names).iloc[1:]
-    return dataclasses.replace(found, **tables)
+    return dataclasses.replace(shared, **tables)
 
 
-def _table(estimates: Any, variances: Any, index: Any) -> pd.DataFrame:
+def _table(estimates: Floats, variances: Floats, index: Any) -> pd.DataFrame:
     return pd.DataFrame(np.c_[estimates, np.sqrt(np.maximum(variances, 0))], index, _COLUMNS)
 
 
-def _items(agent: Any, state: Any, roster: Roster | None) -> tuple[pd.DataFrame, float | None]:
+def _items(agent: Agent, state: Any, id_map: IdMap | None) -> tuple[pd.DataFrame, float | None]:
     columns = ["quality", "standard_error", "evidence"]
-    if roster is None or not isinstance(getattr(state, "items", None), ItemState):
+    if id_map is None or not isinstance(getattr(state, "items", None), ItemState):
         return pd.DataFrame(columns=columns, dtype=float), None
-    each = np.array(item_qualities(agent, state, jnp.maximum(roster.generations, 0)), float)
-    items = pd.DataFrame(each.T[list(roster.ids.values())], list(roster.ids), columns)
+    by_id = np.array(item_qualities(agent, state, jnp.maximum(id_map.generations, 0)), float)
+    items = pd.DataFrame(by_id.T[list(id_map.ids.values())], list(id_map.ids), columns)
     return items.sort_values("quality", ascending=False), float(state.items.spread)
 
 
-def _weights(agent: Any, state: Any, features: Sequence[str]) -> pd.DataFrame:
+def _weights(agent: Agent, state: object, features: Sequence[str]) -> pd.DataFrame:
     relevance, diversity = estimate_of(agent, state, len(features))
-    names = [*features] * (relevance is not None) + ["diversity"] * (diversity is not None)
+    names = [] if relevance is None else list(features)
+    if diversity is not None:
+        names.append("diversity")
     if not names:
         raise InputError(f"{type(agent).__name__} has no weights, [θ] or [θ, λ], in its state.")
     estimate = np.hstack([part for part in (relevance, diversity) if part is not None])
-    columns: dict[str, Any] = {"estimate": estimate, "standard_error": np.nan * estimate}
+    columns = {"estimate": estimate, "standard_error": np.nan * estimate}
     if (traits := traits_of(agent, state)).precision is not None:
         covariance = np.linalg.inv(np.asarray(traits.precision(state), float))
         columns["standard_error"] = np.sqrt(np.diag(covariance))

@@ -1,7 +1,8 @@
-"""The names that a site has for its features, items and users, and the numbers that agents get."""
+"""Maps a site's names for its features, items and users to the numbers that agents take."""
 
 import itertools
 from collections.abc import Sequence
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -10,98 +11,103 @@ from dmnl_jax.core.errors import InputError
 from dmnl_jax.tables.names import listed
 from dmnl_jax.tables.table import plain_name
 
+Scalar = TypeVar("Scalar", bound=np.generic)
 
-def column_order(known: Sequence[str], given: Sequence[str], what: str) -> list[int]:
-    """Where each of the `known` features is among the `given` ones."""
+
+def column_order(known: list[str] | None, given: Sequence[str] | None, what: str) -> list[int]:
+    """The index of each `known` feature among the `given` ones; or [] if none need move."""
+    if given is None or list(given) == known:
+        return []
+    known = known or list(given)
     spell = plain_name if len({*map(plain_name, known)}) == len(known) else str
-    wanted, places = [*map(spell, known)], [*map(spell, given)]
+    wanted, present = [*map(spell, known)], [*map(spell, given)]
     faults = {
-        "missing": [name for name in known if spell(name) not in places],
+        "missing": [name for name in known if spell(name) not in present],
         "unknown": [name for name in given if spell(name) not in wanted],
-        "repeated": [name for name in given if places.count(spell(name)) > 1],
+        "repeated": [name for name in given if present.count(spell(name)) > 1],
     }
     if any(faults.values()):
-        found = "; ".join(f"{fault}: {listed(names)}" for fault, names in faults.items() if names)
-        raise InputError(f"This agent's {what} are {listed(known)}. Here some are {found}.")
-    return [places.index(name) for name in wanted]
+        details = "; ".join(f"{fault}: {listed(names)}" for fault, names in faults.items() if names)
+        raise InputError(f"This agent's {what} are {listed(known)}. Here some are {details}.")
+    return [present.index(name) for name in wanted]
 
 
-class Roster:
-    """Gives each name an id below `size`. When all are taken, the name longest unseen loses its.
+def reordered(values: NDArray[Scalar], order: list[int]) -> NDArray[Scalar]:
+    """`values` with its last axis in a `column_order`."""
+    return values[..., order] if order else values
 
-    A name that is itself such a number keeps it, if that is free.
+
+class IdMap:
+    """Gives each name an id below `size`. When all are taken, it reuses the least recently seen.
+
+    An id's generation counts its reuses. A name that is itself a free id gets that id.
     """
 
     def __init__(self, size: int) -> None:
-        self.ids: dict[str, int] = {}
         self.generations = np.full(size, -1, np.int32)  # -1 where an id was never given out
         self.restore([], [])
 
     def restore(self, names: Sequence[str], ids: Sequence[int]) -> None:
-        """Take these names, the longest unseen first."""
-        self.ids, self._names = (
-            dict(zip(names, ids, strict=True)),
-            dict(zip(ids, names, strict=True)),
-        )
-        self._seen = np.zeros(len(self.generations), np.int64)  # by a count of sightings
-        self._seen[list(ids)], self._now = np.arange(len(ids)), len(ids)
+        """Hold these names, of which the least recently seen comes first."""
+        self.ids = dict(zip(names, ids, strict=True))
+        self._names = dict(zip(ids, names, strict=True))
+        self._last_seen = np.zeros(len(self.generations), np.int64)  # `_now` counts sightings.
+        self._last_seen[list(ids)], self._now = np.arange(len(ids)), len(ids)
         self._next_free, self._oldest = 0, list[tuple[int, int]]()
 
     @property
     def oldest_first(self) -> tuple[list[str], NDArray[np.int32]]:
-        """The names, and their ids."""
+        """The names and their ids, for `restore`."""
         ids = np.fromiter(self._names, np.int32)
-        ids = ids[self._seen[ids].argsort()]
-        return [*map(self._names.__getitem__, ids.tolist())], ids
+        ids = ids[self._last_seen[ids].argsort()]
+        return [self._names[id] for id in ids.tolist()], ids
 
-    def admit(self, names: Sequence[str]) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
-        """The ids and generations of distinct `names`, which are seen now."""
-        if len(names) > len(self.generations):
-            raise InputError(
-                f"A visit has {len(names):,} items, and num_ids is {len(self.generations):,}."
-            )
+    def add(self, names: Sequence[str]) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+        """Mark distinct `names` as seen now, and return their ids and generations."""
+        if len(names) > (size := len(self.generations)):
+            raise InputError(f"A visit has {len(names):,} items, and num_ids is {size:,}.")
         # In one tight pass, the processor overlaps the look-ups' waits for memory.
-        found = np.fromiter(map(self.ids.get, names, itertools.repeat(-1)), np.int32, len(names))
-        known = found[found >= 0]
-        self._seen[known] = np.arange(self._now, self._now + len(known))
+        ids = np.fromiter(map(self.ids.get, names, itertools.repeat(-1)), np.int32, len(names))
+        known = ids[ids >= 0]
+        self._last_seen[known] = np.arange(self._now, self._now + len(known))
         self._now += len(known)
         if len(known) < len(names):
-            new = np.flatnonzero(found < 0)
-            found[new] = [self.admit_one(names[place]) for place in new.tolist()]
-        return found, self.generations[found]
+            new = np.flatnonzero(ids < 0)
+            ids[new] = [self.add_one(names[index]) for index in new.tolist()]
+        return ids, self.generations[ids]
 
     def look_up(self, names: Sequence[str]) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
-        """`admit`, but nothing changes. A new name gets the generation -1, which no record has."""
-        found = np.fromiter(map(self.ids.get, names, itertools.repeat(-1)), np.int32)
-        return np.maximum(found, 0), np.where(found < 0, np.int32(-1), self.generations[found])
+        """`add`, but nothing changes. A new name gets the generation -1, which matches no row."""
+        ids = np.fromiter(map(self.ids.get, names, itertools.repeat(-1)), np.int32)
+        return np.maximum(ids, 0), np.where(ids < 0, np.int32(-1), self.generations[ids])
 
-    def admit_one(self, name: str) -> int:
-        """The id of `name`, which is seen now."""
+    def add_one(self, name: str) -> int:
+        """Mark `name` as seen now, and return its id."""
         if (id := self.ids.get(name)) is None:
-            self.ids[name] = id = self._vacancy(name)
+            self.ids[name] = id = self._free_id(name)
             self._names[id] = name
-            self.generations.data[id] += 1  # A memoryview is quicker, a cell at a time.
-        self._seen.data[id], self._now = self._now, self._now + 1
+            self.generations.data[id] += 1  # For one cell, a memoryview is faster than NumPy.
+        self._last_seen.data[id], self._now = self._now, self._now + 1
         return id
 
-    def _vacancy(self, name: str) -> int:
-        generations = self.generations.data
-        if len(self.ids) == (size := len(generations)):
-            return self.ids.pop(self._names[self._longest_unseen()])
+    def _free_id(self, name: str) -> int:
+        generations, size = self.generations.data, len(self.generations)
+        if len(self.ids) == size:
+            return self.ids.pop(self._names[self._least_recent_id()])
         if name.isdecimal() and len(name) < 12 and int(name) < size and generations[int(name)] < 0:
             return int(name)
         while generations[self._next_free] >= 0:
             self._next_free += 1
         return self._next_free
 
-    def _longest_unseen(self) -> int:
-        """From a list of the oldest, which is made anew when all on it have gone or been seen."""
+    def _least_recent_id(self) -> int:
+        """Pops a sorted list of the oldest 1/64 of the ids, and skips any that were seen since."""
         while True:
             if not self._oldest:
-                ids = self._seen.argpartition(count := len(self._seen) // 64)[: count + 1]
-                self._oldest = sorted(zip(self._seen[ids].tolist(), ids.tolist(), strict=True))[
-                    ::-1
-                ]
+                count = len(self._last_seen) // 64
+                ids = self._last_seen.argpartition(count)[: count + 1]
+                pairs = zip(self._last_seen[ids].tolist(), ids.tolist(), strict=True)
+                self._oldest = sorted(pairs, reverse=True)
             seen, id = self._oldest.pop()
-            if self._seen.data[id] == seen:
+            if self._last_seen.data[id] == seen:
                 return id

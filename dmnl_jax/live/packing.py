@@ -1,45 +1,47 @@
-"""A pytree with its small arrays joined, since a call's time goes with the number of arrays."""
+"""Joins a pytree's small arrays, since a compiled call's time grows with the number of arrays."""
 
 import dataclasses
 import math
-from typing import Any
+from types import ModuleType
+from typing import Any, TypeAlias
 
 import jax
-import numpy as np
 
 from dmnl_jax.arrays.batching import runs_axes
 from dmnl_jax.core.pytrees import is_key
 
-_LARGEST = 1024  # numbers. A longer array would cost more to copy than to pass.
+_LARGEST = 1024  # elements. A longer array would cost more to copy than to pass.
 
-Packed = tuple[Any, dict[str, Any]]
-"""The tree with a `_Slot` for each small array, and for each type the row that holds those."""
+Packed: TypeAlias = tuple[object, dict[str, jax.Array]]
+"""The tree with a `_Span` for each small array, and for each dtype the buffer that holds them."""
 
 
 @jax.tree_util.register_static
 @dataclasses.dataclass(frozen=True)
-class _Slot:
-    row: str
+class _Span:
+    dtype: str
     start: int
     shape: tuple[int, ...]
 
 
-def packed(tree: Any, join: Any) -> Packed:
-    """`join` is NumPy's or JAX's `concatenate`. Tables stay apart, to be written in place."""
+def packed(tree: object, numpy: ModuleType) -> Packed:
+    """`numpy` is NumPy or `jax.numpy`. Tables of ids stay apart, to be updated in place."""
     leaves, structure = jax.tree.flatten(tree)
-    rows: dict[str, list[Any]] = {}
-    for place, (leaf, axis) in enumerate(zip(leaves, runs_axes(tree), strict=True)):
+    parts: dict[str, list[jax.Array]] = {}
+    for index, (leaf, axis) in enumerate(zip(leaves, runs_axes(tree), strict=True)):
         if axis and not is_key(leaf) and 0 < leaf.size <= _LARGEST:
-            row = rows.setdefault(name := str(leaf.dtype), [])
-            leaves[place] = _Slot(name, sum(map(len, row)), leaf.shape)
-            row.append((np.asarray(leaf) if join is np.concatenate else leaf).ravel())
-    return jax.tree.unflatten(structure, leaves), {name: join(row) for name, row in rows.items()}
+            same_dtype = parts.setdefault(str(leaf.dtype), [])
+            leaves[index] = _Span(str(leaf.dtype), sum(map(len, same_dtype)), leaf.shape)
+            same_dtype.append(numpy.ravel(leaf))
+    buffers = {dtype: numpy.concatenate(arrays) for dtype, arrays in parts.items()}
+    return jax.tree.unflatten(structure, leaves), buffers
 
 
-def unpacked(tree: Any, rows: dict[str, Any]) -> Any:
-    def filled(leaf: Any) -> Any:
-        if not isinstance(leaf, _Slot):
+def unpacked(tree: object, buffers: dict[str, jax.Array]) -> Any:
+    def filled(leaf: object) -> object:
+        if not isinstance(leaf, _Span):
             return leaf
-        return rows[leaf.row][leaf.start : leaf.start + math.prod(leaf.shape)].reshape(leaf.shape)
+        end = leaf.start + math.prod(leaf.shape)
+        return buffers[leaf.dtype][leaf.start : end].reshape(leaf.shape)
 
-    return jax.tree.map(filled, tree, is_leaf=lambda node: isinstance(node, _Slot))
+    return jax.tree.map(filled, tree, is_leaf=lambda node: isinstance(node, _Span))

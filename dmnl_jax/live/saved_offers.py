@@ -1,68 +1,74 @@
-"""The waiting offers in a saved agent's file, at about the size of their candidates."""
+"""Saves and restores the queue of offers, in about the bytes that their candidates take."""
 
 import json
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from dmnl_jax.live.offers import Queue, Waiting
-from dmnl_jax.live.records import for_size, with_rows
-from dmnl_jax.live.saving import Parts
+from dmnl_jax.live.offers import OfferQueue
+from dmnl_jax.live.records import Record, RecordLayout, with_assortment_size, with_rows
+from dmnl_jax.live.saving import FilePart
 from dmnl_jax.logs.journal import Entry
+from dmnl_jax.stored.migrations import Arrays
 
-_TABLES = ("features", "levels", "embeddings")
 
+def queue_part(queue: OfferQueue) -> FilePart:
+    """Stores the records of each layout in one array, without their padding.
 
-def of_queue(queue: Queue) -> Parts:
-    """Records of one layout share an array, without their padding.
-
-    An entry's tables are rows of its record. They are kept beside it only if it has rounded them.
+    An entry's tables, such as its features, repeat rows of its record. They are stored again, in
+    the array "exact", only where the record has rounded them.
     """
-    layouts: dict[Any, list[Any]] = {}
-    names: dict[Any, int] = {}
+    by_layout: dict[tuple[RecordLayout, int], list[Record]] = {}
+    name_lists: dict[str, int] = {}
     waiting, exact = [], [np.zeros(0)]
     for offer in queue.waiting.values():
-        entry, record, sizes = offer.entry, offer.record, {}
-        rows = int(np.flatnonzero(record["available"][0]).max(initial=0)) + 1
-        layouts.setdefault(layout := (record.dtype, rows), []).append(record)
-        for name, table in _tables(entry).items():
-            if not np.array_equal(values := np.array(table, float), _offered(offer, name)):
+        entry, record = offer.entry, offer.record
+        layout = record.dtype, int(np.flatnonzero(record["available"][0]).max(initial=0)) + 1
+        by_layout.setdefault(layout, []).append(record)
+        tables, exact_shapes = _tables(entry), {}
+        for name, table in tables.items():
+            values = np.array(table, float)
+            if not np.array_equal(values, _offered_rows(record, name)):
                 exact.append(values.ravel())
-                sizes[name] = values.shape
-        named = names.setdefault(json.dumps(entry.feature_names), len(names))
-        bare = _with_tables(entry, dict.fromkeys(_tables(entry)))._replace(feature_names=None)
-        waiting.append([bare, offer.is_closed, list(layouts).index(layout), named, sizes])
-    arrays = {
-        f"offers-{n}": with_rows(np.concatenate(records), rows)
-        for n, ((_, rows), records) in enumerate(layouts.items())
+                exact_shapes[name] = values.shape
+        names = name_lists.setdefault(json.dumps(entry.feature_names), len(name_lists))
+        bare = _with_tables(entry, dict.fromkeys(tables))._replace(feature_names=None)
+        waiting.append([bare, offer.is_closed, list(by_layout).index(layout), names, exact_shapes])
+
+    index = {"waiting": waiting, "closed": queue.closed, "names": [*map(json.loads, name_lists)]}
+    index["rows"] = [dtype["available"].shape[0] for dtype, _ in by_layout]
+    arrays: Arrays = {
+        f"offers-{n}": with_rows(np.concatenate(records), used_rows)
+        for n, ((_, used_rows), records) in enumerate(by_layout.items())
     }
-    listed = {"waiting": waiting, "closed": queue.closed, "names": [*map(json.loads, names)]}
-    listed["rows"] = [kind["available"].shape[0] for kind, _ in layouts]
-    arrays |= {"queue": np.frombuffer(json.dumps(listed).encode(), np.uint8)}
-    return {"wait": queue.wait, "max_open": queue.limit}, arrays | {"exact": np.concatenate(exact)}
+    arrays["queue"] = np.frombuffer(json.dumps(index).encode(), np.uint8)
+    arrays["exact"] = np.concatenate(exact)
+    return {"wait": queue.wait, "max_open": queue.limit}, arrays
 
 
-def fill_queue(queue: Queue, size: int, arrays: dict[str, Any]) -> None:
-    """The inverse of `of_queue`, for a problem whose assortments have this `size`."""
-    listed, start = json.loads(arrays["queue"].tobytes()), 0
-    records = [
+def restore_queue(queue: OfferQueue, size: int, arrays: Arrays) -> None:
+    """The inverse of `queue_part`, for a problem whose assortments have this `size`."""
+    index, start = json.loads(arrays["queue"].tobytes()), 0
+    by_layout = [
         iter(with_rows(arrays[f"offers-{layout}"], rows)[:, None])
-        for layout, rows in enumerate(listed["rows"])
+        for layout, rows in enumerate(index["rows"])
     ]
-    for fields, is_closed, layout, named, shapes in listed["waiting"]:
-        offer = Waiting(Entry(*fields), next(records[layout]))
-        tables = {name: _offered(offer, name) for name in _tables(offer.entry).keys() - shapes}
-        for name, shape in shapes.items():
+    for fields, is_closed, layout, names, exact_shapes in index["waiting"]:
+        entry, record = Entry(*fields), next(by_layout[layout])
+        tables = {name: _offered_rows(record, name) for name in _tables(entry)}
+        for name, shape in exact_shapes.items():
             end = start + int(np.prod(shape))
             tables[name], start = arrays["exact"][start:end].reshape(shape), end
-        entry = _with_tables(offer.entry, {name: x.tolist() for name, x in tables.items()})
-        entry = entry._replace(feature_names=listed["names"][named])
-        queue.restore(entry, for_size(offer.record, size), is_closed)
-    queue.closed.update(listed["closed"])
+        entry = _with_tables(entry, {name: np.asarray(x).tolist() for name, x in tables.items()})
+        entry = entry._replace(feature_names=index["names"][names])
+        queue.restore(entry, with_assortment_size(record, size), is_closed)
+    queue.closed.update(index["closed"])
 
 
-def _tables(entry: Entry) -> dict[str, Any]:
-    return {"features": entry.features} | {n: x for n, x in entry.others.items() if n in _TABLES}
+def _tables(entry: Entry) -> dict[str, ArrayLike]:
+    others = {name: x for name, x in entry.others.items() if name in ("levels", "embeddings")}
+    return {"features": entry.features} | others
 
 
 def _with_tables(entry: Entry, tables: dict[str, Any]) -> Entry:
@@ -70,9 +76,6 @@ def _with_tables(entry: Entry, tables: dict[str, Any]) -> Entry:
     return entry._replace(features=tables["features"], others=others)
 
 
-def _offered(offer: Waiting, name: str) -> Any:
-    """The offered rows of one of a record's tables."""
-    rows = offer.record["answer"][0, :-1]
-    return (
-        offer.record[name][0, rows[rows >= 0]] if name in (offer.record.dtype.names or ()) else []
-    )
+def _offered_rows(record: Record, name: str) -> ArrayLike:
+    rows = record["answer"][0, :-1]
+    return record[name][0, rows[rows >= 0]] if name in (record.dtype.names or ()) else []

@@ -1,168 +1,106 @@
-"""The parts of a saved agent that are not its state: its settings, names and tickets."""
+"""Writes a live agent's file, from parts that each add keys to its header and arrays.
 
-import json
+`loading` reads it back. The keys are a stored format, which CONTRIBUTING.md describes.
+"""
+
+import dataclasses
 import sys
-import warnings
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 
-from dmnl_jax.agents.serving import with_intercept
-from dmnl_jax.core.errors import InputError, ResultWarning
-from dmnl_jax.core.pytrees import evolve
-from dmnl_jax.core.settings import FromAuto
-from dmnl_jax.live.encoder import Intake
-from dmnl_jax.live.journal import snapshot_of
-from dmnl_jax.live.names import Roster
-from dmnl_jax.live.offers import Tickets
+from dmnl_jax.agents.protocol import Agent
+from dmnl_jax.agents.serving import is_for_serving
+from dmnl_jax.core.errors import InputError
+from dmnl_jax.live.encoder import VisitEncoder
+from dmnl_jax.live.health import VisitCounts
+from dmnl_jax.live.journal import Journal
+from dmnl_jax.live.learner import Learner
+from dmnl_jax.live.names import IdMap
+from dmnl_jax.live.tickets import Tickets
 from dmnl_jax.model.problem import Problem
-from dmnl_jax.stored import files, kinds
-from dmnl_jax.stored.descriptions import alike, describe, earlier_settings
+from dmnl_jax.stored import files
+from dmnl_jax.stored.descriptions import describe
+from dmnl_jax.stored.migrations import Arrays, Header
+from dmnl_jax.stored.states import named_leaves
 
+KIND = "agent state"
 PYTHON = f"{sys.version_info.major}.{sys.version_info.minor}"
-_FEATURE_NAMES = ("feature_names", "user_feature_names")
+# The stored names of the fields of `VisitCounts`, in order.
+COUNT_KEYS = ("offers", "updates", "at_random", "clicks", "visits", "last_save", "late", "reports")
 
-MONITOR_KEYS = ("at_random", "clicks", "visits", "last_save", "late", "reports")
-Parts = tuple[dict[str, Any], dict[str, Any]]  # for the header, and arrays
+FilePart: TypeAlias = tuple[Header, Arrays]
 
 
-def of_settings(agent: Any, problem: Problem) -> dict[str, Any]:
-    parts = {"agent": agent, "problem": problem}
-    return {role: describe(part, defaults=False) for role, part in parts.items()} | {
-        "python": PYTHON
+def write(path: Path, parts: list[FilePart]) -> None:
+    header = {key: value for keys, _ in parts for key, value in keys.items()}
+    arrays = {name: array for _, named in parts for name, array in named.items()}
+    files.clear_leftovers(path)
+    files.write_arrays(path, KIND, header, arrays, private=True)
+
+
+def settings_part(agent: Agent, problem: Problem, seed: int) -> FilePart:
+    header = {
+        "agent": describe(agent, defaults=False),
+        "problem": describe(problem, defaults=False),
+        "python": PYTHON,
+        "seed": seed,
     }
+    return header, {}
 
 
-def settings_in(path: Any, header: dict[str, Any], role: str, given: Any) -> Any:
-    """The agent or the problem as it was saved. Classes and functions of one's own are `given`."""
-
-    def rebuilt(described: Any, given: Any) -> Any:
-        if given is not None and _is_same(path, role, header, described, given):
-            return given
-        if not isinstance(described, dict):
-            return described
-        settings = {
-            name: rebuilt(value, getattr(given, name, None))
-            for name, value in described.items()
-            if name != "kind"
-        }
-        return (cls := classes[described["kind"]])(**earlier_settings(cls) | settings)
-
-    classes = {name: cls for cls, name in kinds.CLASS_NAMES.items()}
-    try:
-        return with_intercept(rebuilt(header[role], given), False)
-    except (KeyError, InputError):
-        if given is None:
-            raise InputError(
-                f"The saved {role} has a class or function of your own: pass {role}= to load."
-            ) from None
-        raise InputError(
-            f"{path} needs the {role} that it was saved with, since what your own code has put in "
-            f"its state may not hold after a change: {header[role]}."
-        ) from None
+def progress_part(learner: Learner, counts: VisitCounts) -> FilePart:
+    header = dict(zip(COUNT_KEYS, dataclasses.astuple(counts), strict=True))
+    return header | {"learns_places": is_for_serving(learner.agent)}, named_leaves(learner.state)
 
 
-def as_saved(agent: Any, header: dict[str, Any]) -> Any:
-    """A given `agent`, with any option that it leaves to us as it was when saved."""
-    earlier = {
-        name: value
-        for name, value in earlier_settings(agent).items()
-        if isinstance(getattr(agent, name), FromAuto) and name not in header["agent"]
+def journal_part(journal: Journal | None, folder: Path) -> FilePart:
+    return {"journal": journal and journal.bookmark(folder)}, {}
+
+
+def names_part(encoder: VisitEncoder) -> FilePart:
+    header: Header = {
+        "feature_names": encoder.feature_names,
+        "user_feature_names": encoder.user_feature_names,
+        "levels": encoder.levels,
     }
-    has_intercept = '"intercept": true' in json.dumps(header["agent"])
-    return with_intercept(evolve(agent, **earlier) if earlier else agent, has_intercept)
-
-
-def check_replaceable(path: Path, agent: str) -> None:
-    if path.is_file() and path.stat().st_size:
-        try:
-            is_own = files.read_arrays(path, "agent state", header_only=True)[0]["id"] == agent
-        except InputError:
-            is_own = False
-        if not is_own:
-            raise InputError(
-                f"{path} exists, and is not this agent's file. To go on with an agent, load it. "
-                "To replace the file, pass overwrite=True."
-            )
-
-
-def latest(path: Path, header: dict[str, Any], journal: Path | None) -> Path:
-    """`path`; or the file beside its `journal`, if the agent has had a warm start since."""
-    if journal is None or not (snapshot := snapshot_of(journal.resolve())).is_file():
-        return path
-    later = files.read_arrays(snapshot, "agent state", header_only=True)[0]
-    is_later = later["logs"] > header["logs"] and later["tickets"] >= header["tickets"]
-    return snapshot if later["id"] == header["id"] and is_later else path
-
-
-def journal_in(path: Any, header: dict[str, Any]) -> Path | None:
-    """The saved agent's journal, if its folder is still there."""
-    if not header["journal"]:
-        return None
-    if (journal := Path(Path(path).parent, header["journal"]["path"])).parent.is_dir():
-        return journal
-    message = (
-        f"{path} had the journal {journal}, whose folder is gone, with any visits "
-        "since the save. For another, pass journal=."
-    )
-    warnings.warn(message, ResultWarning, stacklevel=3)
-    return None
-
-
-def of_intake(intake: Intake) -> Parts:
-    header: dict[str, Any] = {name: getattr(intake, name) for name in _FEATURE_NAMES}
-    header["levels"] = dict(intake.levels)
-    arrays = {}
-    for roster, (names, ids, generations) in _rosters(intake):
-        header[names], arrays[ids] = roster.oldest_first
-        arrays[generations] = roster.generations.copy()
+    arrays: Arrays = {}
+    for id_map, names, ids, generations in id_maps_with_keys(encoder):
+        header[names], arrays[ids] = id_map.oldest_first
+        arrays[generations] = id_map.generations.copy()
     return header, arrays
 
 
-def fill_intake(intake: Intake, header: dict[str, Any], arrays: dict[str, Any]) -> None:
-    vars(intake).update({name: header[name] for name in _FEATURE_NAMES})
-    intake.levels = header["levels"]
-    for roster, (names, ids, generations) in _rosters(intake):
-        roster.restore(header[names], arrays[ids].tolist())
-        roster.generations[: len(arrays[generations])] = arrays[generations]
+def id_maps_with_keys(encoder: VisitEncoder) -> Iterator[tuple[IdMap, str, str, str]]:
+    """The maps of items and of users, each with the keys of its names, ids and generations."""
+    if encoder.items is not None:
+        yield encoder.items, "item_names", "ids", "generations"
+    if encoder.users is not None:
+        yield encoder.users, "user_names", "user_ids", "user_generations"
 
 
-def _rosters(intake: Intake) -> list[tuple[Roster, tuple[str, str, str]]]:
-    """Each, with the keys of its names, ids and generations."""
-    found = [
-        (intake.roster, ("item_names", "ids", "generations")),
-        (intake.users, ("user_names", "user_ids", "user_generations")),
-    ]
-    return [(roster, keys) for roster, keys in found if roster is not None]
+def tickets_part(tickets: Tickets) -> FilePart:
+    arrays: Arrays = {f"log-{n}": digests for n, digests in enumerate(tickets.logs)}
+    arrays["missing"] = np.array(sorted(tickets.missing), np.int64)
+    header = {"id": tickets.agent, "tickets": tickets.count, "tags": tickets.tags}
+    return header | {"logs": len(tickets.logs)}, arrays
 
 
-def of_tickets(tickets: Tickets, logs: list[Any]) -> Parts:
-    """Which visits the agent knows: its own, and the digests of those of its `logs`."""
-    arrays = {f"log-{n}": digests for n, digests in enumerate(logs)}
-    header = {
-        "id": tickets.agent,
-        "tickets": tickets.count,
-        "tags": tickets.tags,
-        "logs": len(logs),
-    }
-    return header, arrays | {"missing": np.array(sorted(tickets.missing), np.int64)}
+def read_header(path: Path) -> Header:
+    return files.read_arrays(path, KIND, header_only=True)[0]
 
 
-def tickets_in(header: dict[str, Any], arrays: dict[str, Any]) -> tuple[Tickets, list[Any]]:
-    tickets = Tickets(header["id"], header["tickets"], arrays["missing"].tolist(), header["tags"])
-    return tickets, [arrays[f"log-{n}"] for n in range(header["logs"])]
-
-
-def _is_same(path: Any, role: str, header: dict[str, Any], stored: Any, given: Any) -> bool:
-    if (described := describe(given, defaults=False)) == stored:
-        return True
-    if header["python"] == PYTHON or not alike(stored, described, by_name=True):
-        return False
-    warnings.warn(
-        f"{path} may be from another version of Python, so the functions in its {role} were "
-        "matched by name alone. Saving it again ends this warning.",
-        ResultWarning,
-        stacklevel=5,
-    )
-    return True
+def check_replaceable(path: Path, agent_id: str) -> None:
+    if not (path.is_file() and path.stat().st_size):
+        return
+    try:
+        is_own = read_header(path)["id"] == agent_id
+    except InputError:
+        is_own = False
+    if not is_own:
+        raise InputError(
+            f"{path} exists, and is not this agent's file. To go on with an agent, load it. "
+            "To replace the file, pass overwrite=True."
+        )

@@ -19,7 +19,7 @@ from dmnl_jax.compilation import compiler, forms
 
 
 def choices(rng, utilities):
-    """The place taken in each row, or -1."""
+    """The position chosen in each row, or -1."""
     padded = np.pad(utilities, ((0, 0), (1, 0)))
     return np.argmax(padded + rng.gumbel(size=padded.shape), 1) - 1
 
@@ -70,7 +70,7 @@ def test_one_outlier_does_no_lasting_harm(rng, visit, wild):
     assert started_from(log).state.weights[0] == pytest.approx(-0.05, rel=0.15)
 
 
-def test_nor_does_one_in_a_feature_that_comes_late_or_is_rare(rng):
+def test_an_outlier_in_a_late_or_rare_feature_does_no_lasting_harm(rng):
     price = rng.uniform(10, 90, (7000, 3)) * (np.arange(7000) >= 5000)[:, None]
     flag = (rng.random((7000, 3)) < 0.02) * 1.0
     log = log_of(rng, -0.05 * price + flag, price=price, flag=flag)
@@ -79,7 +79,7 @@ def test_nor_does_one_in_a_feature_that_comes_late_or_is_rare(rng):
 
 
 @pytest.mark.slow
-def test_nor_does_it_spoil_its_item(rng):
+def test_an_outlier_does_not_spoil_its_items_quality(rng):
     price = rng.uniform(10, 90, (1500, 3))
     log = log_of(rng, 1 - 0.05 * price + [1, 0, -1], price=price)
     log.loc[0, "price"] = 999_999
@@ -88,7 +88,7 @@ def test_nor_does_it_spoil_its_item(rng):
     np.testing.assert_allclose(items["quality"][[*"wxy"]].diff()[1:], -1, atol=0.3)
 
 
-def test_a_feature_that_moves_in_steps_is_no_glitch(rng):
+def test_a_feature_that_moves_in_steps_is_no_outlier(rng):
     day = (np.arange(3500) // 500)[:, None].repeat(3, 1) * 1.0
     log = log_of(rng, 0.1 * day - 1, age=day)
     evidence = started_from(log, num_ids=3).learned().items["evidence"].sum()
@@ -127,7 +127,8 @@ def test_features_are_matched_by_name_even_after_a_restart(rng, tmp_path):
     frame = pd.DataFrame({"Price": [-2.0] * 3 + [2] * 3, "quality": [2.0] * 3 + [-2] * 3})
     for features in (frame, frame.iloc[:, ::-1], frame.to_numpy()[:, ::-1]):
         assert set(agent.select(dj.Context(features))) == {0, 1, 2}
-    agent.warm_start(log[["price", "quality", "visit", "item", "chosen"]])
+    later = log.eval("visit = visit + 500")  # Under the same ids, the visits would be left out.
+    agent.warm_start(later[["price", "quality", "visit", "item", "chosen"]])
     np.testing.assert_allclose(agent.state.weights[:2], [1, -1], atol=0.25)
     with pytest.raises(dj.InputError, match="missing: price; unknown: cost"):
         agent.select(dj.Context(frame.rename(columns={"Price": "cost"})))

@@ -1,6 +1,7 @@
 """Interrupts, late clicks, replicas and changes of scale lose nothing; and files are private."""
 
 import dataclasses
+import errno
 import gc
 import json
 import os
@@ -16,20 +17,15 @@ import pandas as pd
 import pytest
 
 import dmnl_jax as dj
-from dmnl_jax.live import journal
+from dmnl_jax.live import journal, saving
 from tests.live import traffic
-from tests.live.test_mishaps import (  # noqa: F401
-    clock,
-    counting,
-    in_a_folder,
-    learned,
-    loaded,
-    serve,
-    table_of,
-)
+from tests.live.helpers import counting, learned, loaded, serve, table_of
 from tests.live.traffic import Counts, candidates
 
-pytestmark = pytest.mark.filterwarnings("error::dmnl_jax.ResultWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("error::dmnl_jax.ResultWarning"),
+    pytest.mark.usefixtures("in_a_folder"),
+]
 
 
 def lines_in(name="visits.jsonl"):
@@ -164,6 +160,21 @@ def test_a_warm_start_after_the_last_save_is_found_by_load():
     assert learned(loaded()) == [*range(7)] and learned(loaded(journal=None)) == [0, 1, 2]
 
 
+def test_a_warm_start_whose_snapshot_cannot_be_written_changes_nothing(monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    serve(agent := counting(), range(3))
+    agent.save("agent.npz")
+    before = agent.health()
+    with monkeypatch.context() as patch, pytest.raises(OSError):
+        patch.setattr(saving, "write", full)
+        agent.warm_start(table_of([4, 5]))
+    assert agent.health() == before and learned(agent) == [0, 1, 2]
+    agent.warm_start(table_of([4, 5]))
+    assert learned(agent) == [0, 1, 2, 4, 5]
+
+
 def test_replicas_learn_each_others_visits_once():
     serve(agent := counting(), range(2))
     agent.save("agent.npz")
@@ -249,7 +260,7 @@ def test_files_with_ids_are_private_and_another_agents_is_not_replaced(monkeypat
 
 
 @pytest.mark.parametrize("cause", ["wait", "max_open", "restart", "rotation"])
-def test_a_late_click_is_the_visits_choice(clock, cause):  # noqa: F811
+def test_a_late_click_is_the_visits_choice(clock, cause):
     agent = counting(max_open=1 if cause == "max_open" else 100)
     agent.save("agent.npz")
     with warnings.catch_warnings(action="ignore"):  # of a full queue
@@ -271,14 +282,14 @@ def test_a_late_click_is_the_visits_choice(clock, cause):  # noqa: F811
         assert refusal.value.reason == reason
     serve(agent, [5, 7])
     assert agent.health().late_report_share == 0.5 and learned(agent) == [0, 1, 2, 3, 5, 7]
-    names = ["visits.jsonl", *["old.jsonl"] * (cause == "rotation")]
+    names = ["visits.jsonl", "old.jsonl"] if cause == "rotation" else ["visits.jsonl"]
     Path("all.jsonl").write_text("".join(Path(name).read_text() for name in names))
     assert clicks_in("all.jsonl") == [1, -1, -1, -1, 0, 0]
     (fresh := counting(None)).warm_start("all.jsonl")
     assert fresh.state["choice"][0] == 1
 
 
-def test_without_a_journal_a_late_click_is_refused_and_counted(clock):  # noqa: F811
+def test_without_a_journal_a_late_click_is_refused_and_counted(clock):
     ticket = (agent := counting(None)).offer(candidates(0)).ticket
     clock.now += 601
     with pytest.raises(dj.ReportError, match="has expired"):

@@ -4,8 +4,6 @@ import errno
 import json
 import os
 import shutil
-import time
-import types
 import warnings
 from pathlib import Path
 
@@ -15,46 +13,12 @@ import pytest
 
 import dmnl_jax as dj
 from tests.cli.test_commands import dmnl  # noqa: F401
-from tests.live import traffic
+from tests.live.helpers import counting, learned, loaded, serve, table_of
 from tests.live.traffic import Counts, candidates
 
 STORED = Path(__file__).parents[1] / "stored"
 
-
-@pytest.fixture
-def clock(monkeypatch):
-    """`now` is the true time, and `error` that of the wall clock."""
-    clock = types.SimpleNamespace(now=time.time(), error=0)
-    monkeypatch.setattr(time, "time", lambda: clock.now + clock.error)
-    monkeypatch.setattr(time, "monotonic", lambda: clock.now)
-    return clock
-
-
-@pytest.fixture(autouse=True)
-def in_a_folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def counting(journal="visits.jsonl", **options):
-    return dj.LiveAgent(Counts(), traffic.PROBLEM, journal=journal, **options)
-
-
-def loaded(**options):
-    return dj.LiveAgent.load("agent.npz", agent=Counts(), **options)
-
-
-def serve(agent, visits, clock=None):
-    """Odd visits click. The others are reported as no choice; or with a `clock`, never."""
-    for visit in visits:
-        if clock:
-            clock.now += 10
-        ticket = agent.offer(candidates(visit)).ticket
-        if visit % 2 or not clock:
-            agent.report(ticket, "a" if visit % 2 else None)
-
-
-def learned(agent):
-    return np.repeat(np.arange(Counts.size), agent.state["times"]).tolist()
+pytestmark = pytest.mark.usefixtures("in_a_folder")
 
 
 def logged(path="visits.jsonl"):
@@ -87,7 +51,7 @@ def test_a_running_agents_journal_has_the_true_click_rate(clock):
         dj.read_log("visits.jsonl")
 
 
-def test_so_have_both_parts_of_one_that_was_moved_aside_and_their_sum(clock):
+def test_a_rotated_journal_has_the_true_click_rate_in_each_part_and_in_all(clock):
     serve(agent := counting(wait=200), range(60), clock)
     Path("visits.jsonl").rename("first.jsonl")
     serve(agent, range(60, 120), clock)
@@ -101,7 +65,7 @@ def test_so_have_both_parts_of_one_that_was_moved_aside_and_their_sum(clock):
 
 
 @pytest.mark.parametrize("successor", [loaded, counting])
-def test_and_so_has_that_of_an_agent_that_was_killed(clock, successor):
+def test_a_killed_agents_journal_has_the_true_click_rate(clock, successor):
     (agent := counting(wait=1000)).save("agent.npz")
     serve(agent, range(40), clock)
     del agent
@@ -257,7 +221,7 @@ def test_without_locks_it_says_so_and_goes_on(monkeypatch):
     assert logged()[0] == [0, 1, 2]
 
 
-def test_names_come_through_the_journal_as_they_were_served():
+def test_items_names_come_through_the_journal_as_they_were_served():
     ids = ["pad", "pad ", "17", "17.0", "NA", "none", "1.5E+10", "ａ", "a", "A", "", "-1"]
     categories = ["NA", "EU", "eu", "EU ", "null", "-", "", "1", "1.0", "x.", "x", "y"]
     features = pd.DataFrame({"available": [0.0, 1] * 6, "category": 20220408.0 + np.arange(12)})
@@ -272,7 +236,7 @@ def test_names_come_through_the_journal_as_they_were_served():
     assert log.feature_names == ("available", "category")
 
 
-def test_and_so_do_those_of_users():
+def test_users_names_come_through_the_journal_as_they_were_served():
     agent, users = counting(), ["ann", "ann ", "17", "17.0", "NA"]
     for user in users:
         agent.update(dj.Context(np.ones((2, 1)), user_id=user), [0, 1], 0)
@@ -306,14 +270,6 @@ def test_a_list_of_categories_has_one_meaning(categories):
     assert len({(log.category_names, tuple(log.categories)) for log in logs}) == 1
 
 
-def table_of(visits, first_id=0):
-    rows = np.repeat(visits, 2)
-    ids, chosen = np.arange(len(rows)) // 2 + first_id, [1, 0] * len(visits)
-    return pd.DataFrame(
-        {"visit": ids, "item": ["a", "b"] * len(visits), "chosen": chosen, "x": rows}
-    )
-
-
 def test_no_visit_of_a_log_counts_twice():
     (agent := counting(None)).warm_start(table_of(range(20)))
     agent.save("agent.npz")
@@ -331,7 +287,7 @@ def test_another_log_may_have_the_same_ids_and_some_visits_alike():
     assert learned(agent) == [0, 0, 1, 1, 2, 3]
 
 
-def test_nor_does_one_of_its_own_journal():
+def test_no_visit_of_the_agents_own_journal_counts_twice():
     serve(agent := counting(), range(5))
     with pytest.warns(dj.ResultWarning, match="has learned 5 of this log's 5"):
         agent.warm_start("visits.jsonl")
@@ -365,7 +321,7 @@ def test_an_offer_takes_the_text_that_the_warm_start_took(rng):
 
 
 @pytest.mark.slow
-def test_a_column_of_places_is_no_feature(rng):
+def test_a_column_of_positions_is_no_feature(rng):
     x, place = rng.normal(size=(2, 300)), np.arange(300) % 3 + 1
     log = pd.DataFrame({"visit": np.arange(300) // 3, "place": place, "a": x[0], "b": x[1]})
     log["chosen"] = chosen(rng, x[0].reshape(-1, 3))

@@ -7,7 +7,6 @@ import re
 import subprocess
 import sys
 import time
-import types
 
 import chex
 import numpy as np
@@ -15,8 +14,7 @@ import pandas as pd
 import pytest
 
 import dmnl_jax as dj
-from dmnl_jax.live import offers
-from dmnl_jax.live.names import Roster
+from dmnl_jax.live.names import IdMap
 from tests.cli.test_commands import dmnl  # noqa: F401
 from tests.live import traffic
 from tests.live.traffic import Counts, candidates
@@ -34,15 +32,6 @@ QUALITY = dict(
         strict=True,
     )
 )
-
-
-@pytest.fixture
-def clock(monkeypatch):
-    clock = types.SimpleNamespace(now=1.7e9)
-    monkeypatch.setattr(
-        offers, "time", types.SimpleNamespace(time=lambda: clock.now, monotonic=lambda: clock.now)
-    )
-    return clock
 
 
 def counting(**options):
@@ -86,11 +75,11 @@ def test_a_report_that_does_not_count_says_why_and_changes_nothing(clock, tmp_pa
     assert agent.state["times"][:4].tolist() == [1, 1, 1, 0]
 
 
-def test_without_ids_a_choice_is_a_place():
+def test_without_ids_a_choice_is_a_position():
     agent = counting()
     offer = agent.offer(dj.Context(np.ones((3, 1))))
     for wrong in (2, "0", 0.5, True):
-        with pytest.raises(dj.ReportError, match="a place below 2"):
+        with pytest.raises(dj.ReportError, match="a position below 2"):
             agent.report(offer.ticket, wrong)
     agent.report(offer.ticket, np.int64(1))
     assert offer.ids is None and agent.state["choice"][1] == 1
@@ -213,7 +202,7 @@ def test_a_journal_never_joins_another_kind_of_file_and_a_newer_one_is_refused(t
         dj.read_log(path)
 
 
-def test_the_name_longest_unseen_gives_way_and_leaves_nothing_behind():
+def test_the_least_recently_seen_name_is_evicted_and_leaves_nothing_behind():
     agent = dj.LiveAgent(dj.AdaptiveDMNL(), dj.Problem(dim=1, assortment_size=1, num_ids=3))
 
     def seen(*names):
@@ -233,17 +222,17 @@ def test_the_name_longest_unseen_gives_way_and_leaves_nothing_behind():
     pd.testing.assert_frame_equal(agent.learned().items, items)
 
 
-def test_names_give_way_as_in_a_plain_list_of_the_latest(rng):
-    roster, latest = Roster(200), []
+def test_names_are_evicted_as_from_a_plain_list_of_the_latest(rng):
+    id_map, latest = IdMap(200), []
     for visit in range(600):
         names = [f"n{n}" for n in rng.permutation(rng.integers(20, 400))[:20]]
         ordered = sorted(names, key=lambda name: name not in latest)  # Known names come first.
         latest = [*(name for name in latest if name not in names), *ordered][-200:]
-        ids = roster.admit(names)[0]
-        assert roster.oldest_first[0] == latest and len({*roster.ids.values()}) == len(latest)
-        assert ids.tolist() == [roster.ids[name] for name in names]
+        ids = id_map.add(names)[0]
+        assert id_map.oldest_first[0] == latest and len({*id_map.ids.values()}) == len(latest)
+        assert ids.tolist() == [id_map.ids[name] for name in names]
         if visit % 100 == 0:
-            roster.restore(*roster.oldest_first)
+            id_map.restore(*id_map.oldest_first)
 
 
 @pytest.mark.parametrize("how", ["copy", "pickle", "save"])

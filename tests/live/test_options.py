@@ -115,7 +115,7 @@ def test_a_list_that_was_shown_is_learned_as_an_update_is(rng):
     [
         ({"size": 4}, "only 3"),
         ({"size": 0}, "size must be"),
-        ({"size": 1, "pinned": ["a", "c"]}, "has 1 places"),
+        ({"size": 1, "pinned": ["a", "c"]}, "has 1 positions"),
         ({"pinned": "a"}, "list of items"),
         ({"pinned": ["a", "a"]}, "twice"),
         ({"pinned": ["a", "b"]}, "category_cap"),
@@ -160,7 +160,7 @@ WITH_USERS = dataclasses.replace(SHOP, num_ids=12, num_users=10, user_dim=1)
 
 
 @pytest.mark.slow
-def test_predictions_match_the_clicks_and_take_in_no_name(rng):
+def test_predictions_match_the_clicks_and_remember_no_name(rng):
     live = dj.LiveAgent(dj.AdaptiveDMNL(), WITH_USERS)
     predicted, clicked = serve(live, rng, 2500)[500:].T
     for half in (predicted < np.median(predicted), predicted > np.median(predicted)):

@@ -7,7 +7,7 @@ import pytest
 import dmnl_jax as dj
 
 G = dj.ExponentialDecay()
-PLACES = np.array([0, -0.7, -0.9, -1.3])
+POSITION_EFFECTS = np.array([0, -0.7, -0.9, -1.3])
 PROBLEM = dj.Problem(dim=2, assortment_size=2, diversity=G, user_dim=2, num_users=4)
 X = np.array([[0.1, 0.5], [0.4, -0.2], [-0.3, 0.0]])
 
@@ -15,7 +15,7 @@ X = np.array([[0.1, 0.5], [0.4, -0.2], [-0.3, 0.0]])
 def promoted_first(rng, visits=20_000):
     """`promo` does nothing, but the old ranker put promoted items first."""
     quality, promo = rng.normal(size=(visits, 4)), -np.sort(-1.0 * (rng.random((visits, 4)) < 0.3))
-    utilities = np.c_[-2.5 + 0.3 * quality + PLACES, np.zeros(visits)]
+    utilities = np.c_[-2.5 + 0.3 * quality + POSITION_EFFECTS, np.zeros(visits)]
     chosen = (utilities + rng.gumbel(size=utilities.shape)).argmax(1)[:, None] == np.arange(4)
     columns = {"chosen": chosen * 1, "quality": quality, "promo": promo}
     columns |= {"visit": np.indices(promo.shape)[0], "slot": 10 * np.indices(promo.shape)[1]}
@@ -28,7 +28,7 @@ def promoted_first(rng, visits=20_000):
 
 
 @pytest.mark.slow
-def test_a_warm_start_tells_places_from_features(rng, optimised):
+def test_a_warm_start_tells_positions_from_features(rng, optimised):
     log, problem = promoted_first(rng), dj.Problem(dim=2, assortment_size=4, diversity=G)
 
     def learned(log, **settings):
@@ -39,7 +39,7 @@ def test_a_warm_start_tells_places_from_features(rng, optimised):
 
     found = learned(log)
     np.testing.assert_allclose(found.weights["estimate"][:2], [0.3, 0], atol=0.1)
-    np.testing.assert_allclose(found.places["estimate"], PLACES, atol=0.15)
+    np.testing.assert_allclose(found.places["estimate"], POSITION_EFFECTS, atol=0.15)
     fit = dj.fit_log(dj.read_log(log, position="slot")).coefficients.set_index("term")
     errors = fit["std_error"][["quality", "promo"]]
     np.testing.assert_allclose(found.weights["standard_error"][:2], errors, rtol=0.1)
@@ -48,7 +48,7 @@ def test_a_warm_start_tells_places_from_features(rng, optimised):
     assert not learned(log.drop(columns="slot")).places["estimate"].any()
     # With one row left of each visit, its position still says where it was.
     alone = log[log["slot"] == 10 * (log["visit"] % 4)]
-    np.testing.assert_allclose(learned(alone).places["estimate"], PLACES, atol=0.3)
+    np.testing.assert_allclose(learned(alone).places["estimate"], POSITION_EFFECTS, atol=0.3)
 
 
 @functools.cache
@@ -61,12 +61,12 @@ def history():
 
 @pytest.mark.slow
 def test_learned_tells_how_users_differ_within_its_errors(optimised):
-    problem, played = history()
-    log = played.to_log().rename(columns={"user_v0": "age", "user_v1": "income"})
+    problem, run = history()
+    log = run.to_log().rename(columns={"user_v0": "age", "user_v1": "income"})
     log = log.eval("age = 40 + 10 * age").assign(user="u" + log["user"].astype(str))
     live = dj.LiveAgent(dj.AdaptiveDMNL(), problem)
     live.warm_start(dj.read_log(log, user="user", user_features=["age", "income"], features=["x*"]))
-    learned, tastes = live.learned(), played.truth.user_weights
+    learned, tastes = live.learned(), run.truth.user_weights
 
     def distances(table, truth):
         return ((table["estimate"] - truth) / table["standard_error"]).to_numpy()
@@ -82,11 +82,11 @@ def test_learned_tells_how_users_differ_within_its_errors(optimised):
     assert np.abs(distances(spreads, np.tile([1.5, 1.5, 2], 2) / 2**0.5)).max() < 3.5
 
     each = []
-    for user, visit in zip(*np.unique(played.context.user_id, return_index=True), strict=True):
-        context = dj.Context(X, user_id=user, user_features=played.context.user_features[visit])
+    for user, visit in zip(*np.unique(run.context.user_id, return_index=True), strict=True):
+        context = dj.Context(X, user_id=user, user_features=run.context.user_features[visit])
         if user % 4 == 0:
             each.append(
-                distances(live.learned(f"u{user}").weights, played.truth.for_user(context).weights)
+                distances(live.learned(f"u{user}").weights, run.truth.for_user(context).weights)
             )
     assert 0.8 < np.std(each) < 1.25
     new, guest = (live.learned(user, {"income": 1, "age": 30}).weights for user in ("new", None))
@@ -111,7 +111,7 @@ def serve(live, users):
         live.report(live.offer(context).ticket, number % 3 if number % 3 < 1 else None)
 
 
-def test_the_user_longest_unseen_is_forgotten():
+def test_the_least_recently_seen_user_is_forgotten():
     live = dj.LiveAgent(dj.AdaptiveDMNL(), PROBLEM)
     serve(live, ["ann", "bo", 17, None, "cy", "ann", 17.0, "di"])
 

@@ -41,7 +41,7 @@ def candidates(visit):
 
 
 def answer(visit):
-    """The place that the visitor takes. One in three is never reported."""
+    """The position that the user chooses. One in three is never reported."""
     return [0, 1, dj.NO_CHOICE][visit // 3 % 3] if visit % 3 else None
 
 
@@ -56,7 +56,7 @@ def serve(agent, visits, acknowledge, threads=8):
         except dj.ReportError as error:
             assert error.reason == "expired"
 
-    def visitor(visit):
+    def user(visit):
         ticket = agent.offer(candidates(visit)).ticket
         if answer(visit) is not None:
             unreported.insert(random.randrange(len(unreported) + 1), (visit, ticket))
@@ -64,7 +64,7 @@ def serve(agent, visits, acknowledge, threads=8):
             report(*unreported.pop())
 
     with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(visitor, visits))
+        list(pool.map(user, visits))
         list(pool.map(lambda pair: report(*pair), unreported))
 
 
