@@ -1,4 +1,4 @@
-"""A Griffe extension, which readies the inspected docstrings for the site's reference."""
+"""A Griffe extension, which prepares the inspected docstrings for the site's reference."""
 
 import re
 
@@ -10,12 +10,11 @@ class Docstrings(griffe.Extension):
         # A plain value would be given the docstring of its type.
         is_value = obj.is_attribute and "property" not in obj.labels
         if is_value or obj.name.startswith("_"):
-            obj.docstring = (
-                griffe.Docstring(_CONSTANTS[obj.name]) if obj.name in _CONSTANTS else None
-            )
-        elif obj.docstring:  # The stars of w* and S* are no emphasis.
+            text = _CONSTANTS.get(obj.name)
+            obj.docstring = griffe.Docstring(text) if text else None
+        elif obj.docstring:  # The stars of w* and S* are not Markdown emphasis.
             text = obj.docstring.value
-            obj.docstring.value = re.sub(r"(`[^`]*`)|\*", lambda found: found[1] or r"\*", text)
+            obj.docstring.value = re.sub(r"(`[^`]*`)|\*", lambda match: match[1] or r"\*", text)
 
     def on_function_instance(self, *, func, **_):
         for parameter in func.parameters:  # With `<factory>`, a signature could not be formatted.

@@ -12,7 +12,7 @@ import dmnl_jax as dj
 class ExposureFairness:
     """The entropy of the categories' shares of exposure so far, from 0 to 1.
 
-    The item in place k gets 1/log₂(k + 1) of exposure.
+    The item in position k gets 1/log₂(k + 1) of exposure.
     """
 
     num_categories: int
@@ -23,8 +23,8 @@ class ExposureFairness:
     def update(self, exposure, turn):
         offer = turn.offer
         attention = offer.available / jnp.log2(2 + jnp.arange(len(offer.available)))
-        is_in = offer.categories[:, None] == jnp.arange(self.num_categories)
-        return exposure + (attention[:, None] * is_in).sum(0)
+        in_category = offer.categories[:, None] == jnp.arange(self.num_categories)
+        return exposure + (attention[:, None] * in_category).sum(0)
 
     def value(self, exposure):
         return entr(exposure / exposure.sum()).sum() / jnp.log(self.num_categories)

@@ -1,4 +1,4 @@
-"""From an old ranker's log to a finished A/B test, on simulated visitors. It needs Flask.
+"""From an old ranker's log to a finished A/B test, on simulated users. It needs Flask.
 
 python scripts/going_live.py FOLDER
 """
@@ -19,7 +19,7 @@ import dmnl_jax as dj
 
 
 class Shop:
-    """Visitors like stars, low prices, variety and the top of the page. Some click far more."""
+    """Users like stars, low prices, variety and the top of the page. Some click far more."""
 
     def __init__(self):
         self.rng = rng = np.random.default_rng(0)
@@ -31,18 +31,18 @@ class Shop:
         }
         self.items = pd.DataFrame(columns, columns["id"])
         self.utilities = self.items.eval("0.4 * stars - 0.04 * price - 4") + rng.normal(0, 0.4, 60)
-        self.keenness = pd.Series(rng.normal(0, 0.8, 2000)).add_prefix("user-")
+        self.user_effects = pd.Series(rng.normal(0, 0.8, 2000)).add_prefix("user-")
 
     def visit(self):
         """A user, and the candidates."""
-        user = self.keenness.index[self.rng.integers(2000)]
+        user = self.user_effects.index[self.rng.integers(2000)]
         return user, self.items.sample(15, random_state=self.rng)
 
     def choice(self, user, shown):
-        g, places = 2 - 2 * 0.5 ** shown["category"].nunique(), np.arange(len(shown)) + 1
-        utilities = self.utilities[shown.index] + 0.8 * g - 0.5 * np.log(places)
-        drawn = np.append(utilities + self.keenness[user], 0) + self.rng.gumbel(size=len(shown) + 1)
-        return [*shown.index, None][drawn.argmax()]
+        g, positions = 2 - 2 * 0.5 ** shown["category"].nunique(), np.arange(len(shown)) + 1
+        utilities = self.utilities[shown.index] + 0.8 * g - 0.5 * np.log(positions)
+        utilities = np.append(utilities + self.user_effects[user], 0)
+        return [*shown.index, None][np.argmax(utilities + self.rng.gumbel(size=len(utilities)))]
 
 
 def old_ranker(candidates, size):
@@ -53,7 +53,8 @@ def old_log(shop, visits):
     rows = []
     for visit in range(visits):
         user, candidates = shop.visit()
-        choice = shop.choice(user, shown := old_ranker(candidates, 3))
+        shown = old_ranker(candidates, 3)
+        choice = shop.choice(user, shown)
         for position, item in enumerate(shown.to_dict("records"), 1):
             known = {"visit": visit, "user": user, "position": position}
             rows.append(known | item | {"chosen": int(item["id"] == choice)})
@@ -62,7 +63,7 @@ def old_log(shop, visits):
 
 @contextlib.contextmanager
 def service(folder, *flags):
-    """Runs live_agent.py, and gives a function that calls it. A stop saves the agent."""
+    """Runs live_agent.py, and yields a function that calls it. Stopping it saves the agent."""
     line = [sys.executable, Path(__file__).with_name("live_agent.py"), folder, "--port", 0, *flags]
     with (
         (folder / "service.log").open("a") as log,
@@ -76,7 +77,8 @@ def service(folder, *flags):
             with contextlib.closing(client):
                 headers = {"Content-Type": "application/json"}
                 client.request("POST" if body else "GET", path, json.dumps(body), headers)
-                if "error" in (answer := json.load(client.getresponse())):
+                answer = json.load(client.getresponse())
+                if "error" in answer:
                     raise RuntimeError(answer["error"])
                 return answer
 
@@ -103,11 +105,12 @@ def main():
     parser.add_argument("folder", type=Path, help="a new one, for all the files")
     parser.add_argument("--visits", type=int, default=4000, help="in the log, and in each half")
     options, shop = parser.parse_args(), Shop()
-    if (folder := options.folder).exists() and any(folder.iterdir()):
+    folder, log = options.folder, options.folder / "log.csv"
+    if folder.exists() and any(folder.iterdir()):
         parser.error(f"{folder} is not empty.")
     folder.mkdir(parents=True, exist_ok=True)
 
-    old_log(shop, options.visits).to_csv(log := folder / "log.csv", index=False)
+    old_log(shop, options.visits).to_csv(log, index=False)
     print(dj.fit_log(log).report, end="\n\n")
 
     with service(folder, "--warm-start", log, "--num-users", 2000) as call:

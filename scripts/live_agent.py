@@ -25,8 +25,9 @@ from werkzeug.serving import make_server
 import dmnl_jax as dj
 
 STATUS = {"unknown": 404, "repeated": 409, "expired": 410, "not offered": 422}
-OF_CONTEXT, OF_OFFER = ("user_id", "user_features", "revenues"), ("arm", "pinned", "size", "shown")
-SAVE_SECONDS, MOST_BYTES = 60, 50_000_000
+CONTEXT_FIELDS = ("user_id", "user_features", "revenues")
+OFFER_FIELDS = ("arm", "pinned", "size", "shown")
+SAVE_SECONDS, MAX_BYTES = 60, 50_000_000
 
 
 def fields(required, optional=()):
@@ -42,18 +43,18 @@ def fields(required, optional=()):
 def service(agent):
     app = flask.Flask(__name__)
     app.json.sort_keys = False
-    app.config["MAX_CONTENT_LENGTH"] = MOST_BYTES
+    app.config["MAX_CONTENT_LENGTH"] = MAX_BYTES
 
     @app.post("/offer")
     def offer():
-        body = fields(["items"], [*OF_CONTEXT, *OF_OFFER])
+        body = fields(["items"], [*CONTEXT_FIELDS, *OFFER_FIELDS])
         items = body["items"]
         if not isinstance(items, list) or not all(isinstance(item, dict) for item in items):
             raise dj.InputError("items must be a list of objects.")
         ids, categories = ([item.pop(key, None) for item in items] for key in ("id", "category"))
-        more = {name: body.get(name) for name in OF_CONTEXT}
+        more = {name: body.get(name) for name in CONTEXT_FIELDS}
         context = dj.Context(pd.DataFrame(items), categories, ids=ids, **more)
-        made = agent.offer(context, **{name: body.get(name) for name in OF_OFFER})
+        made = agent.offer(context, **{name: body.get(name) for name in OFFER_FIELDS})
         return {"ticket": made.ticket, "items": made.ids}
 
     @app.post("/report")
@@ -63,11 +64,9 @@ def service(agent):
 
     @app.get("/learned")
     def learned():
-        found = agent.learned()
-        return {
-            "weights": found.weights.to_dict("index"),
-            "best": found.items.head(20).to_dict("index"),
-        }
+        tables = agent.learned()
+        best = tables.items.head(20)
+        return {"weights": tables.weights.to_dict("index"), "best": best.to_dict("index")}
 
     @app.get("/health")
     def health():
@@ -89,14 +88,14 @@ def service(agent):
     return app
 
 
-def agent_in(saved, sizes, warm_start):
+def load_or_create(saved, sizes, warm_start):
     """The saved agent with any new `sizes`, or else a new one."""
     journal = saved.with_name("visits.jsonl")
     if saved.exists():
         problem = dataclasses.replace(dj.LiveAgent.load(saved, journal=None).problem, **sizes)
         return dj.LiveAgent.load(saved, problem=problem, journal=journal)
-    usual = {"dim": 2, "assortment_size": 3, "num_ids": 100_000}
-    problem = dj.Problem(diversity=dj.ExponentialDecay(), **usual | sizes)
+    defaults = {"dim": 2, "assortment_size": 3, "num_ids": 100_000}
+    problem = dj.Problem(diversity=dj.ExponentialDecay(), **defaults | sizes)
     agent = dj.LiveAgent(dj.AdaptiveDMNL(), problem, journal=journal, wait=600)
     if warm_start is not None:
         agent.warm_start(warm_start)
@@ -105,7 +104,7 @@ def agent_in(saved, sizes, warm_start):
 
 
 def try_to_save(agent, path):
-    """On a full disk, the journal still has all that the last save lacks."""
+    """Logs a failure and goes on, since the journal has every visit since the last save."""
     try:
         agent.save(path)
     except OSError as error:
@@ -127,7 +126,7 @@ def main():
     saved, port = given.pop("folder").expanduser() / "agent.npz", given.pop("port")
     log = given.pop("warm_start", None)
     try:
-        agent = agent_in(saved, given, log)
+        agent = load_or_create(saved, given, log)
     except (dj.InputError, OSError) as error:
         parser.exit(2, f"Error: {error}\n")
 

@@ -1,6 +1,6 @@
 """Diversity today brings clicks tomorrow, so the policy with no regret does not earn the most.
 
-Three policies that need no learning are played with `step`, beside an agent that learns.
+Three policies that need no learning are simulated with `step`, beside an agent that learns.
 """
 
 import sys
@@ -35,18 +35,18 @@ def myopic(state):
 
 def far_sighted(state):
     """The best set if diversity paid at once what it will pay over the next rounds."""
-    utilities = state.context.features @ state.truth.weights[:-1]
+    utilities = state.context.features @ state.truth.relevance_weights
     size = ENV.assortment_size
     return dj.best_assortment(utilities, state.context, ENV.diversity, ENV.loyalty, size)
 
 
 def click_rates(policy):
-    def play(state, _):
+    def one_round(state, _):
         state, _, turn = dj.step(ENV, state, policy(state))
         return state, turn.reward
 
     def run(seed):
-        return jax.lax.scan(play, dj.reset(ENV, seed)[0], length=HORIZON)[1]
+        return jax.lax.scan(one_round, dj.reset(ENV, seed)[0], length=HORIZON)[1]
 
     return np.reshape(jax.jit(jax.vmap(run))(jnp.arange(SEEDS)), (SEEDS, POINTS, -1)).mean((0, 2))
 

@@ -27,7 +27,7 @@ class Boltzmann(dj.MirrorDescentAgent):
     def select(self, key, state, context):
         noise = jax.random.gumbel(key, (len(context.features),)) / jnp.sqrt(state.round)
         utilities = context.features @ state.weights[:-1] + self.temperature * noise
-        return dj.best_list(utilities, state.weights[-1], context, state.problem)
+        return dj.best_list(utilities, state.diversity_weight, context, state.problem)
 
 
 if __name__ == "__main__":
