@@ -333,8 +333,8 @@ def test_a_column_of_positions_is_no_feature(rng):
 
 
 @pytest.fixture
-def best_first_journal(rng):
-    """40 candidates a visit, of which the best are shown first. Only the place draws clicks."""
+def best_first_journal(rng, in_a_folder):
+    """40 candidates a visit, of which the best are shown first. Only the position counts."""
     agent = dj.LiveAgent(Counts(), dj.Problem(dim=1, assortment_size=3), journal="visits.jsonl")
     places = np.tile([0.0, -1, -2], (1500, 1))
     for choice in chosen(rng, places - 1).reshape(-1, 3):
