@@ -15,19 +15,19 @@ from concurrent.futures.process import BrokenProcessPool
 import jax
 
 import dmnl_jax as dj
-from dmnl_jax.checks.device_check import world_for
+from dmnl_jax.checks.device_check import environment_for
 from dmnl_jax.simulation.resources import cores
 from dmnl_jax.stored import kinds
 
 DIMS = (5, 47, 48, 64, 128)  # From 48 rows, a matrix takes products.
-WAYS = ("quick", "thorough")
+OPTION_SETS = ("quick", "thorough")
 
 
 def play(kind, dim, way):
     warnings.simplefilter("error", RuntimeWarning)
     warnings.simplefilter("ignore", dj.ResultWarning)
     agent = kinds.KINDS["agent"][kind]()
-    trace = dj.simulate(world_for(agent, dim=dim), agent, 10, 2, compile=way)
+    trace = dj.simulate(environment_for(agent, dim=dim), agent, 10, 2, compile=way)
     if not trace.finite.all():
         raise ValueError("a run failed")
 
@@ -54,7 +54,7 @@ if __name__ == "__main__":
     options = parser.parse_args()
     groups = [
         list(itertools.product(options.agents, [dim], [way]))
-        for dim, way in itertools.product(options.dims, WAYS)
+        for dim, way in itertools.product(options.dims, OPTION_SETS)
     ]
     with ThreadPoolExecutor(cores()) as pool:
         failed = list(itertools.chain(*pool.map(failures_among, groups)))

@@ -21,7 +21,7 @@ from hlo import counts
 from jax.experimental import topologies
 
 import dmnl_jax as dj
-from dmnl_jax.checks.device_check import world_for
+from dmnl_jax.checks.device_check import environment_for
 from dmnl_jax.simulation import plans, resources
 from dmnl_jax.stored import kinds
 
@@ -113,9 +113,12 @@ def measure(case, device):
     """Launches, waits and bytes moved in a round; the compiler's bytes of memory, and our guess."""
     agent = kinds.KINDS["agent"][case.agent](**dict(case.settings))
     job = job_of(
-        world_for(agent, **(WORLDS | WITH_IDS | WITH_USERS)[case.world]), agent, case.horizon, RUNS
+        environment_for(agent, **(WORLDS | WITH_IDS | WITH_USERS)[case.world]),
+        agent,
+        case.horizon,
+        RUNS,
     )
-    program = job.playing(device)
+    program = job.program(device)
     # The host also waits for the end of each call.
     each = (counts(program.call.as_text()) + np.array([0, 1, 0])) / (
         program.segments * program.reach

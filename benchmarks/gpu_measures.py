@@ -18,7 +18,7 @@ from baselines import plain_vmap
 import dmnl_jax as dj
 from dmnl_jax.checks import device_check
 from dmnl_jax.compilation import forms
-from dmnl_jax.simulation.executor import play_plan
+from dmnl_jax.simulation.executor import run_plan
 from dmnl_jax.simulation.resources import cores, name_of
 from dmnl_jax.stored import kinds
 
@@ -47,7 +47,7 @@ def checks(device, shape):
 
     def check(kind):
         agent = kinds.KINDS["agent"][kind]()
-        environment = device_check.world_for(agent, **shape)
+        environment = device_check.environment_for(agent, **shape)
         agreeing, same_optima = device_check.agreement(environment, agent, device)
         return {
             "agent": kind,
@@ -77,7 +77,7 @@ def seconds_to_play(device, *task):
     """As `simulate` would on a GPU, from planning to the records on the host."""
     started = time.perf_counter()
     with forms.in_form(forms.Form.ACCELERATOR):
-        _, failures = play_plan(plan_for(device, *task), device_check.alone_on(device))
+        _, failures = run_plan(plan_for(device, *task), device_check.alone_on(device))
     if failures.any():
         sys.exit(f"{np.count_nonzero(failures[1])} runs failed")
     return time.perf_counter() - started
@@ -98,7 +98,7 @@ def ours(device, shape, sizes):
     def compile(runs):
         started = time.perf_counter()
         with forms.in_form(forms.Form.ACCELERATOR):
-            plan_for(device, dj.OFUDMNL(), shape, SHORTEST, runs).job(0).playing(device)
+            plan_for(device, dj.OFUDMNL(), shape, SHORTEST, runs).job(0).program(device)
         return time.perf_counter() - started
 
     def seconds(horizon, runs):

@@ -67,7 +67,7 @@ def microseconds(compiled, *arguments):
 if __name__ == "__main__":
     for name, shape in SHAPES.items():
         batch = job_of(dj.Synthetic(**shape), dj.OFUDMNL(**SETTINGS), 1000, RUNS).batch
-        state = jax.jit(loop.play_chunk)(batch, None, np.array([500])).carry.state
+        state = jax.jit(loop.run_chunk)(batch, None, np.array([500])).carry.state
         measures = {}
         for label, part in PARTS.items():
             timed = partial(repeated, part)

@@ -24,7 +24,7 @@ QUICK = [f"--{LEVEL}=0", *(f"--{flag}=false" for flag in EMITTERS)]
 os.environ["XLA_FLAGS"] = " ".join([*QUICK, os.environ.get("XLA_FLAGS", "")])
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # for other processes
 jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's stacks are deep.
-compiler.WAYS["thorough"] = compiler.QUICK
+compiler.OPTION_SETS["thorough"] = compiler.QUICK
 control_flow._LONGEST_UNROLLED, control_flow._LONGEST_UNROLLED_SEARCH = (
     1,
     0,
@@ -81,14 +81,14 @@ def every_platform():
 def optimised(monkeypatch):
     """For tests that play many rounds, here or in the processes that they start."""
     jax.devices()  # XLA reads its flags once, and this process keeps the quick ones.
-    monkeypatch.setitem(compiler.WAYS, "thorough", THOROUGH)
+    monkeypatch.setitem(compiler.OPTION_SETS, "thorough", THOROUGH)
     monkeypatch.setenv("XLA_FLAGS", os.environ["XLA_FLAGS"].replace(f"{LEVEL}=0", f"{LEVEL}=1"))
 
 
 @pytest.fixture
 def compiled_as_for_users(monkeypatch):
     programs.entries.cache_clear()
-    monkeypatch.setitem(compiler.WAYS, "thorough", THOROUGH | EMITTERS)
+    monkeypatch.setitem(compiler.OPTION_SETS, "thorough", THOROUGH | EMITTERS)
 
 
 @pytest.fixture

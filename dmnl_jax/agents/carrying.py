@@ -6,7 +6,6 @@ from typing import Any, NoReturn
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 
 from dmnl_jax.agents.adaptive import resizing
 from dmnl_jax.agents.adaptive.estimator import discount_of
@@ -14,7 +13,7 @@ from dmnl_jax.agents.adaptive.state import AdaptiveState
 from dmnl_jax.agents.paper.maximum_likelihood import LikelihoodState
 from dmnl_jax.agents.paper.mirror_descent import MirrorDescentState
 from dmnl_jax.arrays.low_rank import Factor
-from dmnl_jax.core.pytrees import evolve
+from dmnl_jax.core.pytrees import PyTree, evolve
 from dmnl_jax.model.problem import Problem
 
 

@@ -7,14 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jaxtyping import PyTree
 
 from dmnl_jax.arrays.axes import row_indices
 from dmnl_jax.compilation import forms
 from dmnl_jax.compilation.jit import F, jit_step
 from dmnl_jax.core.capabilities import Capability, declares
 from dmnl_jax.core.errors import InputError
-from dmnl_jax.core.pytrees import evolve
+from dmnl_jax.core.pytrees import PyTree, evolve
 from dmnl_jax.core.settings import Real, has_refused_setting, is_traced, nan_unless
 from dmnl_jax.model.choice import BASE_RATE_PRECISION, Observation
 from dmnl_jax.model.context import NO_CHOICE, Assortment, Context, runs_in

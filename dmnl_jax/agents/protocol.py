@@ -6,7 +6,6 @@ from typing import Any, Protocol, runtime_checkable
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import PyTree
 from typing_extensions import TypeVar
 
 from dmnl_jax.agents.traits import Estimate, Traits, traits_of
@@ -14,7 +13,7 @@ from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.batching import across_runs, call_method, runs_axes
 from dmnl_jax.core.capabilities import Capability, definer_of, has
 from dmnl_jax.core.errors import InputError
-from dmnl_jax.core.pytrees import check_same_form
+from dmnl_jax.core.pytrees import PyTree, check_same_form
 from dmnl_jax.model.context import Assortment, Context, runs_in
 from dmnl_jax.model.problem import Problem, may_have_base_utility, without_base_utility
 from dmnl_jax.model.weights import HasWeights, WeightLayout

@@ -5,14 +5,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
 
 from dmnl_jax.agents.adaptive.estimator import AdaptiveEstimator
 from dmnl_jax.agents.adaptive.outliers import RangeWindow
 from dmnl_jax.agents.certified.agent import CertifiedDMNL
 from dmnl_jax.agents.paper.crossed import Crossed
 from dmnl_jax.core.capabilities import is_trusted
-from dmnl_jax.core.pytrees import evolve
+from dmnl_jax.core.pytrees import PyTree, evolve
 from dmnl_jax.core.settings import Unset
 
 

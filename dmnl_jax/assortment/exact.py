@@ -29,7 +29,7 @@ from dmnl_jax.model.diversity import (
 from dmnl_jax.model.problem import Problem
 
 _LARGEST_EXPONENT = 40.0
-_NEARLY = 0.999  # The first target is this share of what the best single item earns.
+_FIRST_TARGET_SHARE = 0.999  # The first target is this share of what the best single item earns.
 _MOST_STEPS = 100_000
 UNSETTLED = -2  # Fills an assortment whose search failed.
 
@@ -171,7 +171,9 @@ def _dinkelbach(
     """
     # Starting from the revenue of the best single item saves the first steps.
     alone = revenues * jax.nn.sigmoid(utilities - log_outside[0])
-    first_target = _NEARLY * jnp.maximum(largest(jnp.where(utilities > -jnp.inf, alone, 0)), 0)
+    first_target = _FIRST_TARGET_SHARE * jnp.maximum(
+        largest(jnp.where(utilities > -jnp.inf, alone, 0)), 0
+    )
 
     def improve(search: _Search) -> _Search:
         assortment, earned, _ = search

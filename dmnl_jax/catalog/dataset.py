@@ -7,7 +7,7 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
-from dmnl_jax.tables.names import however_typed
+from dmnl_jax.tables.names import category_key
 from dmnl_jax.tables.table import Strings
 
 Floats = NDArray[np.float64]
@@ -39,10 +39,10 @@ def into_unit_ball(features: Floats) -> tuple[Floats, Floats, Floats]:
 def name_codes(names: Strings, verbatim: bool = False) -> tuple[Integers, list[str]]:
     """A number for each name, and each number's name, in alphabetical order.
 
-    Spellings that differ only as `however_typed` allows share a number, unless `verbatim`.
+    Spellings that differ only as `category_key` allows share a number, unless `verbatim`.
     """
     codes, spellings = pd.factorize(names)
-    keys = [f"{however_typed(name)}\n{name if verbatim else ''}" for name in spellings]
+    keys = [f"{category_key(name)}\n{name if verbatim else ''}" for name in spellings]
     _, first, merged = np.unique(np.array(keys, object), return_index=True, return_inverse=True)
     return merged[codes], [spellings[index] for index in first]
 

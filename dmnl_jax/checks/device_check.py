@@ -18,7 +18,7 @@ from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.environments.protocol import Environment
 from dmnl_jax.environments.synthetic import Synthetic
 from dmnl_jax.simulation.arguments import check_seeds
-from dmnl_jax.simulation.executor import play_plan
+from dmnl_jax.simulation.executor import run_plan
 from dmnl_jax.simulation.interaction import Record
 from dmnl_jax.simulation.plans import Plan, make_plans
 from dmnl_jax.simulation.resources import Resources, local_resources, room_on
@@ -86,7 +86,7 @@ def check(
     return findings
 
 
-def world_for(agent: Agent, **settings: Any) -> Synthetic:
+def environment_for(agent: Agent, **settings: Any) -> Synthetic:
     """`Synthetic` with these `settings`, and with fixed items if `agent` needs ids."""
     environment, key = Synthetic(**settings), jax.eval_shape(draws.seed_key, np.uint32(0))
     try:
@@ -115,14 +115,14 @@ def alone_on(device: Any) -> Resources:
 
 
 def _compare(name: str, agent: Agent, device: Any) -> Finding:
-    environment = world_for(agent)
+    environment = environment_for(agent)
 
     def round_seconds(resources: Resources, form: Form, runs: int) -> float:
         plan = plan_for(environment, agent, HORIZON, runs, resources)
         with forms.in_form(form):
-            play_plan(plan, resources)  # Compiles.
+            run_plan(plan, resources)  # Compiles.
             started = time.perf_counter()
-            play_plan(plan, resources)
+            run_plan(plan, resources)
         return (time.perf_counter() - started) / HORIZON
 
     many = _MANY_RUNS["cpu" if device.platform == "cpu" else "accelerator"]
@@ -146,5 +146,5 @@ def plan_for(
 def _simulate(environment: Environment, agent: Agent, resources: Resources, form: Form) -> Record:
     plan = plan_for(environment, agent, HORIZON, RUNS, resources)
     with forms.in_form(form):
-        records, failures = play_plan(plan, resources)
+        records, failures = run_plan(plan, resources)
     return Record(*np.where(failures[1], np.nan, records[:, 0]))

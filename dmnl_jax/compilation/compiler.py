@@ -40,7 +40,7 @@ IN_PIECES = QUICK | {LEVEL: 1} | _OLDER_EMITTERS
 PRODUCTS = THOROUGH | _OLDER_EMITTERS | {_LIBRARIES: "LIBRARY_FUSION_TYPE_INDIVIDUAL_DOT"}
 # For testing a GPU's form with many features on a CPU. JAX 0.11 takes minutes to fuse that.
 UNFUSED = PRODUCTS | {"xla_disable_hlo_passes": f"{_THREADS},fusion"}
-WAYS = {
+OPTION_SETS = {
     "thorough": THOROUGH,
     "quick": QUICK,
     "in pieces": IN_PIECES,
@@ -63,7 +63,7 @@ class Target:
     Attributes:
         device: the device that it runs on.
         form: which loops and branches it is traced with.
-        way: the name of XLA's options for a CPU, in `WAYS`.
+        way: the name of XLA's options for a CPU, in `OPTION_SETS`.
         donated: the index of an argument whose memory the result may reuse.
     """
 
@@ -142,8 +142,10 @@ def _lowerings(
 
     plain, options = as_function(traced.jaxpr), {}
     if target.device.platform == "cpu":
-        options = _supported(WAYS[target.way], target.device)
-        may_ask = kernels.IS_ASKED and not target.form.is_accelerator and target.way != "in pieces"
+        options = _supported(OPTION_SETS[target.way], target.device)
+        may_ask = (
+            kernels.IS_SUPPORTED and not target.form.is_accelerator and target.way != "in pieces"
+        )
         if may_ask and all(x.size for x in traced.jaxpr.in_avals):
             # Not every operation can be lowered in a kernel. A real error is raised again below.
             with contextlib.suppress(Exception):

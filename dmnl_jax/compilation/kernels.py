@@ -14,7 +14,7 @@ from jax.extend import core
 
 from dmnl_jax.compilation import jaxprs
 
-IS_ASKED = jax.__version__ in ("0.10.2", "0.11.2")
+IS_SUPPORTED = jax.__version__ in ("0.10.2", "0.11.2")
 
 # XLA cannot put these operations in a kernel, or runs them slowly there.
 _NEED_THE_RUNTIME = ("dot", "conv_general", "scatter", "sort", "top_k", "cholesky", "triangular")

@@ -51,7 +51,7 @@ def applied(snapshot: Snapshot) -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def on_its_own(device: jax.Device) -> Iterator[None]:
+def isolated_on(device: jax.Device) -> Iterator[None]:
     """Run one of our compiled programs on `device`, with no mesh and no checks for NaN or inf.
 
     Such a program reports a failed run itself, and uses NaN for "not known".

@@ -46,7 +46,7 @@ class FittedPredictor:
         options = self.recipe["options"] | {"user": False}
         if self.recipe["first_position"] is None:
             options["position"] = False
-        assembly = reading.begun(source, options, items, encoding, needs_answers=False)
+        assembly = reading.start_assembly(source, options, items, encoding, needs_answers=False)
         table, every_row = assembly.table, assembly.table.cells.index
         assembly.ignore_answers()
         offered = len(table.cells)

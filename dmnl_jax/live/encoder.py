@@ -23,11 +23,11 @@ from dmnl_jax.model.names import TextFeatures, name_of, numbered
 from dmnl_jax.model.problem import Problem
 from dmnl_jax.model.validation import check_user_features
 from dmnl_jax.tables.features import numbers
-from dmnl_jax.tables.names import first_of_each, however_typed, listed
+from dmnl_jax.tables.names import category_key, first_of_each, listed
 from dmnl_jax.tables.table import Table, plain_name
 
 _OTHER_COLUMNS = ("revenues", "levels", "embeddings")
-_however_typed = functools.lru_cache(maxsize=2**14)(however_typed)
+_however_typed = functools.lru_cache(maxsize=2**14)(category_key)
 
 
 class VisitEncoder:

@@ -35,7 +35,7 @@ def log_for(problem: Problem, source: ChoiceLog | Source) -> ChoiceLog:
     if not isinstance(source, ChoiceLog):
         user = None if problem.num_users else False
         for position in (None, False):
-            assembly = reading.begun(source, {"user": user, "position": position})
+            assembly = reading.start_assembly(source, {"user": user, "position": position})
             assembly.read_answers()
             log = assembly.log()
             if log.positions is None or log.features.shape[1] >= problem.dim:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmnl_jax.core.errors import InputError
-from dmnl_jax.tables.names import however_typed, listed
+from dmnl_jax.tables.names import category_key, listed
 
 _MOST_VALUES, _MOST_CELLS = 500, 200_000_000
 
@@ -70,8 +70,8 @@ def terms_of(
     """
     if levels is None:
         levels = {name[len(column) + 1 :]: name for name in names if is_term_of(column, name)}
-    loose = {however_typed(value): term for value, term in levels.items()}
-    return [levels.get(value) or loose.get(however_typed(value)) for value in values]
+    loose = {category_key(value): term for value, term in levels.items()}
+    return [levels.get(value) or loose.get(category_key(value)) for value in values]
 
 
 def fitted_terms(column: str, values: Sequence[str], levels: Levels) -> list[str]:

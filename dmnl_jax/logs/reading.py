@@ -82,12 +82,12 @@ def read_log(
     }
     of_users = [user_features] if isinstance(user_features, str) else list(user_features or ())
     roles = Roles(weight=weight, user_features=of_users)
-    assembly = begun(source, options, items, encoding, other_roles=roles)
+    assembly = start_assembly(source, options, items, encoding, other_roles=roles)
     assembly.read_answers(several, choices_only)
     return with_warnings(assembly.log())
 
 
-def begun(
+def start_assembly(
     source: Source,
     options: dict[str, Any],
     items: Source | None = None,

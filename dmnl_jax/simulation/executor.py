@@ -78,7 +78,7 @@ class _RunningJob:
 
     def __init__(self, job: Job, progress: Progress, device: Any) -> None:
         job = dataclasses.replace(job, played=progress.round)
-        self.job, self.device, self.program = job, device, job.playing(device)
+        self.job, self.device, self.program = job, device, job.program(device)
         shapes, carry = self.program.carries, progress.carry
         if carry is None:
             carry = jax.tree.map(_blank, shapes)
@@ -93,15 +93,15 @@ class _RunningJob:
             np.zeros((2, 1), np.int32) if progress.failures is None else progress.failures
         )
 
-    def play(self, ends: NDArray[np.int32], recorded: NDArray[np.bool_], staged: Any) -> None:
+    def advance(self, ends: NDArray[np.int32], recorded: NDArray[np.bool_], staged: Any) -> None:
         usual = self.job.form_on(self.device)
 
-        def play(form: Form) -> Chunk:
-            program = self.program if form is usual else self.job.playing(self.device, form)
+        def run(form: Form) -> Chunk:
+            program = self.program if form is usual else self.job.program(self.device, form)
             chunk: Chunk = program.call(self.batch, self.carry, [ends], staged)
             return chunk
 
-        self.carry, records, failures, _ = loop.retried(play, usual, self.failures[1] != 0)
+        self.carry, records, failures, _ = loop.retried(run, usual, self.failures[1] != 0)
         self.failures = np.asarray(failures)
         if recorded.any() or not self.records:
             self.records.append(np.asarray(records)[:, recorded])
@@ -152,7 +152,7 @@ def _work_in_python(job: Job, progress: Progress, seconds: float, device: Any) -
     records = [] if progress.records is None else list(progress.records.swapaxes(0, 1))
     failures = progress.failures
     while len(records) < len(job.rounds):
-        runs.play()
+        runs.next_round()
         if runs.round == job.rounds[len(records)]:
             rows, failures = runs.record()
             records.append(rows)
@@ -164,10 +164,10 @@ def _work_in_python(job: Job, progress: Progress, seconds: float, device: Any) -
 
 
 def work(group: JobGroup, seconds: float, device: Any = None) -> list[Progress]:
-    """Play on for about `seconds`, or to the end. By default each thread has its own device."""
+    """Run on for about `seconds`, or to the end. By default each thread has its own device."""
     job, progress = group[0]
     device = device or _device_of_thread()
-    with jax_settings.applied(job.settings), jax_settings.on_its_own(device):
+    with jax_settings.applied(job.settings), jax_settings.isolated_on(device):
         if job.preflight.in_python:
             with ONE_AT_A_TIME:
                 return [_work_in_python(job, progress, seconds, device)]
@@ -190,14 +190,14 @@ def work(group: JobGroup, seconds: float, device: Any = None) -> list[Progress]:
             end = int(ends[-1])
             staged = staging.draw(round, end) if staging else []
             for running in running_jobs:
-                running.play(ends, recorded, staged)
+                running.advance(ends, recorded, staged)
             before, now = now, time.perf_counter()
             pace, round = (end - round) / (now - before), end
             if round == horizon or now >= deadline:
                 return [running.progress(round, pace, compile_seconds) for running in running_jobs]
 
 
-def play(
+def schedule(
     groups: Iterable[tuple[Sequence[Name], JobGroup]],
     submit: Callable[[JobGroup, int], "futures.Future[list[Progress]]"],
     capacity: Callable[[], int],
@@ -226,28 +226,28 @@ def play(
             future.cancel()
 
 
-def play_locally(
+def run_locally(
     groups: Iterable[tuple[Sequence[Name], JobGroup]],
     resources: Resources,
     seconds: float = SLICE_SECONDS,
 ) -> Generator[tuple[Name, Progress], None, None]:
-    """`play` on a thread per worker. XLA's own threads gain nothing on kernels this small."""
+    """`schedule` on a thread per worker. XLA's own threads gain nothing on kernels this small."""
     devices = resources.devices or jax_settings.default_devices()
 
     def submit(group: JobGroup, slot: int) -> "futures.Future[list[Progress]]":
         return pool.submit(work, group, seconds, devices[slot % len(devices)])
 
     with futures.ThreadPoolExecutor(resources.workers) as pool:
-        yield from play(groups, submit, lambda: resources.workers)
+        yield from schedule(groups, submit, lambda: resources.workers)
 
 
-def play_plan(plan: Plan, resources: Resources) -> tuple[NDArray[Any], NDArray[np.int32]]:
+def run_plan(plan: Plan, resources: Resources) -> tuple[NDArray[Any], NDArray[np.int32]]:
     """The records and failures of all the plan's runs, in their order, with nothing stored."""
     groups = (([number], [(plan.job(number), Progress())]) for number in range(len(plan.places)))
     finished: dict[int, Any] = {}
     with in_advance(resources, len(plan.places)) as start_compiling:
         start_compiling(plan.job(0))
-        for number, progress in play_locally(groups, resources):
+        for number, progress in run_locally(groups, resources):
             if progress.round == plan.experiment.horizon:
                 finished[number] = progress.records, progress.failures
     order = np.argsort(plan.places.ravel())[-plan.runs.shape[1] :]  # Padding comes first.

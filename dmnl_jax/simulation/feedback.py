@@ -7,10 +7,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Int
 
 from dmnl_jax.arrays import control_flow, id_table
-from dmnl_jax.core.pytrees import pytree
+from dmnl_jax.core.pytrees import PyTree, pytree
 from dmnl_jax.environments.protocol import Turn
 from dmnl_jax.model.context import NO_CHOICE, Assortment, Context
 from dmnl_jax.model.problem import Problem

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import PyTree
 
 from dmnl_jax.agents.protocol import (
     Covers,
@@ -20,7 +19,7 @@ from dmnl_jax.arrays import draws, linalg
 from dmnl_jax.arrays.axes import kahan_add, stacked, total
 from dmnl_jax.arrays.batching import call_method
 from dmnl_jax.core.capabilities import is_trusted
-from dmnl_jax.core.pytrees import evolve, pytree
+from dmnl_jax.core.pytrees import PyTree, evolve, pytree
 from dmnl_jax.core.settings import has_refused_setting
 from dmnl_jax.environments.protocol import Turn, items_react, truth_at
 from dmnl_jax.model.context import Assortment, Context

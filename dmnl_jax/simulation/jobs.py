@@ -10,7 +10,6 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import PyTree
 from numpy.typing import NDArray
 
 from dmnl_jax.agents.protocol import reads_base_utility, reads_horizon
@@ -20,7 +19,7 @@ from dmnl_jax.compilation.forms import Form
 from dmnl_jax.compilation.user_code import user_code_in
 from dmnl_jax.core import jax_settings
 from dmnl_jax.core.jax_settings import Snapshot, jit_is_off
-from dmnl_jax.core.pytrees import evolve, shapes_of, size_in_bytes
+from dmnl_jax.core.pytrees import PyTree, evolve, shapes_of, size_in_bytes
 from dmnl_jax.environments.shared_settings import SharedSettings
 from dmnl_jax.simulation import loop
 from dmnl_jax.simulation.blocks import FixedLoop
@@ -81,8 +80,8 @@ class Job:
     def is_staged_on(self, device: Any) -> bool:
         return self.staged and not self.form_on(device).is_accelerator
 
-    def playing(self, device: Any, form: Form | None = None) -> Program:
-        """The program of `loop.play_chunk`."""
+    def program(self, device: Any, form: Form | None = None) -> Program:
+        """The program of `loop.run_chunk`."""
         batch, fixed, staged = self.batch, None, self.is_staged_on(device)
         form = self.form_on(device) if form is None else form
         segments = _FEW_SEGMENTS if staged and form is not Form.QUICK else _MANY_SEGMENTS
@@ -96,7 +95,9 @@ class Job:
         if staged and not self.preflight.reacts:  # Then the rule plays no part in this program.
             optimum = "greedy" if batch.optimum == "greedy" else "exact"
             batch = evolve(batch, optimum=optimum, monotone=True)
-        return self._cached(_playing, self.target(device, form), batch, fixed, staged, segments)
+        return self._cached(
+            _chunk_program, self.target(device, form), batch, fixed, staged, segments
+        )
 
     def target(self, device: Any, form: Form) -> Target:
         way = "in pieces" if self.preflight.is_heavy else "quick"
@@ -125,7 +126,7 @@ class Job:
             return programs.cached(key, functools.partial(build, target, told, *options))
 
 
-def _playing(
+def _chunk_program(
     target: Target, batch: Batch, fixed: FixedLoop | None, is_staged: bool, segments: int
 ) -> Program:
     _, carry = target.trace(lambda batch: Interaction(batch).start(), batch)
@@ -133,7 +134,7 @@ def _playing(
     ends = jax.ShapeDtypeStruct((segments,), np.int32)
     shapes = (batch, jax.tree.leaves(carry), ends, _staged(target, batch) if is_staged else None)
     is_alone = target.way == "products" and fixed is None and batch.copies * len(batch.seeds) == 1
-    run = loop.play_alone if is_alone else functools.partial(loop.play_chunk, fixed=fixed)
+    run = loop.run_alone if is_alone else functools.partial(loop.run_chunk, fixed=fixed)
     # An accelerator may have to run a chunk again from the same carry, so it must keep that.
     in_place = fixed is None and size_in_bytes(carry) > _LARGE_CARRY
     if in_place:
@@ -172,7 +173,7 @@ def in_advance(resources: Resources, batches: int) -> Iterator[Callable[[Job], N
         for device in () if job.preflight.in_python else resources.devices[:batches]:
             if job.is_staged_on(device):
                 pool.submit(job.staging, device)
-            pool.submit(job.playing, device)
+            pool.submit(job.program, device)
 
     try:
         yield start

@@ -12,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jaxtyping import PyTree
 
 from dmnl_jax.agents.protocol import Agent
 from dmnl_jax.arrays import control_flow, loops
@@ -20,6 +19,7 @@ from dmnl_jax.arrays.batching import only_run
 from dmnl_jax.arrays.control_flow import materialize
 from dmnl_jax.compilation.forms import Form
 from dmnl_jax.core.capabilities import is_trusted
+from dmnl_jax.core.pytrees import PyTree
 from dmnl_jax.core.settings import is_traced
 from dmnl_jax.environments.protocol import Turn
 from dmnl_jax.simulation.blocks import FixedLoop
@@ -33,7 +33,7 @@ class Chunk(NamedTuple):
     turns: Turn | None = None  # [segments, rounds of a segment, ...]
 
 
-def play_chunk(
+def run_chunk(
     batch: Batch,
     carry: list[Array] | None,
     ends: Array,
@@ -63,7 +63,7 @@ def play_chunk(
         drawn = None if staged is None else materialize(jax.tree.map(row, staged))
         return interaction.next_round(carry, drawn)[0]
 
-    def one_segment(carry: Carry, end: Array) -> tuple[Carry, tuple[list[Array], Turn | None]]:
+    def one_segment(carry: Carry, end: Array) -> tuple[Carry, PyTree]:
         def has_room(carry: Carry, rounds: int = 1) -> Array:
             return carry.round + rounds <= end
 
@@ -108,11 +108,11 @@ def _reshaped(leaf: Any, like: Any) -> Any:
     return leaf if jnp.shape(leaf) == like.shape else jnp.reshape(leaf, like.shape)
 
 
-def play_alone(
+def run_alone(
     batch: Batch, carry: list[Array], ends: Array, staged: Any, in_place: bool = False
 ) -> Chunk:
-    """`play_chunk` for a batch of one run, less its axis of runs, which slows large matrices."""
-    after, records, failures, _ = play_chunk(
+    """`run_chunk` for a batch of one run, less its axis of runs, which slows large matrices."""
+    after, records, failures, _ = run_chunk(
         only_run(batch), carry, ends, only_run(staged), in_place=in_place
     )
     return Chunk(list(map(_reshaped, after, carry)), records[..., None], failures[..., None])
@@ -157,12 +157,12 @@ def form_for_agent(form: Form, agent: Agent) -> Form:
     return form
 
 
-def retried(play: Callable[[Form], Chunk], form: Form, failed_before: Any = False) -> Chunk:
-    """`play(form)`; and again with open loops, if a run may have failed for want of steps."""
-    chunk = play(form)
+def retried(run: Callable[[Form], Chunk], form: Form, failed_before: Any = False) -> Chunk:
+    """`run(form)`; and again with open loops, if a run may have failed for want of steps."""
+    chunk = run(form)
     if form is not Form.ACCELERATOR:
         return chunk
     if not is_traced(chunk):
         has_failed = (np.asarray(chunk.failures)[1] != 0) & np.logical_not(failed_before)
-        return play(Form.OPEN_LOOPS) if has_failed.any() else chunk
-    return loops.when(chunk.failures.any(), lambda _: play(Form.OPEN_LOOPS), chunk)
+        return run(Form.OPEN_LOOPS) if has_failed.any() else chunk
+    return loops.when(chunk.failures.any(), lambda _: run(Form.OPEN_LOOPS), chunk)

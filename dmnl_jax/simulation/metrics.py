@@ -5,12 +5,12 @@ from collections.abc import Callable, Mapping
 from typing import Any, Protocol, runtime_checkable
 
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array
 
 from dmnl_jax.arrays.axes import kahan_add
 from dmnl_jax.arrays.batching import across_runs, call_method
 from dmnl_jax.core.errors import InputError
-from dmnl_jax.core.pytrees import check_same_form, pytree
+from dmnl_jax.core.pytrees import PyTree, check_same_form, pytree
 from dmnl_jax.environments.protocol import Turn
 from dmnl_jax.model.problem import Problem
 

@@ -123,7 +123,7 @@ class Plan:
         return batch_bytes(self.preflight, self.places[0].size, backend)
 
     def seconds(self, batches: int, workers: int) -> float:
-        """A guess at the time that so many CPU cores take to compile and play so many batches."""
+        """A guess at the time that so many CPU cores take to compile and run so many batches."""
         rounds = self.places[0].size * self.experiment.horizon
         each = rounds * self.preflight.round_seconds(self.quick)
         compiling = _QUICK_SECONDS * (1 if self.quick else 2) * bool(batches)

@@ -75,7 +75,7 @@ class PythonLoop:
         carry: Carry = jax.tree.unflatten(self._carry_form, self._carry)
         return carry
 
-    def play(self) -> Turn | None:
+    def next_round(self) -> Turn | None:
         """The next round, and its turn if turns are kept."""
         self.round += 1
         contexts = [jax.tree.unflatten(self._context_form, x) for x in self._by_run(self._context)]

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, PyTree
+from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.agents.protocol import Agent
 from dmnl_jax.agents.python import check_is_pure, name_of_agent
@@ -18,7 +18,7 @@ from dmnl_jax.core import jax_settings
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.grids import grid_shape
 from dmnl_jax.core.jax_settings import lenient
-from dmnl_jax.core.pytrees import evolve, pytree
+from dmnl_jax.core.pytrees import PyTree, evolve, pytree
 from dmnl_jax.core.settings import POSITIVE, is_traced
 from dmnl_jax.environments.protocol import Environment, as_truth, reacts
 from dmnl_jax.model.context import GUEST, Context
@@ -145,7 +145,7 @@ def rollout(
     device = jax_settings.default_devices()[0]
     target = Target(device, forms.in_form.value or forms.form_for(device.platform))
     target = target.for_features(preflight.dim)
-    with jax_settings.on_its_own(device):
+    with jax_settings.isolated_on(device):
         if preflight.in_python:
             history, failures = _play_in_python(batch, target, preflight.fingerprint)
         else:
@@ -176,7 +176,7 @@ def _play(batch: Batch) -> tuple[History, Array]:
 
     def play() -> Any:
         with forms.with_open_loops():
-            return loop.play_chunk(batch, None, ends, fixed=fixed, keep_turns=True)
+            return loop.run_chunk(batch, None, ends, fixed=fixed, keep_turns=True)
 
     last, _, failures, turns = forms.by_platform(play)
     return _history(batch, jax.tree.map(lambda x: x[0], turns), last, failures), failures
@@ -187,7 +187,7 @@ def _play_in_python(batch: Batch, target: Target, fingerprint: Any) -> tuple[His
     target = dataclasses.replace(target, form=loop.form_for_agent(target.form, batch.agent))
     run = PythonLoop(batch, 1, target, fingerprint, keep_turns=True)
     # Copies, since each of JAX's small arrays would hold far more memory than its numbers.
-    each = [jax.tree.map(np.array, run.play()) for _ in range(batch.horizon)]
+    each = [jax.tree.map(np.array, run.next_round()) for _ in range(batch.horizon)]
     turns, failures = jax.tree.map(lambda *rounds: np.stack(rounds), *each), run.record()[1]
     history = jit_step(_history)(batch, turns, run.carry, failures)
     return evolve(history, state=run.agents[0]), failures

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jaxtyping import PyTree
 
 from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import row_indices, take
@@ -16,7 +15,7 @@ from dmnl_jax.assortment.exact import is_settled
 from dmnl_jax.assortment.ranking import keeps_cap
 from dmnl_jax.core.capabilities import is_trusted
 from dmnl_jax.core.errors import InputError
-from dmnl_jax.core.pytrees import check_same_form, evolve, strongly_typed
+from dmnl_jax.core.pytrees import PyTree, check_same_form, evolve, strongly_typed
 from dmnl_jax.environments import protocol
 from dmnl_jax.environments.protocol import (
     Environment,

@@ -92,7 +92,7 @@ def simulate(
         experiment, runs = experiment_of(environment, agent, horizon, seeds, points, optimum, own)
         resources = local_resources(memory)
         (plan,) = make_plans([(experiment, runs)], resources, compile)
-        records, failures = executor.play_plan(plan, resources)
+        records, failures = executor.run_plan(plan, resources)
 
         grid = grid_shape((environment, agent))
         trace = _trace_of(records, failures, experiment.rounds, agent, own, plan.preflight, grid)
@@ -227,7 +227,7 @@ def _in_one_scan(
             # A second try is rare, so it takes the loop that is quickest to compile.
             fixed = FixedLoop.between(ends, longest) if form is usual else FixedLoop.singly(ends)
             with forms.in_form(form):
-                chunk = loop.play_chunk(batch, None, jnp.asarray(ends), fixed=fixed)
+                chunk = loop.run_chunk(batch, None, jnp.asarray(ends), fixed=fixed)
             return chunk._replace(carry=None)
 
         return loop.retried(run, usual)

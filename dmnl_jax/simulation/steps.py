@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Int
 
 from dmnl_jax.arrays import draws
 from dmnl_jax.compilation.jit import jit_step
 from dmnl_jax.core.errors import InputError, ResultWarning
 from dmnl_jax.core.grids import grid_shape
 from dmnl_jax.core.jax_settings import lenient
-from dmnl_jax.core.pytrees import evolve, is_key, pytree, strongly_typed
+from dmnl_jax.core.pytrees import PyTree, evolve, is_key, pytree, strongly_typed
 from dmnl_jax.core.settings import check_option, has_refused_setting, is_traced, nan_unless
 from dmnl_jax.environments.protocol import Environment, Truth, Turn
 from dmnl_jax.environments.shared_settings import known_monotone

@@ -102,7 +102,7 @@ def _fit_gains_a_recipe(header: Header, arrays: Arrays) -> None:
 # In order: the kind of file, the newest version that may need the step, and the step. A key that
 # readers can do without keeps the version, so a step leaves alone what a file already has.
 _STEPS: list[tuple[str, int, Callable[[Header, Arrays], None]]] = [
-    ("agent state", 4, _agent_gains_an_id),
+    ("agent state", VERSIONS["agent state"], _agent_gains_an_id),
     ("agent state", 1, _agent_1_to_2),
     ("agent state", 3, _agent_2_to_3),
     ("agent state", 3, _agent_3_to_4),

@@ -6,13 +6,12 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import PyTree
 
 from dmnl_jax.arrays import linalg
 from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.jax_settings import leniently
-from dmnl_jax.core.pytrees import evolve, is_key
+from dmnl_jax.core.pytrees import PyTree, evolve, is_key
 from dmnl_jax.stored import migrations
 from dmnl_jax.stored.names import stored_name
 

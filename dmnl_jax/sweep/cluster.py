@@ -176,7 +176,7 @@ def _local_modules(spec: Spec) -> list[ModuleType]:
 def run(
     client: Client, spec: Spec, groups: Iterable[tuple[Sequence[Name], JobGroup]], seconds: float
 ) -> Generator[tuple[Name, Progress], None, None]:
-    """`executor.play` on the cluster. Dask gives a dead worker's slice to another."""
+    """`executor.schedule` on the cluster. Dask gives a dead worker's slice to another."""
     import cloudpickle
 
     seconds = min(seconds, _LONGEST_SLICE_SECONDS)
@@ -226,4 +226,6 @@ def run(
             cloudpickle.register_pickle_by_value(module)
             stack.callback(cloudpickle.unregister_pickle_by_value, module)
         # Twice the threads, counted anew as workers join, so that none waits for the client.
-        yield from executor.play(groups, submit, lambda: 2 * max(threads_at(int(time.time())), 1))
+        yield from executor.schedule(
+            groups, submit, lambda: 2 * max(threads_at(int(time.time())), 1)
+        )

@@ -63,7 +63,7 @@ class Execution:
                 yield from self._jobs(groups)
 
         with in_advance(resources, sum(map(len, self.waiting.values()))) as start_compiling:
-            slices = executor.play_locally(waiting_jobs(), resources, seconds)
+            slices = executor.run_locally(waiting_jobs(), resources, seconds)
             self._drive(slices, resources.workers)
 
     def on_cluster(self, client: cluster.Client, workers: int) -> None:

@@ -120,7 +120,7 @@ def replays(job: Job, stored: Progress, label: str, presumed: bool, resources: R
     if not count:
         return presumed
     group = [(replace(job, rounds=job.rounds[:count]), Progress())]
-    *_, (_, again) = executor.play_locally([([0], group)], resources)
+    *_, (_, again) = executor.run_locally([([0], group)], resources)
     assert again.records is not None
     rows = [0, 1, *range(len(Record._fields), len(again.records))]  # Regret, reward, metrics.
     old, new = stored.records[rows, :count], again.records[rows]

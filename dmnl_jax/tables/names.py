@@ -27,7 +27,7 @@ def loose_name(name: str) -> str:
     return re.sub(r"[\s_]+|(?<=[^\W\d])[.-](?=[^\W\d])", " ", name.casefold()).strip()
 
 
-def however_typed(name: str) -> str:
+def category_key(name: str) -> str:
     """A category's name without its case, spare spaces or final full stop, for comparing."""
     words = " ".join(unicodedata.normalize("NFKC", name).casefold().split())
     return re.sub(r"(?<=[^\W\d])\.$", "", words)

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 import dmnl_jax as dj
-from dmnl_jax.checks.device_check import world_for
+from dmnl_jax.checks.device_check import environment_for
 from dmnl_jax.simulation import loop
 from dmnl_jax.stored.kinds import KINDS
 from tests import plugins
@@ -65,8 +65,8 @@ def test_the_default_device_is_used():
     program = """
 import jax, dmnl_jax as dj
 from dmnl_jax.simulation.jobs import Job
-used, playing = set(), Job.playing
-Job.playing = lambda job, device: used.add(device) or playing(job, device)
+used, program = set(), Job.program
+Job.program = lambda job, device: used.add(device) or program(job, device)
 env = dj.Synthetic(num_items=3, assortment_size=1, dim=1)
 with jax.default_device(last := jax.devices()[-1]):
     trace, live = dj.simulate(env, dj.Random(), 5, 12), dj.LiveAgent(dj.OFUMNLPlus(), env.problem)
@@ -81,7 +81,7 @@ assert live.state.weights.devices() == {last}
 @pytest.mark.parametrize("kind", KINDS["agent"])
 def test_built_in_parts_trace_under_strict_promotion(kind):
     agent = KINDS["agent"][kind]()
-    env = world_for(agent, num_items=4, assortment_size=2, dim=2, drift_period=100.0)
+    env = environment_for(agent, num_items=4, assortment_size=2, dim=2, drift_period=100.0)
 
     def one_round(key):
         state = agent.init(*[dataclasses.replace(env.problem, horizon=2), key][: 1 + takes_key])

@@ -166,7 +166,7 @@ def test_a_context_takes_a_user_in_any_usual_form():
 def test_a_large_table_is_updated_in_place_to_the_same_result(seconds, monkeypatch):
     env = dj.Synthetic(**WITH_USERS | SPREADS | {"num_users": 200_000, "activity_skew": 2.0})
     monkeypatch.setattr(executor, "BYTES_PER_SECOND", np.inf)
-    monkeypatch.setattr(executor.play_locally, "__defaults__", (seconds,))
+    monkeypatch.setattr(executor.run_locally, "__defaults__", (seconds,))
     trace = dj.simulate(env, dj.AdaptiveDMNL(), 30, 1)
     expected = dj.rollout(env, dj.AdaptiveDMNL(), 30, 0).regret.cumsum()
     np.testing.assert_allclose(trace.regret[0], expected, atol=1e-4)

@@ -109,7 +109,9 @@ def test_a_projection_is_exact_or_marked(rng, gpu_form):
 def test_a_search_for_revenue_that_is_cut_short_is_marked(gpu_form, monkeypatch):
     # Each step gets past one item, whose weight dwarfs those of the dearer ones.
     utilities, revenues = jnp.arange(15.0)[::-1] * 5, jnp.linspace(1, 2, 15)
-    monkeypatch.setattr(exact, "_NEARLY", 0.0)  # From its usual start, this takes two steps.
+    monkeypatch.setattr(
+        exact, "_FIRST_TARGET_SHARE", 0.0
+    )  # From its usual start, this takes two steps.
     context, problem = (
         dj.Context(jnp.zeros((15, 1)), revenues=revenues),
         dj.Problem(dim=1, assortment_size=1),
@@ -143,14 +145,16 @@ def test_a_search_for_revenue_that_is_cut_short_is_marked(gpu_form, monkeypatch)
     ids=["projection", "revenues", "likelihood"],
 )
 def test_runs_whose_searches_need_more_steps_are_played_again(env, agent, monkeypatch):
-    monkeypatch.setattr(exact, "_NEARLY", 0.0)  # From its usual start, no search here is long.
+    monkeypatch.setattr(
+        exact, "_FIRST_TARGET_SHARE", 0.0
+    )  # From its usual start, no search here is long.
 
     def regret(seeds):
         return dj.simulate(env, agent, 35, seeds, points=5).regret
 
     expected, job = regret(256), job_of(env, agent, 256, 35)
     with forms.in_form(Form.ACCELERATOR):
-        alone = jax.jit(lambda batch: loop.play_chunk(batch, None, job.rounds).failures)(job.batch)
+        alone = jax.jit(lambda batch: loop.run_chunk(batch, None, job.rounds).failures)(job.batch)
         found = regret(256), jax.jit(regret)(np.arange(256))
     assert alone.any() and np.isfinite(found).all()
     assert np.isclose(found, expected, atol=1e-3).all(-1).mean() > 0.9
@@ -216,13 +220,11 @@ def decisions(program):
 )
 def test_no_round_waits_for_the_host(every_platform, gpu_form, kind, world):
     agent = kinds.KINDS["agent"][kind]()
-    job = job_of(device_check.world_for(agent, **SIZES | world), agent)
+    job = job_of(device_check.environment_for(agent, **SIZES | world), agent)
     leaves, structure = jax.tree.flatten(job.batch)
 
     def rounds(*leaves):
-        return loop.play_chunk(structure.unflatten(leaves), None, job.rounds, fixed=FixedLoop(4))[
-            1:
-        ]
+        return loop.run_chunk(structure.unflatten(leaves), None, job.rounds, fixed=FixedLoop(4))[1:]
 
     traced = jax.jit(rounds).trace(*leaves)
     assert not decisions(traced.jaxpr.jaxpr)
@@ -241,7 +243,7 @@ def test_under_jit_a_cpu_compiles_the_gpus_form_for_cuda_and_its_own_for_itself(
     assert block_of_contexts not in traced.lower().as_text()
 
 
-@pytest.mark.skipif(not kernels.IS_ASKED, reason="this JAX decides by itself")
+@pytest.mark.skipif(not kernels.IS_SUPPORTED, reason="this JAX decides by itself")
 def test_a_round_is_one_kernel_unless_xla_cannot_make_it_one(monkeypatch):
     values = np.array([3.0, 1, 2], np.float32)
 
@@ -258,7 +260,7 @@ def test_a_round_is_one_kernel_unless_xla_cannot_make_it_one(monkeypatch):
         assert outcome(jnp.add) == (False, [6, 2, 4])
 
 
-@pytest.mark.skipif(not kernels.IS_ASKED, reason="this JAX decides by itself")
+@pytest.mark.skipif(not kernels.IS_SUPPORTED, reason="this JAX decides by itself")
 def test_a_loops_kernel_uses_every_parameter_also_where_it_is_a_constant():
     """XLA may abort the process on one that it does not use."""
 
@@ -279,7 +281,7 @@ def test_programs_on_which_xla_aborted_are_compiled(agent, dim):
     assert dj.simulate(dj.Synthetic(dim=dim), agent, 10, 2).finite.all()
 
 
-@pytest.mark.parametrize("way", compiler.WAYS)
+@pytest.mark.parametrize("way", compiler.OPTION_SETS)
 def test_xla_takes_our_options_and_one_that_it_refuses_costs_no_other(way, monkeypatch):
     def negated():
         program = compiler.Target(jax.devices()[0], Form.CPU, way).compile(jnp.negative, np.ones(2))
@@ -287,8 +289,8 @@ def test_xla_takes_our_options_and_one_that_it_refuses_costs_no_other(way, monke
 
     with warnings.catch_warnings(action="error"):
         assert negated() == [-1, -1]
-    kept, given, compile = compiler.WAYS[way], [], jax.stages.Lowered.compile
-    monkeypatch.setitem(compiler.WAYS, way, kept | {"an_option_that_has_gone": True})
+    kept, given, compile = compiler.OPTION_SETS[way], [], jax.stages.Lowered.compile
+    monkeypatch.setitem(compiler.OPTION_SETS, way, kept | {"an_option_that_has_gone": True})
     monkeypatch.setattr(
         jax.stages.Lowered, "compile", lambda *call: given.append(call[1]) or compile(*call)
     )
@@ -310,7 +312,7 @@ def test_a_batchs_budget_comes_from_an_accelerator_unless_it_is_given(monkeypatc
 @pytest.mark.parametrize("agent", [AGENT, dj.UCBMNL(), dj.OFUDMNLFull()], ids=test_simulate.name_of)
 def test_the_guess_at_memory_is_above_the_compilers_figure_and_near_it(agent):
     job = job_of(ENV, agent, runs=64, horizon=500)
-    held = job.playing(jax.devices()[0]).call.memory_analysis()
+    held = job.program(jax.devices()[0]).call.memory_analysis()
     needed = held.temp_size_in_bytes + held.argument_size_in_bytes + held.output_size_in_bytes
     assert needed < plans.batch_bytes(job.preflight, 64, "cpu") < 20 * needed
 
@@ -322,7 +324,7 @@ def test_the_guess_at_memory_is_above_the_compilers_figure_and_near_it(agent):
 def test_a_round_copies_no_table_of_items_and_batches_make_room_for_it(agent):
     env = dataclasses.replace(TINY, item_spread=1.0, num_ids=20_000, feedback_delay=2)
     job = job_of(env, agent, runs=8)
-    program = job.playing(jax.devices()[0]).call
+    program = job.program(jax.devices()[0]).call
     # Two arrays, each copied at most at the start of a call.
     assert (
         len(re.findall(r"\[(8,20001|160008),\d+\]\S* (copy|transpose)\(", program.as_text())) <= 2
@@ -345,13 +347,13 @@ def test_a_finding_fails_on_other_results_and_finds_where_speeds_cross():
 
 @pytest.mark.slow
 def test_the_check_sees_a_device_that_computes_otherwise(monkeypatch):
-    play = executor.play_plan
+    play = executor.run_plan
 
     def miscounted(*arguments):
         with forms.in_form(Form.CPU):
             records, failures = play(*arguments)
         return records * (1.01 if forms.is_accelerator() else 1), failures
 
-    monkeypatch.setattr(device_check, "play_plan", miscounted)
+    monkeypatch.setattr(device_check, "run_plan", miscounted)
     (found,) = device_check.check(jax.devices()[0], ["random"], lambda *step: None)
     assert found.agreeing_runs == 0 and not found.same_optima

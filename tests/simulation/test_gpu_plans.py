@@ -91,7 +91,7 @@ def test_a_batch_stays_on_one_device_and_shares_it_with_none():
         return future
 
     groups = [([number], [(job, Progress())]) for number, job in enumerate(jobs)]
-    assert len(list(executor.play(groups, submit, lambda: 2))) == 11
+    assert len(list(executor.schedule(groups, submit, lambda: 2))) == 11
     assert set(slots.values()) == {0, 1}
 
 
@@ -118,11 +118,11 @@ assert jax.config.jax_platforms == "cuda,cpu"
 
 
 def test_stored_runs_are_played_again_on_the_device_named(tmp_path, monkeypatch):
-    used, play = [], executor.play_locally
+    used, play = [], executor.run_locally
     spec = {"environment": TINY, "agents": [dj.PythonAgent(Scripted)], "horizon": 5, "seeds": 1}
     dj.run_sweep(spec, tmp_path)
     monkeypatch.setattr(
-        executor, "play_locally", lambda *given: used.append(given[1]) or play(*given)
+        executor, "run_locally", lambda *given: used.append(given[1]) or play(*given)
     )
     monkeypatch.setattr("dmnl_jax.core.jax_settings.default_devices", list)
     dj.run_sweep(spec, tmp_path, device="cpu:0")

@@ -11,7 +11,7 @@ import optax
 import pytest
 
 import dmnl_jax as dj
-from dmnl_jax.checks.device_check import world_for
+from dmnl_jax.checks.device_check import environment_for
 from dmnl_jax.stored.descriptions import describe
 from dmnl_jax.stored.kinds import KINDS
 from tests import plugins
@@ -199,7 +199,7 @@ def test_a_refused_setting_is_named_as_the_cause_outside_the_trace():
 
 @pytest.mark.parametrize("kind", KINDS["agent"])
 def test_a_state_keeps_its_structure_whatever_is_put_in_its_leaves(kind):
-    env = world_for(agent := KINDS["agent"][kind](), **SIZES, dim=2)
+    env = environment_for(agent := KINDS["agent"][kind](), **SIZES, dim=2)
     history = jax.eval_shape(lambda: dj.rollout(env, agent, 2))
     tree = env, agent, history, jax.eval_shape(dj.reset, env)
     for label in ("adam", np.sin):

@@ -46,6 +46,7 @@ def test_a_new_file_has_the_usual_permissions_and_a_pipe_stays_one(tmp_path):
 def test_no_damaged_byte_of_a_batch_goes_unseen_or_raises_a_raw_error(tmp_path):
     # The records are longer than what a zip file reads ahead, and their middle is left alone.
     arrays, path = {"records": np.zeros((7, 99, 4)), "finite": np.ones(4, bool)}, tmp_path / "b.npz"
+    arrays["failures"] = np.zeros((2, 4), np.int32)
     files.write_arrays(path, "batch", {"round": 9}, arrays)
     whole, refused = path.read_bytes(), 0
     for place in [*range(800), *range(-500, 0)]:

@@ -243,8 +243,8 @@ import dmnl_jax as dj, json
 from dmnl_jax.cli.main import app
 from dmnl_jax.simulation.jobs import Job
 
-used, playing = set(), Job.playing
-Job.playing = lambda job, device: used.add(device.id) or playing(job, device)
+used, program = set(), Job.program
+Job.program = lambda job, device: used.add(device.id) or program(job, device)
 flags = "--agents random --horizon 20 --seeds 8 --num-items 5 --device cpu:1,cpu:3 --out"
 app(["run", *flags.split(), {str(tmp_path)!r}], standalone_mode=False)
 assert used == {{1, 3}}, used

@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import PyTree
 
 from dmnl_jax.agents.neural.training import Parameters
 from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.pytrees import PyTree
 from dmnl_jax.core.settings import Real, is_traced
 
 LEARNING_RATE = 0.02

@@ -165,7 +165,7 @@ def test_the_guess_at_memory_covers_a_users_network():
 
     agent = dj.NeuralDMNL(network=(lambda key, dim: jnp.zeros(1), apply), history=10)
     job = job_of(dj.Synthetic(num_items=3, assortment_size=2, dim=2), agent)
-    held = job.playing(jax.devices()[0]).call.memory_analysis()
+    held = job.program(jax.devices()[0]).call.memory_analysis()
     assert 5e6 < held.temp_size_in_bytes < plans.batch_bytes(job.preflight, 4, "cpu")
 
 
