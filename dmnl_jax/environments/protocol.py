@@ -96,7 +96,7 @@ class Truth:
             return self
         theta_at = across_runs(type(self.change).at, self.change, self.weights.shape[1:])
         theta = theta_at(self.change, self.relevance_weights, round)
-        weights = WeightLayout.of(self.weights).join(None, theta, self.diversity_weight)
+        weights = WeightLayout.of(self.weights).with_relevance(self.weights, theta)
         return evolve(self, weights=weights, change=None)
 
     @lenient

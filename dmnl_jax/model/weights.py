@@ -85,6 +85,11 @@ class WeightLayout:
             parts.append(jnp.broadcast_to(jnp.asarray(diversity), one_row))
         return jnp.concatenate(parts)
 
+    def with_relevance(self, weights: Array, relevance: Array) -> Array:
+        """`weights` with another θ."""
+        before, after = weights[: self.relevance.start], weights[self.relevance.stop :]
+        return jnp.concatenate([before, relevance, after])
+
     def with_diversity(self, weights: Array, diversity: Array) -> Array:
         """`weights` with another λ."""
         return jnp.concatenate([weights[self.item_part], diversity[None]])
@@ -92,6 +97,12 @@ class WeightLayout:
     def item_regressors(self, x: Float[Array, "N d *runs"]) -> Array:
         """The regressors of `item_part`: [1, x], or x alone."""
         return jnp.concatenate([jnp.ones_like(x[:, :1]), x], axis=1) if self.has_base else x
+
+    def relevance_regressors(self, x: Float[Array, "N d *runs"]) -> Float[Array, "N D *runs"]:
+        """The z that gives x·θ alone."""
+        padding = [(0, 0)] * x.ndim
+        padding[1] = (self.relevance.start, self.size - self.relevance.stop)
+        return jnp.pad(x, padding)
 
     def regressors(self, x: Float[Array, "N d *runs"], g: Real) -> Float[Array, "N D *runs"]:
         """z for each item, where `g` is a number or has one for each item, `[N, 1, *runs]`."""

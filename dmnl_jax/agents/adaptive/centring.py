@@ -67,12 +67,12 @@ def with_candidates(state: AdaptiveState, context: Context) -> AdaptiveState:
     """`state` with the round's candidates in x̄ and σ². Every round has the same weight in those."""
     layout, has_any = state.layout, context.mask.any(0)
     start = jnp.where((state.count == 0) & has_any, first_candidate(context), state.feature_mean)
-    state = evolve(state, centre=layout.join(None, start, state.diversity_mean))
+    state = evolve(state, centre=layout.with_relevance(state.centre, start))
     count = state.count + has_any
     share = 1 / jnp.clip(count, 1, LONGEST_MEMORY)
     x = centred(state, context.features)
     shift, variance = moments_after(x, context.mask, state.variance, share)
-    centre = state.centre + layout.join(None, shift, 0 * shift[0])
+    centre = state.centre + layout.join(None, shift, 0 * shift[:1])
     after = _recentred(evolve(state, count=count, variance=variance), centre)
 
     # A weight that was learned while its feature barely varied is noise on the feature's true
@@ -134,7 +134,7 @@ def _restarted(
 ) -> AdaptiveState:
     """`state` with these `features`' moments from their recent `ranges`, and no data on them."""
     mean, variance = ranges.rescaled(features, state.feature_mean, state.variance)
-    state = _recentred(state, state.layout.join(None, mean, state.diversity_mean))
+    state = _recentred(state, state.layout.with_relevance(state.centre, mean))
     # b is now the utility at another centre, so what was known of it goes too.
     is_lost = state.full_layout.join(features.any(0), features, False)
     return _without_information(evolve(state, variance=variance), is_lost)

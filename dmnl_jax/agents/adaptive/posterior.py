@@ -136,7 +136,7 @@ class Posterior:
             variances = jnp.maximum(variances + effects.variance, effects.variance)
             return self.utilities + jnp.sqrt(variances) * radius
         if self.state.is_personal:
-            z = self.layout.join(0.0, self.features.swapaxes(0, 1), 0.0).swapaxes(0, 1)
+            z = self.layout.relevance_regressors(self.features)
             return self.utilities + jnp.sqrt(jnp.maximum(self._variances(z), 0)) * radius
         theta = self.state.weights[self.state.layout.relevance]
         covariance = self.covariance[self.layout.relevance, self.layout.relevance]

@@ -40,7 +40,7 @@ def precision(
     """The diagonal of P, the inverse of the prior's covariance."""
     varies = variance > 0
     relevance = variance * (total(varies.astype(float)) / _RELEVANCE_SPREAD**2)
-    diversity = (_diversity_unit(largest_diversity) / _DIVERSITY_SPREAD) ** 2
+    diversity = (_diversity_unit(largest_diversity[None]) / _DIVERSITY_SPREAD) ** 2
     return layout.join(BASE_RATE_PRECISION, jnp.where(varies, relevance, 1), diversity)
 
 
@@ -48,4 +48,4 @@ def unit_precision(
     layout: WeightLayout, variance: Float[Array, "d *runs"], largest_diversity: Array
 ) -> Float[Array, "D *runs"]:
     """The precisions at which b, x·θ and λ·G each have variance 1. Other priors scale these."""
-    return layout.join(1.0, squared_units(variance), _diversity_unit(largest_diversity) ** 2)
+    return layout.join(1.0, squared_units(variance), _diversity_unit(largest_diversity)[None] ** 2)
