@@ -10,7 +10,7 @@ import xarray as xr
 from jax.test_util import check_grads
 
 import dmnl_jax as dj
-from dmnl_jax.arrays import linalg, products
+from dmnl_jax.arrays import linalg
 from dmnl_jax.arrays.low_rank import Factor, LowRank
 from dmnl_jax.compilation import forms
 from dmnl_jax.core.pytrees import evolve
@@ -95,7 +95,7 @@ def by_sweeps(monkeypatch):
 
     def call(function):
         with monkeypatch.context() as patch, forms.in_form(forms.Form.QUICK):
-            patch.setattr(products, "MANY_FEATURES", 10**6)
+            patch.setattr(forms, "MANY_FEATURES", 10**6)
             return function()
 
     return call

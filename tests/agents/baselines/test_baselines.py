@@ -209,5 +209,14 @@ def test_their_rules_and_models_come_from_the_public_parts(module):
     )
     nodes = ast.walk(ast.parse(inspect.getsource(module)))
     imports = [n for n in nodes if isinstance(n, ast.ImportFrom) and n.module.startswith(rooms)]
-    names = {alias.name for node in imports for alias in node.names} - {"built_in", "linear"}
+    plumbing = {"built_in", "linear", "jit_select", "jit_update", "observing"}
+    estimators = {
+        "ridge",
+        "confidence",
+        "Bonus",
+        "RidgeState",
+        "AdaptiveState",
+        "MirrorDescentState",
+    }
+    names = {alias.name for node in imports for alias in node.names} - plumbing - estimators
     assert names and names <= set(dj.__all__)

@@ -229,7 +229,7 @@ def test_a_simulation_says_so_where_the_set_misses_too_often():
     env = {"num_items": N, "assortment_size": K, "dim": D, "base_utility": [0.0, -3.0]}
     agent = dj.CertifiedDMNL(intercept=False)
     content = {"environment": env, "agents": [agent], "horizon": 1000, "seeds": 8}
-    with pytest.warns(dj.ResultWarning, match="without w\\* in 8 of 8 runs.*intercept=True"):
+    with pytest.warns(dj.ResultWarning, match="without w\\* in 8 of 8 runs.*an intercept for any"):
         results = dj.run_sweep(content)
     assert results["within_radius"][0, :, :, -1].mean("seed").values.tolist() == [1, 0]
     with pytest.warns(dj.ResultWarning, match="without w\\* in 8 of 8 runs"):
