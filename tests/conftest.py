@@ -1,5 +1,6 @@
 import gc
 import os
+import platform
 import time
 from pathlib import Path
 
@@ -12,8 +13,7 @@ import pytest
 from jax._src.compilation_cache import decompress_executable
 
 from dmnl_jax.arrays import control_flow
-from dmnl_jax.cli import process
-from dmnl_jax.compilation import compiler, forms, programs
+from dmnl_jax.compilation import cache_folder, compiler, forms, programs
 from dmnl_jax.compilation.compiler import LEVEL, THOROUGH
 
 CACHE_SECONDS = 14 * 24 * 3600
@@ -56,8 +56,11 @@ def pytest_configure():
 
     Its keys are the programs themselves, so no entry is ever stale.
     """
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and (home := process.own_cache()):
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder := home / "tests")
+    programs_folder = cache_folder.location()
+    os.environ["DMNL_CACHE"] = "off"  # An edit would empty ours, and its own tests turn it on.
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ and programs_folder:
+        folder = programs_folder.with_name(f"tests-{platform.node()}")
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(folder)
         for entry in folder.glob("*-cache"):
             if time.time() - entry.stat().st_mtime > CACHE_SECONDS or is_cut_short(entry):
                 entry.unlink(missing_ok=True)

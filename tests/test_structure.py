@@ -18,6 +18,7 @@ MODULES = {
     for path in PACKAGE.glob("*/**/*.py")
 }
 OUTER_LIBRARIES = {"pandas", "xarray", "matplotlib", "sklearn", "typer", "rich", "pathlib"}
+KEEP_PROGRAMS = ("cache_folder", "disk_cache", "source")
 
 
 def imports_of(path, also_deferred=True):
@@ -34,7 +35,8 @@ def test_imports_run_one_way_and_the_core_needs_no_outer_library():
     for name, path in MODULES.items():
         layer = name.split(".")[1]
         for top, *_ in imports_of(path, also_deferred=False):
-            assert layer in OUTER or top not in OUTER_LIBRARIES, (path, top)
+            keeps_programs = top == "pathlib" and path.stem in KEEP_PROGRAMS
+            assert layer in OUTER or top not in OUTER_LIBRARIES or keeps_programs, (path, top)
         for top, *rest in imports_of(path):
             if top == "dmnl_jax" and rest and rest != ["__version__"]:
                 assert LAYERS.index(rest[0]) <= LAYERS.index(layer), (path, rest)
@@ -55,6 +57,7 @@ def test_only_caches_and_import_paths_ask_for_a_classs_module():
     asking = {name for name, path in MODULES.items() if "__module__" in path.read_text()}
     assert {name.removeprefix("dmnl_jax.") for name in asking} == {
         "compilation.reachable",
+        "compilation.source",
         "compilation.user_code",
         "stored.kinds",
         "sweep.cluster",

@@ -76,7 +76,7 @@ def jit_update(update: F) -> F:
                 check_user(state.problem, context)
         return compiled(self, state, context, assortment, choice)
 
-    return cast(F, checked)
+    return declares(Capability.COMPILED)(cast(F, checked))
 
 
 def offer_in(problem: Problem, context: Context, assortment: Assortment) -> Context:

@@ -15,6 +15,7 @@ from dmnl_jax.assortment.exhaustive import MAX_ASSORTMENTS, Family, exhaustive, 
 from dmnl_jax.assortment.greedy import greedy, greedy_on
 from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.assortment.ranking import best_first
+from dmnl_jax.compilation import forms
 from dmnl_jax.compilation.jit import jit_step
 from dmnl_jax.core.errors import ResultWarning
 from dmnl_jax.core.pytrees import evolve, pytree
@@ -182,17 +183,23 @@ class Demand:
             return exact.by_dynamic_programming(utilities, context, problem, gains, dissimilarity)
         return exact.for_gains(utilities, context, problem, gains)
 
+    @property
+    def caution(self) -> str:
+        """A warning if enumeration leaves out sets that could be the best, and otherwise ""."""
+        if self._affordable_family == self._complete_family:
+            return ""
+        return (
+            f"Only sets of {self.family.size} items are enumerated, since with the smaller ones "
+            f"there are {self._complete_family.count:,}. A smaller set may earn more."
+        )
+
     def _checked_family(self) -> Family:
         """The sets to enumerate. Raises if there are too many, and warns if some are left out."""
         self.family.check()
-        if self._affordable_family == self._complete_family:
+        if not self.caution:
             return self._complete_family
-        warnings.warn(
-            f"Only sets of {self.family.size} items are enumerated, since with the smaller ones "
-            f"there are {self._complete_family.count:,}. A smaller set may earn more.",
-            ResultWarning,
-            stacklevel=2,
-        )
+        if forms.is_users_program():  # Ours warn before they are compiled.
+            warnings.warn(self.caution, ResultWarning, stacklevel=2)
         return self.family
 
     def _in_best_order(self, assortment: Assortment) -> Assortment:

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import operator
 import re
 from collections.abc import Collection, Iterator, Sequence
 from typing import Any
@@ -13,12 +12,20 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from dmnl_jax.agents.protocol import Agent, estimate_of, first_state, is_sound
-from dmnl_jax.arrays.batching import across_runs, is_batched, runs_axes
+from dmnl_jax.agents.protocol import Agent, first_state
+from dmnl_jax.arrays.batching import across_runs, call_method, is_batched, runs_axes
 from dmnl_jax.checks.equality import are_close, are_equal
-from dmnl_jax.checks.trial import Trial, TrialRound, call, first_rounds, trial_form, with_columns
+from dmnl_jax.checks.trial import (
+    Trial,
+    TrialRound,
+    call,
+    first_rounds,
+    stacked,
+    trial_form,
+    with_columns,
+)
 from dmnl_jax.compilation.forms import in_form
-from dmnl_jax.core.capabilities import is_trusted
+from dmnl_jax.core.capabilities import Capability, has, is_trusted
 from dmnl_jax.core.errors import InputError, unknown
 from dmnl_jax.core.grids import at_cells, first_cell
 from dmnl_jax.core.pytrees import evolve
@@ -140,7 +147,9 @@ class _Check:
                 is_same = len({jax.tree.structure(before), jax.tree.structure(state)}) == 1
                 _require(is_same, "update changes a static field, so each round compiles anew")
             with self.rule("finite" if rule == "offer" else rule):
-                _require(is_sound(state, ()), f"after the offer {offer} its state is not finite")
+                _require(
+                    self.trial.is_sound(state), f"after the offer {offer} its state is not finite"
+                )
         return state
 
     def check_offer(self, offer: NDArray[np.int32], visit: TrialRound) -> None:
@@ -187,9 +196,11 @@ class _Check:
                 visit = with_columns(visit, available=is_inner, features=features)
                 offer = np.where(positions < round % self.size, positions + 1, -1)
                 state = self.trial.answered(state, visit, offer, round // self.size)
-            _require(is_sound(state, ()), "after short and empty offers its state is not finite")
+            _require(
+                self.trial.is_sound(state), "after short and empty offers its state is not finite"
+            )
             offers = [self.trial.select(state, visit) for visit in self.visits]
-            outcomes.append((estimate_of(self.agent, state, self.trial.problem.dim), offers))
+            outcomes.append((self.trial.estimate(state), offers))
         _require(are_close(*outcomes), "it learns from an item that was not offered")
 
     def no_choice(self) -> None:
@@ -198,38 +209,41 @@ class _Check:
             self.trial.update(self.state, visit, offer, choice)
             for choice in (NO_CHOICE, 0, self.size - 1)
         )
-        _require(is_sound(none, ()), "after a visit with no choice its state is not finite")
+        _require(self.trial.is_sound(none), "after a visit with no choice its state is not finite")
         is_like_a_click = are_equal(none, first) != are_equal(none, last)
         is_ignored = are_equal(none, self.state)
         _require(is_ignored or not is_like_a_click, "it learns from no choice as from a click")
 
     def jit(self) -> None:
-        self.compare([_select_and_update(self.agent, *run) for run in self.runs], "without jit")
+        def plainly(state: object, visit: TrialRound, offer: Any, choice: Any) -> object:
+            if not has(self.agent, Capability.COMPILED, "update"):
+                return _select_and_update(self.agent, state, visit, offer, choice)
+            own_offer = call_method("select", (), self.agent, visit.key, state, visit.context)
+            return own_offer, self.trial.update(state, visit, offer, choice)
+
+        self.compare([plainly(*run) for run in jax.device_put(self.runs)], "without jit")
 
     def vmap(self) -> None:
-        stacked = jax.tree.map(lambda *x: jnp.array(x), *((self.agent, *run) for run in self.runs))
-        mapped = call(jax.vmap(_select_and_update), *stacked)
-        results = [jax.tree.map(operator.itemgetter(n), mapped) for n in range(_COMPARED)]
-        self.compare(results, "under vmap")
+        self.compare(self.trial.mapped(self.runs), "under vmap")
 
     def batched(self) -> None:
         if not is_batched(self.agent) or is_trusted(self.agent):
             return
         states, *inputs = zip(*self.runs, strict=True)
-        visit, offer, choice = (jax.tree.map(lambda *x: jnp.stack(x, -1), *part) for part in inputs)
+        visit, offer, choice = (stacked(*part, axis=-1) for part in inputs)
         agent, problem = at_cells((self.agent, self.trial.problem), (), np.zeros(_COMPARED, int))
         # In a batch's state, what all runs share, such as the round, has no axis of runs.
         shapes = jax.eval_shape(first_state, agent, problem, visit.key)
         axes = jax.tree.unflatten(jax.tree.structure(shapes), runs_axes(shapes))
 
-        def stacked(like: Array, axis: int, *leaves: Array) -> Array:
+        def in_a_batch(like: Array, axis: int, *leaves: Array) -> Array:
             is_shared = like.ndim == leaves[0].ndim
             return leaves[0] if is_shared else jnp.stack(leaves[: like.shape[axis]], axis)
 
         def one_run(run: int, leaf: Array, axis: int, alone: Array) -> Array:
             return leaf if leaf.ndim == alone.ndim else jnp.take(leaf, run, axis, mode="clip")
 
-        state = jax.tree.map(stacked, shapes, axes, *states)
+        state = jax.tree.map(in_a_batch, shapes, axes, *states)
         offers, after = call(_select_and_update, agent, state, visit, offer, choice)
         results = [
             (offers[:, run], jax.tree.map(functools.partial(one_run, run), after, axes, self.state))
@@ -238,13 +252,13 @@ class _Check:
         self.compare(results, "in a batch")
 
     @functools.cached_property
-    def runs(self) -> list[tuple[object, TrialRound, Array, Any]]:
+    def runs(self) -> list[tuple[object, TrialRound, Any, Any]]:
         """A few runs in the same round: each one's state, visit, offer and choice."""
-        offer, runs = jnp.arange(self.size, dtype=jnp.int32), []
+        offer, runs = np.arange(self.size, dtype=np.int32), []
         for n, visit in enumerate(self.visits[:_COMPARED]):
             visit = with_columns(visit, features=np.roll(visit.context.features, n, 0))
             state = self.trial.answered(self.state, visit, offer, n)
-            runs.append((state, visit, offer, jnp.int32(n % 3 - 1)))
+            runs.append((state, visit, offer, np.int32(n % 3 - 1)))
         return runs
 
     def compare(self, results: Sequence[object], how: str) -> None:

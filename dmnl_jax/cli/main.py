@@ -289,7 +289,6 @@ def check(
     """
     from dmnl_jax.checks import device_check
 
-    process.cache_compilations()
     device_check.allow_the_cpu()
     checked = device_check.device_to_check(device)
     if checked.platform == "cpu":

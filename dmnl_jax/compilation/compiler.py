@@ -7,16 +7,15 @@ import re
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jax.stages import Lowered, Traced
+from jax.stages import Lowered
 
 from dmnl_jax.compilation import kernels
 from dmnl_jax.compilation.forms import Form, are_many, in_form
-from dmnl_jax.core.jax_settings import jit_is_off, lenient, leniently
+from dmnl_jax.core.jax_settings import jit_is_off, leniently
 from dmnl_jax.core.pytrees import PyTree, shapes_of
 
 Options = dict[str, Any]
@@ -56,6 +55,14 @@ _NEEDS_THE_RUNTIME = re.compile(
 )
 
 
+class Traced(NamedTuple):
+    """A function's trace, with the leaves of each argument and the shapes of the result."""
+
+    jaxpr: ClosedJaxpr
+    arguments: list[list[Any]]
+    result: PyTree
+
+
 @dataclasses.dataclass(frozen=True)
 class Target:
     """Where and how a function is compiled.
@@ -78,33 +85,31 @@ class Target:
             return self
         return dataclasses.replace(self, way="unfused" if self.form.is_accelerator else "products")
 
-    def trace(self, function: Callable[..., Any], *shapes: PyTree) -> tuple[ClosedJaxpr, PyTree]:
-        """The jaxpr of `function`, and the shapes of its result."""
+    @property
+    def options(self) -> Options:
+        return OPTION_SETS[self.way] if self.device.platform == "cpu" else {}
+
+    def trace(self, function: Callable[..., Any], *shapes: PyTree) -> Traced:
         with self._tracing():
             # A new wrapper, or JAX would reuse its trace although users' code may have changed.
-            traced, result = jax.make_jaxpr(functools.partial(function), return_shape=True)(*shapes)
-        return traced, shapes_of(result)
+            jaxpr, result = jax.make_jaxpr(functools.partial(function), return_shape=True)(*shapes)
+        return Traced(jaxpr, [*map(jax.tree.leaves, shapes)], shapes_of(result))
 
-    def compile(self, function: Callable[..., Any], *shapes: PyTree, is_own: bool = False) -> Any:
+    def compile(self, function: Callable[..., Any], *shapes: PyTree) -> Any:
         """A program for arguments of these `shapes`. On a CPU it is one kernel where XLA allows.
 
         The program takes each argument as a list of leaves, since flattening pytrees would cost as
-        much as a short call. `is_own` says that `function` calls a user's own code, which then runs
-        eagerly if `jit` is off.
+        much as a short call.
         """
-        leaves, structures = zip(*map(jax.tree.flatten, shapes), strict=True)
+        return self.compile_trace(self.trace(function, *shapes))
 
-        def on_leaves(*given: list[Any]) -> Any:
-            return function(*map(jax.tree.unflatten, structures, given))
-
-        if jit_is_off() and is_own:
-            return functools.partial(_eagerly, self.form, on_leaves)
+    def compile_trace(self, traced: Traced) -> Any:
         if jit_is_off():
             with_jit = jax.disable_jit(False)
-            return with_jit(with_jit(self.compile)(function, *shapes))
+            return with_jit(with_jit(self.compile_trace)(traced))
         with leniently():
             with self._tracing():
-                versions = _lowerings(self, jax.jit(on_leaves).trace(*leaves), leaves)
+                versions = _lowerings(self, traced)
                 lowered, options, is_plain = next(versions)
             if not is_plain:  # The kernels only add speed, so fall back if XLA refuses them.
                 with contextlib.suppress(jax.errors.JaxRuntimeError):
@@ -118,31 +123,23 @@ class Target:
             yield
 
 
-@lenient
-def _eagerly(form: Form, function: Callable[..., Any], *arguments: PyTree) -> PyTree:
-    with in_form(form):
-        return function(*jax.tree.map(jnp.asarray, arguments))
-
-
-def _lowerings(
-    target: Target, traced: Traced, shapes: PyTree
-) -> Iterator[tuple[Lowered, Options, bool]]:
+def _lowerings(target: Target, traced: Traced) -> Iterator[tuple[Lowered, Options, bool]]:
     """The lowered function with fused kernels, if that is possible, and then the plain one.
 
     Each comes with its XLA options, and with whether it is the plain one.
     """
-    donated = target.donated
+    donated, result = target.donated, jax.tree.structure(traced.result)
 
     def as_function(jaxpr: ClosedJaxpr) -> Callable[..., Any]:
         flat = jaxpr_as_fun(jaxpr)
-        return lambda *arguments: traced.out_tree.unflatten(flat(*jax.tree.leaves(arguments)))
+        return lambda *arguments: jax.tree.unflatten(result, flat(*jax.tree.leaves(arguments)))
 
     def lowered(version: Callable[..., Any]) -> Lowered:
-        return jax.jit(version, donate_argnums=donated).lower(*shapes)
+        return jax.jit(version, donate_argnums=donated).lower(*traced.arguments)
 
     plain, options = as_function(traced.jaxpr), {}
     if target.device.platform == "cpu":
-        options = _supported(OPTION_SETS[target.way], target.device)
+        options = _supported(target.options, target.device)
         may_ask = (
             kernels.IS_SUPPORTED and not target.form.is_accelerator and target.way != "in pieces"
         )

@@ -1,5 +1,6 @@
 """Reads traces: a fingerprint that shows whether users' code has changed, and a count of work."""
 
+import functools
 import hashlib
 import math
 import re
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple, TypeAlias
 import jax
 import numpy as np
 from jax.extend import core
+from jax.extend.core import primitives
 
 from dmnl_jax.core.pytrees import is_key
 
@@ -17,6 +19,15 @@ Program: TypeAlias = core.Jaxpr | core.ClosedJaxpr
 
 _VIEWS = ("broadcast_in_dim", "reshape", "squeeze", "transpose", "iota", "stop_gradient")
 _LOOK_UPS = ("gather", "slice", "dynamic_slice", "dynamic_update_slice")
+_PLAIN_PRIMITIVES = {
+    *("geqrf", "platform_index", "random_unwrap", "random_wrap"),  # JAX exports all but these.
+    *(
+        value.name
+        for module in (primitives, jax.lax, jax.lax.linalg)
+        for value in vars(module).values()
+        if isinstance(value, core.Primitive)
+    ),
+}
 
 
 class Fingerprint(NamedTuple):
@@ -27,20 +38,22 @@ class Fingerprint(NamedTuple):
             version of JAX or of this package.
         callbacks: the kinds of callback to Python that it makes, such as "pure_callback".
         nonce: unique to each trace that has callbacks, since their code may have changed unseen.
+        is_complete: whether it has only JAX's plain primitives, so that it hides no code at all.
     """
 
     digest: str
     callbacks: frozenset[str]
     nonce: uuid.UUID | None
+    is_complete: bool
 
 
 def fingerprint(program: core.ClosedJaxpr, *settings: object) -> Fingerprint:
     """The fingerprint of `program`, and of any `settings` that its trace does not show."""
-    names = {equation.primitive.name for equation in equations(program)}
-    digest, callbacks = hashlib.sha256(), frozenset(name for name in names if "callback" in name)
-    for part in _tokens([program, *settings]):
-        digest.update(part if isinstance(part, bytes) else f"{part};".encode())
-    return Fingerprint(digest.hexdigest()[:24], callbacks, uuid.uuid4() if callbacks else None)
+    hasher = _Hasher()
+    digest = hasher.digest(hasher.tokens([program, *settings]))
+    callbacks = frozenset(name for name in hasher.primitives if "callback" in name)
+    nonce = uuid.uuid4() if callbacks else None
+    return Fingerprint(digest, callbacks, nonce, hasher.primitives <= _PLAIN_PRIMITIVES)
 
 
 def equations(program: Program) -> Iterator[core.JaxprEqn]:
@@ -92,40 +105,58 @@ def _inner_programs(equation: core.JaxprEqn) -> list[core.Jaxpr]:
     return list(core.jaxprs_in_params(equation.params))
 
 
-def _tokens(value: Any) -> Iterator[str | bytes]:
-    """The text and bytes to hash for `value`, which are the same in every process."""
-    if hasattr(value, "eqns"):
-        yield from _tokens(list(getattr(value, "consts", ())))
-        yield from _equation_tokens(getattr(value, "jaxpr", value))
-    elif isinstance(value, list | tuple):
-        for item in value:
-            yield from _tokens(item)
-    elif isinstance(value, jax.core.Tracer):  # Captured from an enclosing `jit`.
-        yield str(value.aval)
-    elif hasattr(value, "dtype") and hasattr(value, "__array__") and not isinstance(value, type):
-        array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
-        yield from (f"{array.dtype}{array.shape}", array.tobytes())
-    elif not callable(value):
-        yield re.sub(r"0x[0-9a-f]+", "", repr(value))
+class _Hasher:
+    """Describes a trace in words that are the same in every process."""
 
+    def __init__(self) -> None:
+        self.primitives: set[str] = set()
+        self._digests: dict[core.Jaxpr, str] = {}  # A trace calls the same functions many times.
+        self._text_of_type = functools.cache(str)
 
-def _equation_tokens(program: core.Jaxpr) -> Iterator[str | bytes]:
-    numbers = {var: n for n, var in enumerate([*program.constvars, *program.invars])}
+    @staticmethod
+    def digest(tokens: Iterable[str]) -> str:
+        return hashlib.sha256(";".join(tokens).encode()).hexdigest()[:24]
 
-    def operands(atoms: Iterable[core.Var | core.Literal]) -> Iterator[str | bytes]:
-        for atom in atoms:
-            if isinstance(atom, core.Literal):
-                yield from _tokens(atom.val)
-            else:
-                yield f"v{numbers[atom]}"
+    def tokens(self, value: Any) -> Iterator[str]:
+        if hasattr(value, "eqns"):
+            yield from self.tokens(list(getattr(value, "consts", ())))
+            jaxpr = getattr(value, "jaxpr", value)
+            if jaxpr not in self._digests:
+                self._digests[jaxpr] = self.digest(self._equation_tokens(jaxpr))
+            yield self._digests[jaxpr]
+        elif isinstance(value, list | tuple):
+            yield f"({len(value)}"
+            for item in value:
+                yield from self.tokens(item)
+        elif value is None or type(value) in (bool, int, float):
+            yield repr(value)
+        elif isinstance(value, jax.core.Tracer):  # Captured from an enclosing `jit`.
+            yield str(value.aval)
+        elif hasattr(value, "dtype") and hasattr(value, "__array__") and not callable(value):
+            array = np.asarray(jax.random.key_data(value) if is_key(value) else value)
+            yield f"{self._text_of_type(array.dtype)}{array.shape}"
+            yield hashlib.sha256(array.tobytes()).hexdigest()
+        elif not callable(value):
+            yield re.sub(r"0x[0-9a-f]+", "", repr(value))
 
-    for equation in program.eqns:
-        yield equation.primitive.name
-        yield from operands(equation.invars)
-        for name, parameter in sorted(equation.params.items()):
-            if name != "name":
-                yield from _tokens(parameter)
-        for var in equation.outvars:
-            numbers[var] = len(numbers)
-            yield str(var.aval)
-    yield from operands(program.outvars)
+    def _equation_tokens(self, program: core.Jaxpr) -> Iterator[str]:
+        numbers = {var: n for n, var in enumerate([*program.constvars, *program.invars])}
+
+        def operands(atoms: Iterable[core.Var | core.Literal]) -> Iterator[str]:
+            for atom in atoms:
+                if isinstance(atom, core.Literal):
+                    yield from self.tokens(atom.val)
+                else:
+                    yield f"v{numbers[atom]}"
+
+        for equation in program.eqns:
+            self.primitives.add(equation.primitive.name)
+            yield equation.primitive.name
+            yield from operands(equation.invars)
+            for name, parameter in sorted(equation.params.items()):
+                if name != "name":
+                    yield from self.tokens(parameter)
+            for var in equation.outvars:
+                numbers[var] = len(numbers)
+                yield self._text_of_type(var.aval)
+        yield from operands(program.outvars)

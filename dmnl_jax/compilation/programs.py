@@ -1,14 +1,20 @@
-"""The cache of compiled programs, which simulations, live agents and checks share."""
+"""The cache of compiled programs, which simulations, live agents and checks share.
+
+A program is looked for in memory, and then on disk. There, built-in code is found by its name and
+the shapes of its arguments, and so needs no tracing. Users' code is found by its trace.
+"""
 
 import functools
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 
-from dmnl_jax.compilation import jaxprs
-from dmnl_jax.compilation.compiler import Target
+from dmnl_jax.compilation import disk_cache, jaxprs
+from dmnl_jax.compilation.compiler import Target, Traced
+from dmnl_jax.compilation.forms import Form, in_form
 from dmnl_jax.compilation.jaxprs import Fingerprint
 from dmnl_jax.compilation.user_code import user_code_in
 from dmnl_jax.core import jax_settings
@@ -59,8 +65,63 @@ def compiled(
     done so and passes the `fingerprint`.
     """
     shapes, bound = shapes_of(arguments, target.device), functools.partial(function, *static)
-    is_own = bool(user_code_in(shapes))
-    if is_own and fingerprint is None:
-        fingerprint = jaxprs.fingerprint(target.trace(bound, *shapes)[0])
-    key = (target, function, static, signature(shapes), fingerprint)
-    return cached(key, functools.partial(target.compile, bound, *shapes, is_own=is_own))
+    key = (function, static, signature(shapes))
+    if not user_code_in(shapes):
+        return built_in(target, key, functools.partial(target.compile, bound, *shapes))
+    traced = None
+    if fingerprint is None:
+        traced = target.trace(bound, *shapes)
+        fingerprint = jaxprs.fingerprint(traced.jaxpr)
+    return cached((target, key, fingerprint), lambda: compile_any(target, bound, shapes, traced))
+
+
+def result_of(target: Target, function: Callable[..., Any], *shapes: PyTree) -> PyTree:
+    """The shapes of the result of `function`, for arguments of these `shapes`."""
+
+    def traced() -> PyTree:
+        return target.trace(function, *shapes).result
+
+    return traced() if user_code_in(shapes) else kept(target, (function, signature(shapes)), traced)
+
+
+def built_in(target: Target, key: Hashable, build: Callable[[], T]) -> T:
+    """`cached`, and kept on disk too, for a value that none of users' code goes into."""
+    return cached((target, key), lambda: kept(target, key, build))
+
+
+def kept(target: Target, key: object, build: Callable[[], T]) -> T:
+    """`build()`, or what it gave for `target` and `key` in an earlier process."""
+    how = target.form, target.way, target.options, target.donated
+    return disk_cache.kept((how, key), build, target.device)
+
+
+def compile_any(
+    target: Target,
+    function: Callable[..., Any],
+    shapes: Sequence[PyTree],
+    traced: Traced | None = None,
+) -> Any:
+    """`target.compile` for a function that may call users' code, and may be `traced` already.
+
+    Such code runs eagerly if `jit` is off.
+    """
+    if not user_code_in(shapes):
+        return target.compile(function, *shapes)
+    if jax_settings.jit_is_off():
+        return functools.partial(_eagerly, target.form, function, jax.tree.structure(tuple(shapes)))
+    traced = traced or target.trace(function, *shapes)
+    fingerprint = jaxprs.fingerprint(traced.jaxpr)
+    if not fingerprint.is_complete:
+        return target.compile_trace(traced)
+
+    # The result may hold users' classes and functions, which cannot be kept.
+    leaves, structure = jax.tree.flatten(traced.result)
+    build = functools.partial(target.compile_trace, traced._replace(result=leaves))
+    program = kept(target, (signature(traced.arguments), fingerprint.digest), build)
+    return lambda *arguments: jax.tree.unflatten(structure, program(*arguments))
+
+
+@jax_settings.lenient
+def _eagerly(form: Form, function: Callable[..., Any], structure: Any, *arguments: PyTree) -> Any:
+    with in_form(form):
+        return function(*structure.unflatten(map(jnp.asarray, jax.tree.leaves(arguments))))

@@ -16,6 +16,8 @@ from collections.abc import Iterable, Iterator, Sequence
 import jax
 import numpy as np
 
+from dmnl_jax.compilation.source import is_library
+
 _MOST_OBJECTS = 5000  # The search is breadth-first, so the nearest objects are kept.
 _IMMUTABLE = (int, float, complex, str, bytes, types.NoneType, np.generic, jax.Array)
 _WRAPPERS = (functools.partial, property, staticmethod, classmethod, types.MethodType)
@@ -77,8 +79,7 @@ class Reachable:
         """Whether `module` is a user's: not a library, unless the code itself comes from it."""
         if (package := _package(module)) in _NEVER_CHANGE:
             return False
-        file = getattr(sys.modules.get(package), "__dict__", {}).get("__file__") or ""
-        return package in self._packages or "-packages" not in file
+        return package in self._packages or not is_library(package)
 
 
 def _package(module: object) -> str:

@@ -21,6 +21,7 @@ class Capability(enum.Flag):
         IGNORES_ORDER: in this choice model, an item's position matters only through its utility.
         REPORTS_EXPLORATION: this `select` makes no random offer that the agent does not report.
         LOYALTY_ONLY: this `react` does nothing unless the environment has `loyalty`.
+        COMPILED: this method always runs under `jit`, so it cannot behave otherwise without.
     """
 
     BATCHED = enum.auto()
@@ -29,6 +30,7 @@ class Capability(enum.Flag):
     IGNORES_ORDER = enum.auto()
     REPORTS_EXPLORATION = enum.auto()
     LOYALTY_ONLY = enum.auto()
+    COMPILED = enum.auto()
 
 
 def declares(capability: Capability) -> Callable[[T], T]:

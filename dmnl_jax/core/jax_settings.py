@@ -38,6 +38,13 @@ def current() -> Snapshot:
     return (*values.items(), ("disable_jit", jit_is_off()))
 
 
+def every_option() -> Snapshot:
+    """`current`, and JAX's process-wide options too: all that could change a compiled program."""
+    options = {name.removeprefix("jax_"): value for name, value in jax.config.values.items()}
+    options = {name: x for name, x in options.items() if not name.startswith(_NOT_PASSED_ON)}
+    return tuple(sorted((options | dict(current())).items()))
+
+
 @contextlib.contextmanager
 def applied(snapshot: Snapshot) -> Iterator[None]:
     """Apply a `snapshot` in this thread. Settings that this version of JAX lacks are skipped."""

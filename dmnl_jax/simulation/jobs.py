@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import functools
+import re
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
@@ -13,6 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmnl_jax.agents.protocol import reads_base_utility, reads_horizon
+from dmnl_jax.arrays.batching import is_batched
 from dmnl_jax.compilation import batch_sizes, forms, programs
 from dmnl_jax.compilation.compiler import Target
 from dmnl_jax.compilation.forms import Form
@@ -95,9 +97,20 @@ class Job:
         if staged and not self.preflight.reacts:  # Then the rule plays no part in this program.
             optimum = "greedy" if batch.optimum == "greedy" else "exact"
             batch = evolve(batch, optimum=optimum, monotone=True)
-        return self._cached(
-            _chunk_program, self.target(device, form), batch, fixed, staged, segments
-        )
+        options = fixed, staged, segments, self._agents_digest
+        return self._cached(_chunk_program, self.target(device, form), batch, *options)
+
+    @property
+    def _agents_digest(self) -> str | None:
+        """The hash of one run's round, if that shows all of users' code in the batch.
+
+        It does for an agent that `vmap` maps. An environment's code also runs in the search for the
+        optimum, and batched code may do what one run does not show.
+        """
+        fingerprint, agent = self.preflight.fingerprint, self.batch.agent
+        if fingerprint is None or not fingerprint.is_complete or is_batched(agent):
+            return None
+        return fingerprint.digest if user_code_in(self.batch) == user_code_in(agent) else None
 
     def target(self, device: Any, form: Form) -> Target:
         way = "in pieces" if self.preflight.is_heavy else "quick"
@@ -121,15 +134,22 @@ class Job:
                 batch.agent
             ):
                 keyed = evolve(keyed, environment=evolve(keyed.environment, _may_have_base=True))
-            key = (build, target, programs.signature(keyed), options, fingerprint)
-            told = shapes if fingerprint else keyed
-            return programs.cached(key, functools.partial(build, target, told, *options))
+            key = (build, programs.signature(keyed), options)
+            if fingerprint is None:
+                return programs.built_in(target, key, lambda: build(target, keyed, *options))
+            key_with_code = (target, key, fingerprint)
+            return programs.cached(key_with_code, lambda: build(target, shapes, *options))
 
 
 def _chunk_program(
-    target: Target, batch: Batch, fixed: FixedLoop | None, is_staged: bool, segments: int
+    target: Target,
+    batch: Batch,
+    fixed: FixedLoop | None,
+    is_staged: bool,
+    segments: int,
+    digest: str | None,
 ) -> Program:
-    _, carry = target.trace(lambda batch: Interaction(batch).start(), batch)
+    carry = target.trace(lambda batch: Interaction(batch).start(), batch).result
     segments = 1 if jit_is_off() else segments
     ends = jax.ShapeDtypeStruct((segments,), np.int32)
     shapes = (batch, jax.tree.leaves(carry), ends, _staged(target, batch) if is_staged else None)
@@ -139,26 +159,31 @@ def _chunk_program(
     in_place = fixed is None and size_in_bytes(carry) > _LARGE_CARRY
     if in_place:
         target, run = dataclasses.replace(target, donated=1), functools.partial(run, in_place=True)
-    call = target.compile(run, *shapes, is_own=bool(user_code_in(batch)))
+    if digest is None or jit_is_off():
+        call = programs.compile_any(target, run, shapes)
+    else:  # The digest stands for any function of the user's, so its address does not matter.
+        key = run, re.sub(r" at 0x\w+", "", repr(programs.signature(shapes))), digest
+        call = programs.kept(target, key, lambda: target.compile(run, *shapes))
     return Program(call, carry, None if fixed is None else fixed.rounds, segments, in_place)
 
 
 def _staging(target: Target, batch: Batch) -> Program:
     staged, round = _staged(target, batch), jax.ShapeDtypeStruct((), np.int32)
-    call = target.compile(loop.stage, batch, staged, round, round, is_own=bool(user_code_in(batch)))
+    call = programs.compile_any(target, loop.stage, (batch, staged, round, round))
     return Program(call, staged, len(jax.tree.leaves(staged)[0]))
 
 
 def _staged(target: Target, batch: Batch) -> Any:
     """The shapes of as many rounds as are staged at once."""
 
-    def first_round(batch: Batch) -> PyTree:
-        env = batch.seeded_environment()
-        return env.draw_ahead(env.first_truth(), jnp.int32(1))
-
-    _, one = target.trace(first_round, evolve(batch.without_agent, optimum=None))
+    one = programs.result_of(target, _first_round, evolve(batch.without_agent, optimum=None))
     rows = batch_sizes.staged_rounds(size_in_bytes(one))
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct((rows, *x.shape), x.dtype), one)
+
+
+def _first_round(batch: Batch) -> PyTree:
+    env = batch.seeded_environment()
+    return env.draw_ahead(env.first_truth(), jnp.int32(1))
 
 
 @contextlib.contextmanager

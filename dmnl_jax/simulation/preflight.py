@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import warnings
 from typing import Any
 
 import jax
@@ -11,12 +12,14 @@ from dmnl_jax.agents.protocol import Agent, decide, estimate_of, has_costly_upda
 from dmnl_jax.agents.python import PythonAgent
 from dmnl_jax.agents.traits import Traits, traits_of
 from dmnl_jax.arrays.batching import runs_axes
-from dmnl_jax.compilation import forms, jaxprs
+from dmnl_jax.compilation import disk_cache, forms, jaxprs, programs
 from dmnl_jax.compilation.forms import are_many
 from dmnl_jax.compilation.jaxprs import Fingerprint
 from dmnl_jax.compilation.user_code import user_code_in
 from dmnl_jax.core import jax_settings
+from dmnl_jax.core.errors import ResultWarning
 from dmnl_jax.core.grids import first_cell
+from dmnl_jax.core.jax_settings import Snapshot
 from dmnl_jax.core.pytrees import shapes_of
 from dmnl_jax.core.settings import check_option
 from dmnl_jax.environments.protocol import Environment, KnowsOptimum, items_react, reacts
@@ -51,6 +54,7 @@ class Preflight:
         intercept: whether the agent's weights start with a base utility.
         in_python: whether the agent is a `PythonAgent`.
         curves_lacked: the names of those that cannot be recorded for the agent.
+        caution: a warning about the optimum, or "". A kept program is not traced, so cannot warn.
     """
 
     optimum: str
@@ -67,6 +71,7 @@ class Preflight:
     intercept: bool = False
     in_python: bool = False
     curves_lacked: tuple[str, ...] = ()
+    caution: str = ""
 
     @property
     def hides_code(self) -> bool:
@@ -99,16 +104,25 @@ def examine(
     told = horizon if own or reads_horizon(agent) else None
     one_run: Any = np.uint32(0)
     batch = shapes_of(Batch(environment, agent, one_run, 1, told, None, monotone, metrics))
-    leaves, structure = jax.tree.flatten(batch)
-    trace = _examine.__wrapped__ if own else _examine  # A user's code may have changed.
     with jax.disable_jit(False):
-        return trace(structure, tuple(leaves), optimum, jax_settings.current())
+        if own:  # It may have changed since the last call.
+            preflight = _examine(batch, optimum)
+        else:
+            preflight = _kept(programs.signature(batch), optimum, jax_settings.current())
+    if preflight.caution:
+        warnings.warn(preflight.caution, ResultWarning, stacklevel=4)
+    return preflight
 
 
 @functools.lru_cache(maxsize=256)
+def _kept(signature: Any, optimum: str, settings: Snapshot) -> Preflight:
+    structure, leaves = signature
+    batch = structure.unflatten(jax.ShapeDtypeStruct(*leaf) for leaf in leaves)
+    return disk_cache.kept((_examine, signature, optimum), lambda: _examine(batch, optimum))
+
+
 @jax_settings.lenient
-def _examine(structure: Any, shapes: Any, optimum: str, settings: Any) -> Preflight:
-    batch = structure.unflatten(shapes)
+def _examine(batch: Batch, optimum: str) -> Preflight:
     environment, agent, has_user_code = batch.environment, batch.agent, bool(user_code_in(batch))
     # A built-in round cannot be refused after its offer, and a first answer should not wait for it.
     traces_all = has_user_code or has_costly_update(agent)
@@ -153,6 +167,7 @@ def _examine(structure: Any, shapes: Any, optimum: str, settings: Any) -> Prefli
         intercept=traits.intercept,
         in_python=in_python,
         curves_lacked=() if in_python else curves_lacked(agent, estimate),
+        caution=demand.caution if optimum == "enumeration" else "",
     )
 
 

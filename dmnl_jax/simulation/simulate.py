@@ -72,8 +72,8 @@ def simulate(
             "enumeration" up to 20,000 sets a round, else "greedy".
         metrics: curves of your own to record, by name. See `Metric`.
         compile: "quick" starts soonest, and "thorough" runs about twenty times as fast. "auto"
-            is quick for about a second's work. The two differ by rounding. Ignored under `jit`,
-            and on a GPU.
+            is quick for about a second's work. The two differ by rounding, and `Trace.compile`
+            says which it was. Ignored under `jit`, and on a GPU.
         memory: the budget of one batch, in bytes. By default 2 GB, or on a GPU half of JAX's
             pool. Ignored under `jit`.
     """
@@ -86,7 +86,7 @@ def simulate(
     if is_traced((environment, agent, own, seeds, jax.device_put(0))):
         check_is_pure(agent)
         trace = _traced(environment, agent, own, seeds, horizon, points, optimum)
-        trace = evolve(trace, rounds=recorded_rounds(horizon, points), seeds=seeds)
+        trace, way = evolve(trace, rounds=recorded_rounds(horizon, points), seeds=seeds), None
     else:
         # Check the call, pack the runs into batches, and run those on every core.
         experiment, runs = experiment_of(environment, agent, horizon, seeds, points, optimum, own)
@@ -99,8 +99,10 @@ def simulate(
         trace = evolve(trace, rounds=experiment.rounds, seeds=seeds)
         (*_, seed_numbers), (_, causes) = runs, failures
         _warn_of_results(agent, trace, seeds[seed_numbers], causes)
+        way = "quick" if plan.quick else "thorough"
     on_device: Trace = jax.device_put(trace)
-    return evolve(on_device, _settings=settings_in_grid({"": environment, "agent": agent}))
+    settings = settings_in_grid({"": environment, "agent": agent})
+    return evolve(on_device, _settings=settings, _compile=way)
 
 
 def _traced(

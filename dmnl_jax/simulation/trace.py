@@ -99,6 +99,12 @@ class Trace:
         return dict(vars(self).get("_settings", {}))
 
     @property
+    def compile(self) -> str | None:
+        """How the runs were compiled: "quick" or "thorough". It is None under `jit`."""
+        way: str | None = vars(self).get("_compile")
+        return way
+
+    @property
     def grid(self) -> str:
         """In words, which of those settings were paired and which were crossed."""
         if not (shapes := {name: np.shape(x) for name, x in self.settings.items()}):
@@ -112,8 +118,9 @@ class Trace:
 
     def __repr__(self) -> str:
         grid = [f"grid={self.grid!r}"] if self.grid else []
+        way = [f"compile={self.compile!r}"] if self.compile else []
         fields = [f"{x.name}={getattr(self, x.name)!r}" for x in dataclasses.fields(self)]
-        return f"Trace({', '.join(grid + fields)})"
+        return f"Trace({', '.join(grid + way + fields)})"
 
 
 def _nan_like(curve: Any) -> Any:

@@ -4,19 +4,17 @@ Settings are compared by their descriptions, and custom code by a digest of its 
 Where the trace may differ for other reasons, as after an upgrade, some stored runs are repeated.
 """
 
-import functools
-import hashlib
+import uuid
 import warnings
 from collections.abc import Sequence
 from dataclasses import fields, is_dataclass, replace
-from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
-import dmnl_jax
 from dmnl_jax.agents.revisions import REVISION, Correction, correction_since
+from dmnl_jax.compilation import source
 from dmnl_jax.compilation.user_code import user_code_in
 from dmnl_jax.core.errors import ResultWarning
 from dmnl_jax.core.pytrees import evolve
@@ -100,13 +98,9 @@ def what_changed(description: Table, variants: Sequence[Variant]) -> str:
     return "; ".join(nearest[:4]) or "one of its functions is not in this spec"
 
 
-@functools.cache
 def toolchain() -> str:
-    """A digest of JAX's version and our source, which also determine a traced program."""
-    digest = hashlib.sha256(jax.__version__.encode())
-    for path in sorted(Path(dmnl_jax.__file__).parent.rglob("*.py")):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:24]
+    """JAX's version and a digest of our source, which also determine a traced program."""
+    return f"{jax.__version__} {source.digest_of_files() or uuid.uuid4()}"
 
 
 def replays(job: Job, stored: Progress, label: str, presumed: bool, resources: Resources) -> bool:

@@ -6,6 +6,7 @@ import json
 import platform
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, TypeAlias
 
 import jax
@@ -14,10 +15,8 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dmnl_jax import __version__
-from dmnl_jax.core.errors import ResultWarning
+from dmnl_jax.core.errors import InputError, ResultWarning
 from dmnl_jax.environments.protocol import reacts
-from dmnl_jax.report import drawing
-from dmnl_jax.report.plots import plot
 from dmnl_jax.report.tables import runs_table, summarize
 from dmnl_jax.simulation import faults
 from dmnl_jax.simulation.metrics import names_of
@@ -27,7 +26,7 @@ from dmnl_jax.sweep.document import Table
 from dmnl_jax.sweep.execution import Timing
 from dmnl_jax.sweep.recognition import correction_of
 from dmnl_jax.sweep.spec import Label, Spec, Variant
-from dmnl_jax.sweep.store import Store
+from dmnl_jax.sweep.store import OUTPUTS, Store
 from dmnl_jax.tables.writer import write_csv
 
 _Array: TypeAlias = NDArray[Any]
@@ -122,11 +121,13 @@ def _coordinate(values: Sequence[Label | None]) -> _Array:
 
 
 def write_outputs(store: Store, results: xr.Dataset, timing: Timing, devices: list[str]) -> None:
-    """Write results.nc, summary.csv, runs.csv, run.json and regret.png."""
+    """Write results.nc, summary.csv, runs.csv, regret.png and run.json, unless they are current."""
     folder = store.folder
-    files.write_dataset(folder / "results.nc", "results", results)
-    write_csv(folder / "summary.csv", summarize(results))
-    write_csv(folder / "runs.csv", runs_table(results))
+    if timing.runs_computed or not _has_current_outputs(store):
+        files.write_dataset(folder / "results.nc", "results", results)
+        write_csv(folder / "summary.csv", summarize(results))
+        write_csv(folder / "runs.csv", runs_table(results))
+        _write_plot(folder / "regret.png", results)
     versions = {name: importlib.metadata.version(name) for name in ("jax", "jaxlib", "numpy")}
     record = {
         "spec": store.spec.written,
@@ -138,11 +139,29 @@ def write_outputs(store: Store, results: xr.Dataset, timing: Timing, devices: li
         **dataclasses.asdict(timing),
     }
     files.write_json(folder / "run.json", "run", record)
+
+
+def _has_current_outputs(store: Store) -> bool:
+    """Whether run.json, which is written last, is the newest file and has this spec and version."""
+    last = store.folder / "run.json"
     try:
-        drawing.save(plot(results), folder / "regret.png")
+        record = files.read_json(last, "run")
+        others = [*(store.folder / name for name in OUTPUTS), *store.root.glob("*.npz")]
+        is_newest = all(x.stat().st_mtime_ns <= last.stat().st_mtime_ns for x in others)
+    except (InputError, OSError):
+        return False
+    is_same_spec = json.dumps(record.get("spec")) == json.dumps(store.spec.written)
+    return is_newest and is_same_spec and record["versions"]["dmnl-jax"] == __version__
+
+
+def _write_plot(path: Path, results: xr.Dataset) -> None:
+    from dmnl_jax.report import drawing, plots  # Matplotlib is slow to import.
+
+    try:
+        drawing.save(plots.plot(results), path)
     except OSError:
         raise
     except Exception as error:  # Fonts, styles and odd labels can all fail, and cost only the plot.
-        (folder / "regret.png").unlink(missing_ok=True)
+        path.unlink(missing_ok=True)
         message = f"The results are written, but regret.png could not be drawn: {error!r}"
         warnings.warn(message, ResultWarning, stacklevel=2)

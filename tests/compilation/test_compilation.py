@@ -93,9 +93,11 @@ def test_a_round_of_large_arrays_comes_out_the_same_both_ways():
     env = dj.Synthetic(num_items=200, dim=24)
     assert examine(env, dj.OFUMNLPlus(), 20, "auto").is_heavy
     quick, thorough = (
-        dj.simulate(env, dj.OFUMNLPlus(), 20, 2, compile=way).regret for way in plans.COMPILE[1:]
+        dj.simulate(env, dj.OFUMNLPlus(), 20, 2, compile=way) for way in plans.COMPILE[1:]
     )
-    np.testing.assert_allclose(quick, thorough, atol=1e-5)
+    np.testing.assert_allclose(quick.regret, thorough.regret, atol=1e-5)
+    assert (quick.compile, thorough.compile) == ("quick", "thorough")
+    assert jax.tree.structure(quick) == jax.tree.structure(thorough)
 
 
 def test_a_sweep_goes_on_the_way_that_it_began(tmp_path):

@@ -4,8 +4,8 @@ import errno
 import fcntl
 import functools
 import json
-import subprocess
-import sys
+import os
+import time
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +14,9 @@ import pytest
 import xarray as xr
 
 import dmnl_jax as dj
-from dmnl_jax.cli import process
+from dmnl_jax.report import plots
 from dmnl_jax.stored import files
-from dmnl_jax.sweep import recognition, results
+from dmnl_jax.sweep import recognition, store
 from tests import plugins
 from tests.sweep.common import computed, snapshot, spec
 
@@ -183,47 +183,35 @@ def test_results_that_another_program_has_locked_can_be_read(tmp_path):
 
 
 def test_a_failed_plot_costs_only_the_plot(tmp_path, monkeypatch):
-    monkeypatch.setattr(results, "plot", lambda _: 1 / 0)
+    monkeypatch.setattr(plots, "plot", lambda _: 1 / 0)
     with pytest.warns(dj.ResultWarning, match="regret.png could not be drawn"):
         dj.run_sweep(picking(constant), tmp_path)
     assert json.loads((tmp_path / "run.json").read_text())["runs"] == 6
 
 
-CACHED = """
-import jax, sys
-from dmnl_jax.cli import process
-def command():
-    process.cache_compilations()
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
-    jax.jit(jax.numpy.sin)(1.0)
-sys.exit(process.guarded(command))
-"""
+def test_a_finished_folder_keeps_its_outputs_unless_they_are_out_of_date(tmp_path):
+    def rewritten(content):
+        before = {name: path.stat().st_mtime_ns for name, path in outputs.items() if path.exists()}
+        dj.run_sweep(content, tmp_path)
+        return {
+            name for name, path in outputs.items() if path.stat().st_mtime_ns != before.get(name)
+        }
+
+    outputs, content = {name: tmp_path / name for name in store.OUTPUTS}, picking(constant)
+    assert rewritten(content) == {*outputs}
+    assert rewritten(content) == {"run.json"}
+    outputs["regret.png"].unlink()
+    assert rewritten(content) == {*outputs}
+    os.utime(outputs["summary.csv"], (later := time.time() + 1, later))
+    assert rewritten(content) == {*outputs}
+    assert rewritten(content | {"seeds": [5, 4, 3, 2, 1, 0]}) == {*outputs}
 
 
-@pytest.mark.slow
-def test_a_truncated_compilation_is_repaired_in_our_own_cache_alone(tmp_path, monkeypatch):
-    monkeypatch.delenv("JAX_COMPILATION_CACHE_DIR", raising=False)
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
-    subprocess.run([sys.executable, "-c", CACHED], check=True)
-    (entry,) = tmp_path.rglob("*sin*-cache")
-    entry.write_bytes(entry.read_bytes()[:50])
-    done = subprocess.run([sys.executable, "-c", CACHED], check=True, capture_output=True)
-    assert entry.stat().st_size > 500 and b"cache" not in done.stderr
-
-    entry.write_bytes(b"cut short")
-    (foreign := entry.with_name("jit_theirs-cache")).write_bytes(b"compressed in another way")
-    monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(entry.parent))
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "elsewhere"))
-    done = subprocess.run([sys.executable, "-c", CACHED], check=True, capture_output=True)
-    assert foreign.exists() and b"Warning: an entry" in done.stderr
-
-
-def test_a_user_with_no_home_gets_no_cache_and_no_error(monkeypatch, tmp_path):
+def test_a_user_with_no_home_gets_a_clear_error_for_a_path_in_it(monkeypatch, tmp_path):
     pwd = pytest.importorskip("pwd")
     monkeypatch.setattr(pwd, "getpwuid", {}.__getitem__)
     for name in ("HOME", "XDG_CACHE_HOME"):
         monkeypatch.delenv(name, raising=False)
-    assert process.own_cache() is None
     with pytest.raises(dj.InputError, match=r"films\.nc"):
         dj.run_sweep(spec() | {"environment": {"kind": "catalog", "path": "~/films.nc"}}, tmp_path)
 
