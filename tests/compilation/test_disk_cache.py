@@ -201,14 +201,14 @@ def test_code_that_a_trace_hides_is_never_kept(anew, folder, kind):
 
 def test_a_warning_about_the_optimum_does_not_depend_on_the_cache(anew):
     env = dj.Synthetic(
-        num_items=22,
-        assortment_size=20,
+        num_items=32,
+        assortment_size=30,
         dim=2,
         diversity_weight=-1.0,
         diversity=dj.LogDeterminant(),
     )
     for _ in range(2):
-        with pytest.warns(dj.ResultWarning, match="Only sets of 20 items"):
+        with pytest.warns(dj.ResultWarning, match="Only sets of 30 items"):
             anew(lambda: preflight.examine(env, dj.Random(), 5, "enumeration").dim)
 
 
