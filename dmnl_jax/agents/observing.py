@@ -8,12 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from dmnl_jax.agents.protocol import first_state
+from dmnl_jax.arrays import draws, vmap_rule
 from dmnl_jax.arrays.axes import row_indices
 from dmnl_jax.compilation import forms
 from dmnl_jax.compilation.jit import F, jit_step
 from dmnl_jax.core.capabilities import Capability, declares
 from dmnl_jax.core.errors import InputError
-from dmnl_jax.core.pytrees import PyTree, evolve
+from dmnl_jax.core.pytrees import PyTree, evolve, shapes_of
 from dmnl_jax.core.settings import Real, has_refused_setting, is_traced, nan_unless
 from dmnl_jax.model.choice import BASE_RATE_PRECISION, Observation
 from dmnl_jax.model.context import NO_CHOICE, Assortment, Context, runs_in
@@ -36,7 +38,7 @@ def jit_select(select: F) -> F:
 
     @functools.wraps(select)
     def marked(self: Any, key: Array, state: PyTree, context: Context) -> Any:
-        assortment = select(self, key, state, context)
+        assortment = _called(select, self, (key,), state, context)
         if not forms.is_users_program():  # Ours look at the settings once, before round 1.
             return assortment
         return jnp.where(has_refused_setting((self, state)), _NO_SUCH_ITEM, assortment)
@@ -52,7 +54,7 @@ def jit_update(update: F) -> F:
 
     @functools.wraps(update)
     def marked(self: Any, state: PyTree, context: Context, assortment: Any, choice: Any) -> Any:
-        after = update(self, state, context, assortment, choice)
+        after = _called(update, self, (), state, context, assortment, choice)
         if not forms.is_users_program():
             return after
         is_sound, most_axes = ~has_refused_setting((self, state)), 1 + len(runs_in(context))
@@ -77,6 +79,30 @@ def jit_update(update: F) -> F:
         return compiled(self, state, context, assortment, choice)
 
     return declares(Capability.COMPILED)(cast(F, checked))
+
+
+def _called(
+    method: Any, agent: Any, before: tuple[Array, ...], state: Any, context: Context, *after: Any
+) -> Any:
+    """`method(agent, *before, state, context, *after)`, which a user's `vmap` runs as a batch."""
+    arguments = (agent, *before, state, context, *after)
+    problem = getattr(state, "problem", state)
+    if (
+        not (forms.is_users_program() and isinstance(problem, Problem))
+        or np.ndim(problem.norm_bound)
+        or forms.are_many(problem.dim)
+    ):
+        return method(*arguments)
+    settings = shapes_of((agent, problem))
+    each_runs = shapes_of((before, context, after, jax.eval_shape(draws.seed_key, np.uint32(0))))
+
+    def in_batch(runs: int) -> PyTree:
+        agents, problems = vmap_rule.settings_in_batch(settings, runs)
+        before, contexts, after, keys = vmap_rule.one_for_each_run(each_runs, runs)
+        states = jax.eval_shape(first_state, agents, problems, keys)
+        return agents, *before, states, contexts, *after
+
+    return vmap_rule.call(method, arguments, in_batch)
 
 
 def offer_in(problem: Problem, context: Context, assortment: Assortment) -> Context:

@@ -24,7 +24,7 @@ _Flagged = tuple[Array, PyTree]  # whether to take another step, and the state
 _OpenStep = Callable[[list[Array], _Flagged], _Flagged]
 
 
-def _is_sharded() -> bool:
+def is_sharded() -> bool:
     return bool(jax.sharding.get_abstract_mesh().manual_axes)
 
 
@@ -34,7 +34,7 @@ def _varies_over(tree: Any) -> list[frozenset[str]]:
 
 def varying_as(tree: T, *models: PyTree) -> T:
     """`tree`, with each leaf varying over the mesh axes that it does in any of the `models`."""
-    if not _is_sharded():
+    if not is_sharded():
         return tree
 
     def widened(leaf: Array, *others: PyTree) -> Any:
@@ -46,12 +46,12 @@ def varying_as(tree: T, *models: PyTree) -> T:
 
 def varying_with(tree: T, inputs: PyTree) -> T:
     """`tree`, varying over every mesh axis that any of the `inputs` does."""
-    return varying_as(tree, jax.tree.map(lambda _: inputs, tree)) if _is_sharded() else tree
+    return varying_as(tree, jax.tree.map(lambda _: inputs, tree)) if is_sharded() else tree
 
 
 def _varying_as_later(step: Callable[[T], T], start: T) -> T:
     """`start`, varying over every mesh axis that any number of steps would make it vary over."""
-    while _is_sharded():
+    while is_sharded():
         before, start = start, varying_as(start, step(start))
         if _varies_over(before) == _varies_over(start):
             break
@@ -134,7 +134,7 @@ def _derivative_of_scan(step: _OpenStep, most: int, primals: Any, tangents: Any)
 
     def as_scan(captured: list[Array], start: _Flagged) -> _Flagged:
         def if_flagged(now: _Flagged, _: None) -> tuple[_Flagged, None]:
-            if _is_sharded():  # See `cond`.
+            if is_sharded():  # See `cond`.
                 either = functools.partial(jnp.where, now[0])
                 return jax.tree.map(either, step(captured, now), now), None
             return lax.cond(now[0], step, lambda _, same: same, captured, now), None
@@ -146,6 +146,6 @@ def _derivative_of_scan(step: _OpenStep, most: int, primals: Any, tangents: Any)
 
 def cond(condition: Array, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if the scalar `condition` holds, or else `otherwise`."""
-    if _is_sharded():  # There `vmap` fails on a branch that reads an array which does not vary.
+    if is_sharded():  # There `vmap` fails on a branch that reads an array which does not vary.
         return when(condition, lambda _: compute(), otherwise)
     return cast(T, lax.cond(condition, compute, lambda: otherwise))

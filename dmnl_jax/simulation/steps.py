@@ -9,12 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
-from dmnl_jax.arrays import draws
+from dmnl_jax.arrays import draws, vmap_rule
 from dmnl_jax.compilation.jit import jit_step
 from dmnl_jax.core.errors import InputError, ResultWarning
 from dmnl_jax.core.grids import grid_shape
 from dmnl_jax.core.jax_settings import lenient
-from dmnl_jax.core.pytrees import PyTree, evolve, is_key, pytree, strongly_typed
+from dmnl_jax.core.pytrees import PyTree, evolve, is_key, pytree, shapes_of, strongly_typed
 from dmnl_jax.core.settings import check_option, has_refused_setting, is_traced, nan_unless
 from dmnl_jax.environments.protocol import Environment, Truth, Turn
 from dmnl_jax.environments.shared_settings import known_monotone
@@ -142,33 +142,53 @@ def _check_state(state: PyTree) -> None:
         raise InputError(f"state holds {jnp.size(state.round)} runs. To step them all, use vmap.")
 
 
-def _seeded(
-    environment: Environment, key: Array, optimum: str | None, monotone: bool | None = None
-) -> SeededEnvironment:
-    """By default the state's own λ* picks the rule, so a state need hold no static fact of it."""
+def _check_is_one_run(environment: Environment) -> None:
     if grid := grid_shape(environment):
         raise InputError(
             f"reset and step play one run, but the settings make a grid of shape {grid}. Use vmap."
         )
-    return SeededEnvironment(environment, key, optimum, monotone)
 
 
 @functools.partial(jit_step, static_argnums=(2, 3))
 def _reset(environment: Environment, key: Array, optimum: str, monotone: bool | None) -> Any:
-    env, round = _seeded(environment, key, None, monotone), jnp.int32(1)
-    truth = env.first_truth()
-    context = env.context(truth, round)
-    optimum = optimum_for(optimum, environment, env.demand(truth, round, context))
+    _check_is_one_run(environment)
+    state, env = (
+        _first_state(optimum, environment, key),
+        SeededEnvironment(environment, key, None, monotone),
+    )
+    truth = state.truth
+    optimum = optimum_for(optimum, environment, env.demand(truth, state.round, state.context))
     if isinstance(truth, Truth):
         truth = evolve(truth, weights=nan_unless(~has_refused_setting(environment), truth.weights))
-    return strongly_typed(EnvironmentState(key, round, truth, context, optimum))
+    return strongly_typed(evolve(state, truth=truth, optimum=optimum))
+
+
+def _first_state(optimum: str, environment: Environment, key: Array) -> EnvironmentState:
+    env, round = SeededEnvironment(environment, key, None, None), jnp.int32(1)
+    truth = env.first_truth()
+    return EnvironmentState(key, round, truth, env.context(truth, round), optimum)
 
 
 @jit_step
 def _step(environment: Environment, state: EnvironmentState, assortment: Assortment) -> Any:
-    env = _seeded(environment, state.key, state.optimum)
+    _check_is_one_run(environment)
     if assortment.dtype.kind == "u":  # The largest would turn into padding.
         assortment = jnp.minimum(assortment.astype(jnp.uint32), 2**31 - 1).astype(jnp.int32)
+    settings, each_runs = shapes_of((environment, (state.key, assortment)))
+    optimum = state.optimum
+
+    def in_batch(runs: int) -> PyTree:
+        environments = vmap_rule.settings_in_batch(settings, runs)
+        keys, assortments = vmap_rule.one_for_each_run(each_runs, runs)
+        states = jax.eval_shape(functools.partial(_first_state, optimum), environments, keys)
+        return environments, states, assortments
+
+    return vmap_rule.call(_next_state, (environment, state, assortment), in_batch)
+
+
+def _next_state(environment: Environment, state: EnvironmentState, assortment: Assortment) -> Any:
+    # The state's own λ* picks the rule, so a state need hold no static fact of it.
+    env = SeededEnvironment(environment, state.key, state.optimum, monotone=None)
     setup = env.set_up(state.truth, state.round, state.context)
     truth, turn, found = env.step(state.truth, state.round, setup, assortment)
     context = strongly_typed(env.context(truth, state.round + 1))
@@ -179,5 +199,6 @@ def _step(environment: Environment, state: EnvironmentState, assortment: Assortm
 
 @jit_step
 def _optimal_assortment(environment: Environment, state: EnvironmentState) -> Any:
-    env = _seeded(environment, state.key, state.optimum)
+    _check_is_one_run(environment)
+    env = SeededEnvironment(environment, state.key, state.optimum, monotone=None)
     return env.best_assortment(env.demand(state.truth, state.round, state.context))
