@@ -1,8 +1,10 @@
 """This checkout's speed over another's, such as a release: `versions.py --against FOLDER`.
 
-Each version runs in a process of its own, and the two are timed in turn.
+Each version runs in a process of its own, and the two are timed in turn. Each line gives the best
+times, and the median of the pairs' ratios. For waits in a new process, see waiting.py.
 """
 
+import functools
 import inspect
 import multiprocessing
 import os
@@ -19,15 +21,7 @@ import numpy as np
 HERE = Path(__file__).parents[1]
 # Rounds for 256 seeds, 10 and 1: about a second of the first release, or more.
 HORIZONS = {"small": (4000, 20_000, 50_000), "large": (1000, 5000, 10_000)}
-
-# Each release has the suite's first twelve worlds.
-FIRST_WORLDS = """
-from dmnl_jax.cli.main import main
-from dmnl_jax.suite.worlds import WORLDS
-while len(WORLDS) > 12:
-    WORLDS.popitem()
-main()
-"""
+OWN_ROUNDS, OWN_SEEDS = 2000, 256
 
 
 def import_from(folder):
@@ -81,21 +75,36 @@ def time_offers(has_users):
     return np.mean(seconds[10:]) * 1e6
 
 
-def time_first_calls():
+def time_own_loop(are_arguments):
+    """A `vmap` of a `scan` over `select`, `step` and `update`, in processor time."""
+    import jax
+
+    loop, arguments = _own_loop(are_arguments)
+    started = time.process_time()
+    jax.block_until_ready(loop(*arguments))
+    return (time.process_time() - started) / OWN_ROUNDS / OWN_SEEDS * 1e6
+
+
+@functools.cache
+def _own_loop(are_arguments):
+    import jax
+
     import dmnl_jax as dj
 
-    def seconds(agent, horizon, seeds, **shape):
-        environment, started = dj.Synthetic(**shape), time.perf_counter()
-        dj.simulate(environment, agent, horizon, seeds).regret.block_until_ready()
-        return time.perf_counter() - started
+    def regret(environment, agent, seed):
+        def one_round(carry, _):
+            world, state = carry
+            offer = agent.select(world.select_key, state, world.context)
+            after, _, turn = dj.step(environment, world, offer)
+            return (after, agent.update(state, world.context, offer, turn.choice)), turn.regret
 
-    large = {"num_items": 200, "assortment_size": 10, "dim": 64}
-    return {
-        "OFU-DMNL, 1,000 rounds, 16 seeds": seconds(dj.OFUDMNL(), 1000, 16),
-        "then 1,500 rounds and 24 seeds": seconds(dj.OFUDMNL(), 1500, 24),
-        "then AdaptiveDMNL": seconds(dj.AdaptiveDMNL(), 1000, 16),
-        "then N = 200, K = 10, d = 64": seconds(dj.AdaptiveDMNL(), 100, 8, **large),
-    }
+        start = dj.reset(environment, seed)[0], agent.init(environment.problem)
+        return jax.lax.scan(one_round, start, length=OWN_ROUNDS)[1].sum()
+
+    both, seeds = (dj.Synthetic(), dj.OFUDMNL()), np.arange(OWN_SEEDS)
+    if are_arguments:
+        return jax.jit(jax.vmap(regret, (None, None, 0))), (*both, seeds)
+    return jax.jit(jax.vmap(partial(regret, *both))), (seeds,)
 
 
 def in_a_process(folder):
@@ -104,8 +113,8 @@ def in_a_process(folder):
 
 def show(title, pairs):
     ours, theirs = np.transpose(pairs)
-    medians = f"{np.median(ours):,.2f} against {np.median(theirs):,.2f}"
-    print(f"  {title}: {medians}, {np.median(theirs / ours):.2f}×", flush=True)
+    best = f"{ours.min():,.2f} against {theirs.min():,.2f}"
+    print(f"  {title}: {best}, {np.median(theirs / ours):.2f}×", flush=True)
 
 
 def compare(options, tasks):
@@ -152,31 +161,26 @@ def offers(options):
     compare(options, {name: partial(time_offers, has) for name, has in cases.items()})
 
 
-def first_calls(options):
-    """Seconds that calls of `simulate` take in a new process, compiling included."""
-
-    def calls(folder):
-        with in_a_process(folder) as process:
-            return process.submit(time_first_calls).result()
-
-    pairs = [[calls(HERE), calls(options.against.resolve())] for _ in range(3)]
-    for title in pairs[0][0]:
-        show(title, [[side[title] for side in pair] for pair in pairs])
+def many_features(options):
+    """Microseconds for one round of one run, at N = 200, K = 10, d = 384 and 16 seeds."""
+    shape = {"num_items": 200, "assortment_size": 10, "num_categories": 10, "dim": 384}
+    compare(options, {"OFUDMNL": partial(time_rounds, shape, 200, 16)})
 
 
-def commands(options):
-    """Seconds of the whole process, with nothing cached."""
-    from harness import command
+def own_loop(options):
+    """Microseconds for one round of one run of OFU-DMNL, in a user's own loop."""
+    cases = {"closed over": False, "as arguments of jit": True}
+    compare(options, {name: partial(time_own_loop, passed) for name, passed in cases.items()})
 
-    def seconds(folder, *line):
-        with tempfile.TemporaryDirectory() as scratch:
-            where = {"PYTHONPATH": str(folder), "PYTHONSAFEPATH": "1", "XDG_CACHE_HOME": scratch}
-            program = ("-c", FIRST_WORLDS) if line[0] == "suite" else ("-m", "dmnl_jax")
-            return command(*line, "--out", Path(scratch) / "out", program=program, **where)[0]
 
-    sides = HERE, options.against.resolve()
-    for line in (["run"], ["suite", "--quick"]):
-        show(f"dmnl {' '.join(line)}", [[seconds(s, *line) for s in sides] for _ in range(3)])
+def loyal_users(options):
+    """Microseconds for one round of one run of the random agent, with 4 seeds."""
+    shape = {"num_items": 6, "assortment_size": 2, "dim": 2, "loyalty": 1.0}
+    tasks = {
+        f"{users:,} users": partial(time_rounds, shape | {"num_users": users}, 20_000, 4, "Random")
+        for users in (1000, 100_000)
+    }
+    compare(options, tasks)
 
 
 if __name__ == "__main__":
@@ -185,6 +189,6 @@ if __name__ == "__main__":
     os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     main(
         __doc__,
-        [rounds, few_features, live, offers, first_calls, commands],
+        [rounds, few_features, many_features, own_loop, loyal_users, live, offers],
         lambda parser: parser.add_argument("--against", type=Path, required=True, metavar="FOLDER"),
     )

@@ -148,6 +148,11 @@ def materialize(tree: T) -> T:
     return tree if is_accelerator() or jit_is_off() else cast(T, _materialize(tree))
 
 
+def together(tree: T) -> T:
+    """`tree`, of which no part is used until all of it has been computed."""
+    return cast(T, lax.optimization_barrier(tree)) if is_accelerator() else materialize(tree)
+
+
 def out_of_place(result: Array, *sources: Array) -> Array:
     """`result`, in a form that a CPU cannot write over any of its large `sources`.
 

@@ -6,7 +6,6 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.arrays import control_flow
@@ -50,11 +49,10 @@ class IdTable(RunsFirst):
             values = (
                 _flat(cells).at[rows].get(mode="promise_in_bounds", wrap_negative_indices=False)
             )
-            return jnp.moveaxis(values, -1, 1)
+            return jnp.moveaxis(values.reshape(*rows.shape, cells.shape[-1]), -1, 1)
 
         # Together, so that XLA sees both read before either is written, and copies neither.
-        both = gathered(self.reals), gathered(self.wholes)
-        return lax.optimization_barrier(both) if forms.is_accelerator() else materialize(both)
+        return control_flow.together((gathered(self.reals), gathered(self.wholes)))
 
     def written(self, ids: Int[Array, "K *runs"], reals: Array, wholes: Array) -> "IdTable":
         """The table with new rows for `ids`. An id of -1 writes nothing."""
@@ -97,4 +95,5 @@ def when(condition: Array, step: Callable[[T], T], state: T, only_writes: bool) 
 
 
 def _flat(cells: Array) -> Array:
-    return cells.reshape(-1, cells.shape[-1])
+    """The rows of all runs. XLA would copy a single column to change its layout, so it is 1-D."""
+    return cells.ravel() if cells.shape[-1] == 1 else cells.reshape(-1, cells.shape[-1])

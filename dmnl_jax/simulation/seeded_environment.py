@@ -8,8 +8,8 @@ from jax import Array
 
 from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import row_indices, take
-from dmnl_jax.arrays.batching import across_runs, call_method
-from dmnl_jax.arrays.control_flow import materialize
+from dmnl_jax.arrays.batching import across_runs, call_method, runs_axes
+from dmnl_jax.arrays.control_flow import materialize, together
 from dmnl_jax.assortment.demand import Demand
 from dmnl_jax.assortment.exact import is_settled
 from dmnl_jax.assortment.ranking import keeps_cap
@@ -156,6 +156,8 @@ class SeededEnvironment:
         shown = offer if trusted else jnp.where(allowed, offer, -1)
         chances, reward, g = demand.outcome(shown)
         chosen, regret = choice.sample(key, chances), best - reward
+        if 0 in runs_axes(truth):  # XLA copies a table unless its write depends on every read.
+            regret, g = together((regret, g))
         turn = Turn(
             round, demand.context, shown, chosen, chances, reward, regret, weights, None, g, allowed
         )

@@ -318,6 +318,15 @@ def test_the_guess_at_memory_is_above_the_compilers_figure_and_near_it(agent):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("runs", [1, 8])
+def test_a_round_copies_no_table_of_loyal_users(runs, compiled_as_for_users):
+    env = dataclasses.replace(TINY, num_users=20_000, loyalty=1.0)
+    text = job_of(env, dj.Random(), runs=runs).program(jax.devices()[0]).call.as_text()
+    # Two arrays, each copied at most at the start of a call.
+    assert len(re.findall(r"\[(\d,20001|20001|160008)[\d,]*\]\S* (copy|transpose)\(", text)) <= 2
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "agent", [dj.AdaptiveDMNL(), test_item_effects.Watches()], ids=["ours", "own"]
 )
