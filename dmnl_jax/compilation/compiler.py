@@ -15,7 +15,7 @@ from jax.stages import Lowered
 
 from dmnl_jax.compilation import kernels
 from dmnl_jax.compilation.forms import Form, are_many, in_form
-from dmnl_jax.core.jax_settings import jit_is_off, leniently
+from dmnl_jax.core.jax_settings import leniently
 from dmnl_jax.core.pytrees import PyTree, shapes_of
 
 Options = dict[str, Any]
@@ -101,15 +101,13 @@ class Target:
         The program takes each argument as a list of leaves, since flattening pytrees would cost as
         much as a short call.
         """
-        return self.compile_trace(self.trace(function, *shapes))
+        return self.compile_trace(lambda: self.trace(function, *shapes))
 
-    def compile_trace(self, traced: Traced) -> Any:
-        if jit_is_off():
-            with_jit = jax.disable_jit(False)
-            return with_jit(with_jit(self.compile_trace)(traced))
-        with leniently():
+    def compile_trace(self, trace: Callable[[], Traced]) -> Any:
+        """`compile`, of what `trace()` gives."""
+        with jax.disable_jit(False), leniently():
             with self._tracing():
-                versions = _lowerings(self, traced)
+                versions = _lowerings(self, trace())
                 lowered, options, is_plain = next(versions)
             if not is_plain:  # The kernels only add speed, so fall back if XLA refuses them.
                 with contextlib.suppress(jax.errors.JaxRuntimeError):

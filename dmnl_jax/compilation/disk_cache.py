@@ -16,6 +16,7 @@ import re
 import sys
 import threading
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -31,7 +32,8 @@ T = TypeVar("T")
 _LIBRARIES = ("jax", "jaxlib", "numpy", "optax", "scipy")
 _PROCESSOR = re.compile(r"^(?:vendor_id|cpu family|model|flags|Features|CPU [ip]).*", re.MULTILINE)
 _FLAGS_AT_IMPORT = os.environ.get("XLA_FLAGS")  # XLA reads them once, and they may change later.
-_thread = threading.local()
+_naming, _thread = threading.Lock(), threading.local()
+_writer = ThreadPoolExecutor(1)  # So that no answer waits for it. Python does, before it exits.
 
 
 def kept(key: object, build: Callable[[], T], device: jax.Device | None = None) -> T:
@@ -41,7 +43,8 @@ def kept(key: object, build: Callable[[], T], device: jax.Device | None = None) 
     libraries, the machine and JAX's settings. Any programs in the value are for `device`.
     """
     folder = cache_folder.location()
-    name = None if folder is None else _name_of(key, device)
+    with _naming:  # Threads then go on to build in the order that they came.
+        name = None if folder is None else _name_of(key, device)
     if folder is None or name is None:
         return build()
     # Pickle and XLA can each fail with any kind of error.
@@ -56,11 +59,16 @@ def kept(key: object, build: Callable[[], T], device: jax.Device | None = None) 
     # XLA saves a program that it loaded from JAX's own cache without its machine code.
     if _hits_in_jaxs_cache() == hits_before and source.digest_of_files() is not None:
         with contextlib.suppress(Exception):
-            pickler = _Pickler(file := io.BytesIO())
-            pickler.dump(source.digests_of_modules())
-            pickler.dump(value)
-            cache_folder.write(folder, name, file.getvalue())
+            _writer.submit(_write, folder, name, source.digests_of_modules(), value)
     return value
+
+
+def _write(folder: Path, name: str, modules: dict[str, str], value: object) -> None:
+    file = io.BytesIO()
+    pickler = _Pickler(file)
+    pickler.dump(modules)
+    pickler.dump(value)
+    cache_folder.write(folder, name, file.getvalue())
 
 
 def _name_of(key: object, device: jax.Device | None) -> str | None:

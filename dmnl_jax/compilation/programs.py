@@ -75,15 +75,6 @@ def compiled(
     return cached((target, key, fingerprint), lambda: compile_any(target, bound, shapes, traced))
 
 
-def result_of(target: Target, function: Callable[..., Any], *shapes: PyTree) -> PyTree:
-    """The shapes of the result of `function`, for arguments of these `shapes`."""
-
-    def traced() -> PyTree:
-        return target.trace(function, *shapes).result
-
-    return traced() if user_code_in(shapes) else kept(target, (function, signature(shapes)), traced)
-
-
 def built_in(target: Target, key: Hashable, build: Callable[[], T]) -> T:
     """`cached`, and kept on disk too, for a value that none of users' code goes into."""
     return cached((target, key), lambda: kept(target, key, build))
@@ -112,11 +103,11 @@ def compile_any(
     traced = traced or target.trace(function, *shapes)
     fingerprint = jaxprs.fingerprint(traced.jaxpr)
     if not fingerprint.is_complete:
-        return target.compile_trace(traced)
+        return target.compile_trace(lambda: traced)
 
     # The result may hold users' classes and functions, which cannot be kept.
     leaves, structure = jax.tree.flatten(traced.result)
-    build = functools.partial(target.compile_trace, traced._replace(result=leaves))
+    build = functools.partial(target.compile_trace, lambda: traced._replace(result=leaves))
     program = kept(target, (signature(traced.arguments), fingerprint.digest), build)
     return lambda *arguments: jax.tree.unflatten(structure, program(*arguments))
 

@@ -9,20 +9,16 @@ from collections.abc import Iterator
 from pathlib import Path
 
 _ROOT = Path(__file__).parents[1]
-
-
-def _stamps() -> dict[Path, int]:
-    return {path: path.stat().st_mtime_ns for path in sorted(_ROOT.rglob("*.py"))}
-
-
-_STAMPS_AT_IMPORT = _stamps()
+_STAMPS_AT_IMPORT = {path: path.stat().st_mtime_ns for path in sorted(_ROOT.rglob("[!.]*.py"))}
 
 
 def digest_of_files() -> str | None:
     """A hash of the source. It is None after an edit, since older code may still be loaded."""
-    if not _STAMPS_AT_IMPORT or _stamps() != _STAMPS_AT_IMPORT:
+    try:
+        is_edited = any(path.stat().st_mtime_ns != then for path, then in _STAMPS_AT_IMPORT.items())
+    except OSError:
         return None
-    return _digest_at_import()
+    return None if is_edited or not _STAMPS_AT_IMPORT else _digest_at_import()
 
 
 @functools.cache
@@ -54,7 +50,8 @@ def _members(owner: object, module: str) -> Iterator[tuple[str, object]]:
             yield name, _identity(value)
         elif name.isupper() and not isinstance(value, set | frozenset):
             # Registries of classes grow as modules load, and addresses differ in each process.
-            yield name, None if "<" in repr(value) else repr(value)
+            text = repr(value)
+            yield name, None if "<" in text else text
 
 
 def _identity(function: object) -> object:
@@ -70,6 +67,7 @@ def _identity(function: object) -> object:
     return module, getattr(function, "__qualname__", None)
 
 
+@functools.cache
 def is_library(module: str) -> bool:
     """Whether `module` is part of this package, of Python, or of an installed package."""
     package = module.partition(".")[0]

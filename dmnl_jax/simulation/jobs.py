@@ -130,9 +130,8 @@ class Job:
         with jax_settings.applied(self.settings):
             shapes = shapes_of(batch, target.device)
             keyed = evolve(shapes, horizon=batch.horizon if reads_horizon(batch.agent) else None)
-            if isinstance(keyed.environment, SharedSettings) and not reads_base_utility(
-                batch.agent
-            ):
+            ignores_base = not reads_base_utility(batch.agent)
+            if isinstance(keyed.environment, SharedSettings) and ignores_base:
                 keyed = evolve(keyed, environment=evolve(keyed.environment, _may_have_base=True))
             key = (build, programs.signature(keyed), options)
             if fingerprint is None:
@@ -149,10 +148,17 @@ def _chunk_program(
     segments: int,
     digest: str | None,
 ) -> Program:
+    """With the `digest` of a user's agent, a kept program is found without tracing the batch."""
     carry = target.trace(lambda batch: Interaction(batch).start(), batch).result
     segments = 1 if jit_is_off() else segments
     ends = jax.ShapeDtypeStruct((segments,), np.int32)
-    shapes = (batch, jax.tree.leaves(carry), ends, _staged(target, batch) if is_staged else None)
+    staged = None
+    if is_staged and digest is None:
+        staged = _staged(target, batch)
+    elif is_staged:  # Only the agent is a user's, so the environment needs no tracing.
+        environment = programs.signature(batch.without_agent)
+        staged = programs.kept(target, (_staged, environment), lambda: _staged(target, batch))
+    shapes = (batch, jax.tree.leaves(carry), ends, staged)
     is_alone = target.way == "products" and fixed is None and batch.copies * len(batch.seeds) == 1
     run = loop.run_alone if is_alone else functools.partial(loop.run_chunk, fixed=fixed)
     # An accelerator may have to run a chunk again from the same carry, so it must keep that.
@@ -175,8 +181,7 @@ def _staging(target: Target, batch: Batch) -> Program:
 
 def _staged(target: Target, batch: Batch) -> Any:
     """The shapes of as many rounds as are staged at once."""
-
-    one = programs.result_of(target, _first_round, evolve(batch.without_agent, optimum=None))
+    one = target.trace(_first_round, evolve(batch.without_agent, optimum=None)).result
     rows = batch_sizes.staged_rounds(size_in_bytes(one))
     return jax.tree.map(lambda x: jax.ShapeDtypeStruct((rows, *x.shape), x.dtype), one)
 

@@ -66,10 +66,15 @@ def in_a_process(job, **variables):
     return json.loads(done.stdout)
 
 
+def wait_for_writes():
+    disk_cache._writer.submit(int).result()
+
+
 def is_built(key="key"):
     """Whether the value for `key` had to be built. Either way it must be right."""
     builds = []
     assert disk_cache.kept(key, lambda: builds.append(key) or [key] * 99) == [key] * 99
+    wait_for_writes()
     return bool(builds)
 
 
@@ -84,7 +89,9 @@ def anew(folder, monkeypatch):
 
     def call(function, *arguments):
         programs.entries.cache_clear(), preflight._kept.cache_clear(), compiled.clear()
-        return np.asarray(function(*arguments)).tolist(), len(compiled)
+        result = np.asarray(function(*arguments)).tolist()
+        wait_for_writes()
+        return result, len(compiled)
 
     yield call
     compilation_cache.set_cache_dir(jaxs_cache), compilation_cache.reset_cache()
