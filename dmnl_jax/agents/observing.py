@@ -38,6 +38,8 @@ def jit_select(select: F) -> F:
 
     @functools.wraps(select)
     def marked(self: Any, key: Array, state: PyTree, context: Context) -> Any:
+        if isinstance(key, jax.Array) and key.dtype == np.uint32:  # From `jax.random.PRNGKey`.
+            key = jax.random.wrap_key_data(key)
         assortment = _called(select, self, (key,), state, context)
         if not forms.is_users_program():  # Ours look at the settings once, before round 1.
             return assortment
@@ -87,11 +89,8 @@ def _called(
     """`method(agent, *before, state, context, *after)`, which a user's `vmap` runs as a batch."""
     arguments = (agent, *before, state, context, *after)
     problem = getattr(state, "problem", state)
-    if (
-        not (forms.is_users_program() and isinstance(problem, Problem))
-        or np.ndim(problem.norm_bound)
-        or forms.are_many(problem.dim)
-    ):
+    is_one_run = isinstance(problem, Problem) and np.ndim(problem.norm_bound) == 0
+    if not (forms.is_users_program() and is_one_run) or forms.are_many(problem.dim):
         return method(*arguments)
     settings = shapes_of((agent, problem))
     each_runs = shapes_of((before, context, after, jax.eval_shape(draws.seed_key, np.uint32(0))))

@@ -66,16 +66,14 @@ def call(
         def on_cpu() -> Leaves:
             return _as_mapped(as_one_batch(batch), result, out_mapped, runs)
 
-        results = (
-            plainly() if batch is None else lax.platform_dependent(cpu=on_cpu, default=plainly)
-        )
-        return results, out_mapped
+        if batch is None:
+            return plainly(), out_mapped
+        return lax.platform_dependent(cpu=on_cpu, default=plainly), out_mapped
 
     with_rule = custom_vmap(one_run)
     with_rule.def_vmap(rule)
-    return jax.tree.unflatten(
-        jax.tree.structure(result), _differentiable(with_rule, one_run)(leaves)
-    )
+    results = _differentiable(with_rule, one_run)(leaves)
+    return jax.tree.unflatten(jax.tree.structure(result), results)
 
 
 def settings_in_batch(tree: PyTree, runs: int) -> PyTree:
@@ -112,10 +110,8 @@ def _as_batch(
     """The arguments in these `shapes`; or None if they differ in what a batch's runs must share."""
     if jax.tree.structure(shapes) != structure:
         return None
-    batch = []
-    for leaf, mapped, like, axis in zip(
-        leaves, is_mapped, jax.tree.leaves(shapes), runs_axes(shapes), strict=True
-    ):
+    batch, likes = [], jax.tree.leaves(shapes)
+    for leaf, mapped, like, axis in zip(leaves, is_mapped, likes, runs_axes(shapes), strict=True):
         shape = leaf.shape[1:] if mapped else jnp.shape(leaf)
         if not mapped and like.shape in (shape, (*shape, 1)):
             batch.append(jnp.reshape(leaf, like.shape))
@@ -131,14 +127,12 @@ def _as_mapped(results: PyTree, of_one_run: PyTree, is_mapped: list[bool], runs:
     """The leaves of a batch's `results`, with the runs first where they are to be mapped."""
 
     def moved(leaf: Array, like: Any, axis: int, mapped: bool) -> Array:
-        leaf = (
-            jnp.moveaxis(leaf, axis, 0) if jnp.ndim(leaf) > like.ndim else jnp.asarray(leaf)[None]
-        )
+        is_shared = jnp.ndim(leaf) == like.ndim
+        leaf = jnp.expand_dims(leaf, 0) if is_shared else jnp.moveaxis(leaf, axis, 0)
         return jnp.broadcast_to(leaf, (runs, *like.shape)) if mapped else leaf[0]
 
-    return [
-        *map(moved, *map(jax.tree.leaves, (results, of_one_run)), runs_axes(results), is_mapped)
-    ]
+    leaves, likes = jax.tree.leaves(results), jax.tree.leaves(of_one_run)
+    return list(map(moved, leaves, likes, runs_axes(results), is_mapped))
 
 
 def _differentiable(function: Flat, plain: Flat) -> Flat:

@@ -42,8 +42,9 @@ def kept(key: object, build: Callable[[], T], device: jax.Device | None = None) 
     The `repr` of `key` must tell apart all that the value depends on, other than this package, the
     libraries, the machine and JAX's settings. Any programs in the value are for `device`.
     """
-    folder = cache_folder.location()
-    with _naming:  # Threads then go on to build in the order that they came.
+    folder, name = cache_folder.location(), None
+    # With the lock, threads go on to build in the order that they came.
+    with _naming, contextlib.suppress(OSError, importlib.metadata.PackageNotFoundError):
         name = None if folder is None else _name_of(key, device)
     if folder is None or name is None:
         return build()

@@ -85,3 +85,13 @@ def test_runs_in_different_rounds_are_not_taken_for_a_batch(batched_calls):
     found = jax.jit(jax.vmap(next_features))(SEEDS + 1)
     assert not batched_calls
     np.testing.assert_allclose(found, [next_features(jnp.int32(n + 1)) for n in SEEDS], atol=1e-6)
+
+
+@pytest.mark.parametrize("make_key", [jax.random.key, jax.random.PRNGKey])
+def test_either_kind_of_key_gives_the_offers_of_single_calls(make_key, batched_calls):
+    def select(key):
+        return dj.Random().select(key, ENV.problem, dj.Context(np.eye(6, 2), np.arange(6)))
+
+    keys = jax.random.split(make_key(0), 8)
+    np.testing.assert_array_equal(jax.vmap(select)(keys), [*map(select, keys)])
+    assert batched_calls
