@@ -15,7 +15,7 @@ from jax.stages import Lowered
 
 from dmnl_jax.compilation import kernels
 from dmnl_jax.compilation.forms import Form, are_many, in_form
-from dmnl_jax.core.jax_settings import leniently
+from dmnl_jax.core.jax_settings import jit_is_off, leniently
 from dmnl_jax.core.pytrees import PyTree, shapes_of
 
 Options = dict[str, Any]
@@ -105,7 +105,10 @@ class Target:
 
     def compile_trace(self, trace: Callable[[], Traced]) -> Any:
         """`compile`, of what `trace()` gives."""
-        with jax.disable_jit(False), leniently():
+        if jit_is_off():  # The program needs it on too, whenever it is called.
+            with_jit = jax.disable_jit(False)
+            return with_jit(with_jit(self.compile_trace)(trace))
+        with leniently():
             with self._tracing():
                 versions = _lowerings(self, trace())
                 lowered, options, is_plain = next(versions)

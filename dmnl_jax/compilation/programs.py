@@ -105,10 +105,16 @@ def compile_any(
     if not fingerprint.is_complete:
         return target.compile_trace(lambda: traced)
 
-    # The result may hold users' classes and functions, which cannot be kept.
+    def kept_with(result: PyTree) -> Any:
+        key = signature((traced.arguments, result)), fingerprint.digest
+        build = functools.partial(target.compile_trace, lambda: traced._replace(result=result))
+        return kept(target, key, build)
+
+    if not user_code_in(traced.result):
+        return kept_with(traced.result)
+    # Users' classes and functions cannot be kept, so the program returns plain leaves.
     leaves, structure = jax.tree.flatten(traced.result)
-    build = functools.partial(target.compile_trace, lambda: traced._replace(result=leaves))
-    program = kept(target, (signature(traced.arguments), fingerprint.digest), build)
+    program = kept_with(leaves)
     return lambda *arguments: jax.tree.unflatten(structure, program(*arguments))
 
 
