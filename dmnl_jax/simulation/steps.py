@@ -152,10 +152,8 @@ def _check_is_one_run(environment: Environment) -> None:
 @functools.partial(jit_step, static_argnums=(2, 3))
 def _reset(environment: Environment, key: Array, optimum: str, monotone: bool | None) -> Any:
     _check_is_one_run(environment)
-    state, env = (
-        _first_state(optimum, environment, key),
-        SeededEnvironment(environment, key, None, monotone),
-    )
+    env = SeededEnvironment(environment, key, None, monotone)
+    state = _first_state(env, optimum)
     truth = state.truth
     optimum = optimum_for(optimum, environment, env.demand(truth, state.round, state.context))
     if isinstance(truth, Truth):
@@ -163,10 +161,9 @@ def _reset(environment: Environment, key: Array, optimum: str, monotone: bool | 
     return strongly_typed(evolve(state, truth=truth, optimum=optimum))
 
 
-def _first_state(optimum: str, environment: Environment, key: Array) -> EnvironmentState:
-    env, round = SeededEnvironment(environment, key, None, None), jnp.int32(1)
-    truth = env.first_truth()
-    return EnvironmentState(key, round, truth, env.context(truth, round), optimum)
+def _first_state(env: SeededEnvironment, optimum: str) -> EnvironmentState:
+    truth, round = env.first_truth(), jnp.int32(1)
+    return EnvironmentState(env.key, round, truth, env.context(truth, round), optimum)
 
 
 @jit_step
@@ -177,11 +174,13 @@ def _step(environment: Environment, state: EnvironmentState, assortment: Assortm
     settings, each_runs = shapes_of((environment, (state.key, assortment)))
     optimum = state.optimum
 
+    def first_states(environments: Environment, keys: Array) -> EnvironmentState:
+        return _first_state(SeededEnvironment(environments, keys, None, None), optimum)
+
     def in_batch(runs: int) -> PyTree:
         environments = vmap_rule.settings_in_batch(settings, runs)
         keys, assortments = vmap_rule.one_for_each_run(each_runs, runs)
-        states = jax.eval_shape(functools.partial(_first_state, optimum), environments, keys)
-        return environments, states, assortments
+        return environments, jax.eval_shape(first_states, environments, keys), assortments
 
     return vmap_rule.call(_next_state, (environment, state, assortment), in_batch)
 
