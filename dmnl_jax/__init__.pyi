@@ -66,8 +66,10 @@ from .model.choice import choice_probabilities as choice_probabilities
 from .model.choice import log_likelihood as log_likelihood
 from .model.context import NO_CHOICE as NO_CHOICE
 from .model.context import Context as Context
+from .model.diversity import ByAttribute as ByAttribute
 from .model.diversity import CategoryDiversity as CategoryDiversity
 from .model.diversity import ExponentialDecay as ExponentialDecay
+from .model.diversity import LearnedShape as LearnedShape
 from .model.diversity import LevelCoverage as LevelCoverage
 from .model.diversity import PolynomialDecay as PolynomialDecay
 from .model.problem import Problem as Problem

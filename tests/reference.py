@@ -32,6 +32,16 @@ def greedy(value, items, size, stop_early=False):
     return chosen
 
 
+def with_swaps(value, items, size):
+    """The greedy set, and then for each position the best item in its place, if that is better."""
+    chosen = greedy(value, items, size, stop_early=True)
+    for place in range(size):
+        others = chosen[:place], chosen[place + 1 :]
+        swaps = [[*others[0], i, *others[1]] for i in items if i not in others[0] + others[1]]
+        chosen = max([chosen, *swaps], key=value)
+    return chosen
+
+
 def derivatives(w, z, choice, outside=1.0):
     odds = np.exp(z @ w)
     p = odds / (outside + odds.sum())
@@ -84,7 +94,7 @@ def penalised_fit(history, ridge, start, outside=1.0):
 
 
 def augmented(features, g):
-    return np.column_stack([features, np.full(len(features), g)])
+    return np.column_stack([features, np.tile(g, (len(features), 1))])
 
 
 def members(assortment):

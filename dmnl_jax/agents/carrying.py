@@ -14,6 +14,7 @@ from dmnl_jax.agents.paper.maximum_likelihood import LikelihoodState
 from dmnl_jax.agents.paper.mirror_descent import MirrorDescentState
 from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.core.pytrees import PyTree, evolve
+from dmnl_jax.core.settings import Real
 from dmnl_jax.model.problem import Problem
 
 
@@ -30,7 +31,7 @@ def is_known(part: Any) -> bool:
     return isinstance(part, Problem | AdaptiveState | MirrorDescentState | LikelihoodState)
 
 
-def to_problem(part: Any, first: Any, factor: float, refuse: Callable[[str], NoReturn]) -> Any:
+def to_problem(part: Any, first: Any, factor: Real, refuse: Callable[[str], NoReturn]) -> Any:
     """`part`, under a problem in which it would start as `first`, and g is times `factor`."""
     if isinstance(part, AdaptiveState):
         return resizing.resized(part, first, factor)

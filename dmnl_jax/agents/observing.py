@@ -19,8 +19,7 @@ from dmnl_jax.core.pytrees import PyTree, evolve, shapes_of
 from dmnl_jax.core.settings import Real, has_refused_setting, is_traced, nan_unless
 from dmnl_jax.model.choice import BASE_RATE_PRECISION, Observation
 from dmnl_jax.model.context import NO_CHOICE, Assortment, Context, runs_in
-from dmnl_jax.model.diversity import score
-from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.problem import Problem, diversity_of
 from dmnl_jax.model.validation import (
     check_assortment,
     check_choice,
@@ -118,7 +117,7 @@ def observation(
     problem: Problem, offer: Context, choice: Array, layout: WeightLayout
 ) -> Observation:
     """The offer's regressors z for weights of this `layout`, and the user's `choice`."""
-    g = score(problem.diversity, offer) if layout.has_diversity else 0.0
+    g = diversity_of(problem, offer) if layout.has_diversity else 0.0
     z = layout.regressors(offer.features.astype(float), g)
     return Observation(jnp.where(offer.mask[:, None], z, 0), offer.mask, jnp.asarray(choice))
 

@@ -15,7 +15,13 @@ from dmnl_jax.core.capabilities import Capability, definer_of, has
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import PyTree, check_same_form
 from dmnl_jax.model.context import Assortment, Context, runs_in
-from dmnl_jax.model.problem import Problem, may_have_base_utility, without_base_utility
+from dmnl_jax.model.problem import (
+    Problem,
+    check_one_term,
+    layout_of,
+    may_have_base_utility,
+    without_base_utility,
+)
 from dmnl_jax.model.weights import HasWeights, WeightLayout
 
 State = TypeVar("State", default=Any)
@@ -25,9 +31,9 @@ class Agent(Protocol[State]):
     """A pytree of settings with three pure methods, written for one run.
 
     For a random start, give `init` a parameter named `key`, with no default. The simulator also
-    records these where they exist: `state.weights` (`[d]`, or `[d + 1]` with λ last),
-    `agent.explores(state, context)` and `agent.covers(state, true_weights)`. A property
-    `traits` can say more: see `Traits`.
+    records these where they exist: `state.weights` (θ, and then any λ, with a weight for each of
+    `problem.terms`), `agent.explores(state, context)` and `agent.covers(state, true_weights)`. A
+    property `traits` can say more: see `Traits`.
     """
 
     def init(self, problem: Problem) -> State:
@@ -87,29 +93,30 @@ def has_costly_update(agent: Agent) -> bool:
 
 
 def estimate_of(
-    agent: Agent[State], state: State, dim: int, runs: tuple[int, ...] = ()
+    agent: Agent[State], state: State, problem: Problem, runs: tuple[int, ...] = ()
 ) -> Estimate:
-    """θ̂ and λ̂, as the agent's traits say to read them from `state`. Items have `dim` features."""
+    """θ̂ and λ̂, as the agent's traits say to read them from `state`."""
     if (traits := traits_of(agent, state)).estimate is not None:
-        return _checked(across_runs(_own_estimate, agent, runs)(agent, state), agent, dim, runs)
+        return _checked(across_runs(_own_estimate, agent, runs)(agent, state), agent, problem, runs)
     weights = state.weights if isinstance(state, HasWeights) else None
     if not isinstance(weights, jax.Array) or weights.ndim != 1 + len(runs):
         return Estimate()
     layout = getattr(state, "layout", None)
-    if not isinstance(layout, WeightLayout) or layout.dim != dim:
-        layout = _documented_layout(len(weights), dim, traits)
+    if not isinstance(layout, WeightLayout) or layout.dim != problem.dim:
+        layout = _documented_layout(len(weights), problem, traits)
     if layout is None:
+        if len(weights) == problem.dim + traits.intercept + 1 and traits.learns_diversity:
+            check_one_term(f"An agent with {len(weights)} weights", problem)
         return Estimate()
-    diversity_weight = weights[layout.diversity] if layout.has_diversity else None
-    return Estimate(weights[layout.relevance], diversity_weight)
+    return Estimate(weights[layout.relevance], layout.diversity_of(weights))
 
 
-def _documented_layout(size: int, dim: int, traits: Traits) -> WeightLayout | None:
+def _documented_layout(size: int, problem: Problem, traits: Traits) -> WeightLayout | None:
     """The layout that `Agent` and `Traits` allow for `size` weights in a user's own state."""
     layouts = [
-        WeightLayout(dim, bool(traits.intercept), traits.learns_diversity),
-        WeightLayout(dim, has_diversity=traits.learns_diversity),
-        WeightLayout(dim, has_diversity=False),
+        layout_of(problem, traits.intercept, traits.learns_diversity),
+        layout_of(problem, has_diversity=traits.learns_diversity),
+        layout_of(problem, has_diversity=False),
     ]
     return next((layout for layout in layouts if layout.size == size), None)
 
@@ -119,14 +126,15 @@ def _own_estimate(agent: Any, state: Any) -> Any:
     return read(state)
 
 
-def _checked(estimate: Any, agent: Agent, dim: int, runs: tuple[int, ...]) -> Estimate:
+def _checked(estimate: Any, agent: Agent, problem: Problem, runs: tuple[int, ...]) -> Estimate:
     if isinstance(estimate, Estimate):
-        pairs = zip(estimate, [(dim, *runs), runs], strict=True)
-        if all(part is None or jnp.shape(part) == shape for part, shape in pairs):
+        theta, weight = estimate
+        shapes = {jnp.shape(each) for each in jax.tree.leaves(weight)}
+        if shapes <= {runs} and (theta is None or jnp.shape(theta) == (problem.dim, *runs)):
             return estimate
     raise InputError(
-        f"The estimate of {type(agent).__name__} must be a dj.Estimate of θ, with shape ({dim},), "
-        f"and of the number λ; not {jax.tree.map(jnp.shape, estimate)!r:.80}."
+        f"The estimate of {type(agent).__name__} must be a dj.Estimate of θ, with shape "
+        f"({problem.dim},), and of the number λ; not {jax.tree.map(jnp.shape, estimate)!r:.80}."
     )
 
 

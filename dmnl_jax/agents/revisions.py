@@ -44,7 +44,7 @@ def correction_since(
     is_long = (problem.horizon or 0) > _LONG_RUN
     if revision < 1 and is_long and _uses(agent, MirrorDescent | MirrorDescentAgent | LSBGreedy):
         return Correction("long runs no longer lose their Hessian's digits in float32")
-    if revision < 2 and _uses(agent, EpsilonGreedy) and not exact.applies_to(problem.diversity):
+    if revision < 2 and _uses(agent, EpsilonGreedy) and not exact.applies_to(problem):
         return Correction("its greedy list now stops short where one more item would lose clicks")
     # Others differ by rounding alone, but that would fail the replay which checks users' own code.
     is_large = are_many(problem.dim + 2) and (has_user_code or _uses(agent, AdaptiveEstimator))

@@ -16,11 +16,11 @@ class Estimate(NamedTuple):
 
     Attributes:
         relevance_weights: θ̂, `[d]`.
-        diversity_weight: λ̂.
+        diversity_weight: λ̂, or a dict where g has named terms.
     """
 
     relevance_weights: Float[Array, "d *runs"] | None = None
-    diversity_weight: Float[Array, "*runs"] | None = None
+    diversity_weight: Float[Array, "*runs"] | dict[str, Array] | None = None
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -113,8 +113,15 @@ def _run_by_run(
     return jax.tree.map(lambda *parts: jnp.stack(parts), *results)
 
 
-def call(function: Callable[..., Any], argument: Any, runs: tuple[int, ...]) -> Array:
-    """`function(argument)` as real numbers. It is a plain function, or a pytree that is called."""
+def call(function: Callable[..., Any], argument: Any, runs: tuple[int, ...]) -> Any:
+    """`function(argument)` as real numbers, or as a dict of them.
+
+    It is a plain function, or a pytree that is called.
+    """
     if jax.tree_util.all_leaves([function]):  # A plain function has no leaves to map over.
-        return jnp.asarray(across_runs(function, function, runs)(argument), float)
-    return jnp.asarray(across_runs(operator.call, function, runs)(function, argument), float)
+        result = across_runs(function, function, runs)(argument)
+    else:
+        result = across_runs(operator.call, function, runs)(function, argument)
+    if isinstance(result, dict):
+        return {name: jnp.asarray(value, float) for name, value in result.items()}
+    return jnp.asarray(result, float)

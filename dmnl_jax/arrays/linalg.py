@@ -270,6 +270,13 @@ def log_determinant(matrix: Float[Array, "D D *runs"]) -> Float[Array, "*runs"]:
     return control_flow.loop(len(matrix), eliminate, (matrix, jnp.zeros_like(matrix[0, 0])))[1]
 
 
+def rows_of(covariance: Matrix, rows: Any) -> Float[Array, "rows D *runs"]:
+    """A slice of the rows of an inverse."""
+    if isinstance(covariance, Inverse):
+        return jnp.stack([covariance[row, :] for row in range(len(covariance))[rows]])
+    return jnp.asarray(covariance[rows])
+
+
 def first_row(matrix: Matrix) -> Float[Array, "D *runs"]:
     if not isinstance(matrix, Factored):
         return jnp.asarray(matrix[0])

@@ -12,6 +12,7 @@ picks one for an agent's offer:
     `dynamic_programming`  any λ·g of the number of categories          O(N·K²)
     `exhaustive`           anything                                     every set
     `greedy`               (an approximation; see Theorem 1)            N·K evaluations
+    `local_search`         (a better one, for named terms and caps)     2·N·K evaluations
 
 `exact` extends the first two to revenues. An assortment is `[K]` item indices, padded with -1.
 """

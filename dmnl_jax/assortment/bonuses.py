@@ -15,7 +15,7 @@ from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.model.context import Assortment, Context, per_item, runs_in
 from dmnl_jax.model.diversity import score
-from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.problem import Problem, check_one_term
 
 
 @runtime_checkable
@@ -38,14 +38,14 @@ def greedy_with_bonus(
 ) -> Assortment:
     """Fill the K positions in turn, each with the item of the largest utility plus bonus, `[K]`.
 
-    Only available items are chosen, within any category cap. Ties go to the lowest index.
+    Only available items are chosen, within any caps. Ties go to the lowest index.
 
     Args:
         utilities: the part of each item's score that does not depend on the set, `[N]`.
         bonus: a function from the assortment so far, `[K]` and padded with -1, to `[N]`. Or a
             `SetBonus`, which can carry work from step to step.
         context: the items.
-        problem: K and the cap.
+        problem: K and the caps.
     """
     if not isinstance(bonus, SetBonus) and not callable(bonus):
         raise InputError(f"bonus must be a function of the assortment or a SetBonus: {bonus!r:.60}")
@@ -77,8 +77,9 @@ def marginal_diversity(context: Context, problem: Problem) -> SetBonus:
     """g(S ∪ {i}) - g(S) for the problem's g, as a `SetBonus` for up to K items.
 
     A step takes O(N) under category diversity, O(N·d) under `LogDeterminant`, and N calls of
-    any other g.
+    any other g. A g with named terms is refused.
     """
+    check_one_term("marginal_diversity", problem)
     empty = jnp.full((problem.assortment_size, *runs_in(context)), -1, jnp.int32)
     g = score(problem.diversity, context.take(empty))
     return _MarginalDiversity(outcomes_of(context, problem), empty, jnp.int32(0), g)

@@ -10,11 +10,12 @@ from jaxtyping import Array, Float
 
 from dmnl_jax.arrays import loops
 from dmnl_jax.arrays.axes import running_total, take
-from dmnl_jax.assortment import exact
+from dmnl_jax.assortment import exact, local_search
 from dmnl_jax.assortment.exhaustive import MAX_ASSORTMENTS, Family, exhaustive, exhaustive_on
 from dmnl_jax.assortment.greedy import greedy, greedy_on
 from dmnl_jax.assortment.objective import Objective
-from dmnl_jax.assortment.ranking import best_first
+from dmnl_jax.assortment.outcomes import with_each_item
+from dmnl_jax.assortment.ranking import best_first, caps_of
 from dmnl_jax.compilation import forms
 from dmnl_jax.compilation.jit import jit_step
 from dmnl_jax.core.errors import ResultWarning
@@ -22,10 +23,11 @@ from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import Real
 from dmnl_jax.model import choice, users
 from dmnl_jax.model.context import Assortment, Context, runs_in
-from dmnl_jax.model.diversity import may_fall, score
-from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.problem import Problem, diversity_of
+from dmnl_jax.model.terms import weighted
 from dmnl_jax.model.users import NestedLogit, Users
 
+APPROXIMATE = ("greedy", "local-search")  # The methods that may miss the optimum.
 _AFFORDABLE_ASSORTMENTS = 20_000
 _MAX_WITH_SMALLER_SETS = 10 * MAX_ASSORTMENTS
 
@@ -37,8 +39,8 @@ class Demand:
     Attributes:
         utilities: b + x·θ.
         context: the items.
-        problem: the true g, K, v₀ and the cap.
-        diversity_weight: λ.
+        problem: the true g, K, v₀ and the caps.
+        diversity_weight: λ, with a row for each of any terms.
         position_decay: δ, or None for 0.
         users: the choice model, or None for DMNL.
         monotone: whether one more item is known never to lower λ·g. None if that depends on
@@ -56,8 +58,9 @@ class Demand:
     def outcome(self, assortment: Assortment) -> tuple[Array, Array, Array]:
         """The choice probabilities `[K, *runs]`, the expected reward and g of `assortment`."""
         offer, outside_weight = self.context.take(assortment), self.problem.outside_weight
-        g = score(self.problem.diversity, offer)
-        utilities = take(self.utilities, assortment) + self.diversity_weight * g
+        g = diversity_of(self.problem, offer)
+        gain = weighted(self.diversity_weight, g, self.problem.terms)
+        utilities = take(self.utilities, assortment) + gain
         if self.position_decay is not None:
             positions = jnp.maximum(running_total(offer.mask.astype(float)), 1)
             utilities -= self.position_decay * jnp.log(positions)
@@ -72,11 +75,12 @@ class Demand:
     @property
     def has_exact_rule(self) -> bool:
         """Whether `leaders` or `dynamic_programming` finds the optimum."""
-        if not exact.applies_to(self.problem.diversity):
+        if not exact.applies_to(self.problem):
             return False
         equal_revenues = self.context.revenues is None
         if self.users is not None:
-            nested = type(self.users) is NestedLogit
+            by_category = exact.attributes_read(self.problem) <= {None}
+            nested = type(self.users) is NestedLogit and by_category
             return nested and equal_revenues and self.position_decay is None
         may_be_monotone = self._is_monotone or self.monotone is None
         return self.position_decay is None or (equal_revenues and may_be_monotone)
@@ -111,7 +115,7 @@ class Demand:
             return self._affordable_family.count / len(self.utilities) / 4
         if method == "exact":
             return size / 4 if self.needs_dynamic_programming else 0.5
-        return 0.5 if self._is_plain_dmnl else size / 4
+        return (0.5 if self._is_plain_dmnl else size / 4) * (1 if method == "greedy" else 2)
 
     @property
     def _affordable_family(self) -> Family:
@@ -133,29 +137,35 @@ class Demand:
 
     @functools.partial(jit_step, static_argnums=1)
     def search(self, method: str) -> Assortment:
-        """The assortment found by `method`: "exact", "enumeration" or "greedy"."""
+        """The assortment found by `method`: "exact", "enumeration", or one of `APPROXIMATE`."""
         if self.monotone is None:
             return self._search_by_monotonicity(method)
         if method == "exact":
             return self._by_exact_rule()
         context, problem = self.context, self.problem
-        objective = Objective(self.utilities, self.diversity_weight, problem.outside_weight)
+        weight, terms = self.diversity_weight, problem.terms
+        objective = Objective(self.utilities, weight, problem.outside_weight, terms=terms)
+        if method == "local-search" and self._is_plain_dmnl:
+            return local_search.local_search(objective, context, problem)
+        if method == "local-search":
+            values = functools.partial(with_each_item, self._reward, num_items=len(self.utilities))
+            return self._in_best_order(local_search.search(values, context, problem))
         if method == "greedy" and self._is_plain_dmnl:
             return greedy(objective, context, problem, may_fall=not self._is_monotone)
         if method == "greedy":
             return self._in_best_order(greedy_on(self._reward, context, problem))
         if self._is_plain_dmnl:
             return exhaustive(objective, self._checked_family(), context, problem)
-        best = exhaustive_on(self._reward, self._checked_family(), context, problem.category_cap)
+        best = exhaustive_on(self._reward, self._checked_family(), context, caps_of(problem))
         return self._in_best_order(best)
 
     def _search_by_monotonicity(self, method: str) -> Assortment:
         """Search as if λ·g were monotone, and search again only for the runs where it is not."""
         general, problem = evolve(self, monotone=False), self.problem
-        if problem.diversity is None or self.users is not None:  # Monotonicity changes nothing.
-            return general.search(method)
+        if problem.diversity is None or self.users is not None or method == "local-search":
+            return general.search(method)  # Monotonicity changes nothing.
         runs = runs_in(self.context)
-        falls = may_fall(problem.diversity, self.diversity_weight, problem.assortment_size, runs)
+        falls = exact.may_fall(problem, self.diversity_weight, runs)
 
         def corrected(if_monotone: Assortment) -> Assortment:
             # The barrier stops XLA from hoisting this search out of a loop that may never run.

@@ -4,9 +4,12 @@ Category diversity is g(S) = h(m), where S covers m categories. The rules here t
 `gains[m - 1]` = λ·h(m) is what every item's utility gains. Without revenues, `leaders` or
 `dynamic_programming` gives the answer in one pass. With revenues, `_dinkelbach` repeats that
 pass, on each item's margin over a rising target.
+
+Any one attribute can stand in for the categories, if g and the caps read no other.
 """
 
 from collections.abc import Callable
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -15,18 +18,21 @@ from jaxtyping import Array, Float
 from dmnl_jax.arrays import control_flow
 from dmnl_jax.arrays.axes import argmax, dot, largest, pick, take, total
 from dmnl_jax.assortment import dynamic_programming, leaders
-from dmnl_jax.assortment.ranking import best_first, ranked
+from dmnl_jax.assortment.ranking import best_first, caps_of, ranked
 from dmnl_jax.assortment.requests import ConstrainedProblem
 from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.core.settings import Real
-from dmnl_jax.model.context import Assortment, Context, Diversity, runs_in
+from dmnl_jax.model.context import Assortment, Context, attribute_of, runs_in
 from dmnl_jax.model.diversity import (
-    CategoryDiversity,
     count_categories,
     count_scores,
     counts_categories,
+    joined_terms,
+    never_falls,
+    parts_of,
 )
 from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.terms import stacked, weighted
 
 _LARGEST_EXPONENT = 40.0
 _FIRST_TARGET_SHARE = 0.999  # The first target is this share of what the best single item earns.
@@ -36,9 +42,24 @@ UNSETTLED = -2  # Fills an assortment whose search failed.
 _Search = tuple[Assortment, Array, Array]  # the best set so far, its revenue, and whether that rose
 
 
-def applies_to(diversity: Diversity | None) -> bool:
-    """Whether these rules are exact under g. Any other g needs greedy search or enumeration."""
-    return diversity is None or counts_categories(diversity)
+def attributes_read(problem: Problem) -> set[str | None]:
+    """Those that g and the caps read, with None for the categories."""
+    return {*parts_of(problem.diversity), *caps_of(problem)}
+
+
+def applies_to(problem: Problem) -> bool:
+    """Whether these rules are exact. Any other problem needs a search or enumeration."""
+    counts = all(map(counts_categories, parts_of(problem.diversity).values()))
+    return counts and len(attributes_read(problem)) <= 1
+
+
+def _by_category(context: Context, problem: Problem) -> tuple[Context, Problem]:
+    """The same items and cap, where the attribute that is read has become the categories."""
+    (name,) = attributes_read(problem) or {None}
+    if name is None:
+        return context, problem
+    problem = evolve(problem, category_cap=caps_of(problem).get(name))
+    return evolve(context, categories=attribute_of(context, name)), problem
 
 
 def is_settled(assortment: Assortment) -> Array:
@@ -46,12 +67,27 @@ def is_settled(assortment: Assortment) -> Array:
     return assortment[0] != UNSETTLED
 
 
+def scores_by_count(problem: Problem, runs: tuple[int, ...]) -> Array:
+    """h(1) … h(K), `[K, *runs]`, for each of any terms."""
+    size, parts = problem.assortment_size, parts_of(problem.diversity)
+    tables = joined_terms({name: count_scores(g, size, runs) for name, g in parts.items()})
+    return cast(Array, stacked(jax.tree.map(lambda table: table[1:], tables), problem.terms))
+
+
 def gains_of(problem: Problem, weight: Real, runs: tuple[int, ...]) -> Float[Array, "K *runs"]:
     """λ·h(1) … λ·h(K)."""
     if problem.diversity is None:
         return jnp.zeros((problem.assortment_size, *runs))
-    assert isinstance(problem.diversity, CategoryDiversity)
-    return count_scores(problem.diversity, problem.assortment_size, runs)[1:] * weight
+    return weighted(weight, scores_by_count(problem, runs), problem.terms)
+
+
+def may_fall(problem: Problem, weight: Real, runs: tuple[int, ...]) -> Array:
+    """For each run, whether one more item may lower λ·g. Unlike `is_monotone`, it can be traced."""
+    if applies_to(evolve(problem, category_cap=None, caps=None)):
+        gains = gains_of(problem, weight, runs)
+        return (gains[1:] < gains[:-1]).any(0)
+    falls = jnp.less(weight, 0) if never_falls(problem.diversity) else jnp.not_equal(weight, 0)
+    return falls.any(0) if problem.terms else falls
 
 
 def by_leaders(
@@ -72,16 +108,17 @@ def by_leaders(
 def _by_leaders(
     utilities: Array, context: Context, problem: Problem, gains: Array, position_decay: Real | None
 ) -> Assortment:
-    size, cap = problem.assortment_size, problem.category_cap
-    diverse = problem.diversity is not None
     if isinstance(problem, ConstrainedProblem):  # Only dynamic programming can pin items.
-        if not diverse and cap is None:
+        if not attributes_read(problem):
             context = evolve(context, categories=jnp.zeros(utilities.shape, jnp.int32))
         return by_dynamic_programming(utilities, context, problem, gains)
+    caps, diverse = caps_of(problem), problem.diversity is not None
+    context, problem = _by_category(context, problem)
+    size, cap = problem.assortment_size, problem.category_cap
     utilities = jnp.where(context.mask, utilities, -jnp.inf)
     if (revenues := context.revenues) is None:
         if not diverse:
-            return ranked(utilities, size, context, cap)
+            return ranked(utilities, size, context, caps)
         best = leaders.most_chosen(utilities, context, gains, cap, position_decay)
         return best if position_decay is None else best_first(best, utilities)
 
@@ -91,11 +128,6 @@ def _by_leaders(
         return candidates.best(earnings / (outside + candidates.totals(odds)))
 
     return _dinkelbach(utilities, revenues, jnp.log(problem.outside_weight) - gains, propose)
-
-
-def without_diversity(utilities: Array, context: Context, problem: Problem) -> Assortment:
-    """The optimum of plain MNL: the top K, unless revenues differ."""
-    return by_leaders(utilities, context, evolve(problem, diversity=None), 0.0)
 
 
 def by_dynamic_programming(
@@ -109,6 +141,7 @@ def by_dynamic_programming(
 
     Nested logit's `dissimilarity` μ needs equal revenues.
     """
+    context, problem = _by_category(context, problem)
     utilities = jnp.where(context.mask, utilities, -jnp.inf)
     if (revenues := context.revenues) is None:
         return dynamic_programming.most_chosen(utilities, context, problem, gains, dissimilarity)

@@ -12,12 +12,11 @@ from jax import Array, lax
 from dmnl_jax.arrays import draws, loops
 from dmnl_jax.arrays.axes import argmax, dot, largest, take, total
 from dmnl_jax.assortment.objective import Objective
-from dmnl_jax.assortment.ranking import keeps_cap
+from dmnl_jax.assortment.ranking import Caps, caps_of, keeps_caps
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import real_bytes, size_in_bytes
 from dmnl_jax.model.context import Assortment, Context, runs_in
-from dmnl_jax.model.diversity import score
-from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.problem import Problem, diversity_of
 
 MAX_ASSORTMENTS = 1_000_000
 BLOCK = 256
@@ -40,7 +39,7 @@ class Family:
     @classmethod
     def of(cls, context: Context, problem: Problem) -> "Family":
         """Full sets only, unless revenues or a cap can call for a smaller one."""
-        partial = context.revenues is not None or problem.category_cap is not None
+        partial = context.revenues is not None or bool(caps_of(problem))
         return cls(len(context.features), problem.assortment_size, partial)
 
     @property
@@ -110,10 +109,10 @@ def exhaustive_on(
     value: Callable[[Assortment], Array],
     family: Family,
     context: Context,
-    cap: int | None,
+    caps: Caps,
     block: int = BLOCK,
 ) -> Assortment:
-    """The member of `family` with the highest `value`, among those within the `cap`.
+    """The member of `family` with the highest `value`, among those within the `caps`.
 
     `value` must ignore unavailable items, which are dropped from the result. The sets are evaluated
     about `block` at a time.
@@ -124,7 +123,7 @@ def exhaustive_on(
 
     def if_allowed(assortment: Assortment) -> Array:
         offer = context.take(assortment)
-        allowed = (total(offer.mask.astype(int)) >= fewest) & keeps_cap(offer, cap)
+        allowed = (total(offer.mask.astype(int)) >= fewest) & keeps_caps(offer, caps)
         return jnp.where(allowed, value(assortment), -jnp.inf)
 
     def search_block(index: Array, best: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -147,14 +146,14 @@ def exhaustive(
 
     def value(assortment: Assortment) -> Array:
         offer, offered = context.take(assortment), objective.take(assortment)
-        g = score(problem.diversity, offer)
+        g = diversity_of(problem, offer)
         utilities = jnp.where(offer.mask, offered.utilities(g), -jnp.inf)
         shift = largest(utilities)
         odds = jnp.exp(utilities - shift)
         earnings = None if offer.revenues is None else dot(odds, offer.revenues)
         return objective.value(total(odds), earnings, shift, g)
 
-    return exhaustive_on(value, family, context, problem.category_cap, block)
+    return exhaustive_on(value, family, context, caps_of(problem), block)
 
 
 def _compact(assortment: Assortment) -> Assortment:

@@ -14,7 +14,7 @@ from dmnl_jax.arrays import control_flow
 from dmnl_jax.arrays.axes import argmax, dot, largest, pick, row_indices, struck_out, total
 from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.assortment.outcomes import Outcomes, outcomes_of, with_each_item
-from dmnl_jax.assortment.ranking import at_cap
+from dmnl_jax.assortment.ranking import at_cap, caps_of
 from dmnl_jax.assortment.requests import ConstrainedProblem
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.model.context import Assortment, Context, runs_in
@@ -41,7 +41,7 @@ def construct(
     extensions: Extensions, context: Context, problem: Problem, stop_early: bool
 ) -> Assortment:
     """Lines 7 to 11 of Algorithm 1. With `stop_early`, it ends once no item raises the value."""
-    runs, size, cap = runs_in(context), problem.assortment_size, problem.category_cap
+    runs, size, caps = runs_in(context), problem.assortment_size, caps_of(problem)
     items, positions = row_indices(len(context.features), runs), row_indices(size, runs)
 
     def add_item(position: Array, partial: _PartialSet) -> _PartialSet:
@@ -56,8 +56,8 @@ def construct(
             best = jnp.where(pin >= 0, pick(values, pin), best)
         assortment = assortment + jnp.where(positions == position, item + 1, 0)
         used_up = (items == item) | (item < 0)
-        if cap is not None:
-            used_up |= at_cap(assortment, context, cap)
+        if caps:
+            used_up |= at_cap(assortment, context, caps)
         return assortment, best, struck_out(excluded, used_up), extensions.after(item, position)
 
     empty = jnp.full((size, *runs), -1, jnp.int32)
@@ -75,9 +75,9 @@ def greedy(
     """
     runs, outcomes = runs_in(context), outcomes_of(context, problem)
     stop_early = may_fall or context.revenues is not None
-    terms = (objective.per_item, context.revenues)
-    nothing = jax.tree.map(lambda term: jnp.zeros((problem.assortment_size, *runs)), terms)
-    rewards = _DMNLObjective(objective, context.revenues, nothing, outcomes, stop_early)
+    parts = (objective.per_item, context.revenues)
+    nothing = jax.tree.map(lambda _: jnp.zeros((problem.assortment_size, *runs)), parts)
+    rewards = DMNLExtensions(objective, context.revenues, nothing, outcomes, stop_early)
     return construct(rewards, context, problem, stop_early)
 
 
@@ -103,7 +103,7 @@ class _AnyObjective:
 
 
 @pytree
-class _DMNLObjective:
+class DMNLExtensions:
     """`Extensions` for the DMNL reward, which evaluate all N items in O(N) for a given g.
 
     An item that joins changes g, and so the utilities of the items already in the set. Those are
@@ -125,8 +125,8 @@ class _DMNLObjective:
         objective, outcomes, revenues = self.objective, self.outcomes, self.revenues
         scores = outcomes.scores(assortment, position)
         g = outcomes.by_item(scores)
-        held_terms, held_revenues = self.held
-        held = objective.on([term[:, None] for term in held_terms]).utilities(scores)
+        held_parts, held_revenues = self.held
+        held = objective.on([part[:, None] for part in held_parts]).utilities(scores)
         held = jnp.where(assortment[:, None] >= 0, held, -jnp.inf)
         peak = jnp.maximum(largest(largest(held)), jnp.finfo(held.dtype).min)
         held, added = jnp.exp(held - peak), control_flow.materialize(objective.utilities(g))
@@ -143,10 +143,10 @@ class _DMNLObjective:
             earnings = old * outcomes.by_item(dot(held, held_revenues)) + new * revenues
         return objective.value(old * held_odds + new, earnings, shift, g)
 
-    def after(self, item: Array, position: Array) -> "_DMNLObjective":
-        def with_item(held: Array, term: Array) -> Array:
+    def after(self, item: Array, position: Array) -> "DMNLExtensions":
+        def with_item(held: Array, part: Array) -> Array:
             at_position = row_indices(len(held), item.shape) == position
-            return held + jnp.where(at_position, pick(term, item), 0)
+            return held + jnp.where(at_position, pick(part, item), 0)
 
         held = jax.tree.map(with_item, self.held, (self.objective.per_item, self.revenues))
         return evolve(self, held=held, outcomes=self.outcomes.after(item))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from dmnl_jax.arrays.axes import argmax, dot, row_indices, struck_out, take
-from dmnl_jax.assortment.ranking import holds, ranked, ranks
+from dmnl_jax.assortment.ranking import Caps, holds, ranked, ranks
 from dmnl_jax.core.settings import Real
 from dmnl_jax.model.context import Assortment, Context
 
@@ -31,11 +31,12 @@ class Candidates:
         floor: float = -jnp.inf,
     ) -> None:
         self.positions = row_indices(size, scores.shape[1:])
-        self.leaders = ranked(scores, size, context, 1 if diverse else cap)
+        caps: Caps = {} if cap is None else {None: cap}
+        self.leaders = ranked(scores, size, context, {None: 1} if diverse else caps)
         self.fillers = jnp.full_like(self.leaders, -1)
         if diverse:
             rest = struck_out(scores, holds(self.leaders, len(scores)) | (scores <= floor))
-            self.fillers = ranked(rest, size, context, None if cap is None else cap - 1)
+            self.fillers = ranked(rest, size, context, {name: n - 1 for name, n in caps.items()})
 
     def totals(self, values: Array, position_decay: Real | None = None) -> Float[Array, "K *runs"]:
         """The sum of `values` over each candidate. With δ, the kth largest counts k^-δ times."""

@@ -1,7 +1,8 @@
 """g(S ∪ {i}) for every item i, updated incrementally as the set S is built."""
 
 from collections.abc import Callable
-from typing import Protocol
+from functools import partial
+from typing import Any, Protocol, cast
 
 import jax
 import jax.numpy as jnp
@@ -9,14 +10,21 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from dmnl_jax.arrays import linalg
-from dmnl_jax.arrays.axes import dot, pick, row_indices, take
+from dmnl_jax.arrays.axes import dot, largest, pick, row_indices, take
 from dmnl_jax.arrays.control_flow import materialize
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import Real
-from dmnl_jax.model.context import Assortment, Context, categories_of, runs_in
-from dmnl_jax.model.diversity import count_scores, counts_categories, score
-from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.context import Assortment, Context, attribute_of, categories_of, runs_in
+from dmnl_jax.model.diversity import (
+    count_categories,
+    count_scores,
+    counts_categories,
+    joined_terms,
+    parts_of,
+)
+from dmnl_jax.model.problem import Problem, diversity_of
 from dmnl_jax.model.similarity import LogDeterminant, Similarity
+from dmnl_jax.model.terms import stacked
 
 
 class Outcomes(Protocol):
@@ -27,7 +35,7 @@ class Outcomes(Protocol):
     """
 
     def scores(self, assortment: Assortment, position: Array) -> Float[Array, "outcomes *runs"]:
-        """g for each outcome of filling the empty `position`."""
+        """g for each outcome of filling the empty `position`. Any terms are on an axis before."""
 
     def by_item(self, by_outcome: Array) -> Float[Array, "N *runs"]:
         """Look up each item's outcome in the table `by_outcome`."""
@@ -40,6 +48,8 @@ def outcomes_of(context: Context, problem: Problem) -> Outcomes:
     """The `Outcomes` of the empty set, in the cheapest form that the problem's g allows."""
     g, size, runs = problem.diversity, problem.assortment_size, runs_in(context)
     zeros = jnp.zeros(context.mask.shape)
+    if problem.terms:
+        return by_item(context, problem)
     if counts_categories(g):
         categories, scores = jnp.asarray(categories_of(context)), count_scores(g, size, runs)
         return _ByCategory(categories, scores, zeros, jnp.zeros(runs, jnp.int32))
@@ -48,6 +58,15 @@ def outcomes_of(context: Context, problem: Problem) -> Outcomes:
         directions = jnp.zeros((size, *kernel.items.shape[1:])) if kernel.kind == "cosine" else None
         return _ByCholesky(kernel, g.ridge, unit, directions, kernel.own, zeros[0])
     return _ByItem(problem, context)
+
+
+def by_item(context: Context, problem: Problem) -> Outcomes:
+    """`Outcomes` with one for each item. They keep no state, so items may also leave the set."""
+    parts = parts_of(problem.diversity)
+    if not parts or not all(map(counts_categories, parts.values())):
+        return _ByItem(problem, context)
+    sizes = problem.assortment_size, runs_in(context)
+    return _ByCounts(problem, context, {n: count_scores(g, *sizes) for n, g in parts.items()})
 
 
 def with_each_item(
@@ -134,12 +153,35 @@ class _ByItem:
 
     def scores(self, assortment: Assortment, position: Array) -> Array:
         def diversity(extended: Assortment) -> Array:
-            return score(self.problem.diversity, self.context.take(extended))
+            return diversity_of(self.problem, self.context.take(extended))
 
-        return with_each_item(diversity, assortment, position, len(self.context.features))
+        scores = with_each_item(diversity, assortment, position, len(self.context.features))
+        return scores.swapaxes(0, 1) if self.problem.terms else scores
 
     def by_item(self, by_outcome: Array) -> Array:
         return by_outcome
 
     def after(self, item: Array) -> "_ByItem":
         return self
+
+
+@pytree
+class _ByCounts(_ByItem):
+    """Each part of g counts an attribute's values, to which an item adds one or none."""
+
+    tables: dict[Any, Any]  # the `count_scores` of each part
+
+    def scores(self, assortment: Assortment, position: Array) -> Array:
+        offer, by_attribute = self.context.take(assortment), {}
+        for name, tables in self.tables.items():
+            held, values = attribute_of(offer, name), attribute_of(self.context, name)
+            count = count_categories(evolve(offer, categories=held))
+            is_held = largest(((held[:, None] == values) & offer.mask[:, None]).astype(float))
+            counts = count + row_indices(2, count.shape)
+            by_attribute[name] = jax.tree.map(partial(_either, is_held, counts), tables)
+        return cast(Array, stacked(joined_terms(by_attribute), self.problem.terms))
+
+
+def _either(is_held: Array, counts: Array, table: Array) -> Array:
+    scores = take(table, counts)
+    return is_held * scores[0] + (1 - is_held) * scores[1]

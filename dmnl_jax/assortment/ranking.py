@@ -1,6 +1,10 @@
-"""Sorting and ranking items without leaving the batch layout, and the cap on a category."""
+"""Sorting and ranking items without leaving the batch layout, and the caps on their groups."""
+
+from collections.abc import Mapping
+from typing import TypeAlias
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -8,9 +12,13 @@ from dmnl_jax.arrays import control_flow
 from dmnl_jax.arrays.axes import argmax, dot, fold, pick, row_indices, struck_out, take, total
 from dmnl_jax.compilation import forms
 from dmnl_jax.core.jax_settings import lenient
-from dmnl_jax.model.context import Assortment, Context, categories_of
+from dmnl_jax.model.context import Assortment, Context, attribute_of
+from dmnl_jax.model.problem import Problem
 
 LONGEST_AT_ONCE, _LONGEST_BY_PAIRS = 64, 512
+
+Caps: TypeAlias = Mapping[str | None, int]
+"""The most items that may share a value, by attribute. None stands for the categories."""
 
 
 def _count_in_categories(assortment: Assortment, categories: Array, wanted: Array) -> Array:
@@ -19,35 +27,53 @@ def _count_in_categories(assortment: Assortment, categories: Array, wanted: Arra
     return total(same.astype(jnp.int32))
 
 
-def at_cap(assortment: Assortment, context: Context, cap: int) -> Bool[Array, "N *runs"]:
-    """The items whose category has no room left in `assortment`."""
-    categories = categories_of(context)
-    return _count_in_categories(assortment, categories, categories) >= cap
+def caps_of(problem: Problem) -> Caps:
+    caps = [(None, problem.category_cap), *(problem.caps or {}).items()]
+    return {name: cap for name, cap in caps if cap is not None}
 
 
-def keeps_cap(offer: Context, cap: int | None) -> Array:
-    """Whether no category fills more than `cap` positions of `offer`."""
-    if cap is None:
-        return jnp.array(True)
-    categories, filled = categories_of(offer), offer.mask
-    counts = total(((categories[:, None] == categories) & filled[:, None]).astype(jnp.int32))
-    return jnp.all(counts <= cap, 0)
+def at_cap(assortment: Assortment, context: Context, caps: Caps) -> Array | bool:
+    """The items for which some cap leaves no room in `assortment`, `[N, *runs]`."""
+    is_full: Array | bool = False
+    for name, cap in caps.items():
+        groups = attribute_of(context, name)
+        is_full |= _count_in_categories(assortment, groups, groups) >= cap
+    return is_full
 
 
-def ranked(
-    scores: Float[Array, "N *runs"], count: int, context: Context, cap: int | None = None
-) -> Assortment:
-    """The `count` best items in order, with at most `cap` of a category.
+def keeps_caps(offer: Context, caps: Caps) -> Array:
+    """Whether no category, and no value of an attribute, fills more positions than its cap."""
+    is_within = jnp.array(True)
+    for name, cap in caps.items():
+        groups = attribute_of(offer, name)
+        counts = total(((groups[:, None] == groups) & offer.mask[:, None]).astype(jnp.int32))
+        is_within &= jnp.all(counts <= cap, 0)
+    return is_within
+
+
+def allowed_rows(rows: list[int], context: Context, caps: Caps) -> list[int]:
+    """`rows` of a context in NumPy, without each for which those before it leave no room."""
+    groups = [(np.asarray(attribute_of(context, name)), cap) for name, cap in caps.items()]
+    kept: list[int] = []
+    for row in rows:
+        if all(np.count_nonzero(values[kept] == values[row]) < cap for values, cap in groups):
+            kept.append(row)
+    return kept
+
+
+def ranked(scores: Float[Array, "N *runs"], count: int, context: Context, caps: Caps) -> Assortment:
+    """The `count` best items in order, leaving out each that would break one of the `caps`.
 
     An item whose score is -inf is left out, and ties go to the lowest index.
     """
     runs = scores.shape[1:]
     items, positions = row_indices(len(scores), runs), row_indices(count, runs)
-    if forms.is_accelerator() and len(scores) <= LONGEST_AT_ONCE:
+    name, cap = next(iter(caps.items()), (None, None))
+    if forms.is_accelerator() and len(scores) <= LONGEST_AT_ONCE and len(caps) <= 1:
         # Comparing all pairs takes three steps, whatever the count.
         precedes, eligible = _precedence(scores), scores > -jnp.inf
         if cap is not None:
-            categories = categories_of(context)
+            categories = attribute_of(context, name)
             alike = categories[:, None] == categories
             eligible &= _as_int(precedes & alike).sum(0, jnp.int32) < cap
         rank = jnp.where(eligible, _as_int(precedes & eligible[:, None]).sum(0, jnp.int32), -1)
@@ -57,11 +83,11 @@ def ranked(
         ranking, eligible = carry
         item, _ = argmax(eligible)
         ranking = ranking + jnp.where(positions == position, item + 1, 0)
-        if cap == 1:  # As below, without comparing every item with every position.
-            categories = categories_of(context)
+        if len(caps) == cap == 1:  # As below, without comparing every item with every position.
+            categories = attribute_of(context, name)
             used_up = categories == pick(categories, item)
         else:
-            used_up = (items == item) | (cap is not None and at_cap(ranking, context, cap))
+            used_up = (items == item) | at_cap(ranking, context, caps)
         return ranking, struck_out(eligible, used_up)
 
     empty = jnp.full((count, *runs), -1, jnp.int32)

@@ -8,7 +8,14 @@ import pandas as pd
 import xarray as xr
 
 from dmnl_jax.catalog import columns
-from dmnl_jax.catalog.dataset import Floats, Integers, into_unit_ball, is_constant, item_dataset
+from dmnl_jax.catalog.dataset import (
+    Floats,
+    Integers,
+    into_unit_ball,
+    is_constant,
+    item_dataset,
+    with_attributes,
+)
 from dmnl_jax.catalog.quality import fit_qualities
 from dmnl_jax.catalog.relevance import fit_relevance, is_binary, text_features
 from dmnl_jax.catalog.tastes import fit_tastes
@@ -17,7 +24,7 @@ from dmnl_jax.core.settings import check_size
 from dmnl_jax.tables.features import is_named
 from dmnl_jax.tables.headers import CATEGORY_NAMES, ID_NAMES
 from dmnl_jax.tables.join import Join, joined, refuse_conflicts
-from dmnl_jax.tables.names import exploded, list_warnings
+from dmnl_jax.tables.names import exploded, first_listed, list_warnings
 from dmnl_jax.tables.reader import Source, read_table
 from dmnl_jax.tables.table import Strings
 
@@ -42,7 +49,7 @@ def build_catalog(
     id: str | None = None,
     text: str | None = None,
     label: str | None = None,
-    category: str | None = None,
+    category: str | Sequence[str] | None = None,
     features: Sequence[str] | None = None,
     revenue: str | None = None,
     dim: int | None = None,
@@ -65,6 +72,7 @@ def build_catalog(
         label: the column of labels or ratings that θ* is fitted to.
         category: the column of categories. In a list such as "Drama|Crime" the first is the
             item's category, and all are its levels. Without any, diversity is `LogDeterminant`.
+            Several columns become attributes, and the first is the category too.
         features: the numeric columns, with * as a wildcard. By default, all not otherwise used;
             or without any, the categories. A column of names gives a feature for each name.
         revenue: the column of revenues r ≥ 0. Without it every item earns 1.
@@ -73,8 +81,11 @@ def build_catalog(
         encoding: the encoding of text files that have no byte-order mark, such as "cp1252".
         progress: called with a few words as each step starts.
     """
+    named = [category] if isinstance(category, str) else list(category or ())
+    category = next(iter(named), None)
     given = {"id": id, "text": text, "label": label, "category": category}
     expected = [name for role, usual in _USUAL.items() for name in (given[role], *usual) if name]
+    expected += named
     if text and features:
         raise InputError("Give either text or features, not both.")
     progress("Reading the tables")
@@ -85,6 +96,10 @@ def build_catalog(
         text_table, text = columns.text_column(main, item_table, text, _USUAL["text"])
     label = main.require("label", label, _USUAL["label"])
     category = item_table.find(category, _USUAL["category"])
+    attributes = {name: item_table.require("category", name) for name in named if len(named) > 1}
+    others = [*attributes.values()][1:]
+    if len({*attributes.values()}) < len(named) > 1:
+        raise InputError(f"category names a column twice: {', '.join(named)}.")
     revenue, rater = item_table.find(revenue), main.find(user)
     cautions: list[str] = []
     if text or items is not None:
@@ -95,7 +110,7 @@ def build_catalog(
         if main_id:
             ids = main.ids(main_id)
         else:
-            cautions += columns.check_a_row_per_item(main, [label, category, revenue])
+            cautions += columns.check_a_row_per_item(main, [label, category, revenue, *others])
             ids = pd.Series(np.arange(1, len(main.cells) + 1).astype(str), main.cells.index)
         join = Join(main, main, ids, ids)
     ids, notes = join.main_ids, list(join.notes)
@@ -108,6 +123,7 @@ def build_catalog(
         if dim is not None:
             raise InputError("dim applies to text. For reviews, name their column with --text.")
         roles = [main_id, item_id, label, rater, None if is_named(revenue, features) else revenue]
+        roles += [column for column in others if not is_named(column, features)]
         numeric, note, feature_cautions = columns.numeric(join, features, roles, category)
         cautions += feature_cautions
         if numeric.empty:
@@ -118,14 +134,14 @@ def build_catalog(
             main.leave_out(numeric[column].isna() & is_listed, f"a feature is missing: {column}")
     main.leave_out(targets.isna(), "no label")
     main.leave_out(ids == "", "no id")
-    facts = _item_facts(join, category, revenue)
+    facts = _item_facts(join, category, revenue, attributes)
     main.leave_out(~ids.isin(facts.index), f"no usable row for its item in {item_table.name}")
     if item_table is not main:
         is_used = join.item_ids.isin(ids[main.cells.index])
         item_table.leave_out(~is_used, f"not in the rows used of {main.name}")
 
     # Sorted, so that the catalog does not depend on the order of the rows.
-    raters = columns.raters(main, rater, [main_id, label, text, category])
+    raters = columns.raters(main, rater, [main_id, label, text, category, *others])
     parts = map(pd.DataFrame, (ids, targets, texts if text else numeric, raters))
     content = pd.concat(parts, axis=1, ignore_index=True)
     used = content.loc[main.cells.index].sort_values(list(content.columns)).index
@@ -157,6 +173,10 @@ def build_catalog(
     dataset = item_dataset(item_ids, x, weights * scale, categories, facts.get("revenue"))
     grouping = f" in {dataset.sizes['category_number']} categories" if category else _NO_CATEGORIES
     notes.append(f"{len(x):,} items with {x.shape[1]} features{grouping}")
+    if attributes:
+        firsts = {name: first_listed(facts[f"attribute {name}"]) for name in attributes}
+        dataset = with_attributes(dataset, firsts, verbatim=False)
+        notes.append(f"Attributes: {', '.join(attributes)}")
     measure = "AUC" if score_name == "auc" else "R²"
     value = "too few to tell" if np.isnan(score) else f"{score:.3f}"
     notes.append(f"Held-out {measure}, on a fifth of the items: {value}")
@@ -196,8 +216,10 @@ def _with_random_effects(
     return dataset
 
 
-def _item_facts(join: Join, category: str | None, revenue: str | None) -> pd.DataFrame:
-    """Each item's categories and revenue, indexed by its id. Leaves out rows that lack them."""
+def _item_facts(
+    join: Join, category: str | None, revenue: str | None, attributes: dict[str, str]
+) -> pd.DataFrame:
+    """Each item's categories, revenue and attributes, by its id. Leaves out rows that lack them."""
     table, ids = join.items, join.item_ids
     table.leave_out(ids == "", "no id")
     lists = table.lists(category) if category else "any"
@@ -208,7 +230,12 @@ def _item_facts(join: Join, category: str | None, revenue: str | None) -> pd.Dat
         facts["revenue"] = table.numbers(revenue)
         table.refuse(facts["revenue"] < 0, revenue, "is negative. A revenue must be 0 or more.")
         table.leave_out(facts["revenue"].isna(), "no revenue")
+    for name, column in attributes.items():
+        facts[f"attribute {name}"] = values = table.lists(column)
+        table.leave_out(first_listed(values) == "", f"no {name}")
     facts, ids = facts.loc[table.cells.index], ids[table.cells.index]
+    for name, column in attributes.items():
+        refuse_conflicts(table, column, facts[f"attribute {name}"].str.casefold(), ids)
     if category:
         refuse_conflicts(table, category, facts["category"].str.casefold(), ids)
     if revenue:

@@ -1,6 +1,7 @@
 """Scales the features of a catalog's items, and puts the items in a labelled dataset."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -73,3 +74,11 @@ def item_dataset(
     if revenues is not None:
         dataset["revenue"] = "item", np.asarray(revenues)
     return dataset
+
+
+def with_attributes(dataset: xr.Dataset, names: Mapping[str, Any], verbatim: bool) -> xr.Dataset:
+    """A catalog's dataset with each item's name in each attribute, spelled as in `name_codes`."""
+    coded = [name_codes(pd.Series(values, dtype=object), verbatim) for values in names.values()]
+    values = np.array([np.array(spellings, object)[codes] for codes, spellings in coded])
+    named = dataset.assign_coords(attribute=np.array(list(names), object))
+    return named.assign(attribute_value=(("item", "attribute"), values.T))

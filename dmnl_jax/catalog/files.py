@@ -14,7 +14,7 @@ from dmnl_jax.core.errors import InputError, ResultWarning
 from dmnl_jax.core.settings import check_option, check_size
 from dmnl_jax.environments.catalog import Catalog
 from dmnl_jax.model.context import Context
-from dmnl_jax.model.diversity import ExponentialDecay, ReadsLevels
+from dmnl_jax.model.diversity import ByAttribute, ExponentialDecay, ReadsLevels, parts_of
 from dmnl_jax.model.similarity import LogDeterminant
 from dmnl_jax.model.users import NestedLogit
 from dmnl_jax.stored import files
@@ -51,13 +51,19 @@ def load_catalog(source: str | os.PathLike[str] | xr.Dataset, **settings: Any) -
     `settings` are those of `Catalog`. A fit brings its own users, K and norm bound. With
     `item_quality=True`, items have ids, and each has a quality beyond what its features explain.
     That is the default for a fit with shrunk item effects. With `real_users=True`, the users
-    are the people who gave the labels, each with an id and their own θ.
+    are the people who gave the labels, each with an id and their own θ. With several attributes,
+    g has a term for each by default, and they share λ's default of 0.5.
     """
     catalog = source if isinstance(source, xr.Dataset) else read_catalog(source)
     arrays: dict[str, Any] = {str(name): variable.to_numpy() for name, variable in catalog.items()}
     defaults: dict[str, Any] = {"num_items": min(Catalog.num_items, catalog.sizes["item"])}
     if "category" not in arrays:
         defaults["diversity"] = LogDeterminant()
+    attributes = _attributes(catalog)
+    if attributes and "diversity" not in settings:
+        defaults["diversity"] = ByAttribute(dict.fromkeys(attributes, ExponentialDecay()))
+        if "true_diversity" not in settings:
+            defaults["diversity_weight"] = dict.fromkeys(attributes, 0.5 / len(attributes))
     is_fit = "diversity_weight" in catalog.attrs
     if is_fit:
         defaults |= fitted_settings(catalog)
@@ -78,10 +84,18 @@ def load_catalog(source: str | os.PathLike[str] | xr.Dataset, **settings: Any) -
     items = Context(
         arrays["features"],
         arrays.get("category"),
+        attributes=attributes,
         revenues=arrays.get("revenue"),
         levels=_levels(catalog) if has_levels else None,
     )
     return Catalog(items, arrays["relevance_weights"], **settings)
+
+
+def _attributes(catalog: xr.Dataset, variable: str = "attribute_value") -> dict[str, Any]:
+    """The entries of `variable` by attribute. It is empty if the catalog has no attributes."""
+    if variable not in catalog:
+        return {}
+    return dict(zip(catalog["attribute"].to_numpy(), catalog[variable].to_numpy().T, strict=True))
 
 
 def _qualities(catalog: xr.Dataset, versions: ArrayLike | None) -> NDArray[np.float64]:
@@ -111,7 +125,10 @@ def fitted_settings(catalog: xr.Dataset) -> dict[str, Any]:
     if "dissimilarity" in attrs:
         fitted["users"] = NestedLogit(float(attrs["dissimilarity"]))
     fitted["visitor_dim"] = catalog.sizes.get("visitor_feature", 0)
-    return fitted | {"diversity": fitted_diversity(catalog), "rescale": False}
+    g: Any = fitted_diversity(catalog)
+    if weights := _attributes(catalog, "attribute_weight"):
+        fitted["diversity_weight"], g = weights, ByAttribute(dict.fromkeys(weights, g))
+    return fitted | {"diversity": g, "rescale": False}
 
 
 def _fitted_tables(
@@ -148,19 +165,23 @@ def _check_has_base_rate(catalog: xr.Dataset, settings: Mapping[str, Any]) -> No
 
 
 def fitted_diversity(catalog: xr.Dataset) -> ExponentialDecay | None:
-    """The g that a fit's λ belongs to, or None for a catalog that is not a fit."""
+    """The g that each λ of a fit belongs to, or None for a catalog that is not a fit."""
     if "diversity_weight" not in catalog.attrs:
         return None
     return ExponentialDecay(float(catalog.attrs["rho"]), normalize=False)
 
 
 def _warn_if_other_scale(fitted: Mapping[str, Any], settings: Mapping[str, Any]) -> None:
-    g, weight = fitted["diversity"], fitted["diversity_weight"]
+    weight, (g, *_) = fitted["diversity_weight"], parts_of(fitted["diversity"]).values()
     used = settings.get("true_diversity") or settings.get("diversity", g)
-    same = type(used) is ExponentialDecay and not used.normalize and np.all(used.rho == g.rho)
-    if weight and not same and "diversity_weight" not in settings:
+    same = all(
+        type(part) is ExponentialDecay and not part.normalize and np.all(part.rho == g.rho)
+        for part in parts_of(used).values()
+    )
+    if weight and (used is None or not same) and "diversity_weight" not in settings:
+        value = "" if isinstance(weight, dict) else f" = {weight:.4g}"
         warnings.warn(
-            f"λ = {weight:.4g} was fitted for unnormalised exponential decay at ρ = {g.rho:g}. "
+            f"λ{value} was fitted for unnormalised exponential decay at ρ = {g.rho:g}. "
             "With another g, these are no longer the fitted users. Fit again at the ρ that you "
             "want, set diversity_weight too, or keep the fitted g as true_diversity.",
             ResultWarning,

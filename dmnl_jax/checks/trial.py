@@ -98,7 +98,7 @@ def _is_sound(agent: Agent, state: object) -> Array:
 
 
 def _estimate(agent: Agent, state: object, problem: Problem) -> object:
-    return estimate_of(agent, state, problem.dim)
+    return estimate_of(agent, state, problem)
 
 
 def _mapped_select(*arguments: object) -> Any:

@@ -19,6 +19,10 @@ def names(text: str | None) -> list[str] | None:
     return None if text is None else [name.strip() for name in text.split(",") if name.strip()]
 
 
+def one_or_more(text: str | None) -> str | list[str] | None:
+    return names(text) if text and "," in text else text
+
+
 def column_or_off(role: str, column: str | None, is_off: bool) -> str | Literal[False] | None:
     """The column from --<role>, or False if --no-<role> was given."""
     if is_off and column:

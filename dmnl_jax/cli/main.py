@@ -258,11 +258,11 @@ def suite(
     compile: str = _COMPILE,
     worlds: str | None = _option("Some worlds, such as paper,drift. Default: all.", "NAMES"),
 ) -> None:
-    """Score agents in twenty fixed worlds, by their regret over the random agent's.
+    """Score agents in twenty-two fixed worlds, by their regret over the random agent's.
 
     Each agent has one setting for the worlds where items have ids, one for the curved world, one
-    where users differ, and one for the others. Lists in the spec, of up to 12 candidates an
-    agent, are tuned on other seeds. The same command again resumes.
+    where users differ, one where g has named terms, and one for the others. Lists in the spec, of
+    up to 12 candidates an agent, are tuned on other seeds. The same command again resumes.
     """
     from dmnl_jax.suite import outputs
     from dmnl_jax.suite.run import run_from_spec
@@ -308,7 +308,7 @@ def catalog(
     id: str | None = _column("The item's id in both tables, or as in artist=id."),
     text: str | None = _column("The review's text, or the item's title."),
     label: str | None = _column("The label or rating that relevance is fitted to."),
-    category: str | None = _column("The category, or a list with the main one first."),
+    category: str | None = _option("The category, or several such as genre,brand.", "COLUMNS"),
     features: str | None = _option(
         "Such as price,genres,emb_*. By default, all unused numbers.", "COLUMNS"
     ),
@@ -326,12 +326,13 @@ def catalog(
     from dmnl_jax.catalog.files import check_replaceable, save_catalog
 
     check_replaceable(out)
-    columns = {"id": id, "text": text, "label": label, "category": category, "revenue": revenue}
+    columns = {"id": id, "text": text, "label": label, "revenue": revenue}
     with terminal.progress() as report, _warnings_left_to_the_report():
         built = build_catalog(
             table,
             items=items,
             features=flags.names(features),
+            category=flags.one_or_more(category),
             dim=dim,
             user=user,
             encoding=encoding,
@@ -348,7 +349,7 @@ def fit(
     out: Path = _out("fit"),
     visit: str = _option("The visit, such as user,page. Default: visit.", "COLUMNS", "visit"),
     item: str | None = _column("The item, or a list of items. Default: recognised."),
-    category: str | None = _column("The item's category. Default: category."),
+    category: str | None = _option("Such as genre, or genre,brand. Default: category.", "COLUMNS"),
     chosen: str = _column("Marks or names the chosen item. Default: chosen.", default="chosen"),
     features: str | None = _option(
         "Such as price,colour,emb_*. Default: the unused numbers.", "COLUMNS"
@@ -390,7 +391,7 @@ def fit(
             log,
             visit=visit,
             item=item,
-            category=category,
+            category=flags.one_or_more(category),
             chosen=chosen,
             features=flags.names(features),
             items=items,

@@ -5,6 +5,7 @@ from pathlib import Path
 import xarray as xr
 
 from dmnl_jax.cli.terminal import MAX_ROWS, cell, say, show_summary, show_table
+from dmnl_jax.model.diversity import parts_of
 from dmnl_jax.report.tables import summarize
 from dmnl_jax.sweep import what_if
 from dmnl_jax.sweep.document import DEFAULT_AGENTS, Table
@@ -17,18 +18,20 @@ def resolve_with_defaults(
 ) -> tuple[Spec, xr.Dataset | None]:
     """The resolved spec, and the fit that its environments come from, if any.
 
-    On a fit, or where flags give items or users ids, the default agents include AdaptiveDMNL. On a
-    fit from --catalog, the optimum defaults to the greedy offer if enumeration would be slow.
+    On a fit, with named terms, or where flags give items or users ids, the default agents include
+    AdaptiveDMNL. On a fit from --catalog, the optimum is approximate if enumeration would be slow.
     """
     spec = resolve(content, folder)
     fit = what_if.fit_behind(spec)
-    if (fit is not None or has_ids) and "agents" not in content:
-        content = content | {"agents": ["adaptive-dmnl", *DEFAULT_AGENTS]}
+    if (fit is not None or has_ids or spec.terms) and "agents" not in content:
+        others = [kind for kind in DEFAULT_AGENTS if not (spec.terms and kind == "ofu-mnl-dr")]
+        content = content | {"agents": ["adaptive-dmnl", *others]}
         spec = resolve(content, folder)
     is_what_if = fit is not None and has_catalog_flag and "optimum" not in content
     if is_what_if and what_if.prefers_greedy_optimum(spec, out):
-        spec = resolve(content | {"optimum": "greedy"}, folder)
-        say(f"{what_if.GREEDY_OPTIMUM_NOTE}\n")
+        optimum = "local-search" if spec.terms else "greedy"
+        spec = resolve(content | {"optimum": optimum}, folder)
+        say(f"{what_if.GREEDY_OPTIMUM_NOTE.format(optimum)}\n")
     return spec, fit
 
 
@@ -68,7 +71,7 @@ def _show_scale_of_weights(spec: Spec) -> None:
     used = set()
     for environment in (variant.instance for variant in spec.environments):
         g = getattr(environment, "true_diversity", None) or getattr(environment, "diversity", None)
-        used.add(getattr(g, "normalize", None))
+        used |= {getattr(part, "normalize", None) for part in parts_of(g).values()}
     if words := " or ".join(scale for normalised, scale in scales.items() if normalised in used):
         say(f"The true λ is the weight of {words}.")
 

@@ -39,7 +39,8 @@ def settings_in_grid(tree: Any) -> dict[str, Any]:
     for path, leaf in _settings_with_paths(tree):
         if np.ndim(leaf):
             names = jax.tree_util.keystr(path, simple=True, separator=" ").split()
-            by_name["_".join(names) if names[-1] in by_name else names[-1]] = leaf
+            is_term = names[-2:-1] == ["diversity_weight"]
+            by_name["_".join(names) if names[-1] in by_name or is_term else names[-1]] = leaf
     return by_name
 
 

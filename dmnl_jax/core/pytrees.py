@@ -19,7 +19,7 @@ PyTree: TypeAlias = Any
 _Field: TypeAlias = dataclasses.Field[Any]
 _Static: TypeAlias = tuple[tuple[str, object], ...]  # the static fields of an instance, by name
 
-_STATIC_TYPES = (int, bool, int | None, "int", "bool", "int | None")
+_STATIC_TYPES = (int, bool, int | None, tuple[str, ...], "int", "bool", "int | None")
 _REAL_TYPES = (float, float | None, "float", "float | None")
 NOT_TRACED = {"not_traced": True}
 """The metadata of a field that is no part of its pytree, and so has its default under `jit`."""
@@ -36,9 +36,9 @@ class NotGiven(float):
 def pytree(cls: type[T]) -> type[T]:
     """Class decorator: a frozen dataclass that passes through `jit`, `vmap` and `scan`.
 
-    Strings, functions and fields annotated `int` or `bool` are static. Everything else is a leaf
-    or holds leaves. A field annotated `float` is a setting: `simulate` reads an array there as a
-    grid, and a sweep compiles once for all its values.
+    Strings, functions and fields annotated `int`, `bool` or `tuple[str, ...]` are static.
+    Everything else is a leaf or holds leaves. A field annotated `float` is a setting: `simulate`
+    reads an array there as a grid, and a sweep compiles once for all its values.
     """
     cls = dataclasses.dataclass(frozen=True)(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
@@ -163,8 +163,11 @@ def setting_flags(tree: Any) -> list[bool]:
     children = jax.tree.leaves_with_path(tree, is_leaf=lambda node: node is not tree)
     flags = []
     for path, child in children:
+        is_declared = bool(path) and getattr(path[0], "name", None) in reals
         if child is not None and jax.tree_util.all_leaves([child]):
-            flags.append(np.ndim(child) == 0 or getattr(path[0], "name", None) in reals)
+            flags.append(np.ndim(child) == 0 or is_declared)
+        elif is_declared and isinstance(child, dict):
+            flags += [True] * len(jax.tree.leaves(child))
         elif child is not None:
             flags += setting_flags(child)
     return flags

@@ -2,7 +2,7 @@
 
 import dataclasses
 import numbers
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, Literal, TypeAlias, TypeVar
 
 import jax
@@ -86,8 +86,8 @@ def _array_settings(tree: Any) -> Iterator[Real]:
             continue
         for field in dataclasses.fields(node):
             value = getattr(node, field.name, None)
-            if field.metadata.get("real") and isinstance(value, jax.Array | np.ndarray):
-                yield value
+            if field.metadata.get("real") and isinstance(value, jax.Array | np.ndarray | dict):
+                yield from jax.tree.leaves(value)
             else:
                 yield from _array_settings(value)
 
@@ -141,6 +141,37 @@ def real(
         return float(value) if np.ndim(value) == 0 else np.asarray(value, float)
 
     return dataclasses.field(default=default, metadata={"check": check, "real": True})
+
+
+def real_or_named(default: float, allowed: Range) -> Any:
+    """A `real` setting that may also be a dict of them."""
+    check_one = real(default, allowed).metadata["check"]
+
+    def check(name: str, value: Any) -> Any:
+        if not isinstance(value, Mapping):
+            return check_one(name, value)
+        return {str(key): check_one(f"{name} of {key}", each) for key, each in value.items()}
+
+    return dataclasses.field(default=default, metadata={"check": check, "real": True})
+
+
+class _Sizes(dict[str, int]):
+    """A dict that can be static under `jit`."""
+
+    def __hash__(self) -> int:  # type: ignore[override]
+        return hash(frozenset(self.items()))
+
+
+def named_sizes() -> Any:
+    """A dict of whole numbers, static under `jit`. An empty one is None, the default."""
+
+    def check(name: str, value: object) -> _Sizes | None:
+        if not isinstance(value, Mapping | None):
+            raise InputError(f'{name} must be a dict such as {{"brand": 2}}, not {value!r:.60}.')
+        sizes = {str(key): check_size(f"{name} of {key}", n) for key, n in (value or {}).items()}
+        return _Sizes(sorted(sizes.items())) or None
+
+    return dataclasses.field(default=None, metadata={"check": check, "static": True})
 
 
 def size(default: int | None, least: int = 1, *, is_length: bool = True) -> Any:

@@ -3,6 +3,7 @@
 from dataclasses import KW_ONLY
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -75,7 +76,7 @@ class Catalog(SharedSettings):
             raise InputError("A catalog draws its own users: set user_dim, num_users or tastes.")
         dim = self.items.features.shape[1]
         self._check_tastes(dim)
-        self._check_shared(dim)
+        self._check_shared(dim, self.items.attributes or ())
         if self.relevance_norm is not None and not self.rescale:
             raise InputError("relevance_norm scales θ*, so it needs rescale=True.")
         self._check_shapes()
@@ -144,7 +145,7 @@ class Catalog(SharedSettings):
             elif not theta.any():
                 raise InputError("relevance_weights are all 0, and cannot be rescaled.")
             return
-        length = (theta @ theta + self.diversity_weight**2) ** 0.5
+        length = (theta @ theta + self._diversity_norm**2) ** 0.5
         is_within = length <= self.norm_bound * (1 + 1e-6)
         if is_traced(is_within):
             self._refuse_unless(is_within)
@@ -179,7 +180,7 @@ class Catalog(SharedSettings):
     def _candidates(self, key: Array, truth: Truth, round: Array) -> Context:
         ids = draws.distinct(key, 0, self.num_items, self._catalog_size)
         rows = ids if self.versions is None else self._random_version(key, ids, self.versions)
-        columns = {name: take(column, rows) for name, column in columns_of(self.items).items()}
+        columns = jax.tree.map(lambda column: take(column, rows), columns_of(self.items))
         if self.visitor_dim:
             table = self.items.features if self.visitors is None else self.visitors
             shared = take(table, draws.integers(key, 1, (1,), len(table)))

@@ -19,7 +19,7 @@ from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import POSITIVE, Auto, Real
 from dmnl_jax.environments.protocol import Truth
 from dmnl_jax.model.context import Assortment, Context, categories_of, runs_in
-from dmnl_jax.model.problem import Problem, without_base_utility
+from dmnl_jax.model.problem import Problem, with_diversity, without_base_utility
 from dmnl_jax.model.weights import WeightLayout
 
 _MAX_ITEMS = 100_000
@@ -102,7 +102,7 @@ class LowerBound:
         The swap costs less than ε·√d/4 ≤ 1/16 of one item's utility, and g adds ½ to every item's.
         """
         size, beyond = self.assortment_size, categories_of(demand.context) != 0
-        plain = evolve(demand, problem=evolve(demand.problem, diversity=None))
+        plain = evolve(demand, problem=with_diversity(demand.problem, None))
         top: Assortment = plain.search("exact")
         other, _ = argmax(jnp.where(beyond, demand.utilities, -jnp.inf))
         last = row_indices(size, runs_in(demand.context)) == size - 1

@@ -24,7 +24,9 @@ from dmnl_jax.environments.change import Change
 from dmnl_jax.environments.loyalty import Loyalty, UserLoyalty
 from dmnl_jax.model import choice
 from dmnl_jax.model.context import Assortment, Context, Diversity, per_item, runs_in
-from dmnl_jax.model.problem import Problem, check_diversity_function
+from dmnl_jax.model.diversity import check_diversity_function
+from dmnl_jax.model.problem import Problem, with_diversity
+from dmnl_jax.model.terms import Terms
 from dmnl_jax.model.users import Users, check_users
 from dmnl_jax.model.validation import check_assortment
 from dmnl_jax.model.weights import HasWeights, WeightLayout
@@ -55,6 +57,7 @@ class Truth:
         loyalty: in a built-in environment with loyalty, its `recent_diversity` is the users' ḡ.
         user_weights: a function from a round's `Context` to what its user adds to [b, θ*, λ*],
             `[d + 2]`. Like `hidden_relevance`, it must be a pytree if it holds a run's arrays.
+        terms: the names of the true g's terms, if it has any. λ* has a weight for each, in order.
     """
 
     weights: Float[Array, "d+1 *runs"]
@@ -68,10 +71,12 @@ class Truth:
     hidden_relevance: Callable[[Context], Array] | None = None
     loyalty: Loyalty | UserLoyalty | None = None
     user_weights: Callable[[Context], Array] | None = None
+    terms: Terms = ()
 
     def _check(self) -> None:
         if isinstance(self.weights, list | tuple):
             object.__setattr__(self, "weights", jnp.asarray(self.weights, float))
+        object.__setattr__(self, "terms", tuple(map(str, self.terms)))
         check_users(self.users, Users)
         check_diversity_function("diversity", self.diversity)
         for name, example in _FUNCTION_FIELDS.items():
@@ -80,14 +85,19 @@ class Truth:
                 raise InputError(f"{name} must be a function of a Context{example}, not {f!r:.60}.")
 
     @property
-    def relevance_weights(self) -> Float[Array, "d *runs"]:
-        """θ*."""
-        return self.weights[WeightLayout.of(self.weights).relevance]
+    def layout(self) -> WeightLayout:
+        """Where θ* and λ* are in `weights`."""
+        return WeightLayout.of(self.weights, self.terms)
 
     @property
-    def diversity_weight(self) -> Float[Array, "*runs"]:
-        """λ*."""
-        return self.weights[WeightLayout.of(self.weights).diversity]
+    def relevance_weights(self) -> Float[Array, "d *runs"]:
+        """θ*."""
+        return self.weights[self.layout.relevance]
+
+    @property
+    def diversity_weight(self) -> Any:
+        """λ*: a number, or a dict for named terms."""
+        return self.layout.diversity_of(self.weights)
 
     @lenient
     def at(self, round: Array) -> "Truth":
@@ -96,7 +106,7 @@ class Truth:
             return self
         theta_at = across_runs(type(self.change).at, self.change, self.weights.shape[1:])
         theta = theta_at(self.change, self.relevance_weights, round)
-        weights = WeightLayout.of(self.weights).with_relevance(self.weights, theta)
+        weights = self.layout.with_relevance(self.weights, theta)
         return evolve(self, weights=weights, change=None)
 
     @lenient
@@ -132,7 +142,7 @@ class Turn:
         regret: R(S*) - R(Sₜ). In a reactive environment it is myopic: S* is best for this round.
         true_weights: this round's w* = [θ*, λ*], `[d + 1]`, which is its user's own.
         state: the agent's state when it made the offer. Only a metric gets it; others get None.
-        diversity: the true g(Sₜ).
+        diversity: the true g(Sₜ), which is a dict if it has named terms.
         allowed: whether the offer kept the rules. If not, the user was shown nothing.
     """
 
@@ -145,7 +155,7 @@ class Turn:
     regret: Float[Array, "*runs"]
     true_weights: Float[Array, "d+1 *runs"]
     state: Any
-    diversity: Float[Array, "*runs"] | None = None
+    diversity: Any = None
     allowed: Bool[Array, "*runs"] | None = None
 
     @property
@@ -244,11 +254,15 @@ def demand_in(
     truth, dim = as_truth(truth), context.features.shape[1]
     if truth.change is not None:
         raise InputError("These weights change from round to round: pass truth.at(round).")
-    if jnp.shape(truth.weights)[:1] != (dim + 1,):
+    if truth.diversity is None and sorted(truth.terms) != sorted(problem.terms):
+        raise InputError(f"g has the terms {problem.terms}, so Truth needs those `terms` too.")
+    size = WeightLayout(dim, terms=truth.terms).size
+    if jnp.shape(truth.weights)[:1] != (size,):
         raise InputError(
-            f"Items have {dim} features, so Truth needs {dim + 1} weights: θ*, and then λ*, which "
+            f"Items have {dim} features, so Truth needs {size} weights: θ*, and then λ*, which "
             f"may be 0. Its weights have shape {jnp.shape(truth.weights)}."
         )
+    g = problem.diversity if truth.diversity is None else truth.diversity
     truth = truth.for_user(context)
     relevance = choice.linear(context.features, truth.relevance_weights)
     if truth.hidden_relevance is not None:
@@ -257,8 +271,8 @@ def demand_in(
     return Demand(
         relevance if truth.base_utility is None else relevance + truth.base_utility,
         context,
-        problem if truth.diversity is None else evolve(problem, diversity=truth.diversity),
-        truth.diversity_weight,
+        with_diversity(problem, g, truth.terms),
+        truth.weights[truth.layout.diversity],
         truth.position_decay,
         truth.users,
         monotone,

@@ -1,8 +1,9 @@
 """The settings that the synthetic and catalog environments share: sizes, users and feedback."""
 
 import dataclasses
+from collections.abc import Collection
 from dataclasses import KW_ONLY
-from typing import Any
+from typing import Any, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,7 +12,7 @@ from jax import Array
 from dmnl_jax.arrays import draws, linalg, loops
 from dmnl_jax.core import settings
 from dmnl_jax.core.capabilities import Capability, declares, has, is_trusted
-from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.errors import InputError, unknown
 from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import FINITE, NON_NEGATIVE, POSITIVE, ROUNDS, Real, is_traced
@@ -23,13 +24,17 @@ from dmnl_jax.model.context import Context, Diversity
 from dmnl_jax.model.diversity import (
     ExponentialDecay,
     ReadsLevels,
+    check_diversity_function,
     counts_categories,
     is_monotone,
     knows_largest_score,
     largest_score,
+    parts_of,
     score,
 )
-from dmnl_jax.model.problem import Problem, check_diversity_function, without_base_utility
+from dmnl_jax.model.example import terms_of
+from dmnl_jax.model.problem import Problem, with_diversity, without_base_utility
+from dmnl_jax.model.terms import Terms, check_names, stacked
 from dmnl_jax.model.users import DrawnUsers, Users, check_users, drawn
 from dmnl_jax.model.weights import WeightLayout
 
@@ -50,7 +55,7 @@ class SharedSettings:
     num_items: int = settings.size(20)
     assortment_size: int = settings.size(5)
     diversity: Any = dataclasses.field(default_factory=ExponentialDecay)
-    diversity_weight: Real = settings.real(0.5, FINITE)
+    diversity_weight: Any = settings.real_or_named(0.5, FINITE)
     outside_weight: Real = settings.real(1.0, POSITIVE)
     norm_bound: Real = settings.real(1.0, POSITIVE)
     base_utility: Real = settings.real(0.0, FINITE)
@@ -62,6 +67,7 @@ class SharedSettings:
     switch_every: Real | None = settings.real(None, ROUNDS, also=(None,))
     visitor_dim: int = settings.size(0, least=0)
     category_cap: int | None = settings.size(None, is_length=False)
+    caps: dict[str, int] | None = settings.named_sizes()
     feedback_delay: int = settings.size(0, least=0)
     feedback_batch: int = settings.size(1, is_length=False)
     loyalty: Real | None = settings.real(None, NON_NEGATIVE, also=(None,))
@@ -73,10 +79,11 @@ class SharedSettings:
     diversity_spread: Real | None = settings.real(None, NON_NEGATIVE, also=(None,))
     feature_share: Real = settings.real(0.5, settings.UNIT_INTERVAL)
     activity_skew: Real = settings.real(0.7, _SKEW)
-    # Two facts that `jit` would hide, so they are kept static: λ's sign, on which the optimum's
-    # rule depends under position decay, and whether b is 0.
-    _static_attributes = ("_gain_may_fall", "_may_have_base")
+    # Facts that `jit` would hide, so they are kept static: λ's sign, on which the optimum's rule
+    # depends under position decay; whether b is 0; and the terms of the g told and the true one.
+    _static_attributes = ("_gain_may_fall", "_may_have_base", "_terms", "_true_terms")
     _gain_may_fall = _may_have_base = False
+    _terms = _true_terms = cast(Terms, ())
 
     @declares(Capability.LOYALTY_ONLY)
     def react(self, key: Array, truth: Truth, turn: Turn) -> Truth:
@@ -91,9 +98,10 @@ class SharedSettings:
         lost = after.shortfall * self.loyalty
         return evolve(truth, loyalty=after, base_utility=self.base_utility - lost)
 
-    def _check_shared(self, dim: int) -> None:
+    def _check_shared(self, dim: int, attributes: Collection[str]) -> None:
         check_room(self.assortment_size, self.num_items)
-        if self.relevance_norm is None:
+        self._find_terms(dim, attributes)
+        if self.relevance_norm is None and not self._true_terms:
             self._check_weight_within_bound()
         if self.visitor_dim > dim:
             raise InputError(
@@ -113,17 +121,31 @@ class SharedSettings:
                     f"{name} says how users differ, so it needs user_dim or num_users."
                 )
         check_users(self.users, Users, DrawnUsers)
-        check_diversity_function("true_diversity", self.true_diversity)
         has_base = is_traced(self.base_utility) or bool(np.any(np.asarray(self.base_utility)))
         object.__setattr__(self, "_may_have_base", has_base)
-        self._problem(dim)
-        if self.loyalty is not None and not knows_largest_score(self._true_diversity):
+        has_largest = knows_largest_score(self._true_diversity) and not self._true_terms
+        if self.loyalty is not None and not has_largest:
             raise InputError(
                 "loyalty follows g over its largest value, so it needs a diversity function that "
-                "counts categories or has a method largest_value(offer)."
+                "counts categories or has a method largest_value(offer), and has no named terms."
             )
-        if self.position_decay is not None and counts_categories(self._true_diversity):
+        counts = [*map(counts_categories, parts_of(self._true_diversity).values())]
+        if self.position_decay is not None and counts == [True]:
             object.__setattr__(self, "_gain_may_fall", known_monotone(self) is False)
+
+    def _find_terms(self, dim: int, attributes: Collection[str]) -> None:
+        """Note the terms of both functions g, and check the names in them, in λ and in the caps."""
+        for name in ("diversity", "true_diversity"):
+            check_diversity_function(name, getattr(self, name))
+        for name in (*parts_of(self.diversity), *parts_of(self.true_diversity), *(self.caps or ())):
+            if name not in (None, "category", *attributes):
+                raise unknown("attribute", name, ["category", *attributes])
+        sizes = self.assortment_size, dim, self.user_dim
+        terms = true_terms = terms_of(self.diversity, *sizes, attributes)
+        if self.true_diversity is not None:
+            true_terms = terms_of(self.true_diversity, *sizes, attributes)
+        check_names("diversity_weight", self.diversity_weight, true_terms)
+        vars(self).update(_terms=terms, _true_terms=true_terms)
 
     @lenient
     def _check_weight_within_bound(self) -> None:
@@ -150,8 +172,8 @@ class SharedSettings:
         problem = Problem(
             dim=dim,
             assortment_size=self.assortment_size,
-            diversity=self.diversity,
             category_cap=self.category_cap,
+            caps=self.caps,
             feedback_delay=self.feedback_delay,
             feedback_batch=self.feedback_batch,
             num_ids=num_ids,
@@ -160,7 +182,8 @@ class SharedSettings:
         )
         if not self._may_have_base and self.loyalty is None:
             problem = without_base_utility(problem)
-        # `evolve` skips the checks, which these two have passed already.
+        # These skip the checks, which they have passed already.
+        problem = with_diversity(problem, self.diversity, self._terms)
         return evolve(problem, outside_weight=self.outside_weight, norm_bound=self.norm_bound)
 
     def _theta_scale(self, direction: Array) -> Real:
@@ -169,12 +192,21 @@ class SharedSettings:
 
     @property
     def _relevance_length(self) -> Real:
-        """‖θ*‖. By default, ‖θ*‖ + |λ*| is the norm bound."""
-        weight: Any = self.diversity_weight
-        return self.norm_bound - abs(weight) if self.relevance_norm is None else self.relevance_norm
+        """‖θ*‖. By default, ‖θ*‖ + |λ*| is the norm bound, or with named terms 2‖θ*‖ is."""
+        if self.relevance_norm is not None:
+            return self.relevance_norm
+        return self.norm_bound / 2 if self._true_terms else self.norm_bound - self._diversity_norm
+
+    @property
+    def _diversity_norm(self) -> Any:
+        """‖λ*‖."""
+        if not isinstance(self.diversity_weight, dict):
+            return abs(self.diversity_weight)
+        return sum(weight**2 for weight in self.diversity_weight.values()) ** 0.5
 
     def _truth(self, key: Array, theta: Array, extra: Any = None, hidden: Any = None) -> Truth:
-        weights = WeightLayout(len(theta)).join(None, theta, self.diversity_weight)
+        terms, weight = self._true_terms, stacked(self.diversity_weight, self._true_terms)
+        weights = WeightLayout(len(theta), terms=terms).join(None, theta, weight)
         keys = spare_keys(key, 2)
         changes = self.drift_period is not None or self.switch_every is not None
         return Truth(
@@ -187,6 +219,7 @@ class SharedSettings:
             change=Change(keys[1], self.drift_period, self.switch_every) if changes else None,
             hidden_relevance=hidden,
             loyalty=self._initial_loyalty(draws.runs_of(key)),
+            terms=terms,
         )
 
     def _initial_loyalty(self, runs: tuple[int, ...]) -> Loyalty | UserLoyalty | None:
@@ -227,7 +260,7 @@ class SharedSettings:
         given, effects, spreads = [getattr(self, name) for name in _SPREADS], None, None
         if any(spread is not None for spread in given):
             b, theta, weight = (0.0 if spread is None else spread for spread in given)
-            layout = WeightLayout(len(truth.relevance_weights), has_base=True)
+            layout = dataclasses.replace(truth.layout, has_base=True)
             total = layout.join(b, jnp.full_like(truth.relevance_weights, theta), weight)
             share: Real = 0.0  # The share of each variance that the user features explain.
             if self.user_dim:
@@ -236,9 +269,11 @@ class SharedSettings:
             spreads = total * (1 - share) ** 0.5 if self.num_users else None
         elif table is None:
             return truth
-        usual = 0.0 if self.diversity_spread is None else self._usual_diversity(offers_key, truth)
-        scale, usual = jnp.asarray(scale), jnp.asarray(usual)
-        deviations = tastes.Tastes(users_key, effects, spreads, table, scale, usual)
+        usual = jnp.zeros((len(truth.terms), *draws.runs_of(key)) if truth.terms else ())
+        if self.diversity_spread is not None:
+            usual = self._usual_diversity(offers_key, truth)
+        scale = jnp.asarray(scale)
+        deviations = tastes.Tastes(users_key, effects, spreads, table, scale, usual, truth.terms)
         return evolve(truth, user_weights=deviations)
 
     def _usual_diversity(self, key: Array, truth: Truth) -> Array:
@@ -248,9 +283,11 @@ class SharedSettings:
             items_key, offer_key = draws.round_keys(key, number, 2)
             offer = draws.distinct(offer_key, 0, self.assortment_size, self.num_items)
             items = self._candidates(items_key, truth, jnp.int32(1))
-            return mean + score(self._true_diversity, items.take(offer)) / _SAMPLED_OFFERS, None
+            g = score(self._true_diversity, items.take(offer), truth.terms)
+            return mean + g / _SAMPLED_OFFERS, None
 
-        return loops.scan(add_offer, jnp.zeros(draws.runs_of(key)), jnp.arange(_SAMPLED_OFFERS))[0]
+        zeros = jnp.zeros_like(truth.weights[truth.layout.diversity])
+        return loops.scan(add_offer, zeros, jnp.arange(_SAMPLED_OFFERS))[0]
 
     def _with_shared_features(self, features: Array, row: Array) -> Array:
         """`features` `[N, d]`, with the last `visitor_dim` columns taken from one `row`."""
@@ -287,5 +324,5 @@ def known_monotone(environment: object) -> bool | None:
 
 
 def true_norms(environment: SharedSettings) -> tuple[Real, Real, Real]:
-    """‖θ*‖, λ* and the norm bound. A catalog that is not rescaled checks its own θ*."""
-    return environment._relevance_length, environment.diversity_weight, environment.norm_bound
+    """‖θ*‖, ‖λ*‖ and the norm bound. A catalog that is not rescaled checks its own θ*."""
+    return environment._relevance_length, environment._diversity_norm, environment.norm_bound

@@ -1,6 +1,7 @@
 """The paper's synthetic environment."""
 
 import math
+import zlib
 from dataclasses import KW_ONLY
 from typing import Any
 
@@ -23,7 +24,7 @@ from dmnl_jax.model.problem import Problem
 
 # One stream for each kind of draw, so that turning one on leaves the others as they were.
 _THETA, _SHAPE, _FEATURES, _LENGTHS, _CATEGORIES, _REVENUES, _AVAILABLE, _HAS, _LEVELS = range(9)
-_IDS = 9
+_IDS, _ATTRIBUTES = 9, 10
 
 
 @trusted
@@ -35,11 +36,11 @@ class Synthetic(SharedSettings):
         num_items: N.
         assortment_size: K.
         diversity: g, as agents are told it.
-        diversity_weight: λ*, of either sign.
+        diversity_weight: λ*, of either sign. Where the true g has named terms, a dict of theirs.
         outside_weight: v₀.
         norm_bound: the radius of the ball that agents are told holds w*.
         base_utility: b, which is added to every utility and hidden from agents.
-        relevance_norm: ‖θ*‖. By default, norm_bound - |λ*|.
+        relevance_norm: ‖θ*‖. By default norm_bound - |λ*|, or with named terms norm_bound/2.
         position_decay: δ ≥ 0. The item in position k = 1, 2, … loses δ·log k of its utility.
         users: `NestedLogit`, `MixedLogit` or your own `Users`. None is DMNL.
         true_diversity: the g that users follow, where it is not `diversity`.
@@ -47,6 +48,7 @@ class Synthetic(SharedSettings):
         switch_every: θ* takes a new random direction after every so many rounds.
         visitor_dim: how many of the d features, the last, are the same for all items of a round.
         category_cap: the most items of one category in an assortment.
+        caps: the same for attributes, as in `{"brand": 2}`.
         feedback_delay: how many more rounds pass before the agent hears of a choice.
         feedback_batch: the agent hears of choices only after every so many rounds.
         loyalty: κ ≥ 0, which makes users react. A round's base utility is b - κ·(1 - ḡ), where ḡ
@@ -66,10 +68,12 @@ class Synthetic(SharedSettings):
         num_categories: M. Each item's category is uniform. Under a diversity function with
             `num_levels`, an item has a uniform level above 0 in its category's attribute, and in
             each other attribute with probability 1/M.
+        attributes: how many values each attribute has, as in `{"genre": 6, "brand": 4}`. They are
+            drawn as categories are, each independently.
         contexts: "gaussian" is N(0, I) clipped to ±1/√d. "uniform" fills that cube. "elliptical"
             is r·Au, with u on the unit sphere, r normal and clipped to ±1, and A a positive random
             matrix of unit Frobenius norm, drawn once a run. Each is drawn within ‖x‖ ≤ 1.
-        fixed_categories: draw the categories once a run, and not each round.
+        fixed_categories: draw the categories and attributes once a run, and not each round.
         fixed_items: draw the items' features, categories, levels and revenues once a run.
         revenue_spread: s, for revenues uniform from 1 - s to 1. None gives no revenues.
         availability: the probability that an item can be offered in a round. None is always.
@@ -86,6 +90,7 @@ class Synthetic(SharedSettings):
     _: KW_ONLY
     dim: int = settings.size(5)
     num_categories: int = settings.size(5)
+    attributes: dict[str, int] | None = settings.named_sizes()
     contexts: str = settings.option("gaussian", "uniform", "elliptical")
     fixed_categories: bool = settings.option(False, True)
     fixed_items: bool = settings.option(False, True)
@@ -98,7 +103,7 @@ class Synthetic(SharedSettings):
     curve: str = settings.option("product", "peak", "waves")
 
     def _check(self) -> None:
-        self._check_shared(self.dim)
+        self._check_shared(self.dim, self.attributes or ())
         if self.num_ids is not None and self.num_ids < self.num_items:
             raise InputError(
                 f"num_ids must be at least num_items ({self.num_items}), not {self.num_ids}."
@@ -139,9 +144,9 @@ class Synthetic(SharedSettings):
         """The run's true weights."""
         direction = 2 * draws.uniform(key, _THETA, (self.dim,)) - 1
         *_, qualities_key, items_key, ages_key, curve_key = spare_keys(key, 6)
-        extra = {}
+        extra: dict[str, Any] = {}
         if self.fixed_categories and not self._draws_by_id:
-            extra["categories"] = self._categories(key, self.num_items)
+            extra |= self._groups(key, self.num_items)
         if self.contexts == "elliptical":
             shape = draws.uniform(key, _SHAPE, (self.dim, self.dim))
             extra["shape"] = shape / jnp.sqrt((shape**2).sum((0, 1)))
@@ -164,8 +169,8 @@ class Synthetic(SharedSettings):
             items = self._items_by_id(ids, truth, round)
         else:
             items_key = truth.extra["key"] if self.fixed_items else key
-            items = self._items(items_key, count, truth, truth.extra.get("categories"))
-            items = evolve(items, ids=ids)
+            fixed = truth.extra if self.fixed_categories else None
+            items = evolve(self._items(items_key, count, truth, fixed), ids=ids)
         if self.visitor_dim:
             shared = self._features(key, count, truth)[:1]
             items = evolve(items, features=self._with_shared_features(items.features, shared))
@@ -190,23 +195,31 @@ class Synthetic(SharedSettings):
             key = first_key = draws.keys_at(truth.extra["items"], id, 0)
             if generation is not None:
                 key = draws.keys_at(truth.extra["items"], id, generation)
-            category = self._categories(first_key, 1) if self.fixed_categories else None
-            return jax.tree.map(lambda column: column[0], self._items(key, 1, truth, category))
+            groups = self._groups(first_key, 1) if self.fixed_categories else None
+            return jax.tree.map(lambda column: column[0], self._items(key, 1, truth, groups))
 
         items: Context = jax.vmap(item)(ids, generations)
         return evolve(items, ids=ids, generations=generations)
 
-    def _items(self, key: Array, count: int, truth: Truth, categories: Array | None) -> Context:
-        categories = self._categories(key, count) if categories is None else categories
-        revenues = None
+    def _items(self, key: Array, count: int, truth: Truth, groups: Any) -> Context:
+        groups = groups or self._groups(key, count)
+        categories, revenues = groups["categories"], None
         if self.revenue_spread is not None:
             revenues = 1 - self.revenue_spread * draws.uniform(key, _REVENUES, (count,))
         levels = self._levels(key, categories) if self._num_levels else None
-        features = self._features(key, count, truth)
-        return Context(features, categories, revenues=revenues, levels=levels)
+        features, attributes = self._features(key, count, truth), groups.get("attributes")
+        items = Context(features, categories, revenues=revenues, levels=levels)
+        return evolve(items, attributes=attributes)
 
-    def _categories(self, key: Array, count: int) -> Array:
-        return draws.integers(key, _CATEGORIES, (count,), self.num_categories)
+    def _groups(self, key: Array, count: int) -> dict[str, Any]:
+        """The items' "categories", and any "attributes"."""
+        categories = draws.integers(key, _CATEGORIES, (count,), self.num_categories)
+        attributes = {}
+        for name, size in (self.attributes or {}).items():
+            # The name picks the stream, so that one more attribute leaves the others as they were.
+            stream = _ATTRIBUTES + zlib.crc32(name.encode()) // 4
+            attributes[name] = draws.integers(key, stream, (count,), size)
+        return {"categories": categories} | ({"attributes": attributes} if attributes else {})
 
     def _features(self, key: Array, count: int, truth: Truth) -> Array:
         shape, limit = (count, self.dim), 1 / math.sqrt(self.dim)

@@ -9,6 +9,7 @@ from dmnl_jax.arrays.batching import trusted
 from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.core.settings import Real
 from dmnl_jax.model.context import Context, runs_in, user_features_of, user_id_of
+from dmnl_jax.model.terms import Terms, weighted
 from dmnl_jax.model.weights import WeightLayout
 
 
@@ -43,6 +44,7 @@ class Tastes:
         table: a further deviation of θ for each of a catalog's users, `[num_users, d]`, or None.
         scale: a factor on `table`.
         usual_diversity: the g at which a user's deviation in λ changes no utility.
+        terms: those of the true g.
     """
 
     key: Array
@@ -51,10 +53,11 @@ class Tastes:
     table: Float[Array, "num_users d *runs"] | None
     scale: Real
     usual_diversity: Real
+    terms: Terms = ()
 
     def __call__(self, context: Context) -> Float[Array, "d+2 *runs"]:
         user = user_id_of(context)
-        layout = WeightLayout(context.features.shape[1], has_base=True)
+        layout = WeightLayout(context.features.shape[1], has_base=True, terms=self.terms)
         deviation = jnp.zeros((layout.size, *runs_in(context)))
         if self.spreads is not None:
             deviation += normal_for_user(self.key, user, len(deviation)) * self.spreads
@@ -65,5 +68,6 @@ class Tastes:
             features = user_features_of(context, len(self.feature_effects))
             deviation += dot(jnp.nan_to_num(features), self.feature_effects)
         # Otherwise a liking for diversity would also be a liking for every offer.
-        base = deviation[0] - deviation[layout.diversity] * self.usual_diversity
-        return layout.join(base, deviation[layout.relevance], deviation[layout.diversity])
+        weight = deviation[layout.diversity]
+        base = deviation[0] - weighted(weight, self.usual_diversity, self.terms)
+        return layout.join(base, deviation[layout.relevance], weight)

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dmnl_jax.catalog.dataset import into_unit_ball, item_dataset
+from dmnl_jax.catalog.dataset import into_unit_ball, item_dataset, with_attributes
 from dmnl_jax.fit.comparison import BOTH, DMNL, NESTED, Model
 from dmnl_jax.fit.design import Design
 from dmnl_jax.fit.findings import FitAnswers, offer_size, total_qualities
 from dmnl_jax.fit.item_effects import first_rows
-from dmnl_jax.fit.nested_logit import INTERCEPT, LAMBDA, LOG_MU, ChoiceData, Floats, Ints
+from dmnl_jax.fit.nested_logit import INTERCEPT, LOG_MU, ChoiceData, Floats, Ints
 from dmnl_jax.logs.choice_log import chosen_rows, owners_of, starts_of
 from dmnl_jax.model.context import NO_CHOICE
 
@@ -30,7 +30,7 @@ def as_catalog(answers: FitAnswers) -> xr.Dataset:
     qualities = total_qualities(design, model, model.qualities)
     level, decay, position_misfit = _position_decay(design, estimates[design.positions])
     intercept = level + (estimates[INTERCEPT] if design.has_outside else 0)
-    diversity_weight = estimates[LAMBDA] if design.has_g else 0.0
+    diversity_weights = estimates[design.lambdas] if design.has_g else np.zeros(len(design.counts))
 
     # The rows for the items come first, and then a row for each visit that supplies a user.
     rows = every_row = _sample(rng, weights[owners_of(log.sizes)])
@@ -42,9 +42,9 @@ def as_catalog(answers: FitAnswers) -> xr.Dataset:
     user_dim, items = int(design.is_user_feature.sum()), pd.factorize(log.items[rows])[0]
     item_x = x[: len(rows), : x.shape[1] - user_dim]
 
-    norm = float(np.hypot(np.linalg.norm(theta), diversity_weight))
+    norm = float(np.hypot(np.linalg.norm(theta), np.linalg.norm(diversity_weights)))
     facts: dict[str, object] = {
-        "diversity_weight": diversity_weight,
+        "diversity_weight": diversity_weights[0],
         "rho": design.rho,
         "assortment_size": offer_size(design),
         "norm_bound": max(_NORM_MARGIN * norm, 1.0),
@@ -68,6 +68,10 @@ def as_catalog(answers: FitAnswers) -> xr.Dataset:
     dataset = item_dataset(
         log.items[rows], features[: len(rows)], theta, categories, attrs=facts, verbatim=True
     )
+    if len(log.attributes) > 1:
+        attributes = {name: values[rows] for name, values in log.attributes.items()}
+        dataset = with_attributes(dataset, attributes, verbatim=True)
+        dataset["attribute_weight"] = "attribute", diversity_weights
     if user_dim:
         dataset["visitors"] = ("visitor", "visitor_feature"), features[len(rows) :, -user_dim:]
     if design.items is not None and design.is_shrunk:

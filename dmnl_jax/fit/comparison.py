@@ -78,6 +78,7 @@ class Comparison:
         critical_value: the half-width of a 95% interval, in standard errors.
         rho_interval: the 95% interval of ρ, if ρ was searched for.
         arc: the angle in radians through which λ's influence turned during that search.
+        nest_lead: how far the log-likelihood is above that with any other attribute as the nests.
     """
 
     def __init__(self, design: Design, nests: bool) -> None:
@@ -90,7 +91,7 @@ class Comparison:
         self.within = " and ".join(dict.fromkeys(kinds))
         self.critical_value = float(special.stdtrit(self.clusters.freedom, 0.975))
         self.rho_interval: tuple[float, float] | None = None
-        self.arc = 0.0
+        self.arc, self.nest_lead = 0.0, np.inf
         self.is_robust = self.clusters.is_robust or design.is_shrunk  # The draws add noise.
 
     def fit(self, progress: Progress, holds_out: bool = True) -> None:

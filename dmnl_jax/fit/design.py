@@ -8,6 +8,8 @@ The utility of item i in the offer S is
 Where keen users, or busy days, get more varied offers, g is confounded with keenness. So the mean
 ḡₖ of g over the user, period, offer size or item is a control, and λ rests on differences within
 those groups (Mundlak, 1978).
+
+With several attributes, each has its own g, λ and controls. The first is the nests.
 """
 
 import re
@@ -19,7 +21,14 @@ from dmnl_jax.core.errors import InputError
 from dmnl_jax.fit.clusters import Clusters, Groups
 from dmnl_jax.fit.item_effects import ItemEffects
 from dmnl_jax.fit.nested_logit import INTERCEPT, LAMBDA, LOG_MU, ChoiceData, Floats, Ints, Mask
-from dmnl_jax.logs.choice_log import ChoiceLog, chosen_rows, is_same_within, owners_of, starts_of
+from dmnl_jax.logs.choice_log import (
+    ChoiceLog,
+    by_attribute,
+    chosen_rows,
+    is_same_within,
+    owners_of,
+    starts_of,
+)
 from dmnl_jax.logs.indicators import Indicators, indicators
 from dmnl_jax.model.context import NO_CHOICE
 from dmnl_jax.stored import limits
@@ -32,7 +41,7 @@ NO_CATEGORY = "No category was found: name --category, in the log or in a table 
 _COLLINEAR, _NEARLY_COLLINEAR = 1e-10, 1e-3  # eigenvalues of the terms' correlation matrix
 _MOST_POSITIONS, _MOST_FEATURES = 30, 5000
 _USERS_PER_TERM = 20  # With more terms for users than this allows, clustered errors are too small.
-_RESERVED_TERMS = r"intercept|g|dissimilarity|log position|.*'s? mean .*"
+_RESERVED_TERMS = r"intercept|g( of .*)?|dissimilarity|log position|.*'s? mean .*"
 
 
 def diversity_of(category_counts: Ints, rho: float) -> Floats:
@@ -47,11 +56,19 @@ def count_nests(log: ChoiceLog) -> tuple[Ints, Ints]:
     return np.bincount(nests // len(log.category_names)), sizes[nest_of_row]
 
 
+def counts_by_term(log: ChoiceLog) -> dict[str, Ints]:
+    """For the term "g", or for each such as "g of brand", the number of values in each visit."""
+    if len(log.attributes) < 2:
+        return {"g": count_nests(log)[0]}
+    return {f"g of {name}": count_nests(by_attribute(log, name))[0] for name in log.attributes}
+
+
 class Design:
     """The `terms` in order: intercept and g, if identified; features; positions; controls.
 
     Attributes:
         category_counts, nest_sizes: see `count_nests`.
+        counts: see `counts_by_term`. `lambdas` is the slice of those terms.
         slopes, features, positions: slices of the terms. `slopes` are all but the intercept.
         group_means: the slice of the controls for groups of visits. Those for items come before it.
         term_of: each feature's term, which is renamed if the feature has a reserved name.
@@ -73,11 +90,13 @@ class Design:
         self.has_g = diversity and self.has_outside
         self.category_counts, self.nest_sizes = count_nests(log)
 
+        self.counts = counts_by_term(log)
+        self.lambdas = slice(LAMBDA, LAMBDA + len(self.counts))
         self.groups, self.strata = self._groups(by_size) if self.has_g else ({}, {})
         leading = {"intercept": np.ones(len(log.features))} if self.has_outside else {}
         controls = self._g_and_its_means() if self.has_g else {}
         if self.has_g:
-            leading["g"] = controls.pop("g")
+            leading |= {term: controls.pop(term) for term in self.counts}
         features, names = self._identified_features()
         positions = self._position_terms()
         self.position_levels = positions.levels
@@ -96,9 +115,8 @@ class Design:
         if USERS_G in controls:
             controls |= self._other_user_means(features, names)
         columns = self._add_controls(columns, controls)
-        item_controls = {ITEMS_G, _ELSEWHERE_G}.intersection(self.terms)
-        self.group_means = slice(self.positions.stop + len(item_controls), len(self.terms))
-
+        of_items = sum(term.startswith((ITEMS_G, _ELSEWHERE_G)) for term in self.controls)
+        self.group_means = slice(self.positions.stop + of_items, len(self.terms))
         self.centre, self.spread = columns.mean(0), columns.std(0)
         if self.has_outside:
             self.centre[INTERCEPT], self.spread[INTERCEPT] = 0, 1
@@ -113,6 +131,11 @@ class Design:
         """g for each visit."""
         return diversity_of(self.category_counts, self.rho)
 
+    @property
+    def each_g(self) -> list[Floats]:
+        """That of each attribute, from `g` on."""
+        return [diversity_of(counts, self.rho) for counts in self.counts.values()]
+
     def offsets(self, effects: Floats) -> Floats | None:
         """The item `effects` as offsets for `data`."""
         return None if self.items is None else effects[self.item_codes]
@@ -122,7 +145,7 @@ class Design:
         log, weights = self.log, self.clusters.weights
         every = [] if log.groups is None else [Groups(labels, weights) for labels in log.groups.T]
         named = zip(log.group_names, every, strict=True)
-        groups = {name: each for name, each in named if each.f_statistic(self.g)}
+        groups = {name: each for name, each in named if any(map(each.f_statistic, self.each_g))}
         strata = {f"{n.strip('()')}'s mean g": groups[n] for n in log.time_names if n in groups}
         if self.clusters.has_users:
             strata[USERS_G] = self.clusters
@@ -132,16 +155,19 @@ class Design:
 
     def _g_and_its_means(self) -> dict[str, Floats]:
         """The columns that depend on ρ: each row's g, and its means by item and by stratum."""
-        sizes, g = self.log.sizes, self.g
-        columns = {"g": g.repeat(sizes)}
-        if self.items is not None and self.is_shrunk:
-            codes, offers = self.items.codes, np.bincount(self.items.codes)
-            columns[ITEMS_G] = (np.bincount(codes, columns["g"]) / offers)[codes]
-            # An offer's items compete, so each one's click depends on the others' qualities too.
-            elsewhere = columns[ITEMS_G] - (columns["g"] - g.mean()) / offers[codes]
-            offer_means = np.add.reduceat(elsewhere, starts_of(sizes)) / sizes
-            columns[_ELSEWHERE_G] = offer_means.repeat(sizes)
-        return columns | {term: each.means(g).repeat(sizes) for term, each in self.strata.items()}
+        sizes, columns, means = self.log.sizes, dict[str, Floats](), dict[str, Floats]()
+        for number, (term, g) in enumerate(zip(self.counts, self.each_g, strict=True)):
+            columns[term] = by_row = g.repeat(sizes)
+            of = term.removeprefix("g") if number else ""
+            if self.items is not None and self.is_shrunk:
+                codes, offers = self.items.codes, np.bincount(self.items.codes)
+                columns[ITEMS_G + of] = by_item = (np.bincount(codes, by_row) / offers)[codes]
+                # An offer's items compete, so each one's click depends on the others' qualities.
+                elsewhere = by_item - (by_row - g.mean()) / offers[codes]
+                offer_means = np.add.reduceat(elsewhere, starts_of(sizes)) / sizes
+                columns[_ELSEWHERE_G + of] = offer_means.repeat(sizes)
+            means |= {name + of: each.means(g).repeat(sizes) for name, each in self.strata.items()}
+        return columns | means
 
     def _other_user_means(self, features: Floats, names: list[str]) -> dict[str, Floats]:
         """Each user's mean offer size and features, where users differ significantly in them."""
@@ -211,12 +237,12 @@ class Design:
                 "Every visit has a choice, and no feature tells a visit's items apart, so there is "
                 "nothing to fit. Add features, --position or --item-effects."
             )
-        if self.has_g and constant[terms.index("g")]:
+        if self.has_g and constant[: len(self.counts)].any():
             remedy = "Log offers of varying diversity" if self.log.has_categories else NO_CATEGORY
             raise InputError(
-                "g never varies: every visit shows the same number of categories, so λ cannot be "
-                f"told from the intercept. {remedy.rstrip('.')}; or fit plain MNL with "
-                "--no-diversity."
+                f"{terms[constant.argmax()]} never varies: every visit shows the same number of "
+                f"categories, so λ cannot be told from the intercept. {remedy.rstrip('.')}; or "
+                "fit plain MNL with --no-diversity."
             )
         if constant.any():
             raise InputError(
@@ -246,22 +272,24 @@ class Design:
         """Recompute, in place, the columns that depend on ρ. It needs `has_g`."""
         self.rho = rho
         for name, values in self._g_and_its_means().items():
-            index = LAMBDA if name == "g" else self.control_index(name)
+            index = self.terms.index(name) if name in self.counts else self.controls.get(name)
             if index is not None:
                 self.centre[index], self.spread[index] = values.mean(), values.std() or 1
                 standardised = (values - self.centre[index]) / self.spread[index]
                 self.data.regressors[:, index] = standardised[self.data.order]
 
-    def control_index(self, name: str) -> int | None:
-        controls = self.terms[self.positions.stop :]
-        return self.positions.stop + controls.index(name) if name in controls else None
+    @property
+    def controls(self) -> dict[str, int]:
+        """The index of each control among the terms."""
+        start = self.positions.stop
+        return {name: index for index, name in enumerate(self.terms[start:], start)}
 
     def active(self, g: bool, nests: bool, within: bool) -> Mask:
         """Which parameters a model fits. The arguments switch on λ, log μ and the group means."""
         mask = np.ones(len(self.terms) + 1, bool)
         mask[LOG_MU], mask[self.group_means] = nests, within
         if self.has_g:
-            mask[LAMBDA] = g
+            mask[self.lambdas] = g
         return mask
 
     @property

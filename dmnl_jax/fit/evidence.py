@@ -9,6 +9,8 @@ in the new term's entries of the information J and of the clusters' influences Ï
 
 import contextlib
 import copy
+import itertools
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,7 +21,7 @@ from dmnl_jax.fit.comparison import Comparison
 from dmnl_jax.fit.design import FLAT, diversity_of
 from dmnl_jax.fit.estimation import NoMaximumError
 from dmnl_jax.fit.findings import FitAnswers
-from dmnl_jax.fit.nested_logit import LAMBDA, LOG_MU, Floats
+from dmnl_jax.fit.nested_logit import LOG_MU, Floats
 from dmnl_jax.logs.choice_log import chosen_rows, starts_of
 from dmnl_jax.model.context import NO_CHOICE
 from dmnl_jax.tables.names import listed
@@ -43,7 +45,7 @@ def _score_test(comparison: Comparison, values: Floats) -> tuple[float, bool]:
     t, *after = np.abs(start[free] + influences.sum(0)) / errors
     before = np.abs(model.parameters[model.active]) / np.diag(model.covariance)[model.active] ** 0.5
     is_undone = (before > comparison.critical_value) & np.less(after, comparison.critical_value)
-    return t, bool(is_undone[LAMBDA] or (model.active[LOG_MU] and is_undone[LOG_MU]))
+    return t, bool(is_undone[design.lambdas].any() or (model.active[LOG_MU] and is_undone[LOG_MU]))
 
 
 def _confounds(comparison: Comparison, means: Floats) -> bool:
@@ -69,9 +71,9 @@ def items_differ(comparison: Comparison) -> bool:
     excess_error = np.sqrt(2 * squares + variances.sum())
     if excess > max(_VERY_CLEAR * excess_error, _NOTABLE_SPREAD**2 * squares):
         return True
-    by_item, g = Groups(items, weights), design.g.repeat(log.sizes)
-    is_tailored = design.has_g and by_item.f_statistic(g) > 0
-    return is_tailored and _confounds(comparison, by_item.means(g))
+    by_item, each_g = Groups(items, weights), [g.repeat(log.sizes) for g in design.each_g]
+    tailored = [g for g in each_g if design.has_g and by_item.f_statistic(g) > 0]
+    return any(_confounds(comparison, by_item.means(g)) for g in tailored)
 
 
 def size_matters(comparison: Comparison) -> bool:
@@ -80,8 +82,10 @@ def size_matters(comparison: Comparison) -> bool:
     if not (design.has_g and comparison.has_nests and np.ptp(sizes)):
         return False
     by_size = Groups(sizes, comparison.weights)
-    is_mostly_size = by_size.share_within(design.g) < 0.25
-    return is_mostly_size or _confounds(comparison, by_size.means(design.g).repeat(sizes))
+    return any(
+        by_size.share_within(g) < 0.25 or _confounds(comparison, by_size.means(g).repeat(sizes))
+        for g in design.each_g
+    )
 
 
 def rho_misfits(comparison: Comparison) -> bool:
@@ -114,8 +118,8 @@ def despite_unnamed_columns(answers: FitAnswers, notes: list[str]) -> FitAnswers
     if answers.diversity_weight is None:
         return answers
     log, suspects = design.log, []
-    for name, groups in design.groups.items():
-        means = groups.means(design.g).repeat(log.sizes)
+    for (name, groups), g in itertools.product(design.groups.items(), design.each_g):
+        means = groups.means(g).repeat(log.sizes)
         if name not in log.time_names and _confounds(comparison, means):
             return answers.withheld(_depends_on([name]))
     for index, name in enumerate(design.term_of):
@@ -131,12 +135,14 @@ def despite_unnamed_columns(answers: FitAnswers, notes: list[str]) -> FitAnswers
 
     # A confounder correlates with g both over all visits, and given whether there was a click.
     columns = log.features[starts_of(log.sizes)][:, [*map(log.feature_names.index, suspects)]]
-    t_values = []
-    for labels in (np.zeros_like(log.choices), log.choices == NO_CHOICE):
-        centred_g = design.g - Groups(labels, comparison.weights).means(design.g)
+
+    def t_values(g: Floats, labels: Any) -> Floats:
+        centred_g = g - Groups(labels, comparison.weights).means(g)
         products = (comparison.weights * centred_g)[:, None] * (columns - columns.mean(0))
-        t_values.append(np.abs(products.sum(0)) / np.linalg.norm(products, axis=0))
-    if np.min(t_values, 0).max() > _CLEAR:
+        return np.asarray(np.abs(products.sum(0)) / np.linalg.norm(products, axis=0))
+
+    givens = (np.zeros_like(log.choices), log.choices == NO_CHOICE)
+    if any(np.minimum(*(t_values(g, x) for x in givens)).max() > _CLEAR for g in design.each_g):
         return answers.withheld(_depends_on(suspects))
     notes.append(
         f"The answers leave out {listed(suspects)}, which may be an outcome of the visit, and does "

@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy import special
 
 from dmnl_jax.fit import predictions, profiles
 from dmnl_jax.fit.comparison import BOTH, DMNL, MNL, NESTED, Comparison, IntervalEstimate, Model
 from dmnl_jax.fit.design import FLAT, ITEMS_G, SIZES_G, USERS_G, Design
-from dmnl_jax.fit.nested_logit import LAMBDA, Floats
+from dmnl_jax.fit.nested_logit import LAMBDA, LOG_MU, Floats
 from dmnl_jax.model.context import NO_CHOICE
 
 _RARE, _FEW_USERS, _FEW_VISITS = 0.02, 30, 50
@@ -28,6 +29,7 @@ class FitAnswers:
 
     Attributes:
         diversity_weight: λ in the fullest model, which has nests.
+        attribute_weights: with several attributes, that λ for each.
         pooled_weight: that λ without the group means, if the fullest model has them.
         substitution: μ.
         gain: the worth of one more category.
@@ -40,20 +42,24 @@ class FitAnswers:
         design, pooled, fullest = comparison.design, comparison.pooled, comparison.fullest
         self.diversity_weight = self.pooled_weight = None
         self.substitution = self.gain = self.tailoring = None
+        self.attribute_weights: dict[str, IntervalEstimate] = {}
         if pooled == BOTH or (pooled == NESTED and not design.has_g):
             self.substitution = profiles.dissimilarity(comparison, fullest)
         if pooled == BOTH and not self.obstacle:
             self.gain = predictions.one_more_category(comparison, fullest)
             self.diversity_weight = comparison.estimate(fullest, LAMBDA)
+            if len(design.counts) > 1:
+                for row, name in enumerate(design.log.attributes, LAMBDA):
+                    self.attribute_weights[name] = comparison.estimate(fullest, row)
             self.pooled_weight = comparison.estimate(pooled, LAMBDA) if fullest != pooled else None
-            if self.pooled_weight and (index := design.control_index(USERS_G)) is not None:
+            if self.pooled_weight and (index := design.controls.get(USERS_G)) is not None:
                 self.tailoring = comparison.estimate(fullest, index)
 
     def withheld(self, obstacle: str) -> "FitAnswers":
         """Withdraw every estimate because of `obstacle`, and return `self`."""
         self.diversity_weight = self.pooled_weight = None
         self.substitution = self.gain = self.tailoring = None
-        self.obstacle = obstacle
+        self.obstacle, self.attribute_weights = obstacle, {}
         return self
 
     def agree_with(self, other: "FitAnswers") -> bool:
@@ -65,36 +71,51 @@ class FitAnswers:
             return abs(ours.value - theirs.value) < max(ours.error / 2, abs(ours.value) / 10)
 
         names = ("diversity_weight", "gain", "substitution")
-        return all(are_near(getattr(self, name), getattr(other, name)) for name in names)
+        pairs = [(getattr(self, name), getattr(other, name)) for name in names]
+        pairs += [(x, other.attribute_weights.get(n)) for n, x in self.attribute_weights.items()]
+        return all(are_near(*pair) for pair in pairs)
 
     @property
     def substitutes(self) -> bool:
         """Whether the log shows that similar items take clicks from each other."""
         return self.substitution is not None and self.substitution.high < 1
 
+    @property
+    def nest(self) -> str | None:
+        """The attribute that substitution follows, if there is some and no other fits as well."""
+        comparison, model = self.comparison, self.comparison.models[self.comparison.fullest]
+        if not self.substitutes:
+            return None
+        # As in `profiles`, clusters and weights inflate a likelihood ratio.
+        naive = model.naive_covariance[LOG_MU, LOG_MU]
+        inflation = max(model.covariance[LOG_MU, LOG_MU] / naive, 1) if naive else 1
+        is_clear = 2 * comparison.nest_lead > comparison.critical_value**2 * inflation
+        return next(iter(comparison.design.log.attributes), None) if is_clear else None
+
 
 def _obstacle(comparison: Comparison) -> str:
     """Why λ is not identified, if g hardly varies within the strata; or else ""."""
     design = comparison.design
-    if design.has_g and design.nest_sizes.max() == 1:
+    if design.has_g and any((n == design.log.sizes).all() for n in design.counts.values()):
         return _STAND_INS[SIZES_G]
     has_failed = comparison.has_means and comparison.fullest == comparison.pooled
     for term, groups in design.strata.items():
         # A period that straddles a switch has a little variation within it, which proves nothing.
         # Any variation within users gives a valid answer.
         too_little = 0 if term == USERS_G else min(0.05, _FEW_VISITS / len(design.g))
-        if has_failed or groups.share_within(design.g) <= too_little:
+        if has_failed or min(map(groups.share_within, design.each_g)) <= too_little:
             return _STAND_INS.get(term, _TIME_STANDS_IN)
     return ""
 
 
 def total_qualities(design: Design, model: Model, effects: Floats) -> Floats:
     """The items' `effects`, plus the part of their quality that their offers' mean g predicts."""
-    if (index := design.control_index(ITEMS_G)) is None:
-        return effects
-    means = np.zeros(len(effects))
-    means[design.item_codes] = design.data.regressors[:, index]
-    return np.asarray(effects + model.parameters[index] * means)
+    for term, index in design.controls.items():
+        if term.startswith(ITEMS_G):
+            means = np.zeros(len(effects))
+            means[design.item_codes] = design.data.regressors[:, index]
+            effects = effects + model.parameters[index] * means
+    return effects
 
 
 def item_spreads(comparison: Comparison) -> tuple[float, float]:
@@ -132,11 +153,16 @@ def statistics(comparison: Comparison, answers: FitAnswers) -> dict[str, float]:
         ratio = max(2 * (main.log_likelihood - models[MNL].log_likelihood), 0)
         # Under weights or clusters, the likelihood ratio is no longer χ².
         test = abs(weight.value / weight.error) if comparison.is_robust else ratio**0.5
+        p_value = profiles.p_value(test, clusters.freedom, comparison.arc)
+        if (count := len(design.counts)) > 1:  # Wald's test of all λ together.
+            rows, weights = design.lambdas, main.parameters[design.lambdas]
+            statistic = weights @ np.linalg.solve(main.covariance[rows, rows], weights) / count
+            p_value = float(special.fdtrc(count, min(clusters.freedom, 1e9), statistic))
         numbers |= {
             "mnl_log_likelihood": models[MNL].log_likelihood,
             "mnl_held_out_log_loss": models[MNL].held_out_log_loss,
             "likelihood_ratio": ratio,
-            "p_value": profiles.p_value(test, clusters.freedom, comparison.arc),
+            "p_value": p_value,
         }
         add("diversity_weight", weight)
     add("net_diversity_weight", answers.diversity_weight)

@@ -15,7 +15,7 @@ from dmnl_jax.fit.design import Design
 from dmnl_jax.fit.item_effects import ItemEffects, are_rare, shrunk_effects, unshrunk_effects
 from dmnl_jax.fit.outliers import without_outliers
 from dmnl_jax.fit.result import Fit
-from dmnl_jax.logs.choice_log import ChoiceLog
+from dmnl_jax.logs.choice_log import ChoiceLog, by_attribute, weights_of
 from dmnl_jax.logs.reading import read_log
 from dmnl_jax.model.context import NO_CHOICE
 from dmnl_jax.tables.names import listed
@@ -45,6 +45,8 @@ def fit_log(
     neither can be learned, and the models are conditional logits. Where users, periods or offer
     sizes could confound g, the answers rest on differences within them. Where the log cannot
     support a verdict there is none, and the report says why.
+
+    With several attributes, each has its own g and λ. The nests are the attribute that fits best.
 
     Args:
         log: what `read_log` returned, or a table with its default columns.
@@ -118,6 +120,7 @@ def fit_log(
         predictions.rates(shown),
         None if shrunk is None else tables.item_qualities(shrunk),
         new_offers.recipe_of(shown.design),
+        tables.attributes(answers, list(log.attributes)) if len(log.attributes) > 1 else None,
     )
 
 
@@ -145,20 +148,30 @@ class _Fitter:
             shown = self._fit_with(effects)
             return shown, shown
         try:
-            shrunk = self._comparison(shown.design.rho, effects)
-            shrunk.critical_value = shown.critical_value
+            shrunk = self._comparison(shown.design.log, shown.design.rho, effects)
+            shrunk.critical_value, shrunk.nest_lead = shown.critical_value, shown.nest_lead
             shrunk.fit(lambda step: self.progress(f"{step}, shrunk"), holds_out=False)
         except InputError:  # Features that the unshrunk effects absorbed may be collinear.
             return shown, None
         return shown, shrunk
 
-    def _comparison(self, rho: float, items: ItemEffects | None) -> Comparison:
-        design = Design(self.log, self.diversity, rho, items, self.within_sizes)
+    def _comparison(self, log: ChoiceLog, rho: float, items: ItemEffects | None) -> Comparison:
+        design = Design(log, self.diversity, rho, items, self.within_sizes)
         return Comparison(design, nests=self.diversity)
 
     def _fit_with(self, items: ItemEffects | None) -> Comparison:
+        """With each attribute as the nests in turn, the models that fit best."""
+        if len(self.log.attributes) < 2 or not self.diversity:
+            return self._fit_log(self.log, items)
+        fits = [self._fit_log(by_attribute(self.log, name), items) for name in self.log.attributes]
+        likelihoods = [fit.models[fit.fullest].log_likelihood for fit in fits]
+        best, (*_, second, highest) = fits[likelihoods.index(max(likelihoods))], sorted(likelihoods)
+        best.nest_lead = (highest - second) / weights_of(self.log).mean()
+        return best
+
+    def _fit_log(self, log: ChoiceLog, items: ItemEffects | None) -> Comparison:
         rho = _DEFAULT_RHO if self.rho is None or self.rho == "auto" else self.rho
-        comparison = self._comparison(float(rho), items)
+        comparison = self._comparison(log, float(rho), items)
         if self.rho == "auto":
             self.progress("Profiling ρ")
             profiles.choose_rho(comparison)

@@ -34,7 +34,8 @@ Ints = NDArray[np.intp]
 Mask = NDArray[np.bool_]
 
 # Indices into the parameters, [intercept, λ, other weights…, log μ]. The first two exist only if
-# `Design.has_outside` and `Design.has_g`, and are also the columns of their regressors.
+# `Design.has_outside` and `Design.has_g`, and are also the columns of their regressors. The λ of
+# any further attributes follow the first.
 INTERCEPT, LAMBDA, LOG_MU = 0, 1, -1
 WEIGHTS = slice(LOG_MU)
 

@@ -10,10 +10,10 @@ import pandas as pd
 from scipy import linalg
 
 from dmnl_jax.core.errors import InputError, ResultWarning
-from dmnl_jax.fit.design import NO_CATEGORY, Design, count_nests, diversity_of
+from dmnl_jax.fit.design import NO_CATEGORY, Design, counts_by_term, diversity_of
 from dmnl_jax.fit.nested_logit import ChoiceData, Floats, Ints
 from dmnl_jax.logs import indicators, reading
-from dmnl_jax.logs.choice_log import ChoiceLog, owners_of, starts_of
+from dmnl_jax.logs.choice_log import ChoiceLog, by_attribute, owners_of, starts_of
 from dmnl_jax.tables.reader import Source
 
 Recipe = dict[str, Any]  # It is stored as JSON.
@@ -25,6 +25,7 @@ def recipe_of(design: Design) -> Recipe:
     return {
         "options": log.layout.options,
         "terms": design.term_of,
+        "nest": next(iter(log.attributes)) if len(log.attributes) > 1 else None,
         "levels": log.layout.levels,
         "items": None if items is None else items.levels,
         "positions": design.position_levels,
@@ -64,10 +65,13 @@ class FittedPredictor:
 
     def _probabilities(self, log: ChoiceLog, rows: Ints) -> Floats:
         weights, has_outside = self.weights, "intercept" in self.weights
-        g = diversity_of(count_nests(log)[0], self.statistics["rho"])
+        log = by_attribute(log, self.recipe["nest"]) if self.recipe.get("nest") else log
         term_of = self.recipe.get("terms", {name: name for name in log.feature_names})
         utilities = log.features @ [weights.get(term_of.get(x), 0.0) for x in log.feature_names]
-        utilities += weights.get("intercept", 0) + weights.get("g", 0) * g.repeat(log.sizes)
+        utilities += weights.get("intercept", 0)
+        for term, counts in counts_by_term(log).items():
+            g = diversity_of(counts, self.statistics["rho"])
+            utilities += weights.get(term, 0) * g.repeat(log.sizes)
         qualities, errors = self._item_effects(log)
         utilities += self._position_effects(log, rows) + qualities
 

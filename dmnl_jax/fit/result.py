@@ -18,7 +18,7 @@ from dmnl_jax.stored import files
 from dmnl_jax.tables.reader import Source
 from dmnl_jax.tables.writer import write_csv
 
-_TABLES = ("coefficients", "models", "all_coefficients", "rates", "item_qualities")
+_TABLES = ("coefficients", "models", "all_coefficients", "rates", "item_qualities", "attributes")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,8 +44,11 @@ class Fit:
         rates: observed and predicted click rates, which `plot` draws.
         item_qualities: with item effects, each item's shrunk `quality` beyond its features.
         recipe: how the log's columns became terms, for `predict`.
+        attributes: with several, a row for each `attribute`: the `estimate` of its λ in the fullest
+            model, with `std_error`, `ci_low` and `ci_high`, and `is_nest` if substitution follows
+            it. The terms are then such as "g of brand", and any other λ is for the first of those.
 
-    The last five are None in a fit of release 0.1.0, and `recipe` up to 0.3.0.
+    From `models` on they are None in a fit of release 0.1.0, and `recipe` up to 0.3.0.
     """
 
     coefficients: pd.DataFrame
@@ -57,6 +60,7 @@ class Fit:
     rates: pd.DataFrame | None = None
     item_qualities: pd.DataFrame | None = None
     recipe: Recipe | None = None
+    attributes: pd.DataFrame | None = None
 
     def predict(
         self,

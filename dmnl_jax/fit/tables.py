@@ -1,10 +1,10 @@
-"""A fit's tables of coefficients, models and item qualities. `Fit` describes their columns."""
+"""A fit's tables of coefficients, models, attributes and items. `Fit` describes their columns."""
 
 import numpy as np
 import pandas as pd
 
 from dmnl_jax.fit.comparison import DMNL, Comparison
-from dmnl_jax.fit.findings import total_qualities
+from dmnl_jax.fit.findings import FitAnswers, total_qualities
 from dmnl_jax.fit.nested_logit import LAMBDA, LOG_MU, Floats
 
 
@@ -40,6 +40,12 @@ def models(comparison: Comparison) -> pd.DataFrame:
         }
         rows.append(row)
     return pd.DataFrame(rows)
+
+
+def attributes(answers: FitAnswers, names: list[str]) -> pd.DataFrame:
+    rows = [answers.attribute_weights.get(name, (np.nan,) * 4) for name in names]
+    table = pd.DataFrame(rows, names, ["estimate", "std_error", "ci_low", "ci_high"])
+    return table.assign(is_nest=table.index == answers.nest).reset_index(names="attribute")
 
 
 def item_qualities(comparison: Comparison) -> pd.DataFrame:

@@ -5,8 +5,9 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import special
 
+from dmnl_jax.core.errors import printable
 from dmnl_jax.fit import predictions
-from dmnl_jax.fit.comparison import DMNL, Comparison
+from dmnl_jax.fit.comparison import DMNL, Comparison, IntervalEstimate
 from dmnl_jax.fit.design import NO_CATEGORY, diversity_of
 from dmnl_jax.fit.findings import FitAnswers, offer_size
 from dmnl_jax.fit.item_likelihood import LEAST_SPREAD
@@ -41,7 +42,9 @@ def on_models(comparison: Comparison, statistics: dict[str, float]) -> Iterator[
             f"By profile likelihood ρ = {design.rho:g}, 95% interval {low:g} to {high:g}, of 0.05 "
             "to 0.95 tried. The other intervals are for that ρ, and are widened for the search."
         )
-    if DMNL in comparison.models and "net_diversity_weight" in statistics:
+    if len(design.counts) > 1 and design.has_g:
+        yield f"Each λ is for unnormalised g = 1 + ρ + ρ² + …, with ρ = {design.rho:g}."
+    elif DMNL in comparison.models and "net_diversity_weight" in statistics:
         weight, size = comparison.estimate(DMNL, LAMBDA), offer_size(design)
         normalised = weight.value * diversity_of(np.array(size), design.rho)
         test = "Wald" if comparison.is_robust else "Likelihood-ratio"
@@ -67,16 +70,34 @@ def on_items(own: float, explained: float) -> str:
 
 def on_answers(answers: FitAnswers) -> Iterator[str]:
     yield f"\nDo similar items take clicks from each other? {_on_substitution(answers)}"
-    yield f"Do people like diversity beyond that? {_on_diversity_weight(answers)}"
+    attributes, category = answers.comparison.design.log.attributes, "category"
+    if len(attributes) > 1:
+        category = printable(next(iter(attributes)))
+        if answers.substitutes:
+            yield _on_nests(answers, category)
+    for name, weight in answers.attribute_weights.items():
+        question = f"Do people like diversity of {printable(name)} beyond that?"
+        yield f"{question} {_on_weight(answers, weight)}"
+    if not answers.attribute_weights:
+        yield f"Do people like diversity beyond that? {_on_diversity_weight(answers)}"
     if (gain := answers.gain) is not None:
         share = predictions.repeating_share(answers.comparison)
         yield (
-            f"What is one more category worth? {1000 * gain.value:+.1f} clicks in 1,000 visits, "
+            f"What is one more {category} worth? {1000 * gain.value:+.1f} clicks in 1,000 visits, "
             f"95% interval {1000 * gain.low:+.1f} to {1000 * gain.high:+.1f}, where an equally "
-            f"good item replaces one of a repeated category. {100 * share:.3g}% of the visits have "
-            "such an item."
+            f"good item replaces one of a repeated {category}. {100 * share:.3g}% of the visits "
+            "have such an item."
         )
     yield from _on_tailoring(answers)
+
+
+def _on_nests(answers: FitAnswers, best: str) -> str:
+    lead = f"{best} has a log-likelihood {answers.comparison.nest_lead:.3g} above the next best"
+    answer = f"Those of one {best}." if answers.nest else "This log cannot tell."
+    return (
+        f"Which items are similar? {answer} As the nests, {lead}. If items also substitute within "
+        "another attribute, that shows in its λ."
+    )
 
 
 def _on_tailoring(answers: FitAnswers) -> Iterator[str]:
@@ -93,7 +114,8 @@ def _on_tailoring(answers: FitAnswers) -> Iterator[str]:
             f"These answers rest on differences within {comparison.within}.{sign} Comparing all "
             f"visits would give λ = {answers.pooled_weight:.3g}."
         )
-    if others := [t for t in design.terms[design.group_means] if t not in design.strata]:
+    strata = tuple(design.strata)
+    if others := [t for t in design.terms[design.group_means] if not t.startswith(strata)]:
         yield f"Users' offers differ in other ways, which they allow for too: {listed(others)}."
     known = "the features" if design.items is None else "the items with their features"
     if answers.pooled_weight is not None:
@@ -149,6 +171,10 @@ def _on_diversity_weight(answers: FitAnswers) -> str:
         return f"This log cannot tell, so there is no verdict. {answers.obstacle}"
     if (weight := answers.diversity_weight) is None:
         return "This log cannot tell a liking for diversity from substitution."
+    return _on_weight(answers, weight)
+
+
+def _on_weight(answers: FitAnswers, weight: IntervalEstimate) -> str:
     if weight.low > 0:
         return f"Yes. λ is positive: {weight:.3g}."
     if weight.high < 0:

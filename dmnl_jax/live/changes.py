@@ -15,9 +15,9 @@ from dmnl_jax.checks.equality import are_equal
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.core.pytrees import strongly_typed
-from dmnl_jax.model.context import Context, Diversity
-from dmnl_jax.model.diversity import score
-from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.diversity import parts_of
+from dmnl_jax.model.example import example_items, with_attributes
+from dmnl_jax.model.problem import Problem, diversity_of
 from dmnl_jax.stored.descriptions import describe, differences
 
 _WHY_FIXED = {
@@ -87,7 +87,7 @@ class SettingsChange:
                 return carrying.to_problem(part, new_initial, factor, self._refuse)
             if not are_equal(old_initial, new_initial):
                 self._refuse("the shape or the start of this agent's state depends on the problem")
-            if factor != 1:
+            if np.any(factor != 1):
                 self._refuse(
                     "g is scaled by K, and this agent's λ cannot follow; use normalize=False"
                 )
@@ -95,26 +95,28 @@ class SettingsChange:
 
         return jax.tree.map(carried, state, *initial, is_leaf=carrying.is_known)
 
-    def _diversity_factor(self) -> float:
-        """The factor by which the new K scales g, as measured on some made-up offers."""
-        g = self.problem.diversity
-        sizes = self.saved_problem.assortment_size, self.problem.assortment_size
-        if g is None or sizes[0] == sizes[1]:
+    def _diversity_factor(self) -> Any:
+        """The factor by which the new K scales g or each of its terms, on some made-up offers."""
+        problems = self.saved_problem, self.problem
+        sizes = [problem.assortment_size for problem in problems]
+        if self.problem.diversity is None or sizes[0] == sizes[1]:
             return 1.0
+        if self.saved_problem.terms != self.problem.terms:
+            self._refuse("this g has other terms under another K")
         try:
-            old, new = (_sample_scores(g, self.problem.dim, size, min(sizes)) for size in sizes)
+            old, new = (_sample_scores(problem, min(sizes)) for problem in problems)
         except (TypeError, ValueError):
             self._refuse("it cannot be told how this g changes with K")
-        factor = float(new @ old / (old @ old)) if old.any() else 1.0
-        if not (factor > 0 and np.allclose(new, factor * old, rtol=1e-4)):
+        products, squares = (new * old).sum(0), (old * old).sum(0)
+        factor = np.divide(products, squares, out=np.ones_like(squares), where=squares > 0)
+        if not (np.all(factor > 0) and np.allclose(new, factor * old, rtol=1e-4)):
             self._refuse("this g changes with K by more than a factor")
-        return 1.0 if abs(factor - 1) < 1e-6 else factor
+        return np.where(abs(factor - 1) < 1e-6, 1.0, factor)
 
 
-def _sample_scores(g: Diversity, dim: int, size: int, num_items: int) -> NDArray[np.float64]:
-    """g of fixed offers of 1 to `num_items` items, each padded to `size` positions."""
-    rows, positions = jnp.arange(num_items), jnp.arange(size)
-    x = jnp.asarray(np.random.default_rng(0).random((num_items, dim + 3)))
-    items = Context(x[:, 3:], 2 * rows // 3, levels=x[:, :3], revenues=1.0 + rows, ids=rows)
+def _sample_scores(problem: Problem, num_items: int) -> NDArray[np.float64]:
+    """g of fixed offers of 1 to `num_items` items, each padded to K positions."""
+    items, positions = example_items(num_items, problem.dim), jnp.arange(problem.assortment_size)
     offers = (items.take(jnp.where(positions <= last, positions, -1)) for last in range(num_items))
-    return np.array([score(g, offer) for offer in offers], np.float64)
+    names = [name for name in parts_of(problem.diversity) if name is not None]
+    return np.array([diversity_of(problem, with_attributes(x, names)) for x in offers], np.float64)

@@ -26,7 +26,7 @@ from dmnl_jax.tables.features import numbers
 from dmnl_jax.tables.names import category_key, first_of_each, listed
 from dmnl_jax.tables.table import Table, plain_name
 
-_OTHER_COLUMNS = ("revenues", "levels", "embeddings")
+_OTHER_COLUMNS = ("revenues", "levels", "embeddings", "attributes")
 _however_typed = functools.lru_cache(maxsize=2**14)(category_key)
 
 
@@ -54,8 +54,8 @@ class VisitEncoder:
             names = context.names._replace(features=list(frame.columns))
             context = evolve(context, features=frame.to_numpy(float), names=names)
         names = context.names
-        if names.categories is not None:
-            context = _with_canonical_categories(context)
+        if names.categories is not None or names.attributes:
+            context = _with_canonical_groups(context)
         if order := column_order(self.feature_names, names.features, "features"):
             context = evolve(context, features=context.features[:, order])
         if order := column_order(self.user_feature_names, names.user_features, "user features"):
@@ -138,7 +138,11 @@ class VisitEncoder:
         columns = columns_of(context)
         if context.names.categories is not None:
             columns["categories"] = context.names.categories
+        attributes = columns.pop("attributes", {}) | (context.names.attributes or {})
         offered = {name: np.asarray(column)[rows].tolist() for name, column in columns.items()}
+        for name, values in attributes.items():
+            names = np.asarray(values)[rows].tolist()
+            offered.setdefault("attributes", {})[name] = [*map(name_of, names)]
         available = context.available
         entry = Entry(
             visit=tickets.next(),
@@ -199,15 +203,23 @@ def _distinct_names(ids: list[Any]) -> list[str]:
     return names
 
 
-def _with_canonical_categories(context: Context) -> Context:
-    """As in a table, "tea|hot" and "Tea" are both the category "tea"."""
-    given = context.names.categories.tolist()
-    renamed = _category_renamings(frozenset(x for x in set(given) if isinstance(x, str)))
-    if not renamed:
+def _with_canonical_groups(context: Context) -> Context:
+    """As in a table, "tea|hot" and "Tea" are both the category "tea", or an attribute's value."""
+    names = context.names
+    if (categories := _canonical(names.categories)) is not names.categories:
+        names = names._replace(categories=categories)
+        context = evolve(context, categories=numbered(categories), names=names)
+    if not names.attributes:
         return context
-    categories = np.array([renamed.get(name, name) for name in given], object)
-    names = context.names._replace(categories=categories)
-    return evolve(context, categories=numbered(categories), names=names)
+    attributes = {name: _canonical(values) for name, values in names.attributes.items()}
+    numbers = (context.attributes or {}) | {name: numbered(x) for name, x in attributes.items()}
+    return evolve(context, attributes=numbers, names=names._replace(attributes=attributes))
+
+
+def _canonical(names: Any) -> Any:
+    given = [] if names is None else names.tolist()
+    renamed = _category_renamings(frozenset(x for x in set(given) if isinstance(x, str)))
+    return np.array([renamed.get(name, name) for name in given], object) if renamed else names
 
 
 @functools.lru_cache(maxsize=256)

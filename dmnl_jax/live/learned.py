@@ -1,7 +1,6 @@
 """What an agent has learned, by name and with standard errors."""
 
 import dataclasses
-from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,6 +17,8 @@ from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.live.encoder import VisitEncoder
 from dmnl_jax.live.names import IdMap
 from dmnl_jax.model.context import Context
+from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.terms import stacked
 
 _COLUMNS = ["estimate", "standard_error"]
 
@@ -35,6 +36,7 @@ class Learned:
 
     Attributes:
         weights: the `estimate` and `standard_error` of each feature's weight, and of "diversity".
+            Named terms have a row each, as in "diversity: brand".
             A `CertifiedDMNL` adds `low` and `high`, which carry its guarantee.
         items: each item's `quality` beyond its features, its `standard_error`, and its `evidence`,
             which is about its number of clicks. Best first.
@@ -68,10 +70,11 @@ def learned_by(agent: Agent, state: Any, encoder: VisitEncoder, user: Context | 
             "This agent has the same weights for every user. For their own, use an agent on "
             "AdaptiveEstimator, and give the Problem user_dim or num_users."
         )
-    shared = Learned(_weights(agent, state, features), *_items(agent, state, encoder.items))
+    weights = _weights(agent, state, encoder.problem, features)
+    shared = Learned(weights, *_items(agent, state, encoder.items))
     if not (is_personal or isinstance(getattr(state, "extra", None), ExtraWeights)):
         return shared
-    summary, names = Summary(state), ["base", *features, "diversity"]
+    summary, names = Summary(state), ["base", *features, *_diversity_rows(encoder.problem)]
     user_features = encoder.user_feature_names or [f"v{n}" for n in range(encoder.problem.user_dim)]
     user_features = user_features[: len(summary.feature_rows)]
     index = pd.MultiIndex.from_product([user_features, names], names=["user_feature", "weight"])
@@ -98,14 +101,19 @@ def _items(agent: Agent, state: Any, id_map: IdMap | None) -> tuple[pd.DataFrame
     return items.sort_values("quality", ascending=False), float(state.items.spread)
 
 
-def _weights(agent: Agent, state: object, features: Sequence[str]) -> pd.DataFrame:
-    relevance, diversity = estimate_of(agent, state, len(features))
+def _diversity_rows(problem: Problem) -> list[str]:
+    return [f"diversity: {term}" for term in problem.terms] or ["diversity"]
+
+
+def _weights(agent: Agent, state: object, problem: Problem, features: list[str]) -> pd.DataFrame:
+    relevance, diversity = estimate_of(agent, state, problem)
     names = [] if relevance is None else list(features)
     if diversity is not None:
-        names.append("diversity")
+        names += _diversity_rows(problem)
+        diversity = stacked(diversity, problem.terms)
     if not names:
         raise InputError(f"{type(agent).__name__} has no weights, [θ] or [θ, λ], in its state.")
-    estimate = np.hstack([part for part in (relevance, diversity) if part is not None])
+    estimate = np.hstack([np.asarray(part) for part in (relevance, diversity) if part is not None])
     columns = {"estimate": estimate, "standard_error": np.nan * estimate}
     if (traits := traits_of(agent, state)).precision is not None:
         covariance = np.linalg.inv(np.asarray(traits.precision(state), float))

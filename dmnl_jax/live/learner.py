@@ -27,8 +27,7 @@ from dmnl_jax.live import packing, records
 from dmnl_jax.live.records import DeviceVisit, Record, RecordLayout
 from dmnl_jax.model.choice import probabilities
 from dmnl_jax.model.context import Context
-from dmnl_jax.model.diversity import score
-from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.problem import Problem, diversity_of
 from dmnl_jax.simulation.memory import check_state_fits
 from dmnl_jax.stored.migrations import Arrays
 
@@ -161,7 +160,7 @@ def _predict(agent: Agent, state: object, visit: DeviceVisit, problem: Problem) 
     if utilities is not None:
         masked = jnp.where(offer.mask, utilities(state, offer), -jnp.inf)
         clicks = probabilities(masked, problem.outside_weight)
-    return jnp.append(clicks, score(problem.diversity, offer))
+    return jnp.append(clicks, diversity_of(problem, offer).mean())
 
 
 def _update(agent: Agent, state: object, visit: DeviceVisit) -> tuple[list[Array], Array]:

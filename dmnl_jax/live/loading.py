@@ -113,6 +113,9 @@ class SavedAgent:
                 return given
             if not isinstance(description, dict):
                 return description
+            if not isinstance(description.get("kind"), str):  # A plain dict, such as the caps.
+                own = given if isinstance(given, dict) else {}
+                return {name: rebuilt(value, own.get(name)) for name, value in description.items()}
             settings = {
                 name: rebuilt(value, getattr(given, name, None))
                 for name, value in description.items()

@@ -1,10 +1,9 @@
 """The options of one offer: a smaller size, pinned items, another ranker's list, and an arm."""
 
-import collections
-
 import numpy as np
 from numpy.typing import NDArray
 
+from dmnl_jax.assortment.ranking import allowed_rows, caps_of
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.settings import check_size
 from dmnl_jax.live.encoder import check_writable
@@ -49,15 +48,15 @@ class OfferOptions:
     def __init__(
         self, context: Context, problem: Problem, size: object, pinned: object, shown: object
     ) -> None:
-        self._categories, self._cap = context.categories, problem.category_cap
+        self._context, self._caps = context, caps_of(problem)
         self._max_size = k = problem.assortment_size
         self.size = k if size is None else check_size("size", size)
         if self.size > k:
             raise InputError(f"size is {size}, and the problem's assortment_size is only {k}.")
         self.pinned = [] if pinned is None else rows_of("pinned", pinned, context, self.size)
-        if self._within_cap(self.pinned) != self.pinned:
-            message = f"pinned has more than category_cap = {self._cap} items of a category."
-            raise InputError(message)
+        if allowed_rows(self.pinned, context, self._caps) != self.pinned:
+            caps = [f"{cap} of one {name or 'category'}" for name, cap in self._caps.items()]
+            raise InputError(f"pinned breaks category_cap or caps: at most {', '.join(caps)}.")
         self.restricts_the_agent = bool(self.pinned) or self.size < k
         self.shown = None
         if shown is not None:
@@ -74,15 +73,5 @@ class OfferOptions:
     def enforced_on(self, assortment: NDArray[np.int32]) -> NDArray[np.int32]:
         """The pins, and then the agent's items up to the size, since some agents ignore both."""
         own = [row for row in assortment.tolist() if row >= 0 and row not in self.pinned]
-        rows = self._within_cap([*self.pinned, *own])[: self.size]
+        rows = allowed_rows([*self.pinned, *own], self._context, self._caps)[: self.size]
         return np.array(padded(rows, len(assortment)), np.int32)
-
-    def _within_cap(self, rows: list[int]) -> list[int]:
-        if self._cap is None or self._categories is None:
-            return rows
-        categories, counts, kept = np.asarray(self._categories), collections.Counter[int](), []
-        for row in rows:
-            counts[categories[row]] += 1
-            if counts[categories[row]] <= self._cap:
-                kept.append(row)
-        return kept

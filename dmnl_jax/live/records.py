@@ -25,6 +25,7 @@ PARTIAL = 2**32 - 1  # As the number of offers, it says that only the offered ca
 _FEWEST_ROWS = 16
 _LARGEST = 1e18
 _PER_VISIT = ("user_features", "user_id", "user_generation", "counters", "answer")
+_ATTRIBUTE = "attribute "  # starts the name of an attribute's field
 _ALL_AVAILABLE = np.array(True)
 
 
@@ -40,8 +41,8 @@ class DeviceVisit(NamedTuple):
 def _layout(
     rows: int, size: int, real: DTypeLike, columns: _ColumnShapes, user_dim: int, has_users: bool
 ) -> RecordLayout:
-    whole = ("categories", "available", *WHOLE_COLUMNS)
-    fields = [(name, np.int32 if name in whole else real, (rows, *rest)) for name, rest in columns]
+    whole = ("categories", "available", *WHOLE_COLUMNS, _ATTRIBUTE)
+    fields = [(n, np.int32 if n.startswith(whole) else real, (rows, *rest)) for n, rest in columns]
     if user_dim:
         fields += [("user_features", real, (user_dim,))]
     if has_users:
@@ -54,7 +55,9 @@ def record_of(context: Context, problem: Problem) -> Record:
     shape, dim, size = np.shape(context.features), problem.dim, problem.assortment_size
     if len(shape) != 2 or shape[1] != dim or not shape[0]:
         raise InputError(f"features must have shape [N, {dim}] with N ≥ 1, not {shape}.")
-    columns = {name: np.asarray(x) for name, x in columns_of(context).items() if name != "ids"}
+    given = columns_of(context)
+    given |= {_ATTRIBUTE + name: x for name, x in sorted(given.pop("attributes", {}).items())}
+    columns = {name: np.asarray(x) for name, x in given.items() if name != "ids"}
     if problem.num_ids is not None:
         columns |= dict.fromkeys(WHOLE_COLUMNS, np.array(0))
     columns.setdefault("available", _ALL_AVAILABLE)
@@ -70,7 +73,7 @@ def record_of(context: Context, problem: Problem) -> Record:
             raise InputError(f"user_features must be below {_LARGEST:g} in size.")
         record["user_features"] = features
     for name, column in columns.items():
-        if name == "categories":
+        if name == "categories" or name.startswith(_ATTRIBUTE):
             if column.dtype.kind not in "iu":  # Only equality matters.
                 column = np.unique(column, return_inverse=True)[1]
         elif name not in ("available", *WHOLE_COLUMNS):
@@ -130,4 +133,6 @@ def unpacked(words: Array, layout: RecordLayout) -> DeviceVisit:
         for name, (kind, offset, *_) in layout.fields.items()
     }
     counters, answer = fields.pop("counters"), fields.pop("answer")
-    return DeviceVisit(Context(**fields), counters, answer)
+    names = [name for name in fields if name.startswith(_ATTRIBUTE)]
+    attributes = {name.removeprefix(_ATTRIBUTE): fields.pop(name) for name in names}
+    return DeviceVisit(Context(**fields, attributes=attributes), counters, answer)

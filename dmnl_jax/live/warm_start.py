@@ -11,6 +11,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from dmnl_jax.assortment.exact import attributes_read
+from dmnl_jax.core.capabilities import is_trusted
 from dmnl_jax.core.errors import InputError, ResultWarning
 from dmnl_jax.live.encoder import VisitEncoder
 from dmnl_jax.live.names import IdMap, column_order, reordered
@@ -33,9 +35,13 @@ from dmnl_jax.tables.reader import Source
 def log_for(problem: Problem, source: ChoiceLog | Source) -> ChoiceLog:
     """Read `source` as `read_log` does. A column of positions is a feature if d needs it."""
     if not isinstance(source, ChoiceLog):
-        user = None if problem.num_users else False
+        options: dict[str, Any] = {"user": None if problem.num_users else False}
+        names = attributes_read(problem)
+        if names - {None} and (problem.diversity is None or is_trusted(problem.diversity)):
+            others = sorted(name for name in names if name and name != "category")
+            options["category"] = ["category", *others] if names & {None, "category"} else others
         for position in (None, False):
-            assembly = reading.start_assembly(source, {"user": user, "position": position})
+            assembly = reading.start_assembly(source, options | {"position": position})
             assembly.read_answers()
             log = assembly.log()
             if log.positions is None or log.features.shape[1] >= problem.dim:
@@ -102,7 +108,9 @@ def encoded(encoder: VisitEncoder, log: ChoiceLog) -> tuple[VisitEncoder, Arrays
     }
     if encoder.items is not None:
         columns["ids"], columns["generations"] = _item_ids(encoder.items, log, rows)
-    return encoder, columns | _user_columns(encoder, log, by_time), log.choices[by_time]
+    offers: dict[str, Any] = columns | _user_columns(encoder, log, by_time)
+    offers["attributes"] = {name: np.int32(x.codes[rows]) for name, x in log.attributes.items()}
+    return encoder, offers, log.choices[by_time]
 
 
 def _user_columns(encoder: VisitEncoder, log: ChoiceLog, by_time: slice | NDArray[Any]) -> Arrays:

@@ -54,6 +54,7 @@ class Assembly:
         self.available: str | None = None
         self._visits = _numbered_visits(table, self.visit_columns)
         self.category = table.look_for(given.category or "category")
+        self._attributes = [*filter(None, map(table.look_for, given.attributes))]
         self.sample = recognition.FirstVisits(table, self.visit)
         self.recognised, self.times, self.ids_and_times = list[str](), [roles.TIME], list[str]()
         if not table.verbatim:
@@ -107,11 +108,12 @@ class Assembly:
 
     def log(self, known: dict[str, Levels] | None = None) -> ChoiceLog:
         """The finished log. Columns of text get any indicators `known` from an earlier log."""
-        table, patterns, category = self.table, self.patterns, self.given.category
+        table, patterns = self.table, self.patterns
+        categories = [self.given.category, *self.given.attributes]
         # The weight's column may also be a feature, if it is named as one.
         taken = [c for c in self._taken if c != self.weight or not features.is_named(c, patterns)]
         items = attributes.read(
-            table, self.item_table, self.item, category, patterns, taken, self.ids_and_times
+            table, self.item_table, self.item, categories, patterns, taken, self.ids_and_times
         )
         self.notes += items.notes
         self.cautions += items.cautions
@@ -176,7 +178,7 @@ class Assembly:
     @property
     def _free(self) -> list[str]:
         """The columns that have no role yet."""
-        taken = {*self._taken, self.category, *self._named_features}
+        taken = {*self._taken, self.category, *self._attributes, *self._named_features}
         return [column for column in self.table.columns if column not in taken]
 
     @property
@@ -192,7 +194,8 @@ class Assembly:
         self.options = self.options | {"padding": padding}
         cleaning.drop_padding(table, padding)
         numeric = filter(self.sample.table.holds_numbers, {*self._free} - {*self.ids_and_times})
-        traits = [*filter(None, [self.position, self.category]), *self._named_features, *numeric]
+        groups = filter(None, [self.position, self.category, *self._attributes])
+        traits = [*groups, *self._named_features, *numeric]
         items = table.ids(item) if item else table.cells[traits].astype(str)
         self.marks = cleaning.merge_repeats(table, self.chosen, self.marks, self.visit, items)
 
@@ -290,8 +293,11 @@ class Assembly:
         choices[choosers] = np.flatnonzero(chosen) - starts[choosers]
 
         blocks = {c: self._block(c, x.loc[rows], chosen, known) for c, x in items.features.items()}
-        verbatim = items.category_column in table.verbatim
-        codes, category_names = name_codes(items.categories.loc[rows], verbatim)
+        groups: dict[str, Any] = {}
+        for name, (column, values) in items.groups.items():
+            codes, names = name_codes(values.loc[rows], column in table.verbatim)
+            groups[name] = pd.Categorical.from_codes(codes, pd.Index(names))
+        first = next(iter(groups.values())) if groups else pd.Categorical(["all"] * len(rows))
         layout = Layout(
             self.options | {"features": list(blocks), "outside": self.outside},
             {column: block.levels for column, block in blocks.items() if block.levels},
@@ -310,8 +316,8 @@ class Assembly:
         return ChoiceLog(
             features=np.hstack([np.empty((len(rows), 0)), *(b.columns for b in blocks.values())]),
             feature_names=tuple(name for block in blocks.values() for name in block.names),
-            categories=codes,
-            category_names=tuple(category_names),
+            categories=first.codes.astype(np.intp),
+            category_names=tuple(first.categories),
             items=ids.loc[rows].array,
             sizes=sizes,
             choices=choices,
@@ -322,13 +328,14 @@ class Assembly:
             order=order,
             order_doubt=order_doubt,
             has_items=self.ids is not None,
-            has_categories=items.category_column is not None,
+            has_categories=bool(groups),
             row_numbers=np.asarray(table.row_number(rows)),
             user_names=user_names,
             user_features=np.stack(of_users, 1) if of_users else None,
             user_feature_names=tuple(c.removeprefix(roles.USER) for c in self.user_features),
             visit_names=visit_names.array,
             layout=layout,
+            attributes=groups,
         )
 
     def _block(

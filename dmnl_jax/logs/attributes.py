@@ -1,4 +1,4 @@
-"""Reads each offered item's category and features, from the log or from a table of items."""
+"""Reads each offered item's categories and features, from the log or from a table of items."""
 
 from collections.abc import Sequence
 from typing import NamedTuple, TypeAlias
@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 import pandas as pd
 
 from dmnl_jax.core.errors import InputError
+from dmnl_jax.logs.roles import ATTRIBUTE, CATEGORY
 from dmnl_jax.tables import features
 from dmnl_jax.tables.headers import CATEGORY_NAMES, ID_NAMES, only_item_id
 from dmnl_jax.tables.join import Join, joined
@@ -19,8 +20,7 @@ Feature: TypeAlias = "pd.DataFrame | Strings"
 class Attributes(NamedTuple):
     """Indexed as the log's rows, and NaN or "" where a value is missing."""
 
-    category_column: str | None
-    categories: Strings
+    groups: dict[str, tuple[str, Strings]]  # by name, the category's column first, and its values
     features: dict[str, Feature]
     gaps: dict[str, Mask]  # the rows with no known item or no category, by what they lack
     unused: list[str]
@@ -32,12 +32,12 @@ def read(
     log: Table,
     item_table: Table | None,
     item: str | None,
-    category: str | None,
+    categories: Sequence[str | None],
     patterns: Sequence[str] | None,
     taken: Sequence[str | None],
     ids_and_times: Sequence[str],
 ) -> Attributes:
-    """Reads the category, and the features that `patterns` pick among the columns not `taken`.
+    """Reads the `categories`, and the features that `patterns` pick among the columns not `taken`.
 
     A column in both tables is read from the log. `ids_and_times` are features only if named.
     """
@@ -55,21 +55,25 @@ def read(
         gaps[f"an item that {item_table.name} lacks"] = ~is_listed
     notes, cautions = list(join.notes), list[str]()
 
-    holders = _category_columns(join, category)
-    categories, category = pd.Series("all", log.cells.index), None
-    if holders:
-        table, category = holders[0]
-        first = whole = table.lists(category)
-        if category not in table.verbatim:
+    groups: dict[str, tuple[str, Strings]] = {}
+    for given in categories:
+        if not (holders := _category_columns(join, given)):
+            continue
+        table, column = holders[0]
+        if column in [known for known, _ in groups.values()]:
+            raise InputError(f"category names {column!r} twice.")
+        first = whole = table.lists(column)
+        if column not in table.verbatim:
             first = first_listed(whole)
-            cautions += list_warnings(category, whole)
-        categories = join.by_main_row(table, category, first).fillna("")
+            cautions += list_warnings(column, whole)
+        names = join.by_main_row(table, column, first).fillna("")
         if (first != whole).any():
-            notes.append(f"Where {category} holds a list, the first is the item's category")
-    if category not in log.verbatim:
-        gaps[f"no category in {category!r}"] = categories == ""
+            notes.append(f"Where {column} holds a list, the first is the item's category")
+        if column not in log.verbatim:
+            gaps[f"no category in {column!r}"] = names == ""
+        name = "category" if column == CATEGORY else (given or column).removeprefix(ATTRIBUTE)
+        groups[name], taken = (column, names), [*taken, *(each for _, each in holders)]
 
-    taken = [*taken, *(column for _, column in holders)]
     if item_table is not None:
         ids_and_times = [*ids_and_times, *features.ids_and_times(item_table, taken)]
     skipped = [column for column in ids_and_times if patterns is None and column not in taken]
@@ -80,11 +84,11 @@ def read(
             values[column] = join.by_main_row(table, column, table.names(column)).fillna("")
         else:
             values[column] = join.by_main_row(table, column, features.numbers(table, column))
-    if category and features.is_named(category, patterns):
-        values[category] = categories
+    by_column = dict(groups.values())
+    values |= {c: names for c, names in by_column.items() if features.is_named(c, patterns)}
     notes.append(features.note(list(values), unused, skipped))
-    cautions += features.role_warnings(patterns, [column for column in taken if column != category])
-    return Attributes(category, categories, values, gaps, unused, notes, cautions)
+    cautions += features.role_warnings(patterns, [c for c in taken if c not in by_column])
+    return Attributes(groups, values, gaps, unused, notes, cautions)
 
 
 def _category_columns(join: Join, given: str | None) -> list[tuple[Table, str]]:

@@ -62,6 +62,7 @@ class ChoiceLog:
         groups: `[visits, columns]`, the visit's group by each column of times, and by each column
             of text that describes visits and that nobody named.
         group_names: those columns. `time_names` are the ones with times.
+        attributes: a `pandas.Categorical` for each column of categories, by name, `[rows]`.
     """
 
     features: NDArray[np.float64]
@@ -90,6 +91,7 @@ class ChoiceLog:
     groups: NDArray[np.intp] | None = None
     group_names: tuple[str, ...] = ()
     time_names: tuple[str, ...] = ()
+    attributes: dict[str, Any] = dataclasses.field(default_factory=dict)
 
 
 def starts_of(sizes: NDArray[np.intp]) -> NDArray[np.intp]:
@@ -125,7 +127,16 @@ def only_visits(log: ChoiceLog, keep: NDArray[np.bool_]) -> ChoiceLog:
     masks = dict.fromkeys(by_visit, keep) | dict.fromkeys(by_row, keep.repeat(log.sizes))
     kept = {n: getattr(log, n)[mask] for n, mask in masks.items() if getattr(log, n) is not None}
     order = None if log.order is None else (keep.cumsum() - 1)[log.order[keep[log.order]]]
-    return dataclasses.replace(log, **kept, order=order)
+    attributes = {name: values[masks["items"]] for name, values in log.attributes.items()}
+    return dataclasses.replace(log, **kept, order=order, attributes=attributes)
+
+
+def by_attribute(log: ChoiceLog, name: str) -> ChoiceLog:
+    """The log with this attribute as its categories, and as the first of its attributes."""
+    values = log.attributes[name]
+    codes, names = values.codes.astype(np.intp), tuple(values.categories)
+    attributes = {name: values} | log.attributes
+    return dataclasses.replace(log, categories=codes, category_names=names, attributes=attributes)
 
 
 def padded_rows(log: ChoiceLog, width: int) -> NDArray[np.intp]:

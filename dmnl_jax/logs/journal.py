@@ -33,7 +33,7 @@ class Entry(NamedTuple):
     categories: list[str] | None
     feature_names: list[str] | None
     features: list[list[float]]
-    others: dict[str, Any]  # any revenues, levels and embeddings
+    others: dict[str, Any]  # any revenues, levels and embeddings, and a dict of any attributes
     choice: int | None = None
     expired: bool = False
     user: str | None = None
@@ -97,7 +97,7 @@ def text_of(source: Source) -> str | None:
 def _checked(content: dict[str, Any]) -> Entry:
     """Validates a line. Another program may have rewritten its types, such as 1 as 1.0."""
     entry = _ENTRY.validate_python(content)
-    lists = (entry.items, entry.categories)
+    lists = (entry.items, entry.categories, *entry.others.get("attributes", {}).values())
     if any(names is not None and len(names) != len(entry.features) for names in lists):
         raise ValueError("its lists differ in length")
     is_offered = entry.late or entry.choice in (None, *range(len(entry.features)))

@@ -10,7 +10,7 @@ import pandas as pd
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.logs import journal, roles
 from dmnl_jax.logs.journal import Entry
-from dmnl_jax.logs.roles import USER, LongTable, Roles
+from dmnl_jax.logs.roles import ATTRIBUTE, USER, LongTable, Roles
 from dmnl_jax.stored import limits
 from dmnl_jax.tables.table import Table
 
@@ -153,12 +153,17 @@ def as_long(name: str, text: str, given: Roles) -> LongTable:
     whole = Table(name, pd.DataFrame({"line": list(entries)}), None)
     whole.left_out += left_out
     table = whole.reshaped(pd.DataFrame(rows, lines))
-    table.verbatim = {roles.ALTERNATIVE, roles.CATEGORY, USER}
+    groups = {"category": roles.CATEGORY} if roles.CATEGORY in table.columns else {}
+    groups |= {c.removeprefix(ATTRIBUTE): c for c in table.columns if c.startswith(ATTRIBUTE)}
+    table.verbatim = {roles.ALTERNATIVE, roles.CATEGORY, USER, *groups.values()}
     present = {column: column for column in table.columns}
+    named = [given.category, *given.attributes] if given.category else groups
+    attributes = [groups.get(name, name) for name in named]
     parts = Roles(
         visit=(roles.VISIT,),
         item=present.get(roles.ALTERNATIVE),
-        category=given.category or present.get(roles.CATEGORY),
+        category=next(iter(attributes), None),
+        attributes=attributes[1:],
         chosen=roles.CHOSEN,
         position=roles.POSITION,
         weight=given.weight,
@@ -186,4 +191,6 @@ def _rows(
             row[roles.ALTERNATIVE] = entry.items[index]
         if entry.categories is not None:
             row[roles.CATEGORY] = entry.categories[index]
+        for name, groups in entry.others.get("attributes", {}).items():
+            row[ATTRIBUTE + name] = groups[index]
         yield row | user | dict(zip(names, values, strict=False))

@@ -21,7 +21,7 @@ def read_log(
     *,
     visit: str | Sequence[str] = "visit",
     item: str | None = None,
-    category: str | None = None,
+    category: str | Sequence[str] | None = None,
     chosen: str = "chosen",
     features: Sequence[str] | None = None,
     items: Source | None = None,
@@ -46,7 +46,8 @@ def read_log(
         source: the table.
         visit: the column, or columns, that group rows into visits.
         item: the column of item ids. By default, one with a name such as item or product_id.
-        category: the column of categories. By default "category", if there is one.
+        category: the column of categories. By default "category", if there is one. Several
+            columns, such as `["genre", "brand"]`, are attributes, and a fit weighs each.
         chosen: the column that marks the item chosen, if any, or names it.
         features: the columns, with * as a wildcard. By default, all numeric ones but ids, times and
             those otherwise used. A column of text that is named here gives an indicator for each
@@ -72,7 +73,7 @@ def read_log(
         "visit": [visit] if isinstance(visit, str) else list(visit),
         "chosen": chosen,
         "item": item,
-        "category": category,
+        "category": list(category) if isinstance(category, list | tuple) else category,
         "position": position,
         "available": available,
         "user": user,
@@ -132,13 +133,16 @@ def _roles_in(options: dict[str, Any], others: Roles) -> Roles:
     """Adds the columns that `options` name to `others`. A default counts as not named."""
     names = ("item", "category", "position", "available", "user")
     columns: dict[str, Any] = {role: options.get(role) or None for role in names}
-    for role, column in columns.items():
+    attributes = []
+    if isinstance(columns["category"], list):
+        columns["category"], *attributes = columns["category"]
+    for role, column in (*columns.items(), *(("category", each) for each in attributes)):
         if not isinstance(column, str | None):
             raise InputError(f"{role} must name a column, not {column!r}.")
     visit, chosen = options.get("visit", ["visit"]), options.get("chosen", "chosen")
     columns["visit"] = None if visit == ["visit"] else tuple(visit)
     columns["chosen"] = None if chosen == "chosen" else chosen
-    return dataclasses.replace(others, **columns)
+    return dataclasses.replace(others, **columns, attributes=attributes)
 
 
 def _as_long(

@@ -20,6 +20,7 @@ NOTHING = ("none", "nothing", "outside", "no choice", "no click", "no purchase",
 # Columns that reshaping adds. No header is likely to clash with them.
 VISIT, CHOSEN, CATEGORY, USER, TIME = "(visit)", "(chosen)", "(category)", "(user)", "(time)"
 ALTERNATIVE = "(alternative)"  # the name in a wide file's header, or a journal's item id
+ATTRIBUTE = "(attribute)"  # starts the name of a journal's column for an attribute
 BLANK = "(blank)"  # whether a wide file has no value at all for this alternative
 POSITION = "(place)"  # in a list of items, from 1
 SLOT = "(slot)"  # the 2 of a wide file's item_2, which may or may not be a position
@@ -31,6 +32,7 @@ class Roles:
     """The columns as the user named them. None leaves one to be looked for, or to be absent.
 
     `chosen_from` is set where the layout shows that `chosen` holds the values of that column.
+    `attributes` are the columns that group items, beside `category`.
     """
 
     visit: tuple[str, ...] | None = None
@@ -43,12 +45,13 @@ class Roles:
     user: str | None = None
     chosen_from: str | None = None
     user_features: Sequence[str] = ()
+    attributes: Sequence[str] = ()
 
     @property
     def given(self) -> list[str]:
         """Every column that is named here."""
-        visit, *single, user_features = vars(self).values()
-        return [*(visit or ()), *filter(None, single), *user_features]
+        visit, *single, user_features, attributes = vars(self).values()
+        return [*(visit or ()), *filter(None, single), *user_features, *attributes]
 
     def chosen_in(self, table: Table) -> str | None:
         """The column of choices, if `table` has it."""

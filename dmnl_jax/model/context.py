@@ -23,6 +23,7 @@ Assortment: TypeAlias = Int[Array, "K *runs"]
 GUEST = -1
 USER_FIELDS = ("user_features", "user_id", "user_generation")
 _ONE_PER_ITEM = ("categories", "revenues", "available", "places", *WHOLE_COLUMNS)
+_TABLES = ("levels", "embeddings")
 _NO_COLUMNS = {*USER_FIELDS, "names"}
 
 
@@ -41,6 +42,8 @@ class Context:
         features: x, `[N, d]`. For a `LiveAgent`, a DataFrame may have the text columns of its log.
         categories: a whole number or a name per item, `[N]`. Needed by category diversity. Names,
             and numbers too long for 32 bits, are replaced by their ranks.
+        attributes: further ways to group the items, such as `{"brand": brands}`. Each is given as
+            `categories` is. `ByAttribute` and `Problem.caps` read them.
         revenues: r ≥ 0, `[N]`. Without them every item earns 1.
         available: which items may be offered, `[N]`. Without it all may.
         levels: c(i), each item's level in M attributes, `[N, M]`, from 0 to 1.
@@ -55,13 +58,14 @@ class Context:
         user_id: a whole number below `Problem.num_users`; or for a guest, None or -1. For a
             `LiveAgent` it may be any name.
         user_generation: as `generations`, for the user's id.
-        names: filled in for you with any names of the features, categories and user features.
-            A `LiveAgent` reads them. They are no part of the pytree, so they do not pass `jit`.
+        names: filled in for you with any names of the features, categories, attributes and user
+            features. A `LiveAgent` reads them. They do not pass `jit`, since they are no arrays.
     """
 
     features: Float[Array, "N d *runs"]
     categories: Int[Array, "N *runs"] | None = None
     _: KW_ONLY
+    attributes: dict[str, Int[Array, "N *runs"]] | None = None
     revenues: Float[Array, "N *runs"] | None = None
     available: Bool[Array, "N *runs"] | None = None
     levels: Float[Array, "N M *runs"] | None = None
@@ -83,8 +87,10 @@ class Context:
 
         if np.ndim(self.features) < 2:
             raise InputError(f"features must have shape [N, d], not {np.shape(self.features)}.")
-        for name in filter(arrays.__contains__, (*_ONE_PER_ITEM, "levels", "embeddings")):
-            column, rank = arrays[name], self.features.ndim - (name in _ONE_PER_ITEM)
+        columns = {name: arrays[name] for name in (*_ONE_PER_ITEM, *_TABLES) if name in arrays}
+        columns |= {f"The attribute {name!r}": x for name, x in (self.attributes or {}).items()}
+        for name, column in columns.items():
+            rank = self.features.ndim - (name not in _TABLES)
             if np.ndim(column) != rank or len(column) != len(self.features):
                 raise InputError(
                     f"{name} has shape {np.shape(column)}, which does not give a row to each item "
@@ -128,8 +134,11 @@ class Context:
         return evolve(offer, available=offer.mask & filled, **user)
 
 
-Diversity: TypeAlias = Callable[[Context], Array]
-"""g: the score of an offer, a `Context` of K positions whose `available` marks the filled ones."""
+Diversity: TypeAlias = Callable[[Context], Any]
+"""g: the score of an offer, a `Context` of K positions whose `available` marks the filled ones.
+
+It returns a number, or a dict of named terms.
+"""
 
 
 def categories_of(context: Context) -> Array:
@@ -138,6 +147,17 @@ def categories_of(context: Context) -> Array:
             "Category diversity, a cap and nested users need categories: give Context.categories."
         )
     return context.categories
+
+
+def attribute_of(context: Context, name: str | None) -> Array:
+    """The items' values of an attribute. None and "category" stand for their categories."""
+    attributes = context.attributes or {}
+    if name in attributes:
+        return attributes[name]
+    if name in (None, "category"):
+        return categories_of(context)
+    has = f"They have {', '.join(attributes)}" if attributes else "Give them `attributes`"
+    raise InputError(f"g or a cap needs the attribute {name!r}, which the items lack. {has}.")
 
 
 def ids_of(context: Context) -> Int[Array, "N *runs"]:

@@ -2,8 +2,9 @@
 
 import abc
 import math
+from collections.abc import Mapping
 from dataclasses import KW_ONLY
-from typing import Any, Protocol, TypeGuard, runtime_checkable
+from typing import Any, Protocol, TypeGuard, cast, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +18,10 @@ from dmnl_jax.core import settings
 from dmnl_jax.core.capabilities import Capability, declares, has
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.grids import at_cells, grid_shape
-from dmnl_jax.core.pytrees import pytree
+from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import FRACTION, POSITIVE, Real, is_traced
-from dmnl_jax.model.context import Context, Diversity, categories_of, runs_in
+from dmnl_jax.model.context import Context, Diversity, attribute_of, categories_of, runs_in
+from dmnl_jax.model.terms import ByTerm, Terms, stacked, terms_in
 
 
 @runtime_checkable
@@ -44,10 +46,19 @@ class Bounded(Protocol):
     def largest_value(self, offer: Context) -> Real: ...
 
 
-def score(diversity: Diversity | None, offer: Context) -> Float[Array, "*runs"]:
-    """g(S), for any diversity function and for one run or a batch. No function scores 0."""
+def score(diversity: Diversity | None, offer: Context, terms: Terms = ()) -> Array:
+    """g(S), for one run or a batch, with a row for each of any `terms`. No function scores 0."""
     runs = runs_in(offer)
-    return jnp.zeros(runs) if diversity is None else call(diversity, offer, runs)
+    if diversity is None:
+        return jnp.zeros(runs)
+    g = call(diversity, offer, runs)
+    if sorted(terms_in(g)) != sorted(terms):
+        raise InputError(
+            f"g returns {', '.join(terms_in(g)) or 'one number'}, where "
+            f"{', '.join(terms) or 'one number'} was expected. λ must have the same terms. If a g "
+            "of your own fails on made-up items, list its terms in its attribute `terms`."
+        )
+    return cast(Array, stacked(g, terms))
 
 
 def count_categories(offer: Context) -> Int[Array, "*runs"]:
@@ -65,11 +76,12 @@ class CategoryDiversity(abc.ABC):
     """
 
     @abc.abstractmethod
-    def of_count(self, count: Array, size: int) -> Array:
-        """h(count). `count` is a float scalar; `size` is K."""
+    def of_count(self, count: Array, size: int) -> Any:
+        """h(count), or a dict of named terms. `count` is a float scalar; `size` is K."""
 
-    def __call__(self, offer: Context) -> Array:
-        return pick(count_scores(self, len(offer.mask), runs_in(offer)), count_categories(offer))
+    def __call__(self, offer: Context) -> Any:
+        tables, count = count_scores(self, len(offer.mask), runs_in(offer)), count_categories(offer)
+        return jax.tree.map(lambda table: pick(table, count), tables)
 
 
 def counts_categories(diversity: Diversity | None) -> TypeGuard[CategoryDiversity]:
@@ -77,15 +89,28 @@ def counts_categories(diversity: Diversity | None) -> TypeGuard[CategoryDiversit
     return type(diversity).__call__ is CategoryDiversity.__call__
 
 
-def is_monotone(diversity: Diversity | None, weight: Real, size: int) -> bool | None:
+def never_falls(diversity: Diversity | None) -> bool:
+    """Whether it is declared that one more item lowers no term of g."""
+    return all(has(g, Capability.MONOTONE) for g in parts_of(diversity).values())
+
+
+def parts_of(diversity: Diversity | None) -> Mapping[Any, Any]:
+    """The functions that make up g, by the attribute that each reads. None is the categories."""
+    if type(diversity) is ByAttribute:
+        return diversity.functions
+    return {} if diversity is None else {None: diversity}
+
+
+def is_monotone(diversity: Diversity | None, weight: ByTerm, size: int) -> bool | None:
     """Whether it is known that one more item never lowers λ·g. None if a traced value decides."""
     if diversity is None:
         return True
     if is_traced(weight):
         return None
-    if not np.any(weight) or np.any(np.less(weight, 0)):
-        return not np.any(weight)
-    if has(diversity, Capability.MONOTONE):
+    weights = np.concatenate([np.ravel(each) for each in jax.tree.leaves(weight)])
+    if not weights.any() or (weights < 0).any():
+        return not weights.any()
+    if never_falls(diversity):
         return True
     if not counts_categories(diversity):
         return False
@@ -95,21 +120,13 @@ def is_monotone(diversity: Diversity | None, weight: Real, size: int) -> bool | 
         scores = count_scores(at_cells(diversity, grid, np.arange(runs[0])), size, runs)
     if is_traced(scores):
         return None
-    return bool((np.diff(np.asarray(scores)[1:], axis=0) >= 0).all())
+    return all((np.diff(np.asarray(x)[1:], axis=0) >= 0).all() for x in jax.tree.leaves(scores))
 
 
-def may_fall(diversity: Diversity, weight: Real, size: int, runs: tuple[int, ...]) -> Array:
-    """For each run, whether one more item may lower λ·g. Unlike `is_monotone`, it can be traced."""
-    if counts_categories(diversity):
-        gains = count_scores(diversity, size, runs)[1:] * weight
-        return (gains[1:] < gains[:-1]).any(0)
-    return jnp.less(weight, 0) if has(diversity, Capability.MONOTONE) else jnp.not_equal(weight, 0)
+def count_scores(diversity: CategoryDiversity, size: int, runs: tuple[int, ...]) -> Any:
+    """h(0) … h(K), `[K + 1, *runs]`, or a dict of those."""
 
-
-def count_scores(diversity: CategoryDiversity, size: int, runs: tuple[int, ...]) -> Array:
-    """h(0) … h(K), `[K + 1, *runs]`."""
-
-    def table(function: CategoryDiversity) -> Array:
+    def table(function: CategoryDiversity) -> Any:
         counts = jnp.arange(size + 1, dtype=float)
         return jax.vmap(lambda count: function.of_count(count, size))(counts)
 
@@ -117,7 +134,8 @@ def count_scores(diversity: CategoryDiversity, size: int, runs: tuple[int, ...])
         scores = diversity.of_count(row_indices(size + 1, runs).astype(float), size)
     else:
         scores = across_runs(table, diversity, runs)(diversity)
-    return jnp.broadcast_to(jnp.asarray(scores, float), (size + 1, *runs))
+    shape = (size + 1, *runs)
+    return jax.tree.map(lambda table: jnp.broadcast_to(jnp.asarray(table, float), shape), scores)
 
 
 def knows_largest_score(diversity: Diversity | None) -> bool:
@@ -225,3 +243,84 @@ class LevelCoverage:
     def strictness(self, size: int) -> Real:
         """ω = 1 - ρ^(1/n), for assortments of any `size`."""
         return _saturation(self.rho, 1 / self.num_levels)
+
+
+@declares(Capability.MONOTONE)
+@trusted
+@pytree
+class LearnedShape(CategoryDiversity):
+    """A term for each number of categories, so that agents learn what each further one is worth.
+
+    For n = 2 … K, the term "at_least_n" is 1 if S has n categories or more, and otherwise 0. Its
+    weight may have either sign.
+    """
+
+    def of_count(self, count: Array, size: int) -> dict[str, Array]:
+        """The terms, for assortments of at most `size` items."""
+        return {name: jnp.asarray(count >= n, float) for name, n in self._counts(size).items()}
+
+    def _counts(self, size: int) -> dict[str, int]:
+        if size < 2:
+            raise InputError("LearnedShape needs an assortment_size of 2 or more.")
+        return {f"at_least_{n}": n for n in range(2, size + 1)}
+
+
+@pytree
+class _PlainFunction:
+    """Keeps a function static inside a dict, where it would be a leaf."""
+
+    function: Diversity
+
+    def __call__(self, offer: Context) -> Any:
+        return self.function(offer)
+
+
+@trusted
+@pytree
+class ByAttribute:
+    """A g for each attribute: `ByAttribute(genre=ExponentialDecay(), brand=ExponentialDecay())`.
+
+    Each function gets its attribute as the offer's `categories`, and its term takes the
+    attribute's name. If it has terms of its own, they are named as in "genre_at_least_2". The name
+    "category" stands for `Context.categories`.
+
+    Attributes:
+        functions: the same as a dict, for names that are no keywords.
+    """
+
+    functions: dict[str, Diversity]
+
+    def __init__(self, functions: Mapping[str, Diversity] | None = None, **more: Diversity) -> None:
+        if not isinstance(functions, Mapping | None) or not (functions or more):
+            raise InputError("Name each attribute, as in ByAttribute(brand=ExponentialDecay()).")
+        wrapped = {}
+        for name, g in {**(functions or {}), **more}.items():
+            check_diversity_function(f"The g of {name}", "None" if g is None else g)
+            wrapped[str(name)] = _PlainFunction(g) if jax.tree_util.all_leaves([g]) else g
+        vars(self).update(functions=wrapped)
+
+    def __call__(self, offer: Context) -> Any:
+        def score_of(name: str, g: Diversity) -> Any:
+            return call(g, evolve(offer, categories=attribute_of(offer, name)), runs_in(offer))
+
+        return joined_terms({name: score_of(name, g) for name, g in self.functions.items()})
+
+
+def joined_terms(by_attribute: Mapping[Any, Any]) -> Any:
+    """The value of g, from that of each of its `parts_of`."""
+    if None in by_attribute:
+        return by_attribute[None]
+    terms: dict[str, Any] = {}
+    for attribute, value in by_attribute.items():
+        if isinstance(value, Mapping):
+            terms |= {f"{attribute}_{name}": term for name, term in value.items()}
+        else:
+            terms[attribute] = value
+    return terms
+
+
+def check_diversity_function(name: str, value: Any) -> None:
+    if value is not None and (not callable(value) or isinstance(value, type)):
+        raise InputError(
+            f"{name} must be a function of an offer, such as ExponentialDecay(), not {value!r}."
+        )

@@ -23,6 +23,7 @@ LABELS = {
 }
 # The kinds of array that need no conversion.
 _READY = {"categories": "biu", "available": "b", **dict.fromkeys(WHOLE_COLUMNS, "iu")}
+_ATTRIBUTE = "The attribute"
 _LISTS = (list, tuple, range, np.ndarray, jax.Array)
 
 
@@ -100,21 +101,22 @@ def _names(name: str, value: Any) -> Any:
 
 def column(name: str, value: Any) -> Any:
     """A field of `Context` as an array of numbers or names, from a list, an array or pandas."""
-    if type(value) is np.ndarray and value.dtype.kind in _READY.get(name, "biuf"):
+    role = "categories" if name.startswith(_ATTRIBUTE) else name
+    if type(value) is np.ndarray and value.dtype.kind in _READY.get(role, "biuf"):
         return value
     if isinstance(value, jax.Array) and settings.is_traced(value):
         is_number = name == "available" and value.dtype != bool
         return (value != 0) & ~jnp.isnan(value) if is_number else value
     if not isinstance(value, _LISTS) and not hasattr(value, "to_numpy"):
         return value  # Such as a shape that stands for an array.
-    are_names = name in ("categories", "ids")
+    are_names = role in ("categories", "ids")
     if are_names and isinstance(value, list) and {*map(type, value)} == {str}:
         return np.array(value, object)  # A live visit's names, which keep their hashes this way.
     array = _array(name, value)
     if are_names and array.dtype.kind in "OUS":
         array = _names(name, value)
     kind = array.dtype.kind
-    may_have_gaps = name in ("categories", "available", "ids") and kind in "fOUS"
+    may_have_gaps = role in ("categories", "available", "ids") and kind in "fOUS"
     if may_have_gaps and (item := _first_missing(value, array)) is not None:
         raise InputError(f"{name} has no value for item {item}.")
     if name in WHOLE_COLUMNS:
@@ -122,7 +124,7 @@ def column(name: str, value: Any) -> Any:
             return array
         WHOLE.check(f"Each of the {name}", array)
         return array.astype(np.int32)
-    if name == "categories":
+    if role == "categories":
         return array
     if kind in "OUS":
         cells = array.ravel().tolist()
@@ -177,11 +179,13 @@ class Names(NamedTuple):
         features: the features' column headers.
         categories: each item's category, before it was replaced by a number.
         user_features: the user features' keys.
+        attributes: as `categories`, for each attribute that had names.
     """
 
     features: list[str] | None = None
     categories: Any = None
     user_features: list[str] | None = None
+    attributes: dict[str, Any] | None = None
 
 
 def parse(given: Mapping[str, Any], earlier: Names) -> tuple[dict[str, Any], Names]:
@@ -190,21 +194,23 @@ def parse(given: Mapping[str, Any], earlier: Names) -> tuple[dict[str, Any], Nam
     `dataclasses.replace` passes fields that are arrays already, beside their `earlier` names.
     Columns keep those while there are as many, and categories while they are the same.
     """
-    arrays = {}
+    arrays: dict[str, Any] = {}
     for name, value in given.items():
         if name == "user_features":
             arrays[name] = user_features(value)
         elif name in ("user_id", "user_generation"):
             arrays[name] = user_id(value)
+        elif name == "attributes":
+            arrays[name] = _attributes(value)
         else:
             arrays[name] = column(name, value)
 
-    categories, category_names = arrays.get("categories"), None
-    if _are_names(categories):
-        category_names, arrays["categories"] = categories, numbered(categories)
-    elif earlier.categories is not None and not settings.is_traced(categories):
-        is_same = np.array_equal(numbered(earlier.categories), np.asarray(categories))
-        category_names = earlier.categories if is_same else None
+    category_names, attribute_names = None, dict(earlier.attributes or {})
+    if "categories" in arrays:
+        arrays["categories"], category_names = _as_numbers(arrays["categories"], earlier.categories)
+    for name, values in (attributes := arrays.get("attributes") or {}).items():
+        attributes[name], attribute_names[name] = _as_numbers(values, attribute_names.get(name))
+    named = {name: x for name, x in attribute_names.items() if x is not None and name in attributes}
 
     feature_names = _headers(getattr(given.get("features"), "columns", ()))
     if feature_names is None and earlier.features is not None:
@@ -216,7 +222,24 @@ def parse(given: Mapping[str, Any], earlier: Names) -> tuple[dict[str, Any], Nam
     if user_names is None and earlier.user_features is not None:
         is_same = np.shape(arrays.get("user_features", 0)) == (len(earlier.user_features),)
         user_names = earlier.user_features if is_same else None
-    return arrays, Names(feature_names, category_names, user_names)
+    return arrays, Names(feature_names, category_names, user_names, named or None)
+
+
+def _attributes(given: Any) -> dict[str, Any] | None:
+    """Each column of a dict or a DataFrame, read as categories are."""
+    if not hasattr(given, "keys") or getattr(given, "ndim", 2) != 2:
+        raise InputError(f'attributes must be a dict such as {{"brand": brands}}: {given!r:.60}.')
+    return {str(n): column(f"{_ATTRIBUTE} {n!r}", values) for n, values in given.items()} or None
+
+
+def _as_numbers(categories: Any, earlier_names: Any) -> tuple[Any, Any]:
+    """`categories` as numbers, and the names that those stand for, or None."""
+    if _are_names(categories):
+        return numbered(categories), categories
+    if earlier_names is None or settings.is_traced(categories):
+        return categories, None
+    is_same = np.array_equal(numbered(earlier_names), np.asarray(categories))
+    return categories, earlier_names if is_same else None
 
 
 def _headers(given: Any) -> list[str] | None:
@@ -238,6 +261,6 @@ def _are_names(categories: Any) -> bool:
             f"categories go up to {largest:.0f}, where {values.dtype} has rounded neighbours into "
             "one. Give them as whole numbers or as text.",
             ResultWarning,
-            stacklevel=5,
+            stacklevel=6,
         )
     return bool(largest >= 2**24 or len(np.unique(values.astype(np.float32))) < len(values))

@@ -2,17 +2,18 @@
 
 b is the base utility, θ the relevance weights and λ the diversity weight. An item's utility is w·z,
 for the regressors z = [1, x, g(S)]. A model may lack b or λ, and may append weights of its own.
+Where g has named terms, λ and g(S) have an entry for each.
 """
 
 import dataclasses
 from collections.abc import Sized
-from typing import Protocol, runtime_checkable
+from typing import Any, Protocol, runtime_checkable
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from dmnl_jax.arrays.axes import row_indices
 from dmnl_jax.core.settings import Real
+from dmnl_jax.model.terms import Terms, named
 
 
 @runtime_checkable
@@ -30,20 +31,27 @@ class WeightLayout:
         dim: d, the length of θ.
         has_base: whether b comes first.
         has_diversity: whether λ follows θ.
+        terms: the names of g's terms, if it has any.
     """
 
     dim: int
     has_base: bool = False
     has_diversity: bool = True
+    terms: Terms = ()
 
     @classmethod
-    def of(cls, weights: Sized, has_base: bool = False) -> "WeightLayout":
-        """The layout of `weights` that are known to end in λ."""
-        return cls(len(weights) - has_base - 1, has_base)
+    def of(cls, weights: Sized, terms: Terms) -> "WeightLayout":
+        """The layout of `weights` that are known to be [θ, λ]."""
+        return cls(len(weights) - (len(terms) or 1), terms=terms)
+
+    @property
+    def num_terms(self) -> int:
+        """The length of λ."""
+        return self.has_diversity * (len(self.terms) or 1)
 
     @property
     def size(self) -> int:
-        return self.has_base + self.dim + self.has_diversity
+        return self.has_base + self.dim + self.num_terms
 
     @property
     def relevance(self) -> slice:
@@ -51,10 +59,15 @@ class WeightLayout:
         return slice(int(self.has_base), self.has_base + self.dim)
 
     @property
-    def diversity(self) -> int:
-        """λ."""
+    def diversity(self) -> int | slice:
+        """λ: one weight, or with named terms a slice of them."""
         assert self.has_diversity
-        return self.has_base + self.dim
+        start = self.has_base + self.dim
+        return slice(start, self.size) if self.terms else start
+
+    def diversity_of(self, weights: Array) -> Any:
+        """λ as users see it: a number, a dict of the terms' weights, or None."""
+        return named(weights[self.diversity], self.terms) if self.has_diversity else None
 
     @property
     def item_part(self) -> slice:
@@ -71,18 +84,13 @@ class WeightLayout:
         """Whatever a model appends."""
         return slice(self.size, None)
 
-    def is_diversity(self, runs: tuple[int, ...]) -> Bool[Array, "D *runs"]:
-        """True at λ alone."""
-        return row_indices(self.size, runs) == self.diversity
-
     def join(self, base: Real | None, relevance: Array, diversity: Real | None) -> Array:
         """w from its parts. One that this layout lacks is ignored."""
-        one_row = (1, *relevance.shape[1:])
-        parts = [relevance]
+        runs, parts = relevance.shape[1:], [relevance]
         if self.has_base:
-            parts.insert(0, jnp.broadcast_to(jnp.asarray(base), one_row))
+            parts.insert(0, jnp.broadcast_to(jnp.asarray(base), (1, *runs)))
         if self.has_diversity:
-            parts.append(jnp.broadcast_to(jnp.asarray(diversity), one_row))
+            parts.append(jnp.broadcast_to(jnp.asarray(diversity), (self.num_terms, *runs)))
         return jnp.concatenate(parts)
 
     def with_relevance(self, weights: Array, relevance: Array) -> Array:
@@ -92,7 +100,10 @@ class WeightLayout:
 
     def with_diversity(self, weights: Array, diversity: Array) -> Array:
         """`weights` with another λ."""
-        return jnp.concatenate([weights[self.item_part], diversity[None]])
+        return jnp.concatenate([weights[self.item_part], self.as_rows(diversity)])
+
+    def as_rows(self, diversity: Array) -> Float[Array, "terms *runs"]:
+        return diversity if self.terms else diversity[None]
 
     def item_regressors(self, x: Float[Array, "N d *runs"]) -> Array:
         """The regressors of `item_part`: [1, x], or x alone."""
@@ -105,8 +116,9 @@ class WeightLayout:
         return jnp.pad(x, padding)
 
     def regressors(self, x: Float[Array, "N d *runs"], g: Real) -> Float[Array, "N D *runs"]:
-        """z for each item, where `g` is a number or has one for each item, `[N, 1, *runs]`."""
+        """z for each item, where `g` is the offer's, or each item's own with N on a first axis."""
         z = self.item_regressors(x)
         if not self.has_diversity:
             return z
-        return jnp.concatenate([z, jnp.broadcast_to(g, z[:, :1].shape)], axis=1)
+        shape = (len(z), self.num_terms, *z.shape[2:])
+        return jnp.concatenate([z, jnp.broadcast_to(g, shape)], axis=1)

@@ -1,11 +1,13 @@
 """A fit's figure: observed click rates beside those that each model predicts."""
 
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, PercentFormatter
 
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.fit.predictions import ALIKE, CATEGORIES, POSITION
+from dmnl_jax.report.drawing import literal
 from dmnl_jax.report.scales import PlotOptions
 
 _LABELS = {
@@ -16,14 +18,19 @@ _LABELS = {
 _FEWEST = 20  # A rate of fewer cases would only stretch the axis.
 
 
-def draw(rates: pd.DataFrame | None, options: PlotOptions) -> Figure:
+def draw(
+    rates: pd.DataFrame | None, attributes: pd.DataFrame | None, options: PlotOptions
+) -> Figure:
     if rates is None:
         raise InputError(
             "This fit was stored without its click rates. Fit the log again to draw it."
         )
     models = list(rates.columns[list(rates.columns).index("observed") + 1 :])
     groups, styles = rates.groupby("by", sort=False), options.styles(models)
-    figure, panels = options.panels(len(groups))
+    has_weights = attributes is not None and bool(attributes["estimate"].notna().any())
+    figure, panels = options.panels(len(groups) + has_weights)
+    if attributes is not None and has_weights:
+        _draw_weights(panels.pop(), attributes)
     for panel, (kind, rows) in zip(panels, groups, strict=True):
         rows = rows[rows["count"] >= min(_FEWEST, rows["count"].median())]
         x, marker = rows["value"], "_" if len(rows) == 1 else ""
@@ -40,3 +47,12 @@ def draw(rates: pd.DataFrame | None, options: PlotOptions) -> Figure:
     options.caption(figure, "Observed click rates with 95% intervals, and each model's prediction")
     options.legend(figure, panels)
     return figure
+
+
+def _draw_weights(panel: Axes, attributes: pd.DataFrame) -> None:
+    estimates, x = attributes["estimate"], range(len(attributes))
+    panel.errorbar(x, estimates, attributes["ci_high"] - estimates, fmt="o", color="black")
+    panel.axhline(0, color="grey", lw=1)
+    notes = attributes["is_nest"].map({True: "\n(substitutes)", False: ""})
+    panel.set_xticks(x, attributes["attribute"].map(literal) + notes)
+    panel.set(xlim=(-0.5, len(x) - 0.5), xlabel="Attribute", ylabel="λ, beyond substitution")

@@ -1,10 +1,13 @@
 """Converts the `Trace` that `simulate` returns to the form of a sweep's results."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
 from dmnl_jax.core.errors import InputError
-from dmnl_jax.simulation.trace import METRICS, MYOPIC, TAKEN_COLUMNS, Trace
+from dmnl_jax.model.terms import terms_in
+from dmnl_jax.simulation.trace import ESTIMATE, METRICS, MYOPIC, TAKEN_COLUMNS, TERM, Trace
 
 
 def labelled(results: object) -> xr.Dataset:
@@ -18,8 +21,12 @@ def labelled(results: object) -> xr.Dataset:
         )
     grid = {f"grid_{axis}": np.arange(n) for axis, n in enumerate(results.finite.shape[:-1])}
     axes, dims, rounds = tuple(grid), ("agent", *grid, "seed"), np.asarray(results.rounds)
-    recorded = {name: getattr(results, name) for name in METRICS} | results.metrics
-    curves = {name: ((*dims, "round"), np.asarray(x)[None]) for name, x in recorded.items()}
+    recorded: dict[str, Any] = {name: getattr(results, name) for name in METRICS} | results.metrics
+    curves: dict[str, Any] = {}
+    if terms := terms_in(recorded[ESTIMATE]):
+        by_term = np.stack([*map(recorded.pop(ESTIMATE).get, terms)], -1)
+        curves = {ESTIMATE: ((*dims, "round", TERM), by_term[None]), TERM: np.array(terms, object)}
+    curves |= {name: ((*dims, "round"), np.asarray(x)[None]) for name, x in recorded.items()}
     optimum = np.full(results.finite.shape[:-1], results.optimum, object)
     runs = {"finite": (dims, np.asarray(results.finite)[None]), "optimum": (axes, optimum)}
     myopic = {MYOPIC: (axes, np.ones(optimum.shape, bool))} if results.regret_is_myopic else {}

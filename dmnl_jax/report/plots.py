@@ -19,7 +19,7 @@ from dmnl_jax.report.labelling import labelled
 from dmnl_jax.report.scales import Pair, PlotOptions
 from dmnl_jax.report.statistics import agent_axes, final, is_myopic, mean_interval
 from dmnl_jax.report.styles import title_of
-from dmnl_jax.simulation.trace import Trace, title_of_metric
+from dmnl_jax.simulation.trace import TERM, Trace, title_of_metric
 
 if TYPE_CHECKING:
     from dmnl_jax.fit.result import Fit
@@ -31,6 +31,7 @@ _AGAINST = {
     "exact": "the exact optimum",
     "enumeration": "the optimum by enumeration",
     "greedy": "the greedy assortment",
+    "local-search": "the assortment by local search",
 }
 
 
@@ -54,7 +55,7 @@ def plot(
 
     Args:
         results: all of a sweep, a selection from it, or a `Trace`, whose axes are `grid_0`, ….
-            Or a `Fit`, whose observed and predicted click rates are drawn.
+            Or a `Fit`, whose observed and predicted click rates are drawn, and any attributes' λ.
         metric: any curve of `Trace`, or the name of one of your own.
         x: a swept setting, to draw the final value along it and not a curve over rounds.
         y: a second swept setting, to draw a heat map.
@@ -81,13 +82,15 @@ def _plot(
         from dmnl_jax.report import fit_figure
 
         if isinstance(results, Fit):
-            return fit_figure.draw(results.rates, options)
+            return fit_figure.draw(results.rates, results.attributes, options)
     results = labelled(results)
     if "agent" not in results.dims:
         label = results["agent"].item()
         results = results.expand_dims("agent").assign_coords(name=("agent", [label]))
     if statistics.metric_of(results, metric).isnull().all() and results["finite"].any():
         raise InputError(f"None of these agents records {metric}.")
+    if TERM in results[metric].dims:  # Each term gets its panels, as a setting's values do.
+        results = results.assign(finite=results["finite"].expand_dims({TERM: results[TERM]}, -1))
     for axis in {x, y} & {*statistics.paired_settings(results)}:
         results = _along_paired(results, str(axis))
     swept = [*statistics.environment_axes(results), *agent_axes(results)]
@@ -144,7 +147,7 @@ def _figure(
     if metric.endswith("regret"):
         methods = np.unique(results["optimum"])
         notes.append(f"against {' or '.join(_AGAINST[method] for method in methods)}")
-    if failed := int((~results["finite"]).sum()):
+    if failed := int((~results["finite"]).sum()) // results["finite"].sizes.get(TERM, 1):
         notes.append(f"without {failed:,} failed runs")
         if options.ax is not None:
             warnings.warn(f"The plot leaves out {failed:,} failed runs.", ResultWarning, 5)

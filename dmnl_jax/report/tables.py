@@ -7,7 +7,7 @@ import xarray as xr
 from dmnl_jax.report import statistics
 from dmnl_jax.report.labelling import labelled
 from dmnl_jax.report.statistics import agent_axes, final, is_myopic, mean_interval
-from dmnl_jax.simulation.trace import MYOPIC, Trace
+from dmnl_jax.simulation.trace import ESTIMATE, MYOPIC, TERM, Trace
 
 
 def _finals(results: xr.Dataset) -> dict[str, xr.DataArray]:
@@ -18,6 +18,9 @@ def _finals(results: xr.Dataset) -> dict[str, xr.DataArray]:
     weighted = xr.dot(results["diversity"].fillna(0), (recorded - before).fillna(0), dim="round")
     values["diversity"] = (weighted / results["horizon"]).where(results["finite"])
     values["exploration_share"] = values.pop("exploration_rounds") / results["horizon"]
+    if TERM in values[ESTIMATE].dims:
+        by_term = values.pop(ESTIMATE).to_dataset(TERM)
+        values |= {f"{ESTIMATE}_{term}": estimate for term, estimate in by_term.items()}
     return values
 
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from dmnl_jax.assortment.demand import APPROXIMATE
 from dmnl_jax.core.errors import InputError, printable, unknown
 from dmnl_jax.report.styles import title_of
 from dmnl_jax.report.tables import has_myopic_regret
@@ -64,7 +65,7 @@ def as_text(table: pd.DataFrame, columns: Sequence[str] | None = None) -> pd.Dat
     if columns is None and {"seeds", "regret", "gap", "failed"} <= cells.keys():
         columns = [*list(cells)[: list(cells).index("seeds")], "regret", "gap", "reward"]
         columns += ["failed"] if table["failed"].any() else []
-        columns += ["optimum"] if (table["optimum"] == "greedy").any() else []
+        columns += ["optimum"] if table["optimum"].isin(APPROXIMATE).any() else []
     columns = [columns] if isinstance(columns, str) else columns
     for name in columns or ():
         if name not in cells:

@@ -8,8 +8,8 @@ from dmnl_jax.agents.protocol import Agent
 from dmnl_jax.agents.python import PythonAgent
 from dmnl_jax.agents.traits import traits_of
 from dmnl_jax.arrays.batching import runs_axes
-from dmnl_jax.assortment import exact
-from dmnl_jax.assortment.demand import Demand
+from dmnl_jax.assortment import exact, local_search
+from dmnl_jax.assortment.demand import APPROXIMATE, Demand
 from dmnl_jax.assortment.exhaustive import BLOCK, Family, set_bytes
 from dmnl_jax.assortment.ranking import LONGEST_AT_ONCE
 from dmnl_jax.core.capabilities import is_trusted
@@ -46,17 +46,17 @@ def guess(
     dynamic_programming = 2 * word * num_items * told.assortment_size**2
     searched = {
         "exact": dynamic_programming * demand.needs_dynamic_programming,
-        "greedy": each_item,
+        **dict.fromkeys(APPROXIMATE, each_item),
     }
     pairs = 2 * word * num_items**2 * (num_items <= LONGEST_AT_ONCE)
     scene = 4 * context + pairs + searched.get(optimum, each_set)
-    turn = each_item * (not exact.applies_to(told.diversity))
+    turn = each_item * (not exact.applies_to(told))
     turn += dynamic_programming * traits.uses_best_list
     may_enumerate = not (is_trusted(agent) or isinstance(agent, PythonAgent))
-    turn += each_set * (traits.enumerates or may_enumerate)
+    turn += each_set * (traits.enumerates or may_enumerate or local_search.is_needed(told))
     if traits.working_memory is not None:
         turn += check_size("working_memory", traits.working_memory(told, demand.context), least=0)
-    hot = context + 2 * word * (dim + 1) ** 2
+    hot = context + 2 * word * (dim + (len(told.terms) or 1)) ** 2
     pairs_held = zip(jax.tree.leaves(held), runs_axes(held), strict=True)
     tables = size_in_bytes([leaf for leaf, axis in pairs_held if not axis])
     run = scene + 8 * hot + _RECORDS * word + turn + 6 * (size_in_bytes(held) - tables)

@@ -1,6 +1,5 @@
 """An environment as a Gymnasium environment, on the public `reset` and `step`."""
 
-import collections
 import warnings
 from typing import Any
 
@@ -11,6 +10,7 @@ from gymnasium import spaces
 from gymnasium.envs.registration import EnvSpec
 from numpy.typing import NDArray
 
+from dmnl_jax.assortment.ranking import allowed_rows, caps_of
 from dmnl_jax.core.errors import InputError, ResultWarning
 from dmnl_jax.environments.protocol import Environment
 from dmnl_jax.model.context import NO_CHOICE, Context
@@ -27,7 +27,7 @@ class GymnasiumEnvironment(gymnasium.Env[Any, Any]):
         self.environment, self.horizon, self.optimum = environment, check_horizon(horizon), optimum
         self.state: steps.EnvironmentState | None = None
         context, problem = steps.reset(environment, optimum=optimum)[1], environment.problem
-        self._cap, self._items = problem.category_cap, jax.device_get(context)
+        self._caps, self._items = caps_of(problem), jax.device_get(context)
         self.observation_space = spaces.Dict(
             {name: _space_of(value) for name, value in _observed(self._items).items()}
         )
@@ -73,22 +73,18 @@ class GymnasiumEnvironment(gymnasium.Env[Any, Any]):
         items, context = np.asarray(action), self._items
         if items.dtype.kind not in "iu" or not self.action_space.contains(items.astype(np.int64)):
             raise InputError(f"An action must be in {self.action_space}, not {action!r:.80}.")
-        shown, counts = np.full(len(items), -1, np.int32), collections.Counter[int]()
-        for place, item in enumerate(items.tolist()):
-            is_available = context.available is None or context.available[item]
-            if item < 0 or item in shown or not is_available:
-                continue
-            if self._cap is not None:
-                counts[category := int(context.categories[item])] += 1
-                if counts[category] > self._cap:
-                    continue
-            shown[place] = item
+        is_available = np.asarray(context.mask)
+        rows = [item for item in dict.fromkeys(items.tolist()) if item >= 0 and is_available[item]]
+        shown = np.full(len(items), -1, np.int32)
+        for row in allowed_rows(rows, context, self._caps):
+            shown[np.argmax(items == row)] = row
         return shown
 
 
 def _observed(context: Context) -> Observation:
     """No space holds NaN, so an unknown user feature is 0, and is marked."""
     given = {name: x for name, x in vars(context).items() if x is not None and name != "names"}
+    given |= {f"attribute_{name}": x for name, x in given.pop("attributes", {}).items()}
     found = {name: np.array(x, ndmin=1) for name, x in given.items()}
     if "user_features" in found:
         found["user_features_known"] = ~np.isnan(found["user_features"])

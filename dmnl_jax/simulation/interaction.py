@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -21,10 +22,10 @@ from dmnl_jax.arrays.batching import call_method
 from dmnl_jax.core.capabilities import is_trusted
 from dmnl_jax.core.pytrees import PyTree, evolve, pytree
 from dmnl_jax.core.settings import has_refused_setting
-from dmnl_jax.environments.protocol import Turn, items_react, truth_at
+from dmnl_jax.environments.protocol import Turn, as_truth, items_react, truth_at
+from dmnl_jax.model import terms
 from dmnl_jax.model.context import Assortment, Context
-from dmnl_jax.model.problem import without_base_utility
-from dmnl_jax.model.weights import WeightLayout
+from dmnl_jax.model.problem import layout_of, without_base_utility
 from dmnl_jax.simulation import faults, feedback
 from dmnl_jax.simulation.metrics import OwnMetrics
 from dmnl_jax.simulation.seeded_environment import RoundSetup, SeededEnvironment
@@ -131,8 +132,10 @@ class Interaction:
         # The agent learns, at once or once the feedback arrives.
         state, backlog = self._learn(carry, turn)
 
-        terms = stacked(turn.regret, turn.reward, jnp.asarray(turn.diversity), explored)
-        sums, rounding = kahan_add(carry.sums, carry.rounding, terms)
+        g: Any = turn.diversity
+        g = sum(g.values()) / len(g) if isinstance(g, dict) else g
+        added = stacked(turn.regret, turn.reward, g, explored)
+        sums, rounding = kahan_add(carry.sums, carry.rounding, added)
         tallies = carry.tallies
         if self.metrics is not None and tallies is not None:
             tallies = self.metrics.update(tallies, evolve(turn, state=carry.state), self.runs)
@@ -141,23 +144,38 @@ class Interaction:
         return Carry(round, state, sums, rounding, backlog, first_faults, tallies, truth), turn
 
     def record(self, carry: Carry) -> list[Array]:
-        """The fields of `Record`, and then users' own metrics. What the agent lacks is NaN."""
-        weight = error = is_covered = jnp.full(self.runs, jnp.nan, float)
-        truth = truth_at(self.truth_in(carry), jnp.maximum(carry.round, 1))
-        true_weights = self.env.for_each_copy(truth.weights)
-        theta, diversity = estimate_of(self.agent, carry.state, self.problem.dim, self.runs)
+        """The fields of `Record`, users' own metrics, and then λ̂ for each of any named terms.
+
+        What the agent lacks is NaN.
+        """
+        names, missing = self.problem.terms, jnp.full(self.runs, jnp.nan, float)
+        error = is_covered = missing
+        true_weights, is_comparable = self._true_weights(carry)
+        theta, diversity = estimate_of(self.agent, carry.state, self.problem, self.runs)
+        weight = jnp.stack([missing] * len(names)) if names else missing
         if diversity is not None:
-            weight = jnp.asarray(diversity, float)
+            weight = jnp.asarray(terms.stacked(diversity, names, "the agent's λ"), float)
         if theta is not None:
-            layout = WeightLayout(len(theta), has_diversity=diversity is not None)
+            layout = layout_of(self.problem, has_diversity=diversity is not None and is_comparable)
             error = linalg.norm(layout.join(None, theta, weight) - true_weights[: layout.size])
-        if isinstance(self.agent, Covers):
+        if isinstance(self.agent, Covers) and is_comparable:
             is_covered = call_method("covers", self.runs, self.agent, carry.state, true_weights)
         regret, reward, g, explored = carry.sums
-        record = Record(regret, reward, g, explored, weight, error, is_covered.astype(float))
+        one_weight, by_term = (missing, list(weight)) if names else (weight, [])
+        record = Record(regret, reward, g, explored, one_weight, error, is_covered.astype(float))
         if self.metrics is None or carry.tallies is None:
-            return list(record)
-        return [*record, *self.metrics.values(carry.tallies, self.runs)]
+            return [*record, *by_term]
+        return [*record, *self.metrics.values(carry.tallies, self.runs), *by_term]
+
+    def _true_weights(self, carry: Carry) -> tuple[Array, bool]:
+        """w* in the agent's order, and whether its λ* is for the terms that the agent learns."""
+        truth = as_truth(truth_at(self.truth_in(carry), jnp.maximum(carry.round, 1)))
+        weights, names = truth.weights, self.problem.terms
+        is_comparable = sorted(truth.terms) == sorted(names)
+        if names and is_comparable:
+            in_order = terms.stacked(truth.diversity_weight, names)
+            weights = truth.layout.with_diversity(weights, in_order)
+        return self.env.for_each_copy(weights), is_comparable
 
     def failures(self, carry: Carry) -> Array:
         """Each run's first bad round so far, and its cause: `[2, runs]`."""
@@ -188,6 +206,6 @@ class Interaction:
         """`is_sound`, but faster: whatever breaks in a trusted agent shows in its estimate."""
         if not is_trusted(self.agent):
             return is_sound(state, self.runs)
-        theta, diversity = estimate_of(self.agent, state, self.problem.dim, self.runs)
+        theta, diversity = estimate_of(self.agent, state, self.problem, self.runs)
         summed = jnp.zeros(self.runs) if theta is None else total(theta)
-        return jnp.isfinite(summed if diversity is None else summed + diversity)
+        return jnp.isfinite(sum(jax.tree.leaves(diversity), summed))

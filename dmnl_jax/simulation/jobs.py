@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 
 from dmnl_jax.agents.protocol import reads_base_utility, reads_horizon
 from dmnl_jax.arrays.batching import is_batched
+from dmnl_jax.assortment.demand import APPROXIMATE
 from dmnl_jax.compilation import batch_sizes, forms, programs
 from dmnl_jax.compilation.compiler import Target
 from dmnl_jax.compilation.forms import Form
@@ -95,7 +96,7 @@ class Job:
             work = round_work * fixed.rounds * batch.copies * len(batch.seeds)
             segments = int(np.clip(_ACCELERATOR_WORK / max(work, 1), 1, _FEW_SEGMENTS))
         if staged and not self.preflight.reacts:  # Then the rule plays no part in this program.
-            optimum = "greedy" if batch.optimum == "greedy" else "exact"
+            optimum = "greedy" if batch.optimum in APPROXIMATE else "exact"
             batch = evolve(batch, optimum=optimum, monotone=True)
         options = fixed, staged, segments, self._agents_digest
         return self._cached(_chunk_program, self.target(device, form), batch, *options)

@@ -25,6 +25,7 @@ from dmnl_jax.core.settings import check_option
 from dmnl_jax.environments.protocol import Environment, KnowsOptimum, items_react, reacts
 from dmnl_jax.environments.shared_settings import known_monotone
 from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.terms import Terms
 from dmnl_jax.simulation import footprint
 from dmnl_jax.simulation.footprint import Footprint
 from dmnl_jax.simulation.interaction import Batch, Interaction
@@ -54,6 +55,7 @@ class Preflight:
         intercept: whether the agent's weights start with a base utility.
         in_python: whether the agent is a `PythonAgent`.
         curves_lacked: the names of those that cannot be recorded for the agent.
+        terms: those of the g that agents are told.
         caution: a warning about the optimum, or "". A kept program is not traced, so cannot warn.
     """
 
@@ -71,6 +73,7 @@ class Preflight:
     intercept: bool = False
     in_python: bool = False
     curves_lacked: tuple[str, ...] = ()
+    terms: Terms = ()
     caution: str = ""
 
     @property
@@ -139,7 +142,7 @@ def _examine(batch: Batch, optimum: str) -> Preflight:
             played: Any = after, interaction.record(after)
         else:
             played = decide(batch.agent, setup.agent_key, carry.state, setup.context)
-        estimate = estimate_of(interaction.agent, carry.state, env.problem.dim)
+        estimate = estimate_of(interaction.agent, carry.state, env.problem)
         return demand, env.problem, carry, estimate, played
 
     with forms.in_form(forms.Form.QUICK):
@@ -151,7 +154,7 @@ def _examine(batch: Batch, optimum: str) -> Preflight:
     traits = traits_of(agent, carry.state)
     untraced_work = 0 if traces_all else _update_work((carry.state, carry.backlog), told, traits)
     # A trace need not show these.
-    unseen = (told.category_cap, jax.threefry_partitionable.value)
+    unseen = (told.category_cap, jax.threefry_partitionable.value, *(told.caps or {}).items())
     return Preflight(
         optimum=optimum,
         monotone=batch.monotone,
@@ -167,6 +170,7 @@ def _examine(batch: Batch, optimum: str) -> Preflight:
         intercept=traits.intercept,
         in_python=in_python,
         curves_lacked=() if in_python else curves_lacked(agent, estimate),
+        terms=told.terms,
         caution=demand.caution if optimum == "enumeration" else "",
     )
 

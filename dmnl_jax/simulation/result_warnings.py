@@ -10,6 +10,7 @@ import numpy as np
 from dmnl_jax.agents.protocol import Agent
 from dmnl_jax.agents.traits import traits_of
 from dmnl_jax.arrays import draws
+from dmnl_jax.assortment.demand import APPROXIMATE
 from dmnl_jax.compilation.jit import jit_step
 from dmnl_jax.core.capabilities import is_trusted
 from dmnl_jax.core.errors import ResultWarning
@@ -17,9 +18,8 @@ from dmnl_jax.core.grids import first_cell
 from dmnl_jax.core.pytrees import real_bytes
 from dmnl_jax.core.settings import is_traced
 from dmnl_jax.environments.catalog import Catalog
-from dmnl_jax.environments.protocol import Environment
+from dmnl_jax.environments.protocol import Environment, as_truth
 from dmnl_jax.environments.shared_settings import SharedSettings, true_norms
-from dmnl_jax.model.weights import WeightLayout
 from dmnl_jax.simulation.preflight import Preflight
 from dmnl_jax.simulation.seeded_environment import SeededEnvironment
 
@@ -34,6 +34,7 @@ CERTIFIED_TERMS = (
 )
 _SEEDS_TRIED = 16
 DOMINANT, _OVERWHELMING, _NOTICEABLE = 4, 50, 1e7  # in agents' turns, the last over all rounds
+_ROUNDING = 1e-6  # of the reward
 _BY_CHANCE = 1e-4  # of a warning that a confidence set misses too often
 
 
@@ -58,7 +59,8 @@ def warn_if_optimum_is_slow(preflight: Preflight, rounds: int) -> None:
     effort = preflight.optimum_effort
     if effort < DOMINANT or (effort < _OVERWHELMING and effort * rounds < _NOTICEABLE):
         return
-    remedy = "" if preflight.optimum == "greedy" else "Regret against 'greedy' may be much faster. "
+    is_exact = preflight.optimum not in APPROXIMATE
+    remedy = "Regret against 'greedy' may be much faster. " if is_exact else ""
     warnings.warn(
         f"Finding the optimum ({preflight.optimum}) will dominate the run time: it is roughly "
         f"{float(f'{effort:.1g}'):,.0f} times the work of an agent's turn. {remedy}Naming an "
@@ -78,6 +80,18 @@ def warn_of_exploring(label: str, agent: Agent, share: Any, estimate: Any) -> No
             f"ended at {estimate[exploring].mean():.2g}. {RANDOM_OFFERS_ADVICE} If the estimate is "
             "well above 0, the radius is too large for this horizon, as the theory preset's "
             "always is.",
+            ResultWarning,
+            stacklevel=3,
+        )
+
+
+def warn_of_negative_regret(label: str, regret: Any, reward: Any) -> None:
+    """Curves have their rounds last. A run that beats an exact optimum has failed, and is NaN."""
+    if (is_negative := (regret < -_ROUNDING * (1 + reward)).any(-1)).any():
+        warnings.warn(
+            f"{label}: regret fell below 0 in {is_negative.sum()} of {is_negative.size} runs, "
+            "whose offers beat those of the search that stands in for the optimum. Compare "
+            "rewards, or name the optimum 'enumeration'.",
             ResultWarning,
             stacklevel=3,
         )
@@ -143,10 +157,8 @@ def warn_if_outside_ball(
         repeated = jax.tree.map(lambda x: x[cells] if x.ndim == 1 else x, environments)
         if is_traced(drawn := _drawn_weights(repeated, seeds[seed % len(seeds)])):
             return
-        weights, bound = jax.device_get(drawn)
-        layout = WeightLayout.of(weights)
-        relevance = np.linalg.norm(weights[layout.relevance], axis=0)
-        weight = weights[layout.diversity]
+        theta, weights, bound = jax.device_get(drawn)
+        relevance, weight = np.linalg.norm(theta, axis=0), np.linalg.norm(weights, axis=0)
     norm, bound = np.broadcast_arrays(np.hypot(relevance, weight * traits.learns_diversity), bound)
     if (norm > bound * (1 + 1e-5)).any():
         worst = np.nanargmax(norm / bound)
@@ -162,7 +174,8 @@ def warn_if_outside_ball(
 @jit_step
 def _drawn_weights(environments: Any, seeds: jax.Array) -> Any:
     env = SeededEnvironment(environments, draws.seed_key(seeds), None, False)
-    return env.first_truth().weights, env.problem.norm_bound
+    truth = as_truth(env.first_truth())
+    return truth.relevance_weights, truth.weights[truth.layout.dim :], env.problem.norm_bound
 
 
 @jit_step

@@ -79,7 +79,7 @@ class History:
 
         The item is its id, or without ids its row of the round. Each generation of an id has a
         number of its own. Where the environment has them, there are the columns position, user, and
-        user_v0, user_v1, …, which are `read_log`'s `user_features`.
+        user_v0, user_v1, …, which are `read_log`'s `user_features`. Each attribute has a column.
         A fit's λ is on the scale of unnormalised g.
         """
         import pandas as pd
@@ -91,6 +91,8 @@ class History:
         log: dict[str, Any] = {"visit": visit + 1, "item": self._item_numbers()[visit, item]}
         if self.context.categories is not None:
             log["category"] = np.asarray(self.context.categories)[visit, item]
+        for name, values in (self.context.attributes or {}).items():
+            log[name] = np.asarray(values)[visit, item]
         if as_truth(self.truth).position_decay is not None:
             log["position"] = (assortment >= 0).cumsum(1)[visit, place]
         log["chosen"] = (np.asarray(self.choice)[visit] == place).astype(int)

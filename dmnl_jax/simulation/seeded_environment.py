@@ -10,9 +10,10 @@ from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import row_indices, take
 from dmnl_jax.arrays.batching import across_runs, call_method, runs_axes
 from dmnl_jax.arrays.control_flow import materialize, together
-from dmnl_jax.assortment.demand import Demand
+from dmnl_jax.assortment import local_search
+from dmnl_jax.assortment.demand import APPROXIMATE, Demand
 from dmnl_jax.assortment.exact import is_settled
-from dmnl_jax.assortment.ranking import keeps_cap
+from dmnl_jax.assortment.ranking import caps_of, keeps_caps
 from dmnl_jax.core.capabilities import is_trusted
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.pytrees import PyTree, check_same_form, evolve, strongly_typed
@@ -28,6 +29,7 @@ from dmnl_jax.environments.protocol import (
 from dmnl_jax.model import choice
 from dmnl_jax.model.context import Assortment, Context
 from dmnl_jax.model.problem import Problem, may_have_base_utility
+from dmnl_jax.model.terms import named
 from dmnl_jax.model.validation import (
     check_ids,
     check_user,
@@ -39,7 +41,7 @@ from dmnl_jax.simulation.faults import Cause
 
 T = TypeVar("T")
 
-OPTIMA = ("auto", "exact", "enumeration", "greedy")
+OPTIMA = ("auto", "exact", "enumeration", *APPROXIMATE)
 # A run's key, one of these numbers and the round give the key of each draw. `init` has round 0.
 ENVIRONMENT, AGENT, CHOICE, REACTION = range(4)
 
@@ -158,6 +160,7 @@ class SeededEnvironment:
         chosen, regret = choice.sample(key, chances), best - reward
         if 0 in runs_axes(truth):  # XLA copies a table unless its write depends on every read.
             regret, g = together((regret, g))
+        g = named(g, demand.problem.terms)
         turn = Turn(
             round, demand.context, shown, chosen, chances, reward, regret, weights, None, g, allowed
         )
@@ -206,7 +209,7 @@ class SeededEnvironment:
         elif demand.context.revenues is not None:
             causes[Cause.OFFER] = ~is_settled(turn.assortment)
         causes[Cause.OUTCOME] = ~jnp.isfinite(turn.regret)
-        if self.optimum != "greedy":
+        if self.optimum not in APPROXIMATE:
             precision = jnp.finfo(best.dtype)
             causes[Cause.BEATEN] = -turn.regret > precision.eps**0.5 * best + precision.tiny**0.5
         return causes
@@ -219,10 +222,10 @@ def with_nan_where(turn: Turn, is_bad: Array) -> Turn:
 
 
 def _is_allowed(assortment: Assortment, demand: Demand) -> Array:
-    """Whether the items exist, are distinct and available, and keep the cap."""
+    """Whether the items exist, are distinct and available, and keep the caps."""
     context = demand.context
     available = ((assortment < 0) | take(context.mask, assortment)).all(0)
-    within_cap = keeps_cap(context.take(assortment), demand.problem.category_cap)
+    within_cap = keeps_caps(context.take(assortment), caps_of(demand.problem))
     return is_assortment(assortment, len(context.features)) & available & within_cap
 
 
@@ -231,13 +234,16 @@ def optimum_for(wanted: str, environment: Environment, demand: Demand) -> str:
     has_rule = isinstance(environment, KnowsOptimum) or demand.has_exact_rule
     if wanted == "auto" and has_rule:
         return "exact"
+    if wanted == "auto" and demand.is_cheap_to_enumerate:
+        return "enumeration"
     if wanted == "auto":
-        return "enumeration" if demand.is_cheap_to_enumerate else "greedy"
+        return "local-search" if local_search.is_needed(demand.problem) else "greedy"
     if wanted == "exact" and not has_rule:
         raise InputError(
             "optimum 'exact' needs a diversity function that counts categories, and users with a "
             "rule: DMNL, or nested logit without revenues or position decay. Position decay needs "
-            "λ ≥ 0 and no revenues. Use 'auto', 'enumeration' or 'greedy'."
+            "λ ≥ 0 and no revenues. g and the caps may read only one attribute. Use 'auto', "
+            "'enumeration', 'local-search' or 'greedy'."
         )
     if wanted == "enumeration":
         demand.family.check()

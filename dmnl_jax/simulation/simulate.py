@@ -69,7 +69,8 @@ def simulate(
         seeds: a count n, for seeds 0 … n - 1, or the seeds themselves.
         points: how many evenly spaced rounds to record.
         optimum: what regret is against. "auto" takes "exact" where a rule applies, else
-            "enumeration" up to 20,000 sets a round, else "greedy".
+            "enumeration" up to 20,000 sets a round, else "greedy", or "local-search"
+            where there are named terms or caps.
         metrics: curves of your own to record, by name. See `Metric`.
         compile: "quick" starts soonest, and "thorough" runs about twenty times as fast. "auto"
             is quick for about a second's work. The two differ by rounding, and `Trace.compile`
@@ -153,8 +154,8 @@ def _trace_of(
     """The runs' curves in the shape of the `grid`, as yet without the rounds and the seeds."""
     failure_round, cause = failures
     finite = cause == faults.Cause.NONE
-    by_name = curves(records, finite, rounds, agent, names_of(own))
-    by_name = {name: curve.reshape(*grid, -1, len(rounds)) for name, curve in by_name.items()}
+    by_name = curves(records, finite, rounds, agent, names_of(own), preflight.terms)
+    by_name = jax.tree.map(lambda curve: curve.reshape(*grid, -1, len(rounds)), by_name)
     by_name |= dict.fromkeys(preflight.curves_lacked)
     return Trace(
         **{name: by_name[name] for name in METRICS},
@@ -173,7 +174,9 @@ def _warn_of_results(agent: Agent, trace: Any, each_seed: Any, causes: Any) -> N
     rounds = trace.failure_round.ravel()
     result_warnings.warn_of_failures(label, each_seed, rounds, faults.in_words(causes))
     share = trace.exploration_rounds[..., -1] / trace.rounds[-1]
-    result_warnings.warn_of_exploring(label, agent, share, trace.diversity_weight_estimate[..., -1])
+    estimate = np.max(jax.tree.leaves(trace.diversity_weight_estimate), 0)[..., -1]
+    result_warnings.warn_of_exploring(label, agent, share, estimate)
+    result_warnings.warn_of_negative_regret(label, trace.regret, trace.reward)
     result_warnings.warn_of_misses(label, agent, trace.within_radius[..., -1])
 
 

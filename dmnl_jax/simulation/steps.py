@@ -41,7 +41,7 @@ class EnvironmentState:
         round: t, the round about to be played, from 1.
         truth: all that the environment hides. Where tastes change, `truth.at(round)` is round t's.
         context: the items of round t.
-        optimum: how S* is found: "exact", "enumeration" or "greedy".
+        optimum: how S* is found: "exact", "enumeration", "local-search" or "greedy".
     """
 
     key: Array
@@ -113,8 +113,8 @@ def step(
 def optimal_assortment(environment: Environment, state: EnvironmentState) -> Assortment:
     """S* of the round about to be played, `[K]`: the offer that has no regret.
 
-    It is found by `state.optimum`, so with "greedy" a better one may exist. In a reactive
-    environment it is the best for this round alone.
+    It is found by `state.optimum`, so with "greedy" or "local-search" a better one may exist. In a
+    reactive environment it is the best for this round alone.
     """
     _check_state(state)
     best: Assortment = _optimal_assortment(environment, state)

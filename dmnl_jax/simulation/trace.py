@@ -15,6 +15,7 @@ from dmnl_jax.agents.traits import Estimate
 from dmnl_jax.core.grids import in_words
 from dmnl_jax.core.pytrees import pytree, real_bytes
 from dmnl_jax.core.settings import is_traced
+from dmnl_jax.model.terms import Terms, named
 from dmnl_jax.simulation.interaction import Record
 
 GREEDY_RATIO = 0.88134
@@ -30,6 +31,7 @@ METRICS = {
     "parameter_error": "Parameter error ‖w − w*‖",
     "within_radius": "Share of runs with w* within the radius",
 }
+ESTIMATE, TERM = "diversity_weight_estimate", "term"  # With named terms, it has that dimension.
 _MAY_LACK = ("exploration_rounds", "diversity_weight_estimate", "parameter_error", "within_radius")
 MYOPIC = "regret_is_myopic"  # Results have this flag for each environment, if any of them reacts.
 # What results and their tables call other things.
@@ -54,17 +56,18 @@ class Trace:
         regret: Σ R(S*) - R(Sₜ).
         approximate_regret: Σ γ·R(S*) - R(Sₜ), with Theorem 1's γ = 0.88134.
         reward: Σ R(Sₜ).
-        diversity: the mean of g(Sₜ) since the recorded round before.
+        diversity: the mean of g(Sₜ) since the recorded round before, and over any named terms.
         exploration_rounds: how many rounds so far the agent's `explores` marked as random. It
             is 0 for built-in agents with no such test, and NaN for your own with none.
-        diversity_weight_estimate: λ̂.
-        parameter_error: ‖wₜ - w*‖, or ‖θₜ - θ*‖ for an agent that does not learn λ.
+        diversity_weight_estimate: λ̂. Where g has named terms, it is a dict with a curve for each.
+        parameter_error: ‖wₜ - w*‖, or ‖θₜ - θ*‖ for an agent that does not learn the true g's λ.
         within_radius: 1 where ‖wₜ - w*‖ in the Hₜ norm is at most αₜ, and otherwise 0.
         finite: `[*grid, seeds]`. False for a run that turned non-finite, made an invalid offer,
             or beat an optimum that should be exact; all its curves are NaN.
         rounds: the recorded rounds. The last is the horizon.
         seeds: each run's seed.
-        optimum: how S* was found: "exact", "enumeration", or "greedy", which may fall short of it.
+        optimum: how S* was found: "exact" or "enumeration"; or "greedy" or "local-search",
+            which may fall short of it.
         failure_round: `[*grid, seeds]`. The first bad round of a run that is not `finite`, else 0.
         metrics: the curves of your own metrics, by name.
         regret_is_myopic: whether the environment reacts. S* is then the best for its own round
@@ -76,7 +79,7 @@ class Trace:
     reward: Float[Array, "*grid seeds points"]
     diversity: Float[Array, "*grid seeds points"]
     exploration_rounds: Float[Array, "*grid seeds points"]
-    diversity_weight_estimate: Float[Array, "*grid seeds points"]
+    diversity_weight_estimate: Any
     parameter_error: Float[Array, "*grid seeds points"]
     within_radius: Float[Array, "*grid seeds points"]
     finite: Bool[Array, "*grid seeds"]
@@ -149,7 +152,7 @@ def recorded_rounds(horizon: int, points: int) -> np.typing.NDArray[np.int32]:
 
 
 def curves(
-    records: Any, finite: Any, rounds: Any, agent: Agent, own: Sequence[str]
+    records: Any, finite: Any, rounds: Any, agent: Agent, own: Sequence[str], terms: Terms
 ) -> dict[str, Any]:
     """Each metric as `[runs, points]`, from a scan's records `[fields, points, runs]`."""
     xp, count = records.__array_namespace__(), len(Record._fields)
@@ -159,10 +162,13 @@ def curves(
     before = xp.concat([0 * record.diversity[:, :1], record.diversity[:, :-1]], axis=1)
     if not tells_exploration(agent):
         record = record._replace(exploration_rounds=xp.full_like(record.reward, xp.nan))
+    own_rows, term_rows = rows[count : count + len(own)], rows[count + len(own) :]
+    if terms:
+        record = record._replace(diversity_weight_estimate=named(term_rows, terms))
     return record._asdict() | {
         "approximate_regret": GREEDY_RATIO * record.regret - (1 - GREEDY_RATIO) * record.reward,
         "diversity": (record.diversity - before) / spans,
-        **dict(zip(own, rows[count:], strict=True)),
+        **dict(zip(own, own_rows, strict=True)),
     }
 
 

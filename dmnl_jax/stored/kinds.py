@@ -13,7 +13,14 @@ from dmnl_jax.environments.catalog import Catalog
 from dmnl_jax.environments.lower_bound import LowerBound, _AnyBeyondFirst
 from dmnl_jax.environments.synthetic import Synthetic
 from dmnl_jax.environments.textbook import Textbook
-from dmnl_jax.model.diversity import ExponentialDecay, LevelCoverage, PolynomialDecay
+from dmnl_jax.model.diversity import (
+    ByAttribute,
+    ExponentialDecay,
+    LearnedShape,
+    LevelCoverage,
+    PolynomialDecay,
+    _PlainFunction,
+)
 from dmnl_jax.model.problem import Problem
 from dmnl_jax.model.similarity import LogDeterminant
 from dmnl_jax.model.users import MixedLogit, NestedLogit, _Types
@@ -32,6 +39,8 @@ KINDS: dict[str, dict[str, Any]] = {
         "polynomial": PolynomialDecay,
         "levels": LevelCoverage,
         "log-determinant": LogDeterminant,
+        "by-attribute": ByAttribute,
+        "learned-shape": LearnedShape,
     },
     "users": {"nested": NestedLogit, "mixed": MixedLogit},
     "agent": {kind: entry.cls for kind, entry in registry.entries().items()},
@@ -44,6 +53,7 @@ CLASS_NAMES = NAMES | {
     _Types: "_Types",
     _AnyBeyondFirst: "_AnyBeyondFirst",
     _Sum: "_Sum",
+    _PlainFunction: "_PlainFunction",
 }
 """The names in descriptions. Any other class is public or a user's, and goes by its own."""
 

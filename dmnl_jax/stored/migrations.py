@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 Header: TypeAlias = dict[str, Any]
 Arrays: TypeAlias = dict[str, NDArray[Any]]
 
-VERSIONS = {"catalog": 3, "agent state": 4}
+VERSIONS = {"catalog": 4, "agent state": 4}
 """Today's version of each kind of file. Any other kind is at 1. CONTRIBUTING.md has the formats."""
 
 EARLIER_DEFAULTS: dict[str, dict[str, object]] = {

@@ -27,6 +27,7 @@ from dmnl_jax.environments.hidden import Both, Curve, DrawnQuality
 from dmnl_jax.environments.loyalty import Loyalty, UserLoyalty
 from dmnl_jax.environments.tastes import Tastes
 from dmnl_jax.model.choice import Observation
+from dmnl_jax.model.diversity import _PlainFunction
 from dmnl_jax.model.users import _Types
 from dmnl_jax.simulation.faults import Faults
 from dmnl_jax.simulation.feedback import Backlog
@@ -78,12 +79,13 @@ FIELDS: dict[type, dict[str, str]] = {
     Change: _stored("key drift_period switch_every"),
     Loyalty: _stored("shortfall rounding"),
     UserLoyalty: _stored("table weight"),
-    Tastes: _stored("key feature_effects spreads table scale usual_diversity"),
+    Tastes: _stored("key feature_effects spreads table scale usual_diversity terms"),
     DrawnQuality: _stored("key spread"),
     Curve: _stored("directions centre height shape"),
     Both: _stored("first second"),
     _Types: _stored("tastes"),
     _Sum: _stored("term"),
+    _PlainFunction: _stored("function"),
 }
 
 

@@ -18,7 +18,9 @@ from dmnl_jax.simulation.result_warnings import (
     warn_of_exploring,
     warn_of_failures,
     warn_of_misses,
+    warn_of_negative_regret,
 )
+from dmnl_jax.simulation.trace import ESTIMATE, TERM
 from dmnl_jax.sweep.planning import by_shape, stacked_instances
 from dmnl_jax.sweep.recognition import correction_of
 from dmnl_jax.sweep.spec import Spec
@@ -67,13 +69,16 @@ def warn_of_slow_optima(spec: Spec, plans: Sequence[Plan]) -> None:
 def _warn_of_troubled_runs(spec: Spec, results: xr.Dataset) -> None:
     """Warn of runs that failed, explored in most rounds, or left the confidence set."""
     share = final(results, "exploration_rounds") / results["horizon"]
-    estimate = final(results, "diversity_weight_estimate")
+    estimate = final(results, ESTIMATE)
+    estimate = estimate.max(TERM) if TERM in estimate.dims else estimate
     for agent in spec.one_of_each_agent:
         rows = {"agent": (results["name"] == agent.name).to_numpy()}
         if "failure" in results:
             rounds, causes = results["failure_round"][rows], results["failure"][rows]
             warn_of_failures(agent.name, *_per_run(results["seed"], rounds, causes))
         warn_of_exploring(agent.name, agent.instance, *_per_run(share[rows], estimate[rows]))
+        regret, reward = (results[name][rows].to_numpy() for name in ("regret", "reward"))
+        warn_of_negative_regret(agent.name, regret, reward)
     covered = final(results, "within_radius").transpose("agent", ..., "seed").to_numpy()
     for variant, its_runs in zip(spec.agents, covered, strict=True):
         warn_of_misses(variant.label, variant.instance, its_runs)

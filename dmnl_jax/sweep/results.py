@@ -20,12 +20,12 @@ from dmnl_jax.environments.protocol import reacts
 from dmnl_jax.report.tables import runs_table, summarize
 from dmnl_jax.simulation import faults
 from dmnl_jax.simulation.metrics import names_of
-from dmnl_jax.simulation.trace import METRICS, MYOPIC, curves, title_of_metric
+from dmnl_jax.simulation.trace import ESTIMATE, METRICS, MYOPIC, TERM, curves, title_of_metric
 from dmnl_jax.stored import files
 from dmnl_jax.sweep.document import Table
 from dmnl_jax.sweep.execution import Timing
 from dmnl_jax.sweep.recognition import correction_of
-from dmnl_jax.sweep.spec import Label, Spec, Variant
+from dmnl_jax.sweep.spec import PLAIN_TERM, Label, Spec, Variant
 from dmnl_jax.sweep.store import OUTPUTS, Store
 from dmnl_jax.tables.writer import write_csv
 
@@ -46,7 +46,8 @@ def collect(store: Store) -> xr.Dataset:
         variables["outdated"] = dims, outdated.reshape(shape)
     for name, values in metrics.items():
         attrs = {"long_name": title_of_metric(name, any(myopic))}
-        variables[name] = (*dims, "round"), values.reshape(*shape, -1), attrs
+        inner = ("round", TERM)[: values.ndim - 3]
+        variables[name] = (*dims, *inner), values.reshape(*shape, *values.shape[3:]), attrs
     variables["finite"] = dims, cause == faults.Cause.NONE
     if cause.any():
         variables["failure_round"] = dims, failure_round
@@ -67,6 +68,8 @@ def _read_runs(store: Store) -> tuple[dict[str, _Array], _Array, _Array, _Array]
     spec, real = store.spec, jax.dtypes.canonicalize_dtype(float)
     custom, shape = names_of(spec.metrics), (*spec.shape, len(spec.rounds))
     metrics = {name: np.full(shape, np.nan, real) for name in (*METRICS, *custom)}
+    if terms := spec.terms:
+        metrics[ESTIMATE] = np.full((*shape, len(terms)), np.nan, real)
     failures = np.zeros((2, *spec.shape), np.int32)
     outdated = np.zeros(spec.shape, bool)
     optimum = np.empty(len(spec.environments), object)
@@ -75,14 +78,21 @@ def _read_runs(store: Store) -> tuple[dict[str, _Array], _Array, _Array, _Array]
         rounds = plan.experiment.rounds
         columns = np.searchsorted(spec.rounds, rounds)
         optimum[plan.runs[1]] = plan.optimum
+        own_terms = spec.environments[plan.runs[1, 0]].terms
         for batch, places in enumerate(plan.places):
             done, is_run = store.load(number, batch), places.ravel() >= 0  # The rest is padding.
             assert done.failures is not None
             runs = plan.runs[:, places.ravel()[is_run]]
             failures[:, *runs] = done.failures[:, is_run]
             agent = spec.agents[runs[0, 0]].instance
-            for name, curve in curves(done.records, done.finite, rounds, agent, custom).items():
-                metrics[name][(*runs[..., None], columns)] = curve[is_run]
+            by_name = curves(done.records, done.finite, rounds, agent, custom, own_terms)
+            cells = (*runs[..., None], columns)
+            if terms:
+                estimates = by_name.pop(ESTIMATE)
+                for term, curve in (estimates if own_terms else {PLAIN_TERM: estimates}).items():
+                    metrics[ESTIMATE][(*cells, terms.index(term))] = curve[is_run]
+            for name, curve in by_name.items():
+                metrics[name][cells] = curve[is_run]
     for array in (*metrics.values(), *failures, outdated):
         _fill_duplicates(spec.agents, array)
         _fill_duplicates(spec.environments, array.swapaxes(0, 1))
@@ -107,6 +117,7 @@ def _coordinates(spec: Spec) -> Table:
         **{name: (axis, _coordinate(values)) for name, (axis, values) in spec.paired.items()},
         "seed": spec.seeds.astype(np.int64),
         "round": spec.rounds,
+        **({TERM: _coordinate(spec.terms)} if spec.terms else {}),
     }
 
 

@@ -22,6 +22,7 @@ from dmnl_jax.core.pytrees import real_fields
 from dmnl_jax.core.settings import check_option
 from dmnl_jax.environments.catalog import Catalog
 from dmnl_jax.environments.shared_settings import SharedSettings
+from dmnl_jax.model.diversity import ByAttribute
 from dmnl_jax.stored import kinds
 from dmnl_jax.stored.descriptions import describe
 from dmnl_jax.sweep.document import Table
@@ -30,6 +31,7 @@ OFF = "off"  # TOML has no None.
 _DEFAULT_KINDS = {"environment": "synthetic", "diversity": "exponential"}
 # An environment's settings that are tables themselves, and the role of each.
 _NESTED = {"diversity": "diversity", "true_diversity": "diversity", "users": "users"}
+BY_NAME = ("diversity_weight", "attributes", "caps")  # Those that may be a dict, with lists in it.
 # The settings of `Catalog` that its file supplies, and those that say how to read the file.
 _IN_CATALOG_FILE = ("items", "relevance_weights", "visitors", "versions", "qualities", "tastes")
 _CATALOG_FILE_OPTIONS = ("path", "item_quality", "real_users")
@@ -70,13 +72,16 @@ class SettingsTable:
         for key, value in self.values.items():
             if key not in allowed and makers:
                 raise unknown(f"{role} setting", key, allowed)
-            if role == "environment" and _is_nested(key, makers):
-                self.values[key] = nested = SettingsTable(_NESTED[key], value, folder)
+            is_attribute = ByAttribute in makers and key != "kind"
+            if is_attribute or (role == "environment" and _is_nested(key, makers)):
+                nested_role = role if is_attribute else _NESTED[key]
+                self.values[key] = nested = SettingsTable(nested_role, value, folder)
                 self.axes |= {(key, *address): axis for address, axis in nested.axes.items()}
-            elif isinstance(value, list | range):
-                self.axes[key,] = _checked_axis(key, list(value))
-            elif key in reals and isinstance(value, np.ndarray | jax.Array) and value.ndim:
-                self.axes[key,] = _checked_axis(key, value.ravel().tolist())
+            elif role == "environment" and key in BY_NAME and isinstance(value, Mapping):
+                for name, each in value.items():
+                    self._add_any_axis((key, name), each, key in reals)
+            else:
+                self._add_any_axis((key,), value, key in reals)
         self.paired = self._paired_axes(paired)
         for address, values in self.axes.items():
             # A nested table's axes are checked by the environment's table, which may pair them.
@@ -85,6 +90,12 @@ class SettingsTable:
         self._read_catalog = functools.cache(read_catalog)
         if any(map(self._is_catalog_file, makers)):
             self._default_to_fitted_diversity()
+
+    def _add_any_axis(self, address: Address, value: object, is_real: bool) -> None:
+        if isinstance(value, list | range):
+            self.axes[address] = _checked_axis(address[-1], list(value))
+        elif is_real and isinstance(value, np.ndarray | jax.Array) and value.ndim:
+            self.axes[address] = _checked_axis(address[-1], value.ravel().tolist())
 
     def _paired_axes(self, names: object) -> list[Address]:
         if names is None:
@@ -113,7 +124,7 @@ class SettingsTable:
         """The axes that were given as arrays of one dimension, and not as lists."""
 
         def given(address: Address) -> object:
-            return functools.reduce(lambda table, key: table.values[key], address, self)
+            return functools.reduce(_inside, address, self)
 
         return [at for at in self.axes if getattr(given(at), "ndim", 0) == 1]
 
@@ -164,6 +175,8 @@ class SettingsTable:
             return keys
         if self._is_instance(kind):
             return []
+        if kind is ByAttribute:
+            return [key for key in self.values if key != "kind"]
         keys = list(inspect.signature(kind).parameters)
         if self._is_catalog_file(kind):
             return [*_CATALOG_FILE_OPTIONS, *(key for key in keys if key not in _IN_CATALOG_FILE)]
@@ -182,6 +195,8 @@ class SettingsTable:
         for key, nested in values.items():
             if isinstance(nested, SettingsTable):
                 values[key] = nested.build({at[1:]: v for at, v in point.items() if at[0] == key})
+            elif key in BY_NAME and isinstance(nested, Mapping):
+                values[key] = {name: point.get((key, name), each) for name, each in nested.items()}
         kind = self._find(values["kind"])
         if self._is_instance(kind) and not isinstance(kind, PythonAgent):
             return kind
@@ -210,7 +225,11 @@ class SettingsTable:
             kind = self._find(values["kind"])
             if isinstance(kind, PythonAgent):
                 values |= {key: x for key, x in kind.settings.items() if key not in values}
-            if isinstance(kind, type) and dataclasses.is_dataclass(kind):
+            if (
+                isinstance(kind, type)
+                and dataclasses.is_dataclass(kind)
+                and kind is not ByAttribute
+            ):
                 built = self.build(next(self.points()))
                 defaults = kinds.settings_of(built if isinstance(built, kind) else built.agent)
                 values |= {key: value for key, value in defaults.items() if key not in values}
@@ -221,15 +240,25 @@ class SettingsTable:
         return {key: self._plain(key, value) for key, value in values.items()}
 
     def _plain(self, key: str, value: Any) -> object:
+        if isinstance(value, ByAttribute):
+            value = SettingsTable("diversity", value, self.folder)
         if isinstance(value, SettingsTable):
             return value.written()
         if isinstance(value, list):
             return [self._plain(key, item) for item in value]
+        if key in BY_NAME and isinstance(value, Mapping):
+            return {
+                str(name): self.axes.get((key, name)) or describe(x) for name, x in value.items()
+            }
         if key == "path":
             return str(self._resolved_path(value).resolve())
         if key == "kind" and (callable(value) or isinstance(value, PythonAgent)):
             return kinds.name_of(value)
         return OFF if value is None else describe(value)
+
+
+def _inside(table: Any, key: str) -> Any:
+    return table.values[key] if isinstance(table, SettingsTable) else table[key]
 
 
 def _is_nested(key: str, environments: list[object]) -> bool:
@@ -242,6 +271,9 @@ def as_table(role: str, given: object) -> Table:
     """The table that a mapping, an instance or a bare kind stands for."""
     if isinstance(given, Mapping):
         return dict(given)
+    if isinstance(given, ByAttribute):
+        plain = {name: getattr(g, "function", g) for name, g in given.functions.items()}
+        return {"kind": ByAttribute, **plain}
     if dataclasses.is_dataclass(given) and not isinstance(given, type | PythonAgent):
         return {"kind": type(given), **kinds.settings_of(given)}
     return {"kind": given}

@@ -1,6 +1,7 @@
 """A spec resolved into environments, agents and seeds, within the limits."""
 
 import contextlib
+import functools
 import sys
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
@@ -17,6 +18,7 @@ from dmnl_jax.core.grids import in_words
 from dmnl_jax.core.pytrees import map_leaves, with_defaults_as_leaves
 from dmnl_jax.core.settings import check_option, check_size
 from dmnl_jax.environments.shared_settings import known_monotone
+from dmnl_jax.model.terms import Terms, in_order
 from dmnl_jax.simulation.arguments import check_horizon, check_protocol, check_seeds
 from dmnl_jax.simulation.metrics import OwnMetrics
 from dmnl_jax.simulation.preflight import Preflight, examine
@@ -26,7 +28,7 @@ from dmnl_jax.stored import kinds
 from dmnl_jax.stored.descriptions import describe
 from dmnl_jax.stored.migrations import key_of
 from dmnl_jax.sweep.document import Document, Table, checked
-from dmnl_jax.sweep.settings_table import OFF, Address, Point, SettingsTable
+from dmnl_jax.sweep.settings_table import BY_NAME, OFF, Address, Point, SettingsTable
 
 LIMITS = {
     "runs": 10_000_000,
@@ -37,6 +39,7 @@ LIMITS = {
     "points": 1_000_000,
     "bytes of curves": 4_000_000_000,
 }
+PLAIN_TERM = "diversity"  # The name of a g of one number, in a sweep where others have terms.
 _REMEDIES = {"runs": "seeds", "bytes of curves": "points or seeds"}
 
 Label: TypeAlias = bool | int | float | str
@@ -76,6 +79,11 @@ class Variant:
         return int(self.description["horizon"])
 
     @property
+    def terms(self) -> Terms:
+        """Those of the g that the environment tells agents."""
+        return tuple(self.instance.problem.terms)
+
+    @property
     def name(self) -> str:
         return str(self.description["name"])
 
@@ -110,6 +118,12 @@ class Spec:
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.agents), len(self.environments), len(self.seeds)
+
+    @functools.cached_property
+    def terms(self) -> Terms:
+        """The named terms of all the environments' g, if any has some."""
+        found = [each.terms for each in {each.shape: each for each in self.environments}.values()]
+        return in_order({name for terms in found for name in terms or [PLAIN_TERM]}) * any(found)
 
     @property
     def one_of_each_agent(self) -> list[Variant]:
@@ -282,6 +296,10 @@ def _check_sizes(
 def _axis_name(address: Address, role: str, taken: set[str]) -> str:
     """A setting's own name, with its table's before it where that would clash."""
     *outer, key = address
+    if outer and outer[-1] in BY_NAME:
+        return f"{outer[-1]}_{key}"
+    if len(outer) > 1:  # A setting of one attribute's g.
+        return "_".join(address if outer[0] == "true_diversity" else address[1:])
     clashes = key in RESERVED_NAMES or key in taken or outer == ["true_diversity"]
     return f"{outer[0] if outer else role}_{key}" if clashes else key
 

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from dmnl_jax.assortment.demand import APPROXIMATE
 from dmnl_jax.catalog.files import fitted_settings, read_catalog
 from dmnl_jax.report.statistics import final, mean_interval
 from dmnl_jax.simulation.result_warnings import DOMINANT
@@ -16,7 +17,7 @@ from dmnl_jax.sweep.spec import Spec
 from dmnl_jax.sweep.store import stored_optimum
 
 GREEDY_OPTIMUM_NOTE = (
-    "Regret is against the greedy offer, since finding the best one would take most of the time. "
+    "Regret is against the {} offer, since finding the best one would take most of the time. "
     "The clicks do not depend on it. Name an optimum in a spec to have another."
 )
 
@@ -37,7 +38,7 @@ def fit_behind(spec: Spec) -> xr.Dataset | None:
 def prefers_greedy_optimum(spec: Spec, folder: Path) -> bool:
     """Whether enumerating offers would take most of the time. Stored work keeps its own rule."""
     if (stored := stored_optimum(folder)) is not None:
-        return stored == "greedy"
+        return stored in APPROXIMATE
     preflights = (spec.preflight(spec.agents[0], environment) for environment in spec.environments)
     return any(p.optimum == "enumeration" and p.optimum_effort >= DOMINANT for p in preflights)
 

@@ -133,7 +133,11 @@ def test_a_negative_weight_gives_the_same_set_under_jit():
 def test_a_random_offer_under_a_cap_is_as_full_as_can_be_and_fair():
     context = dj.Context(np.zeros((6, 1)), [0, 0, 0, 0, 1, 1], available=[1, 1, 1, 1, 1, 0])
     keys = jax.random.split(jax.random.key(0), 4000)
-    offers = np.asarray(jax.vmap(lambda key: uniform(key, context, 4, 2))(keys))
+    offers = np.asarray(
+        jax.vmap(
+            lambda key: uniform(key, context, dj.Problem(dim=1, assortment_size=4, category_cap=2))
+        )(keys)
+    )
     assert (offers[:, 3] == -1).all()
     shares = np.bincount(offers[:, :3].ravel(), minlength=6) / 4000
     np.testing.assert_allclose(shares, [0.5, 0.5, 0.5, 0.5, 1, 0], atol=0.03)

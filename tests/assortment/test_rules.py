@@ -155,7 +155,9 @@ def test_theorem_1_fails_outside_assumption_1():
 def test_random_sets_are_uniform_over_the_available_items():
     context = dj.Context(np.zeros((6, 1)), available=[True, False, True, True, False, True])
     keys = jax.random.split(jax.random.key(0), 6000)
-    sets = np.sort(jax.vmap(lambda key: uniform(key, context, 2))(keys))
+    sets = np.sort(
+        jax.vmap(lambda key: uniform(key, context, dj.Problem(dim=1, assortment_size=2)))(keys)
+    )
     found, counts = np.unique(sets, axis=0, return_counts=True)
     assert found.tolist() == reference.subsets([0, 2, 3, 5], [2])
     assert stats.chisquare(counts).pvalue > 1e-3

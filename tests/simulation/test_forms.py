@@ -81,7 +81,7 @@ def test_the_other_forms_meet_the_same_readings(rng, form, name):
 def test_ranking_by_pairs_equals_a_stable_sort(rng, gpu_form, cap):
     scores = np.where(rng.random((9, 200)) < 0.3, -np.inf, rng.integers(4, size=(9, 200)))
     context = dj.Context(np.zeros((9, 1, 200)), rng.integers(3, size=(9, 200)))
-    found = np.asarray(ranked(jnp.asarray(scores), 5, context, cap))
+    found = np.asarray(ranked(jnp.asarray(scores), 5, context, {None: cap} if cap else {}))
     for own, categories, ranking in zip(scores.T, context.categories.T, found.T, strict=True):
         kept = []
         for item in np.argsort(-own, kind="stable"):

@@ -53,6 +53,14 @@ def test_a_stored_fit_with_a_catalog_of_version_2_brings_its_users():
     assert env.visitors.shape == (600, 1) and len(env.versions) == 12
 
 
+def test_a_stored_fit_with_a_catalog_of_version_4_keeps_its_attributes():
+    fit, env = dj.Fit.load(STORED / "fit-4"), dj.load_catalog(STORED / "fit-4")
+    assert fit.catalog.attrs["format_version"] == 4 and env.problem.terms == ("brand", "genre")
+    weights = fit.attributes.set_index("attribute")["estimate"]
+    assert env.diversity_weight == pytest.approx(weights.to_dict())
+    assert {len(np.unique(values)) for values in env.items.attributes.values()} == {4}
+
+
 def test_a_stored_fit_with_a_catalog_of_version_3_keeps_its_items_qualities():
     fit, env = dj.Fit.load(STORED / "fit-3"), dj.load_catalog(STORED / "fit-3")
     assert fit.catalog.attrs["format_version"] == 3 and env.problem.num_ids == 40

@@ -25,7 +25,8 @@ def centred_on(
 ) -> tuple[AdaptiveState, Observation]:
     """The state with a round in its moments and a full Hessian; and z for the `observed` [x, g]."""
     x = observed.features[:, state.layout.relevance]
-    g = jnp.where(observed.filled, observed.features[:, state.layout.diversity], -jnp.inf)
+    is_filled = observed.filled[:, None] if state.layout.terms else observed.filled
+    g = jnp.where(is_filled, observed.features[:, state.layout.diversity], -jnp.inf)
     g = jnp.where(observed.filled.any(0), largest(g), state.diversity_mean)
 
     ranges = state.ranges.after(context.features.astype(float), context.mask[:, None])
@@ -89,10 +90,10 @@ def _with_visit(state: AdaptiveState, g: Array, context: Context) -> tuple[Adapt
     """`state` with the offer's g and the user's features; and whether one of those restarted."""
     extra = state.extra
     if extra is None or extra.user_moments is None:
-        return _with_diversity(state, g, None), jnp.zeros(g.shape, bool)
+        return _with_diversity(state, g, None), jnp.zeros(state.count.shape, bool)
     moments, shift, suspects = extra.user_moments.after(user_features_of(context, extra.user_dim))
     state = _with_diversity(evolve(state, extra=evolve(extra, user_moments=moments)), g, shift)
-    no_weights = jnp.zeros((state.full_layout.size, *g.shape), bool)
+    no_weights = jnp.zeros((state.full_layout.size, *state.count.shape), bool)
     forget = partial(_without_information, state, no_weights, suspects)
     return control_flow.if_any(suspects, forget, state), suspects.any(0)
 
@@ -102,8 +103,8 @@ def _with_diversity(state: AdaptiveState, g: Array, user_shift: Array | None) ->
     unit = jnp.maximum(state.largest_diversity, jnp.abs(g))
     # λ starts from its prior's mean at the first g, and again if G turns out ten times too small.
     restarts = unit > 10 * state.largest_diversity
-    prior_mean = prior.DIVERSITY_MEAN / jnp.where(restarts, unit, 1)
-    weight = jnp.where(restarts, prior_mean, state.diversity_weight)
+    prior_mean = prior.diversity_mean(state.layout, unit)
+    weight = jnp.where(restarts, prior_mean, state.weights[state.layout.diversity])
     mean = state.diversity_mean + (g - state.diversity_mean) / jnp.maximum(state.count, 1)
     state = _recentred(state, state.layout.with_diversity(state.centre, mean), user_shift)
     # Before the first offer, b had no ḡ to refer to.

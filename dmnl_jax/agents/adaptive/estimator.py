@@ -1,6 +1,7 @@
 """`AdaptiveEstimator`: the settings and the public methods of AdaptiveDMNL's estimator."""
 
 from dataclasses import KW_ONLY
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array
@@ -18,8 +19,8 @@ from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.core.settings import Auto, Real
 from dmnl_jax.model.choice import linear
 from dmnl_jax.model.context import Assortment, Context, places_of
-from dmnl_jax.model.diversity import score
-from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.problem import Problem, diversity_of
+from dmnl_jax.model.terms import named, weighted
 from dmnl_jax.model.validation import check_ids, check_user
 
 MEMORY = settings.Range("a number of rounds, 10 or more", lambda x: x >= 10)
@@ -76,12 +77,14 @@ class AdaptiveEstimator:
     @jit_step
     def draw(
         self, key: Array, state: AdaptiveState, context: Context, radius: Real = 1.0
-    ) -> tuple[Array, Array]:
+    ) -> tuple[Array, Any]:
         """Each item's utility without λ·g, `[N]`, and λ, in one joint draw from the posterior.
 
-        `radius` scales the standard errors. The best set for a draw is Thompson sampling's.
+        `radius` scales the standard errors. The best set for a draw is Thompson sampling's. With
+        named terms, λ is a dict.
         """
-        return self._posterior(state, context).draw(key, radius, radius)
+        utilities, weight = self._posterior(state, context).draw(key, radius, radius)
+        return utilities, named(weight, state.problem.terms)
 
     @jit_step
     def user_weights(self, state: AdaptiveState, context: Context) -> Array:
@@ -92,8 +95,8 @@ class AdaptiveEstimator:
 
     def _offer_utilities(self, state: AdaptiveState, offer: Context) -> Array:
         posterior = self._posterior(state, offer)
-        g = score(state.problem.diversity, offer)
-        utilities = posterior.utilities + posterior.diversity_weight * g
+        g, terms = diversity_of(state.problem, offer), state.problem.terms
+        utilities = posterior.utilities + weighted(posterior.diversity_weight, g, terms)
         extra = state.extra
         if extra is None or not extra.steps:
             return utilities

@@ -18,6 +18,7 @@ from dmnl_jax.agents.moments import squared_units
 from dmnl_jax.arrays import linalg
 from dmnl_jax.arrays.axes import dot, for_each_run, kahan_add, row_indices, total
 from dmnl_jax.core.pytrees import evolve, pytree
+from dmnl_jax.model.weights import WeightLayout
 
 
 @pytree
@@ -58,13 +59,13 @@ class ExtraWeights:
     def by_user_feature(self, values: Float[Array, "E ..."], size: int) -> Float[Array, "U D ..."]:
         return values[self.steps :].reshape(self.user_dim, size, *values.shape[1:])
 
-    def prior_precision(self, units: Float[Array, "D *runs"]) -> Float[Array, "E *runs"]:
+    def prior_precision(self, layout: WeightLayout, units: Array) -> Float[Array, "E *runs"]:
         """From `prior.unit_precision`. Positions k = 1, 2, … follow a random walk in log k."""
         lengths = for_each_run(np.diff(np.log(1.0 + np.arange(self.steps + 1))), units.shape[1:])
         of_positions = 1 / (lengths * self.variances[spreads.PARTS])
         if self.user_moments is None:
             return of_positions
-        of_weights = units / spreads.for_each_weight(self.variances[: spreads.PARTS], units)
+        of_weights = units / spreads.for_each_weight(layout, self.variances[: spreads.PARTS])
         of_features = squared_units(self.user_moments.variance)
         return jnp.concatenate([of_positions, _flat(of_features[:, None] * of_weights)])
 
@@ -90,23 +91,25 @@ class ExtraWeights:
         crossed = (z[:, None] * features[:, None]).reshape(count, self.user_dim * size, *runs)
         return jnp.concatenate([z, self.position_regressors(positions), crossed], axis=1)
 
-    def with_spreads(self, prior_precision: Array, posterior_variances: Array) -> "ExtraWeights":
+    def with_spreads(
+        self, layout: WeightLayout, prior_precision: Array, posterior_variances: Array
+    ) -> "ExtraWeights":
         """With each τ² after one step of MacKay's fixed-point iteration."""
         squares = self.weights**2 * prior_precision
         determined = jnp.clip(1 - prior_precision * posterior_variances, 0, 1)
         first, count = spreads.FIRST_SPREAD**2, spreads.FIRST_EFFECTS
-        summed = first * count + self._sum_by_group(squares) * self.variances
-        variances = summed / (count + self._sum_by_group(determined))
+        summed = first * count + self._sum_by_group(layout, squares) * self.variances
+        variances = summed / (count + self._sum_by_group(layout, determined))
         variances = jnp.clip(variances, spreads.LEAST_SPREAD**2, spreads.MOST_SPREAD**2)
         return evolve(self, fitted_prior=prior_precision, variances=variances)
 
-    def _sum_by_group(self, values: Float[Array, "E *runs"]) -> Float[Array, "4 *runs"]:
+    def _sum_by_group(self, layout: WeightLayout, values: Array) -> Float[Array, "4 *runs"]:
         zero = jnp.zeros_like(values[0])
         of_positions = total(values[: self.steps]) if self.steps else zero
         if not self.user_dim:
             return jnp.stack([zero, zero, zero, of_positions])
-        blocks = self.by_user_feature(values, (len(values) - self.steps) // self.user_dim)
-        return jnp.concatenate([spreads.sum_by_part(total(blocks)), of_positions[None]])
+        blocks = self.by_user_feature(values, layout.size)
+        return jnp.concatenate([spreads.sum_by_part(layout, total(blocks)), of_positions[None]])
 
     def recentred(
         self,

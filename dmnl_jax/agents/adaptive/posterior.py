@@ -14,11 +14,12 @@ from dmnl_jax.agents.adaptive.state import AdaptiveState, with_full_hessian
 from dmnl_jax.agents.adaptive.user_effects import Population, UserEffect
 from dmnl_jax.agents.moments import OUTLIER_LIMIT
 from dmnl_jax.arrays import draws, linalg
-from dmnl_jax.arrays.axes import total
+from dmnl_jax.arrays.axes import dot, row_indices, total
 from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.core.settings import Real
 from dmnl_jax.model.choice import linear
 from dmnl_jax.model.context import Context, runs_in, user_features_of
+from dmnl_jax.model.terms import weighted
 from dmnl_jax.model.validation import check_context
 
 _SHARED_NOISE, _ITEM_NOISE, _USER_NOISE = 2, 3, 4  # streams of random numbers
@@ -61,6 +62,7 @@ class UserPosterior:
             self.features = moments.centred(user_features_of(context, extra.user_dim))
             total_shift, limits = moments.total_shift, OUTLIER_LIMIT**2 * moments.variance
         population = Population(
+            layout=state.full_layout,
             weights=self.weights,
             centre=state.centre,
             feature_effects=feature_effects,
@@ -112,14 +114,22 @@ class Posterior:
 
     @property
     def diversity_weight(self) -> Array:
-        """λ̂."""
+        """λ̂, with a row for each of any terms."""
         return self.user.weights[self.layout.diversity]
 
     @property
-    def diversity_variance(self) -> Array:
-        if self.state.is_personal:
-            return self._variances(self._diversity_regressor)[0]
-        return jnp.asarray(self.covariance[self.layout.diversity, self.layout.diversity])
+    def diversity_error(self) -> Array:
+        """The standard error of λ̂."""
+        if self.layout.terms or self.state.is_personal:
+            variances = self._variances(self._diversity_regressors)
+            return jnp.sqrt(variances if self.layout.terms else variances[0])
+        return jnp.sqrt(self.covariance[self.layout.diversity, self.layout.diversity])
+
+    @property
+    def term_covariance(self) -> Float[Array, "terms terms *runs"]:
+        z, effect = self._diversity_regressors, self.user.effect
+        shared = _products(*linalg.paired(self.user.gradients(z), self.covariance))
+        return shared if effect is None else shared + _products(z, effect.covariances_with(z))
 
     @property
     def usual_diversity(self) -> Array:
@@ -154,7 +164,8 @@ class Posterior:
         utilities = self.utilities + linear(self._gradients, shared)
         weight_change = shared[self.layout.diversity]
         if self.state.is_personal:
-            weight_change = linear(self.user.gradients(self._diversity_regressor), shared)[0]
+            changes = linear(self.user.gradients(self._diversity_regressors), shared)
+            weight_change = changes.reshape(weight_change.shape)
         if self.user.effect is not None:
             noise = draws.normal(key, _USER_NOISE, (self.layout.size,))
             of_user = self.user.effect.deviation(noise, radius)
@@ -168,7 +179,8 @@ class Posterior:
     @property
     def _intercept(self) -> Array:
         """b - λ·ḡ: the utility at x̄ where g is 0."""
-        return self.user.weights[0] - self.diversity_weight * self.state.diversity_mean
+        at_mean = weighted(self.diversity_weight, self.state.diversity_mean, self.layout.terms)
+        return self.user.weights[0] - at_mean
 
     @property
     def _regressors(self) -> Float[Array, "N D *runs"]:
@@ -176,11 +188,12 @@ class Posterior:
         return self.layout.regressors(self.features, -self.state.diversity_mean)
 
     @property
-    def _diversity_regressor(self) -> Float[Array, "1 D *runs"]:
-        """The z that picks out λ."""
-        runs = self.mask.shape[1:]
-        is_diversity = self.layout.is_diversity(runs)
-        return jnp.broadcast_to(is_diversity, (1, self.layout.size, *runs)).astype(float)
+    def _diversity_regressors(self) -> Float[Array, "terms D *runs"]:
+        """The z that picks out each entry of λ."""
+        layout, runs = self.layout, self.mask.shape[1:]
+        rows = layout.item_part.stop + row_indices(layout.num_terms, runs)
+        is_picked = rows[:, None] == row_indices(layout.size, runs)
+        return jnp.broadcast_to(is_picked, (len(rows), layout.size, *runs)).astype(float)
 
     @property
     def _gradients(self) -> Array:
@@ -201,3 +214,8 @@ class Posterior:
     def _with_user_variance(self, variances: Array, z: Array) -> Array:
         effect = self.user.effect
         return variances if effect is None else variances + effect.variances_of(z)
+
+
+def _products(left: Float[Array, "J D *runs"], right: Float[Array, "J D *runs"]) -> Array:
+    """The inner product of each row of `left` with each of `right`."""
+    return dot(left.swapaxes(0, 1)[:, :, None], right.swapaxes(0, 1)[:, None])

@@ -22,7 +22,7 @@ from dmnl_jax.core.pytrees import evolve
 from dmnl_jax.core.settings import Real
 
 
-def resized(state: AdaptiveState, first: AdaptiveState, factor: float) -> AdaptiveState:
+def resized(state: AdaptiveState, first: AdaptiveState, factor: Real) -> AdaptiveState:
     """`state` in the form of `first`, under a g that is `factor` times what it was."""
     if first.problem.assortment_size != state.problem.assortment_size:
         state = _for_another_size(state, first, factor)
@@ -72,7 +72,7 @@ def _longer(table: IdTable, length: Any) -> IdTable:
     return IdTable(jnp.pad(table.reals[:-1], more), jnp.pad(table.wholes[:-1], more))
 
 
-def _for_another_size(state: AdaptiveState, first: AdaptiveState, factor: float) -> AdaptiveState:
+def _for_another_size(state: AdaptiveState, first: AdaptiveState, factor: Real) -> AdaptiveState:
     """A new position starts as good as the last old one. A step that goes is taken as known."""
     layout, weights = state.full_layout, np.asarray(state.all_weights, float)
     size = layout.size

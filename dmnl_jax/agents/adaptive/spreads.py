@@ -4,8 +4,6 @@ Each piece of data gives an estimate of τ², whose variance is 2 over its weigh
 that of the weighted estimates, and that of the weights. Their ratio estimates τ².
 """
 
-from collections.abc import Sized
-
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -17,7 +15,7 @@ FIRST_SPREAD, FIRST_EFFECTS = 0.5, 0.25
 # Standard errors added to τ², since an agent that took it for 0 would never find out otherwise.
 _OPTIMISM = 0.4
 LEAST_SPREAD, MOST_SPREAD = 0.05, 4.0
-PARTS = 3  # Users' weights have one τ for b, one for all of θ, and one for λ.
+PARTS = 3  # Users' weights have one τ for b, one for all of θ, and one for all of λ.
 
 
 def variance(sums: Float[Array, "2 ..."]) -> tuple[Array, Array]:
@@ -33,13 +31,12 @@ def for_the_prior(sums: Float[Array, "2 ..."]) -> Array:
     return jnp.clip(jnp.sqrt(estimate + _OPTIMISM * error), LEAST_SPREAD, MOST_SPREAD)
 
 
-def sum_by_part(values: Float[Array, "D *runs"]) -> Float[Array, "3 *runs"]:
+def sum_by_part(layout: WeightLayout, values: Float[Array, "D *runs"]) -> Float[Array, "3 *runs"]:
     """From an entry for each of [b, θ, λ] to one for each of the three parts."""
-    layout = WeightLayout.of(values, has_base=True)
-    return jnp.stack([values[0], total(values[layout.relevance]), values[layout.diversity]])
+    of_diversity = values[layout.item_part.stop :]
+    return jnp.stack([values[0], total(values[layout.relevance]), total(of_diversity)])
 
 
-def for_each_weight(parts: Float[Array, "3 *runs"], like: Sized) -> Float[Array, "D *runs"]:
-    """From an entry for each of the three parts to one for each weight of `like`."""
-    layout = WeightLayout.of(like, has_base=True)
+def for_each_weight(layout: WeightLayout, parts: Float[Array, "3 *runs"]) -> Array:
+    """From an entry for each of the three parts to one for each weight."""
     return layout.join(parts[0], jnp.repeat(parts[1:2], layout.dim, 0), parts[2])

@@ -1,5 +1,7 @@
 """What the adaptive estimator keeps between rounds."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
 
@@ -12,7 +14,7 @@ from dmnl_jax.agents.traits import Traits
 from dmnl_jax.arrays import control_flow, linalg
 from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.core.pytrees import evolve, pytree
-from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.problem import Problem, layout_of
 from dmnl_jax.model.weights import WeightLayout
 
 _RELATIVE_RIDGE = 1e-4  # It keeps H invertible in float32 when features are collinear.
@@ -22,7 +24,8 @@ _RELATIVE_RIDGE = 1e-4  # It keeps H invertible in float32 when features are col
 class AdaptiveState:
     """The state of `AdaptiveEstimator` and of the agents built on it.
 
-    The posterior of w = [b, θ, λ, any extra weights] is N(`all_weights`, `precision`⁻¹).
+    The posterior of w = [b, θ, λ, any extra weights] is N(`all_weights`, `precision`⁻¹). With
+    named terms, λ, ḡ and G have an entry for each.
 
     Attributes:
         problem: what `init` was given.
@@ -66,17 +69,17 @@ class AdaptiveState:
     @property
     def layout(self) -> WeightLayout:
         """That of `weights` and `centre`."""
-        return WeightLayout(self.problem.dim)
+        return layout_of(self.problem)
 
     @property
     def full_layout(self) -> WeightLayout:
         """That of `all_weights` and `hessian`."""
-        return WeightLayout(self.problem.dim, has_base=True)
+        return layout_of(self.problem, has_base=True)
 
     @property
-    def diversity_weight(self) -> Float[Array, "*runs"]:
-        """λ̂."""
-        return self.weights[self.layout.diversity]
+    def diversity_weight(self) -> Any:
+        """λ̂: a number, or a dict for named terms."""
+        return self.layout.diversity_of(self.weights)
 
     @property
     def feature_mean(self) -> Float[Array, "d *runs"]:
@@ -114,7 +117,8 @@ class AdaptiveState:
         diagonal = prior.precision(self.full_layout, self.variance, self.largest_diversity)
         if self.extra is None:
             return diagonal
-        return jnp.concatenate([diagonal, self.extra.prior_precision(self.unit_precision)])
+        of_extra = self.extra.prior_precision(self.full_layout, self.unit_precision)
+        return jnp.concatenate([diagonal, of_extra])
 
     @property
     def precision(self) -> Float[Array, "D D *runs"]:
@@ -134,7 +138,7 @@ def first_state(
 ) -> AdaptiveState:
     """The prior, with room for those effects that are asked for and that `problem` has."""
     runs, dim = jnp.shape(problem.norm_bound), problem.dim
-    layout, full_layout = WeightLayout(dim), WeightLayout(dim, has_base=True)
+    layout, full_layout = layout_of(problem), layout_of(problem, has_base=True)
     steps = problem.assortment_size - 1 if position_effects else 0
     user_dim = problem.user_dim if user_effects else 0
     items = extra = users = None
@@ -151,12 +155,12 @@ def first_state(
     state = AdaptiveState(
         problem,
         round=jnp.int32(1),
-        weights=jnp.where(layout.is_diversity(runs), prior.DIVERSITY_MEAN, zeros),
+        weights=prior.mean(layout, zeros[layout.diversity]),
         base_utility=zeros[0],
         hessian=hessian,
         centre=zeros,
         variance=zeros[layout.relevance],
-        largest_diversity=zeros[0],
+        largest_diversity=zeros[layout.diversity],
         count=zeros[0],
         rounding=hessian,
         ranges=RangeWindow.empty(dim, runs),

@@ -94,7 +94,7 @@ class Summary:
             variances["by features"] = self._variances_by_features()
         if state.users is not None:
             units, parts = state.unit_precision, spreads.variance(state.users.spread_sums)
-            each = [spreads.for_each_weight(part, units) for part in parts]
+            each = [spreads.for_each_weight(state.full_layout, part) for part in parts]
             variances["by user"] = _floats(each) / _floats(units)
         # Near 0, the delta method would give a square root an endless error.
         return {

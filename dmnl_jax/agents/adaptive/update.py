@@ -108,9 +108,8 @@ def _after_step(state: AdaptiveState, step: NewtonStep, discount: Real) -> Adapt
     if after.extra is not None:
         rows = state.full_layout.extra
         variances = linalg.variances(step.covariance[rows, rows])
-        after = evolve(
-            after, extra=after.extra.with_spreads(state.prior_precision[rows], variances)
-        )
+        extra = after.extra.with_spreads(state.full_layout, state.prior_precision[rows], variances)
+        after = evolve(after, extra=extra)
     factor = state.factor and linalg.next_factor(state.factored, step.curvature, after.precision)
     return evolve(after, round=state.round + 1, factor=factor)
 

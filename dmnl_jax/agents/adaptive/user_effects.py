@@ -23,6 +23,7 @@ from dmnl_jax.core.pytrees import pytree
 from dmnl_jax.core.settings import Real
 from dmnl_jax.model.choice import Observation, linear
 from dmnl_jax.model.context import GUEST, Context, user_id_of
+from dmnl_jax.model.weights import WeightLayout
 
 _MOST_CORRELATED = 24  # weights, beyond which a record keeps only the diagonal of C
 _RELATIVE_RIDGE = 1e-4  # It keeps C + Σ⁻¹ invertible in float32 when features are collinear.
@@ -79,6 +80,7 @@ class Population(NamedTuple):
     """What a user's record needs to know of the rest of the state.
 
     Attributes:
+        layout: that of `weights`.
         weights: the typical user's [b, θ, λ].
         centre: [x̄, ḡ].
         feature_effects: what each user feature adds to the weights, `[U, D]`.
@@ -89,6 +91,7 @@ class Population(NamedTuple):
         discount: γ.
     """
 
+    layout: WeightLayout
     weights: Array
     centre: Array
     feature_effects: Array
@@ -150,7 +153,8 @@ class UserEffect:
         self.residual = residual - self._times(self.evidence, moved)
 
         self.prior_variances = spreads.for_the_prior(users.spread_sums) ** 2
-        self.prior_precision = units / spreads.for_each_weight(self.prior_variances, units)
+        variances = spreads.for_each_weight(population.layout, self.prior_variances)
+        self.prior_precision = units / variances
         if self.is_full:
             self.prior_precision += _RELATIVE_RIDGE * linalg.diagonal(self.evidence)
             self.precision = linalg.plus_diagonal(self.evidence, self.prior_precision)
@@ -181,6 +185,10 @@ class UserEffect:
         """The variance of each z·e. It is 0 for a guest, of whom exploring teaches nothing."""
         variances = dot(self._times_covariance(z).swapaxes(0, 1), z.swapaxes(0, 1))
         return jnp.where(self.id >= 0, jnp.maximum(variances, 0), 0)
+
+    def covariances_with(self, z: Float[Array, "N D *runs"]) -> Float[Array, "N D *runs"]:
+        """The covariance of each z·e with e, which is 0 for a guest too."""
+        return jnp.where(self.id >= 0, self._times_covariance(z), 0)
 
     def deviation(self, noise: Float[Array, "D *runs"], scale: Real) -> Array:
         """A draw of e less its mean, for standard normal `noise`."""
@@ -228,7 +236,7 @@ class UserEffect:
         The marginal likelihood, by Laplace's method, is badly biased where users have few clicks.
         """
         parts, variances = row_indices(spreads.PARTS, self.id.shape), self.prior_variances
-        is_in_part = spreads.for_each_weight(parts, self.mean) == parts[:, None]
+        is_in_part = spreads.for_each_weight(self.population.layout, parts) == parts[:, None]
         prior_gradients = jnp.where(is_in_part, self.prior_precision * self.mean, 0)
         moves = self._times_covariance(prior_gradients / variances[:, None]).swapaxes(
             0, 1

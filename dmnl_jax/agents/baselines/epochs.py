@@ -16,7 +16,7 @@ from dmnl_jax.agents.registry import built_in
 from dmnl_jax.agents.traits import Traits
 from dmnl_jax.arrays import draws
 from dmnl_jax.arrays.axes import largest, pick, row_indices, take, total
-from dmnl_jax.assortment.exact import without_diversity
+from dmnl_jax.assortment.lists import without_diversity
 from dmnl_jax.assortment.ranking import holds
 from dmnl_jax.core import settings
 from dmnl_jax.core.errors import InputError

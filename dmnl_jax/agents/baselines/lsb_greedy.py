@@ -20,7 +20,7 @@ from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import NON_NEGATIVE, POSITIVE, Real
 from dmnl_jax.model import validation
 from dmnl_jax.model.context import NO_CHOICE, Assortment, Context, runs_in
-from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.problem import Problem, check_one_term
 from dmnl_jax.model.weights import WeightLayout
 
 
@@ -64,6 +64,7 @@ class LSBGreedy:
 
     def init(self, problem: Problem) -> RidgeState:
         """M = ΛI, and no clicks."""
+        check_one_term(type(self).__name__, problem)
         size = WeightLayout(problem.dim, self.intercept).size
         return ridge.first_state(problem, size, self.regularization)
 

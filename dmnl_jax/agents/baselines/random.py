@@ -25,7 +25,7 @@ class Random:
     @jit_select
     def select(self, key: Array, state: Problem, context: Context) -> Assortment:
         """Sₜ, `[K]`."""
-        return uniform(key, context, state.assortment_size, state.category_cap)
+        return uniform(key, context, state)
 
     def update(
         self, state: Problem, context: Context, assortment: Assortment, choice: Array

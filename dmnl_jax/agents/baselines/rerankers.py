@@ -19,6 +19,7 @@ from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.core.settings import NON_NEGATIVE, UNIT_INTERVAL, Real
 from dmnl_jax.model.context import Assortment, Context
+from dmnl_jax.model.problem import with_diversity
 from dmnl_jax.model.similarity import KINDS, RIDGE, LogDeterminant, similarities
 
 
@@ -27,7 +28,7 @@ from dmnl_jax.model.similarity import KINDS, RIDGE, LogDeterminant, similarities
 class EpsilonGreedy(AdaptiveEstimator):
     """Offers at random with probability min(1, c·t^(-1/3)), and otherwise trusts its estimate.
 
-    The set for the estimate is exact under category diversity, and otherwise greedy.
+    The set for the estimate is that of `best_list`.
 
     Attributes:
         memory: as in `AdaptiveEstimator`.
@@ -52,7 +53,7 @@ class EpsilonGreedy(AdaptiveEstimator):
         self, key: Array, state: AdaptiveState, context: Context
     ) -> tuple[Array, Array]:
         problem, utilities = state.problem, self.upper_bounds(state, context, 0.0)
-        weight = self.user_weights(state, context)[state.layout.diversity]
+        weight = state.layout.diversity_of(self.user_weights(state, context))
         best = best_list(utilities, weight, context, problem)
         explores = draws.uniform(key, 1) < self.exploration * state.round.astype(float) ** (-1 / 3)
         at_random = Random().select(key, problem, context)
@@ -142,6 +143,6 @@ class DPP(_Reranker):
     def select(self, key: Array, state: AdaptiveState, context: Context) -> Assortment:
         """Sₜ, `[K]`: each next item most raises log det L, where Lᵢⱼ = qᵢ·(s + ridge·I)ᵢⱼ·qⱼ."""
         volume = LogDeterminant(self.ridge, similarity=self._kind(state, context), normalize=False)
-        bonus = marginal_diversity(context, evolve(state.problem, diversity=volume))
+        bonus = marginal_diversity(context, with_diversity(state.problem, volume))
         qualities = 2 * self.relevance * self._relevance(state, context)
         return greedy_with_bonus(qualities, bonus, context, state.problem)

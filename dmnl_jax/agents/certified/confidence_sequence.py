@@ -31,7 +31,7 @@ from dmnl_jax.core.settings import FRACTION, POSITIVE, Auto, Real
 from dmnl_jax.model import validation
 from dmnl_jax.model.choice import Observation, derivatives, linear
 from dmnl_jax.model.context import Assortment, Context
-from dmnl_jax.model.problem import Problem, may_have_base_utility
+from dmnl_jax.model.problem import Problem, check_one_term, may_have_base_utility
 from dmnl_jax.model.weights import WeightLayout
 
 _PRIOR = 3.0  # γ·S²: what each bound adds to the first β. From 1 to 10 it matters little.
@@ -155,6 +155,7 @@ class ConfidenceSequence:
 
     def init(self, problem: Problem) -> Ellipsoid:
         """m = 0, V = γI and β = γS² + log(1/δ)."""
+        check_one_term(type(self).__name__, problem)
         is_open = self.intercept == "auto"
         has_base = may_have_base_utility(problem) if is_open else bool(self.intercept)
         ridge = _PRIOR / self._bounds(problem, WeightLayout(problem.dim, has_base)) ** 2

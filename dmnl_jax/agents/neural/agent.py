@@ -44,7 +44,7 @@ from dmnl_jax.core.settings import NON_NEGATIVE, POSITIVE, Auto, FromAuto, Real
 from dmnl_jax.model import validation
 from dmnl_jax.model.context import Assortment, Context, runs_in
 from dmnl_jax.model.diversity import score
-from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.problem import Problem, check_one_term
 
 _DIVERSITY_NOISE = 3.0  # λ gets more, since a round has data on K items but only one g.
 
@@ -151,6 +151,7 @@ class NeuralDMNL:
 
     def init(self, problem: Problem, key: Array) -> NeuralState:
         """A random network, no base utility, and a mildly positive λ."""
+        check_one_term(type(self).__name__, problem)
         runs, size = draws.runs_of(key), problem.assortment_size
         of_network, of_replays = draws.round_keys(key, 0, 2)
 

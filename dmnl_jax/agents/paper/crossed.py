@@ -84,8 +84,8 @@ class Crossed:
         return decide(self.agent, key, state.inner, _crossed(state.problem, context))
 
     def _estimate(self, state: CrossedState) -> Estimate:
-        dim, runs = state.inner.problem.dim, jnp.shape(state.problem.norm_bound)
-        theta, diversity = estimate_of(self.agent, state.inner, dim, runs)
+        runs = jnp.shape(state.problem.norm_bound)
+        theta, diversity = estimate_of(self.agent, state.inner, state.inner.problem, runs)
         return Estimate(None if theta is None else theta[: state.problem.dim], diversity)
 
     @property

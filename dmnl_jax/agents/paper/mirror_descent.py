@@ -7,6 +7,7 @@ With ℓₜ the negative log-likelihood of round t's choice, and Gₜ its Hessia
 """
 
 from dataclasses import KW_ONLY
+from typing import Any
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Int
@@ -27,7 +28,7 @@ from dmnl_jax.core.settings import POSITIVE, Auto, Real
 from dmnl_jax.model import validation
 from dmnl_jax.model.choice import derivatives
 from dmnl_jax.model.context import Assortment, Context
-from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.problem import Problem, layout_of
 from dmnl_jax.model.weights import WeightLayout
 
 
@@ -39,7 +40,7 @@ class MirrorDescentState:
         problem: what `init` was given.
         round: t, the round about to be played, from 1.
         weights: wₜ, `[d + 1]` with λ last, or θₜ, `[d]`, for an agent that does not learn λ.
-            With `intercept`, the base utility comes before those.
+            With `intercept`, the base utility comes before those. Named terms have a λ each.
         hessian: Hₜ, square and of the same size.
         rounding: the compensation of the Kahan sum in `hessian`.
         intercept: whether the base utility is learned.
@@ -62,12 +63,12 @@ class MirrorDescentState:
     @property
     def layout(self) -> WeightLayout:
         has_diversity = len(self.weights) > self.problem.dim + self.intercept
-        return WeightLayout(self.problem.dim, bool(self.intercept), has_diversity)
+        return layout_of(self.problem, self.intercept, has_diversity)
 
     @property
-    def diversity_weight(self) -> Float[Array, "*runs"] | None:
-        """λ̂, or None if it is not learned."""
-        return self.weights[self.layout.diversity] if self.layout.has_diversity else None
+    def diversity_weight(self) -> Any:
+        """λ̂: a number, a dict for named terms, or None if it is not learned."""
+        return self.layout.diversity_of(self.weights)
 
     @property
     def traits(self) -> Traits:
@@ -112,7 +113,7 @@ class MirrorDescent:
         """w₁ = 0 and H₁ = ΛI."""
         if self.learns_diversity and problem.diversity is None:
             raise InputError("To learn λ, give Problem a diversity function.")
-        layout = WeightLayout(problem.dim, bool(self.intercept), self.learns_diversity)
+        layout = layout_of(problem, self.intercept, self.learns_diversity)
         eye = linalg.identity(layout.size, jnp.shape(problem.norm_bound))
         hessian = eye * observing.penalties(self._ridge(problem), layout, problem)
         zeros = jnp.zeros(hessian.shape)
@@ -153,7 +154,7 @@ class MirrorDescent:
 
     def _ridge(self, problem: Problem) -> Real:
         """Λ."""
-        dim = problem.dim + self.learns_diversity
+        dim = layout_of(problem, has_diversity=self.learns_diversity).size
         return presets.resolve(
             self.regularization, presets.regularization(self.preset, problem, dim)
         )

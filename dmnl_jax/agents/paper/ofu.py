@@ -23,22 +23,24 @@ from dmnl_jax.agents.paper.mirror_descent import MirrorDescent, MirrorDescentSta
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.agents.traits import Traits
 from dmnl_jax.arrays import control_flow, linalg
-from dmnl_jax.assortment import exact
+from dmnl_jax.assortment import exact, local_search
 from dmnl_jax.assortment.confidence_bonus import Bonus
 from dmnl_jax.assortment.exhaustive import BLOCK, Family, exhaustive, set_bytes
 from dmnl_jax.assortment.greedy import greedy
+from dmnl_jax.assortment.lists import searched, without_diversity
 from dmnl_jax.assortment.objective import Objective
 from dmnl_jax.assortment.uniform import uniform
 from dmnl_jax.compilation import batch_sizes
 from dmnl_jax.core import settings
-from dmnl_jax.core.capabilities import Capability, definer_of, has
+from dmnl_jax.core.capabilities import definer_of
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.core.pytrees import evolve, part_of, pytree
 from dmnl_jax.core.settings import NON_NEGATIVE, POSITIVE, Auto, Real
 from dmnl_jax.model.choice import linear
 from dmnl_jax.model.context import Assortment, Context, runs_in
-from dmnl_jax.model.problem import Problem
+from dmnl_jax.model.diversity import never_falls
+from dmnl_jax.model.problem import Problem, check_one_term
 from dmnl_jax.model.validation import check_context
 
 
@@ -102,7 +104,8 @@ class MirrorDescentAgent(PaperSettings):
         x = layout.item_regressors(context.features)
         utilities = linear(x, state.weights[layout.item_part])
         bonus = Bonus.of(context.features, covariance, radius, layout)
-        return Objective(utilities, state.weights[layout.diversity], problem.outside_weight, bonus)
+        weight = state.weights[layout.diversity]
+        return Objective(utilities, weight, problem.outside_weight, bonus, terms=problem.terms)
 
 
 @built_in("ofu-dmnl", "OFU-DMNL")
@@ -112,10 +115,12 @@ class OFUDMNL(MirrorDescentAgent):
 
     Attributes:
         exploration: ν of the exploration test. None turns the test off. The test serves the
-            greedy rule, so in the default preset "auto" is off under the exact rule.
+            greedy rule, so in the default preset "auto" is off under the exact rule, and with named
+            terms. Given a ν, it then compares the norms of their errors and of their weights.
         rule: "greedy" is the paper's item-wise construction. "exact" offers the best assortment
             for optimistic estimates of x·θ and λ, and needs category diversity. "auto" is exact
-            where there are revenues and it applies, and greedy elsewhere.
+            where there are revenues and it applies, and greedy elsewhere. With named terms or
+            `caps`, it goes on from the greedy set by local search, or enumerates a few sets.
     """
 
     _: KW_ONLY
@@ -124,9 +129,9 @@ class OFUDMNL(MirrorDescentAgent):
 
     def explores(self, state: MirrorDescentState, context: Context) -> Array:
         """Line 4: whether λ̂ is still too uncertain, so that this round's offer is random."""
-        diversity = state.layout.diversity
-        variance = linalg.inverse(state.factored)[diversity, diversity]
-        return self._too_uncertain(state, context, variance)
+        bonus = self._optimistic(state, context).bonus
+        assert isinstance(bonus, Bonus)
+        return self._too_uncertain(state, context, bonus.c)
 
     @jit_select
     def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
@@ -139,45 +144,50 @@ class OFUDMNL(MirrorDescentAgent):
     ) -> tuple[Assortment, Array]:
         """Lines 4 to 12: `select` and `explores`, from one inverse of H."""
         objective = self._optimistic(state, context)
-        assert objective.bonus is not None
+        assert isinstance(objective.bonus, Bonus)
         if definer_of(self, "explores") is OFUDMNL:  # The objective has the variance already.
             exploring = self._too_uncertain(state, context, objective.bonus.c)
         else:
             exploring = jnp.broadcast_to(self.explores(state, context), runs_in(context))
         built = self._build(objective, context, state.problem)
-        at_random = partial(uniform, key, context, len(built), state.problem.category_cap)
+        at_random = partial(uniform, key, context, state.problem)
         return control_flow.where(exploring, at_random, built), exploring
 
     def _too_uncertain(self, state: MirrorDescentState, context: Context, variance: Array) -> Array:
-        """α·√variance ≥ ν·λ̂, for λ's entry of H⁻¹."""
-        nu = self.exploration
+        """α·√variance ≥ ν·λ̂, for λ's entry of H⁻¹. With named terms, α·√trace ≥ ν·‖λ̂‖."""
+        nu, problem, weight = self.exploration, state.problem, state.weights[state.layout.diversity]
+        if problem.terms:
+            variance, weight = linalg.diagonal(variance).sum(0), linalg.norm(weight)
         if isinstance(nu, str):
-            is_unneeded = self.preset == "default" and self._is_exact(context, state.problem)
-            nu = None if is_unneeded else presets.exploration(self.preset, state.problem)
+            is_needless = self._is_exact(context, problem) or bool(problem.terms)
+            is_off = self.preset == "default" and is_needless
+            nu = None if is_off else presets.exploration(self.preset, problem)
         if nu is None:
             return jnp.zeros(variance.shape, bool)
-        width = jnp.sqrt(variance) * self.current_radius(state)
-        return width >= state.weights[state.layout.diversity] * nu
+        return jnp.sqrt(variance) * self.current_radius(state) >= weight * nu
 
     def _is_exact(self, context: Context, problem: Problem) -> bool:
-        by_category = exact.applies_to(problem.diversity)
+        by_category = exact.applies_to(problem) and not problem.terms
         if self.rule == "exact" and not by_category:
-            raise InputError("rule 'exact' needs a diversity function that counts categories.")
+            raise InputError(
+                "rule 'exact' needs a diversity function that counts categories, with no named "
+                "terms and no cap on another attribute."
+            )
         if self.rule == "auto":
             return by_category and context.revenues is not None
         return self.rule == "exact"
 
     def _build(self, objective: Objective, context: Context, problem: Problem) -> Assortment:
         if not self._is_exact(context, problem):
-            return greedy(objective, context, problem)
+            searches = self.rule == "auto" and local_search.is_needed(problem)
+            return (searched if searches else greedy)(objective, context, problem)
         # ‖[x, g]‖ ≤ ‖[x, 0]‖ + g·‖[0, 1]‖ splits the bound into one for x·θ and one for λ.
         bonus = objective.bonus
-        assert bonus is not None
+        assert isinstance(bonus, Bonus)
         weight = jnp.maximum(objective.diversity_weight + bonus.radius * jnp.sqrt(bonus.c), 0)
         utilities = objective.utilities(jnp.zeros_like(weight))
         gains = exact.gains_of(problem, weight, runs_in(context))
-        never_fall = has(problem.diversity, Capability.MONOTONE)
-        return exact.for_gains(utilities, context, problem, gains, never_fall)
+        return exact.for_gains(utilities, context, problem, gains, never_falls(problem.diversity))
 
 
 @built_in("ofu-dmnl-full", "OFU-DMNL-FULL")
@@ -197,6 +207,8 @@ class OFUDMNLFull(MirrorDescentAgent):
     def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
         """Sₜ = argmax R̃(S), `[K]`."""
         family = Family.of(context, state.problem)
+        if state.problem.terms:  # A weight below 0 can call for a smaller set.
+            family = replace(family, partial=True)
         family.check()
         # Under `vmap` the number of runs is hidden, so nothing says how many sets would fit.
         held = set_bytes(context, family.size)
@@ -215,7 +227,7 @@ class OFUMNLPlus(MirrorDescentAgent):
     def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:
         """Sₜ, `[K]`: the best MNL assortment for the upper bounds on x·θ."""
         utilities = self._optimistic(state, context).relevance
-        return exact.without_diversity(utilities, context, state.problem)
+        return without_diversity(utilities, context, state.problem)
 
 
 @built_in("ofu-mnl-dr", "OFU-MNL-DR")
@@ -230,6 +242,11 @@ class OFUMNLDR(MirrorDescentAgent):
     _: KW_ONLY
     diversity_reward: Real | Auto = settings.real("auto", NON_NEGATIVE, also=("auto",))
     learns_diversity: ClassVar[bool] = False
+
+    def init(self, problem: Problem) -> MirrorDescentState:
+        """w₁ = 0 and H₁ = ΛI."""
+        check_one_term(type(self).__name__, problem)
+        return super().init(problem)
 
     @jit_select
     def select(self, key: Array, state: MirrorDescentState, context: Context) -> Assortment:

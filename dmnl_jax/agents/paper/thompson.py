@@ -22,7 +22,7 @@ from dmnl_jax.model.validation import check_context
 class TSDMNL(MirrorDescentAgent):
     """Thompson sampling on Algorithm 1's estimate. It takes the settings of `MirrorDescentAgent`.
 
-    Its offer is exact under category diversity, and otherwise greedy.
+    Its offer is that of `best_list`.
     """
 
     @property
@@ -39,4 +39,4 @@ class TSDMNL(MirrorDescentAgent):
         covariance = linalg.inverse(state.factored)
         sampled = state.weights + linalg.deviation(state.hessian, covariance, noise, radius)
         utilities = linear(layout.item_regressors(context.features), sampled[layout.item_part])
-        return best_list(utilities, sampled[layout.diversity], context, state.problem)
+        return best_list(utilities, layout.diversity_of(sampled), context, state.problem)

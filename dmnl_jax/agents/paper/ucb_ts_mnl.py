@@ -11,7 +11,7 @@ from dmnl_jax.agents.paper.maximum_likelihood import LikelihoodState, MaximumLik
 from dmnl_jax.agents.registry import built_in
 from dmnl_jax.agents.traits import Traits
 from dmnl_jax.arrays import draws, linalg
-from dmnl_jax.assortment.exact import without_diversity
+from dmnl_jax.assortment.lists import without_diversity
 from dmnl_jax.core import settings
 from dmnl_jax.core.pytrees import part_of, pytree
 from dmnl_jax.core.settings import POSITIVE, Real

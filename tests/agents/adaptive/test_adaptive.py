@@ -19,17 +19,22 @@ PROBLEM = dj.Problem(
 class Reading:
     """The agent in float64 and in raw coordinates [1, x, g], so that nothing is ever recentred."""
 
-    def __init__(self, kept):
-        self.w, self.hessian, self.kept = np.zeros(D + 2), np.zeros((D + 2, D + 2)), kept
-        self.rounds, self.gs, self.w[-1] = [], [], 0.5
+    def __init__(self, kept, terms=1):
+        size, self.kept, self.terms = 1 + D + terms, kept, terms
+        self.w, self.hessian = np.zeros(size), np.zeros((size, size))
+        self.rounds, self.gs, self.w[1 + D :] = [], [], 0.5 / terms
+
+    def units(self):
+        largest = np.max(self.gs or [np.zeros(self.terms)], 0)
+        return np.where(largest > 0, largest, 1)
 
     def frame(self):
         """The map to centred coordinates, the prior there, and H there."""
         mean = np.mean([x.mean(0) for x in self.rounds], 0)
         variance = np.mean([((x - mean) ** 2).mean(0) for x in self.rounds], 0)
-        to_centred = np.eye(D + 2)
-        to_centred[1:, 0] = -np.append(mean, np.mean(self.gs or [0]))
-        prior = np.array([1 / 9, *variance * D / 0.4**2, (max(self.gs or [1]) / 0.7) ** 2])
+        to_centred = np.eye(len(self.w))
+        to_centred[1:, 0] = -np.append(mean, np.mean(self.gs or [np.zeros(self.terms)], 0))
+        prior = np.array([1 / 9, *variance * D / 0.4**2, *(self.units() / 0.7) ** 2])
         return to_centred, prior, to_centred @ self.hessian @ to_centred.T
 
     def see(self, x):
@@ -50,26 +55,31 @@ class Reading:
 
     def optimistic(self, x, g):
         to_centred, precision = self.precision()
-        covariance, z = np.linalg.inv(precision), np.c_[np.ones(len(x)), x, np.full(len(x), g)]
-        centred = z @ to_centred.T
-        widths = np.sqrt(np.diag(centred[:, 1:-1] @ covariance[1:-1, 1:-1] @ centred[:, 1:-1].T))
-        away = centred[0, -1] - precision[0, -1] / precision[0, 0]
-        return (
-            z @ self.w + 0.8 * widths + 0.45 * covariance[-1, -1] ** 0.5 * (abs(away) + 0.45 * away)
+        covariance, z = np.linalg.inv(precision), reference.augmented(np.c_[np.ones(len(x)), x], g)
+        centred, of_x, of_g = z @ to_centred.T, slice(1, 1 + D), slice(1 + D, None)
+        widths = np.sqrt(np.diag(centred[:, of_x] @ covariance[of_x, of_x] @ centred[:, of_x].T))
+        away, errors = (
+            centred[0, of_g] - precision[0, of_g] / precision[0, 0],
+            covariance[of_g, of_g],
         )
+        bonus = self.terms * (away @ errors @ away) ** 0.5 + 0.45 * np.diag(errors) ** 0.5 @ away
+        return z @ self.w + 0.8 * widths + 0.45 * bonus
 
     def pull(self):
         """The share of the prior's gradient that the fading evidence no longer balances."""
         to_centred, prior, _ = self.frame()
         to_raw = np.linalg.inv(to_centred)
-        away = to_raw.T @ self.w - np.eye(D + 2)[-1] * 0.5 / max(self.gs)
-        return (1 - self.kept) * to_raw @ (prior * away * [*np.ones(D + 1), 0.1])
+        away = to_raw.T @ self.w - np.pad(0.5 / self.terms / self.units(), (1 + D, 0))
+        return (1 - self.kept) * to_raw @ (prior * away * [*np.ones(D + 1), *[0.1] * self.terms])
 
     def update(self, x, g, choice):
-        self.gs.append(g)
+        self.gs.append(np.atleast_1d(g))
         if len(self.gs) == 1:
-            self.w[0], self.w[-1] = -0.5, 0.5 / g
-        z, (to_centred, precision) = np.c_[np.ones(len(x)), x, np.full(len(x), g)], self.precision()
+            self.w[0], self.w[1 + D :] = -0.5, 0.5 / self.terms / self.gs[0]
+        z, (to_centred, precision) = (
+            reference.augmented(np.c_[np.ones(len(x)), x], g),
+            self.precision(),
+        )
         gradient, curvature = reference.derivatives(self.w, z, choice, V0)
         metric = precision + to_centred @ curvature @ to_centred.T
         step = to_centred.T @ np.linalg.solve(metric, to_centred @ gradient)
