@@ -15,6 +15,7 @@ from typing import NamedTuple
 os.environ["JAX_PLATFORMS"] = "cpu"
 
 import numpy as np
+from attributes import TWO_ATTRIBUTES
 from baselines import SHAPES, SHAPES_AND_WIDE
 from harness import job_of, main
 from hlo import counts
@@ -46,6 +47,7 @@ A100 = {
     "block_dim_limit_z": 2**16 - 1,
     "cuda_compute_capability": "{ major: 8 }",
 }
+_PLAIN_USERS = {"true_diversity": dj.ExponentialDecay(), "diversity_weight": 0.5}
 WORLDS = SHAPES_AND_WIDE | {
     "revenues": SHAPES["small"] | {"revenue_spread": 0.5},
     "dislike": SHAPES["small"] | {"diversity_weight": -0.5},
@@ -54,6 +56,8 @@ WORLDS = SHAPES_AND_WIDE | {
     "mixed": SHAPES["small"] | {"users": dj.MixedLogit(), "num_items": 12},
     "drift, delay": SHAPES["small"] | {"drift_period": 1000, "feedback_delay": 10},
     "loyalty": SHAPES["small"] | {"loyalty": 3.0},
+    # These users' g is plain, so that the counts are the agent's and not those of enumeration.
+    "attributes": SHAPES["small"] | TWO_ATTRIBUTES | _PLAIN_USERS,
 }
 WITH_IDS = {
     "fixed items": SHAPES["small"] | {"item_spread": 0.8, "fixed_items": True},
@@ -84,6 +88,7 @@ BUDGETS = {
     Case("ofu-dmnl", "loyalty"): (120, 0.1),
     Case("ofu-dmnl-full"): (200, 0.1),
     Case("adaptive-dmnl", "revenues"): (300, 0.1),
+    Case("adaptive-dmnl", "attributes"): (145, 0.1),
     Case("adaptive-dmnl", "20,000 ids"): (110, 0.1),
     Case("adaptive-dmnl", "100,000 users"): (180, 0.1),
     Case("certified-dmnl"): (120, 0.1),

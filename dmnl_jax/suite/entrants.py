@@ -129,8 +129,18 @@ _PERSONAL: dict[str, Table] = {
     "dpp": {"memory": 1e6, "relevance": 0.5},
     CROSSED: {"regularization": 2.0, "radius": 0.3, "exploration": "off"},
 }
+# Only agents that learn a weight for each term were tuned again.
+_WITH_TERMS: dict[str, Table] = {
+    "adaptive-dmnl": {"memory": 1e6, "radius": 0.8},
+    "epsilon-greedy": {"memory": 2000.0, "exploration": 0.0},
+    "mmr": {"memory": 1e6, "relevance": 1.0},
+    "dpp": {"memory": 1e6, "relevance": 2.0},
+    "ofu-dmnl": {"regularization": 8.0, "radius": 0.3, "exploration": "off"},
+    "ofu-dmnl-full": {"regularization": 2.0, "radius": 3.0},
+    "ts-dmnl": {"regularization": 2.0, "radius": 1.0},
+}
 CHOSEN = {1: _WITH_IDS | _WITHOUT_IDS, 2: _WITH_IDS, 3: _WITH_IDS | _CURVED}
-CHOSEN[4] = CHOSEN[1] | _PERSONAL
+CHOSEN |= {4: CHOSEN[1] | _PERSONAL, 5: CHOSEN[1] | _WITH_TERMS}
 _UNTUNED: dict[str, Table] = {
     **{f"{k} (defaults)": {"kind": k} for k in ("adaptive-dmnl", "ofu-dmnl", "neural-dmnl")},
     "epsilon-greedy (no exploring)": {"kind": "epsilon-greedy", "exploration": 0.0},

@@ -9,7 +9,7 @@ from dmnl_jax.catalog.files import read_catalog
 from dmnl_jax.core.errors import InputError, unknown
 from dmnl_jax.sweep.document import Table
 
-VERSION = 4
+VERSION = 5
 OWN = 0  # The part that custom worlds are in.
 
 
@@ -62,6 +62,17 @@ _REAL_USERS = {
     "norm_bound": 21.0,
     "activity_skew": 1.0,
 }
+
+
+# Users whose g has named terms, among items that are few enough to enumerate.
+_TERMS = _ORDINARY | {"num_items": 12, "num_categories": 6, "base_utility": -3.0, "norm_bound": 4.0}
+_BY_ATTRIBUTE = _TERMS | {
+    "attributes": {"brand": 6},
+    "diversity": {"kind": "by-attribute", "category": "exponential", "brand": "exponential"},
+    "diversity_weight": {"category": 2.0, "brand": -2.0},
+}
+_STEPS = {"at_least_2": 0.6, "at_least_3": 0.1, "at_least_4": -0.6}
+_BY_COUNT = _TERMS | {"diversity": {"kind": "learned-shape"}, "diversity_weight": _STEPS}
 
 
 def _with_ids(question: str, environment: Table, length: int = 4) -> World:
@@ -142,6 +153,8 @@ WORLDS = {
         "Does it learn who wants variety?",
         _KNOWN_USERS | {"diversity_spread": 2.5, "feature_share": 0.0},
     ),
+    "attributes": World("Does it learn what must differ?", _BY_ATTRIBUTE, "enumeration", 5, 4),
+    "shape": World("Does it learn how many categories are enough?", _BY_COUNT, "exact", 5, 4),
 }
 
 

@@ -41,8 +41,11 @@ def test_a_change_to_the_worlds_or_settings_needs_a_new_version():
     chosen = {part: picked[part] for part in (1, 2, 3)}
     third = [parts[1] | parts[2] | parts[3], known, chosen]
     assert key_of(third) == "ac15ed1868ad1b86c829f947"
+    chosen = {part: picked[part] for part in (1, 2, 3, 4)}
+    fourth = [parts[1] | parts[2] | parts[3] | parts[4], known, chosen]
+    assert key_of(fourth) == "e848040c9ac9bec301f08266"
     content = [worlds.WORLDS, known, picked]
-    assert {worlds.VERSION: key_of(content)} == {4: "e848040c9ac9bec301f08266"}
+    assert {worlds.VERSION: key_of(content)} == {5: "e4a0d25a5b6000c4742aa070"}
 
 
 def test_every_tuned_agent_has_twelve_candidates_and_one_of_them_is_chosen(tmp_path):
