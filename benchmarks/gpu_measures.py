@@ -77,7 +77,7 @@ def seconds_to_play(device, *task):
     """As `simulate` would on a GPU, from planning to the records on the host."""
     started = time.perf_counter()
     with forms.in_form(forms.Form.ACCELERATOR):
-        _, failures = run_plan(plan_for(device, *task), device_check.alone_on(device))
+        _, failures, _ = run_plan(plan_for(device, *task), device_check.alone_on(device))
     if failures.any():
         sys.exit(f"{np.count_nonzero(failures[1])} runs failed")
     return time.perf_counter() - started

@@ -80,6 +80,7 @@ from .model.users import MixedLogit as MixedLogit
 from .model.users import NestedLogit as NestedLogit
 from .model.users import Users as Users
 from .report.arms import compare_arms as compare_arms
+from .report.exponents import fit_exponent as fit_exponent
 from .report.plots import plot as plot
 from .report.statistics import paired_difference as paired_difference
 from .report.tables import summarize as summarize

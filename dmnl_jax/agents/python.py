@@ -1,5 +1,6 @@
 """An agent that is a plain Python object. `simulation/python_loop.py` plays it."""
 
+import copy
 import dataclasses
 import inspect
 from collections.abc import Callable
@@ -37,7 +38,8 @@ class PythonAgent:
 
     Args:
         make: the class, or a function that returns such an object.
-        settings: passed on as they are, so an array is no grid. A sweep takes lists of them.
+        settings: passed on as they are, so an array is no grid. A sweep takes lists of them. Each
+            run gets a deep copy; to share a table, bind it to `make` with `functools.partial`.
     """
 
     make: Callable[..., Any]
@@ -75,7 +77,14 @@ class PythonAgent:
 
     def for_run(self, problem: Problem, seed: int) -> Any:
         """The object that plays the run of `seed`."""
-        agent = self.make(problem, np.random.default_rng(seed), **self.settings)
+        try:
+            settings = copy.deepcopy(dict(self.settings))
+        except (TypeError, copy.Error) as error:
+            raise InputError(
+                f"Each run of {self.name} needs a copy of its settings, but: {error}. To share "
+                "one, bind it to the class with functools.partial."
+            ) from None
+        agent = self.make(problem, np.random.default_rng(seed), **settings)
         self._check_methods(agent)
         return agent
 

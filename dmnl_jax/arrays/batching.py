@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array
 
 from dmnl_jax.compilation.jit import F
@@ -58,6 +59,19 @@ def only_run(tree: T) -> T:
     pairs = zip(leaves, runs_axes(tree), strict=True)
     run: T = jax.tree.unflatten(structure, [x.squeeze(a) if jnp.ndim(x) else x for x, a in pairs])
     return run
+
+
+def runs_first(tree: T, count: int) -> T:
+    """A batch of `count` runs as `vmap` would return it: every array has the runs first."""
+
+    def moved(x: Any, axis: int) -> Any:
+        xp = np if isinstance(x, np.ndarray) else jnp
+        x = xp.moveaxis(x, axis, 0) if x.ndim else x[None]
+        return xp.broadcast_to(x, (count, *x.shape[1:]))
+
+    leaves, structure = jax.tree.flatten(tree)
+    stacked: T = jax.tree.unflatten(structure, map(moved, leaves, runs_axes(tree)))
+    return stacked
 
 
 def across_runs(function: F, owner: object, runs: tuple[int, ...]) -> F:

@@ -146,5 +146,5 @@ def plan_for(
 def _simulate(environment: Environment, agent: Agent, resources: Resources, form: Form) -> Record:
     plan = plan_for(environment, agent, HORIZON, RUNS, resources)
     with forms.in_form(form):
-        records, failures = run_plan(plan, resources)
+        records, failures, _ = run_plan(plan, resources)
     return Record(*np.where(failures[1], np.nan, records[:, 0]))

@@ -86,7 +86,7 @@ def run(
     agents: str | None = _option("Kinds of agent, or names from the spec.", "NAMES"),
     horizon: str | None = _option("Rounds in a run. Default: 10000.", "T"),
     seeds: str | None = _option("Runs of each configuration. Default: 256.", "COUNT"),
-    points: int | None = _option("Rounds recorded. Default: 100.", "COUNT"),
+    points: str | None = _option("Rounds recorded: a count or a list. Default: 100.", "COUNT"),
     num_items: str | None = _option("Items a round. Default: 20.", "N"),
     assortment_size: str | None = _option("Items offered. Default: 5.", "K"),
     dim: str | None = _option("Features of an item. Default: 5.", "D"),
@@ -162,6 +162,7 @@ def plot(
     xlim: str | None = _option("The range of x.", "LOW,HIGH"),
     ylim: str | None = _option("The range of the metric.", "LOW,HIGH"),
     size: str | None = _option("In inches, such as 3.3,2.6.", "WIDTH,HEIGHT"),
+    exponents: bool = _switch("--exponents", "Fit a power law to each agent, on log axes."),
 ) -> None:
     """Draw stored results: curves, final values along a setting, or a heat map."""
     from dmnl_jax.report import drawing, plots
@@ -171,13 +172,14 @@ def plot(
         metric=metric,
         x=x,
         y=y,
+        exponents=exponents,
         xscale=xscale,
         yscale=yscale,
         xlim=flags.pair("xlim", xlim),
         ylim=flags.pair("ylim", ylim),
         size=flags.pair("size", size),
     )
-    name = "-".join(filter(None, [metric, x, y, "selection" if where else None]))
+    name = "-".join(filter(None, [metric, x, y, exponents and "exponents", where and "selection"]))
     out = out or (folder.parent if folder.is_file() else folder) / f"{name}.png"
     drawing.save(figure, out)
     terminal.say(f"Wrote {out}.")

@@ -90,14 +90,20 @@ class Truth:
         return WeightLayout.of(self.weights, self.terms)
 
     @property
-    def relevance_weights(self) -> Float[Array, "d *runs"]:
+    def relevance_weights(self) -> Float[Array, " d"]:
         """θ*."""
-        return self.weights[self.layout.relevance]
+        return self._weights_of_one_run[self.layout.relevance]
 
     @property
     def diversity_weight(self) -> Any:
         """λ*: a number, or a dict for named terms."""
-        return self.layout.diversity_of(self.weights)
+        return self.layout.diversity_of(self._weights_of_one_run)
+
+    @property
+    def _weights_of_one_run(self) -> Array:
+        if self.weights.ndim > 1:  # Nothing says whether its runs come first or last.
+            raise InputError("This is the truth of several runs. Read θ* or λ* inside the vmap.")
+        return self.weights
 
     @lenient
     def at(self, round: Array) -> "Truth":
@@ -105,7 +111,7 @@ class Truth:
         if self.change is None:
             return self
         theta_at = across_runs(type(self.change).at, self.change, self.weights.shape[1:])
-        theta = theta_at(self.change, self.relevance_weights, round)
+        theta = theta_at(self.change, self.weights[self.layout.relevance], round)
         weights = self.layout.with_relevance(self.weights, theta)
         return evolve(self, weights=weights, change=None)
 
@@ -264,7 +270,7 @@ def demand_in(
         )
     g = problem.diversity if truth.diversity is None else truth.diversity
     truth = truth.for_user(context)
-    relevance = choice.linear(context.features, truth.relevance_weights)
+    relevance = choice.linear(context.features, truth.weights[truth.layout.relevance])
     if truth.hidden_relevance is not None:
         hidden = call(truth.hidden_relevance, context, runs_in(context))
         relevance += per_item("What hidden_relevance returns", hidden, context)

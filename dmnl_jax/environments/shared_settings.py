@@ -261,7 +261,8 @@ class SharedSettings:
         if any(spread is not None for spread in given):
             b, theta, weight = (0.0 if spread is None else spread for spread in given)
             layout = dataclasses.replace(truth.layout, has_base=True)
-            total = layout.join(b, jnp.full_like(truth.relevance_weights, theta), weight)
+            theta = jnp.full_like(truth.weights[truth.layout.relevance], theta)
+            total = layout.join(b, theta, weight)
             share: Real = 0.0  # The share of each variance that the user features explain.
             if self.user_dim:
                 share = self.feature_share if self.num_users else 1.0

@@ -19,13 +19,14 @@ from dmnl_jax.agents.protocol import Agent
 from dmnl_jax.agents.serving import for_serving, with_intercept
 from dmnl_jax.agents.traits import traits_of
 from dmnl_jax.core.errors import InputError, ResultWarning
+from dmnl_jax.core.forking import check_not_forked
 from dmnl_jax.core.settings import POSITIVE, check_size
 from dmnl_jax.live import saved_offers, saving, warm_start
 from dmnl_jax.live.encoder import VisitEncoder, check_writable
 from dmnl_jax.live.health import Alerts, Health, VisitCounts
 from dmnl_jax.live.journal import Journal, snapshot_of
 from dmnl_jax.live.learned import Learned, learned_by
-from dmnl_jax.live.learner import Learner, check_not_forked
+from dmnl_jax.live.learner import Learner
 from dmnl_jax.live.loading import SavedAgent
 from dmnl_jax.live.offers import Offer, OfferQueue, QueuedOffer, position_of, report_error
 from dmnl_jax.live.options import OfferOptions, arm_name, rows_of

@@ -1,6 +1,5 @@
 """An agent and its state on the device, with a compiled step for each shape of visit."""
 
-import os
 from collections.abc import Callable, Hashable
 from typing import Any, TypeAlias, cast
 
@@ -21,7 +20,7 @@ from dmnl_jax.compilation import programs
 from dmnl_jax.compilation.compiler import Target
 from dmnl_jax.compilation.forms import Form, form_for
 from dmnl_jax.core import jax_settings
-from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.forking import check_not_forked
 from dmnl_jax.core.pytrees import strongly_typed
 from dmnl_jax.live import packing, records
 from dmnl_jax.live.records import DeviceVisit, Record, RecordLayout
@@ -33,18 +32,6 @@ from dmnl_jax.stored.migrations import Arrays
 
 Step: TypeAlias = Callable[..., object]
 """A function of an agent, its state, a `DeviceVisit` and any further arguments."""
-
-_processes: set[int] = set()  # This process and those that it was forked from, if they had agents.
-
-
-def check_not_forked() -> None:
-    """Refuse a forked process. It lacks JAX's threads, so the compiler would hang."""
-    _processes.add(os.getpid())
-    if len(_processes) > 1:
-        raise InputError(
-            "This process was forked from one that had a LiveAgent, and JAX cannot compile in it. "
-            "Start workers with 'spawn', or make the agent only after the fork."
-        )
 
 
 class Learner:

@@ -10,6 +10,7 @@ from collections.abc import Sized
 from typing import Any, Protocol, runtime_checkable
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from dmnl_jax.core.settings import Real
@@ -122,3 +123,13 @@ class WeightLayout:
             return z
         shape = (len(z), self.num_terms, *z.shape[2:])
         return jnp.concatenate([z, jnp.broadcast_to(g, shape)], axis=1)
+
+
+def weights_first(state: Any) -> Array:
+    """A built-in state's `weights` with an entry for each on the first axis.
+
+    That is so for one run, and for a batch, whose runs share one `round`. States that `vmap` or
+    `keep_state` stacked have a `round` for each run, and those axes come first.
+    """
+    weights: Array = state.weights
+    return jnp.moveaxis(weights, np.ndim(state.round), 0) if np.ndim(state.round) else weights

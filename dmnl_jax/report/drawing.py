@@ -1,7 +1,11 @@
 """The parts that all figures share. Figures are built without pyplot, so they need no display."""
 
+import contextlib
 import io
 import math
+import re
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +20,20 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 from numpy.typing import ArrayLike, NDArray
 
-from dmnl_jax.core.errors import printable, unknown
+from dmnl_jax.core.errors import ResultWarning, printable, unknown
 from dmnl_jax.report.styles import Style, title_of
 from dmnl_jax.report.typesetting import escaped
 from dmnl_jax.stored import files
 
 FORMATS = ("png", "pdf", "svg")
 _FEW_POINTS = 12
+_REWORDED = {
+    "Glyph .* missing from|Matplotlib currently does not support": (
+        "The figure's font lacks some letters of a name. Add one that has them to font.family in "
+        "Matplotlib's settings."
+    ),
+    "constrained_layout not applied": "The figure is too small for its labels. Give a larger size.",
+}
 
 Band = xr.Dataset | pd.DataFrame  # with `mean`, `ci_low` and `ci_high`
 
@@ -33,10 +44,27 @@ def literal(text: object) -> str:
     return escaped(text) if matplotlib.rcParams["text.usetex"] else text.replace("$", r"\$")
 
 
+@contextlib.contextmanager
+def plain_warnings() -> Iterator[None]:
+    """Say once what Matplotlib would say of each letter that it lacks, or of a crowded layout."""
+    with warnings.catch_warnings(record=True) as caught:
+        for start in _REWORDED:
+            warnings.filterwarnings("always", start)
+        yield
+    said = set()
+    for warning in caught:
+        ours = [text for start, text in _REWORDED.items() if re.match(start, str(warning.message))]
+        if not ours:
+            warnings.warn(warning.message, stacklevel=3)
+        elif ours[0] not in said:
+            said.add(ours[0])
+            warnings.warn(ours[0], ResultWarning, stacklevel=3)
+
+
 class _Figure(Figure):
     def savefig(self, *args: Any, **options: Any) -> None:
         """Embed TrueType fonts, since publishers refuse Matplotlib's usual Type 3."""
-        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}), plain_warnings():
             super().savefig(*args, **options)
 
     def _repr_png_(self) -> bytes:
@@ -60,11 +88,21 @@ def panels(count: int, size: tuple[float, float] | None = None) -> tuple[Figure,
     return figure, axes
 
 
-def band(panel: Axes, x: ArrayLike, summary: Band, label: str, style: Style) -> None:
-    """Draw a mean as a line, over its confidence band."""
+def band(
+    panel: Axes,
+    x: ArrayLike,
+    summary: Band,
+    label: str,
+    style: Style,
+    fitted: ArrayLike | None = None,
+) -> None:
+    """Draw a mean as a line, over its confidence band; or as markers on a `fitted` line."""
     (line,) = panel.plot(x, summary["mean"], label=literal(title_of(label)), **style)
     if np.size(x) <= _FEW_POINTS:
         line.set_markevery(None)
+    if fitted is not None:
+        panel.plot(x, fitted, color=line.get_color(), linestyle=line.get_linestyle())
+        line.set_linestyle("none")
     low, high = summary["ci_low"], summary["ci_high"]
     panel.fill_between(x, low, high, color=style["color"], alpha=0.2, lw=0)
 

@@ -1,4 +1,4 @@
-"""Converts the `Trace` that `simulate` returns to the form of a sweep's results."""
+"""Checks a sweep's results, and converts the `Trace` that `simulate` returns to their form."""
 
 from typing import Any
 
@@ -7,12 +7,13 @@ import xarray as xr
 
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.model.terms import terms_in
-from dmnl_jax.simulation.trace import ESTIMATE, METRICS, MYOPIC, TAKEN_COLUMNS, TERM, Trace
+from dmnl_jax.simulation.trace import DIGESTS, ESTIMATE, METRICS, MYOPIC, TAKEN_COLUMNS, TERM, Trace
 
 
 def labelled(results: object) -> xr.Dataset:
     """A trace's axes become `grid_0`, `grid_1`, …, counted from 0, with its settings along them."""
     if isinstance(results, xr.Dataset):
+        _check_can_be_pooled(results)
         return results
     if not isinstance(results, Trace):
         raise InputError(
@@ -36,3 +37,26 @@ def labelled(results: object) -> xr.Dataset:
         if name not in TAKEN_COLUMNS and name not in recorded:
             coords[name] = axes, np.broadcast_to(values, optimum.shape)
     return xr.Dataset({**myopic, **curves, **runs}, coords)
+
+
+def _check_can_be_pooled(results: xr.Dataset) -> None:
+    """Refuse results that were joined by hand, if a mean over their seeds would be wrong."""
+    if "run" in results.dims and "shard" in results.attrs:
+        raise InputError("These are the runs of one shard. Join all with merge_results first.")
+    for name, index in results.indexes.items():
+        if index.has_duplicates:
+            repeated = index[index.duplicated()].tolist()[0]
+            raise InputError(
+                f"These results have {name} {repeated!r} twice. Each must be there once."
+            )
+    for role, name in DIGESTS.items():
+        if name not in results or "round" in results[name].dims:  # An earlier release's results.
+            continue
+        digests = results[name]
+        pooled = {"seed", "agent"} if role == "environment" else {"seed"}
+        pooled &= set(digests.dims)
+        if (digests.max(pooled) > digests.min(pooled)).any():
+            raise InputError(
+                f"These results join runs whose {role}s have different settings. Make the setting "
+                "an axis of one sweep, or join the parts along a new dimension."
+            )

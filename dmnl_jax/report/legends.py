@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import re
 import textwrap
 from collections.abc import Sequence
 
@@ -17,32 +18,40 @@ from matplotlib.transforms import Bbox
 from dmnl_jax.report.styles import Style
 
 _LONGEST_LINE, _SMALLEST_FONT = 40, 6.0  # letters; points
+_UNLABELLED = re.compile(r"_child\d+|_nolegend_")  # Matplotlib's labels for such lines
 _TALLEST = 0.4  # as a share of the panel's height
 _SLACK = 1.15  # A layout that is applied later may shrink the panel.
 _COMPACT = {"handlelength": 2.6, "handletextpad": 0.4, "columnspacing": 0.8, "labelspacing": 0.25}
 _COMPACT |= {"borderpad": 0.1, "borderaxespad": 0.3}
 
 
-def _labelled(panels: Sequence[Axes]) -> dict[str, Line2D]:
-    lines = {str(line.get_label()): line for panel in panels for line in panel.lines}
-    return {label: line for label, line in lines.items() if not label.startswith("_child")}
+def _labelled(panels: Sequence[Axes]) -> tuple[list[Line2D], list[str]]:
+    """The lines that have a label, and those labels. Lines that look the same are listed once."""
+    by_look = {
+        (str(line.get_label()), str(line.get_color()), str(line.get_marker())): line
+        for panel in panels
+        for line in panel.lines
+        if not _UNLABELLED.fullmatch(str(line.get_label()))
+    }
+    return list(by_look.values()), [label for label, *_ in by_look]
 
 
 def below(figure: Figure, title: str | None = None) -> None:
     """One legend under all panels, of the lines that have a label."""
-    lines, letters = _labelled(figure.axes), figure.get_figwidth() * 13
-    labels = [textwrap.fill(label, max(int(letters) - 10, 10)) for label in lines]
-    columns = max(1, min(len(lines), int(letters / (max(map(len, lines), default=1) + 10))))
+    (lines, names), letters = _labelled(figure.axes), figure.get_figwidth() * 13
+    labels = [textwrap.fill(label, max(int(letters) - 10, 10)) for label in names]
+    columns = max(1, min(len(lines), int(letters / (max(map(len, names), default=1) + 10))))
     columns = math.ceil(len(lines) / math.ceil(len(lines) / columns)) if lines else 1
     layout: Style = {"loc": "outside lower center", "ncols": columns, "handlelength": 3.5}
-    figure.legend(lines.values(), labels, title=title, frameon=False, **layout)
+    figure.legend(lines, labels, title=title, frameon=False, **layout)
 
 
 def within(panels: Sequence[Axes], title: str | None, may_raise_top: bool) -> None:
     """One legend at the top left of the first panel, whose y axis grows to clear it."""
-    if not (lines := _labelled(panels)):
+    lines, names = _labelled(panels)
+    if not lines:
         return
-    panel, labels = panels[0], [textwrap.fill(label, _LONGEST_LINE) for label in lines]
+    panel, labels = panels[0], [textwrap.fill(label, _LONGEST_LINE) for label in names]
     figure = panel.get_figure(root=True)
     assert figure is not None
     figure.draw_without_rendering()  # Any layout engine settles the panel's size.
@@ -53,7 +62,7 @@ def within(panels: Sequence[Axes], title: str | None, may_raise_top: bool) -> No
     def draw(size: float, columns: int) -> Bbox:
         """Replace the panel's legend, and return its box as shares of the panel."""
         layout: Style = {"ncols": columns, "fontsize": size, "title_fontsize": size, **style}
-        legend = panel.legend(lines.values(), labels, title=title, frameon=False, **layout)
+        legend = panel.legend(lines, labels, title=title, frameon=False, **layout)
         legend.set_in_layout(False)
         return legend.get_window_extent().transformed(panel.transAxes.inverted())
 

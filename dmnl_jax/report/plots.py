@@ -1,5 +1,6 @@
 """Curves, final values along an axis, and heat maps."""
 
+import dataclasses
 import itertools
 import math
 import warnings
@@ -13,12 +14,14 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from dmnl_jax.core.errors import InputError, ResultWarning, unknown
-from dmnl_jax.report import drawing, statistics
+from dmnl_jax.report import drawing, legends, statistics
 from dmnl_jax.report.drawing import literal
+from dmnl_jax.report.exponents import along_setting, power_laws, values_along
 from dmnl_jax.report.labelling import labelled
 from dmnl_jax.report.scales import Pair, PlotOptions
 from dmnl_jax.report.statistics import agent_axes, final, is_myopic, mean_interval
 from dmnl_jax.report.styles import title_of
+from dmnl_jax.report.typesetting import with_interval
 from dmnl_jax.simulation.trace import TERM, Trace, title_of_metric
 
 if TYPE_CHECKING:
@@ -26,7 +29,7 @@ if TYPE_CHECKING:
 
 _Configuration = dict[str, object]  # a value for each of the environment's axes
 
-_MAX_PANELS, _MOST_LINES, _FEW_LINES = 16, 16, 8
+_MAX_PANELS, _MOST_LINES, _FEW_LINES, _FEW_TICKS = 16, 16, 8, 8
 _AGAINST = {
     "exact": "the exact optimum",
     "enumeration": "the optimum by enumeration",
@@ -41,6 +44,7 @@ def plot(
     metric: str = "regret",
     x: str | None = None,
     y: str | None = None,
+    exponents: bool = False,
     xscale: str | None = None,
     yscale: str | None = None,
     xlim: Pair | None = None,
@@ -59,6 +63,7 @@ def plot(
         metric: any curve of `Trace`, or the name of one of your own.
         x: a swept setting, to draw the final value along it and not a curve over rounds.
         y: a second swept setting, to draw a heat map.
+        exponents: draw the lines of `fit_exponent` on log axes, along `x` or else the rounds.
         xscale: "linear" or "log".
         yscale: the same for the metric, which is a heat map's colour. By default regret is
             logarithmic where agents are far apart. A log axis turns linear to reach 0.
@@ -69,7 +74,11 @@ def plot(
             colours are then those of your style, and the figure gets no caption.
     """
     options = PlotOptions(xscale, yscale, xlim, ylim, size, ax)
-    with options.fonts():
+    with options.fonts(), drawing.plain_warnings():
+        if exponents and (y is not None or "linear" in (xscale, yscale)):
+            raise InputError("Exponents are drawn along one setting and on log axes.")
+        if exponents:
+            return _power_laws(_with_agents(results, metric), metric, x or "round", options)
         return _plot(results, metric, x, y, options)
 
 
@@ -83,16 +92,9 @@ def _plot(
 
         if isinstance(results, Fit):
             return fit_figure.draw(results.rates, results.attributes, options)
-    results = labelled(results)
-    if "agent" not in results.dims:
-        label = results["agent"].item()
-        results = results.expand_dims("agent").assign_coords(name=("agent", [label]))
-    if statistics.metric_of(results, metric).isnull().all() and results["finite"].any():
-        raise InputError(f"None of these agents records {metric}.")
-    if TERM in results[metric].dims:  # Each term gets its panels, as a setting's values do.
-        results = results.assign(finite=results["finite"].expand_dims({TERM: results[TERM]}, -1))
+    results = _with_agents(results, metric)
     for axis in {x, y} & {*statistics.paired_settings(results)}:
-        results = _along_paired(results, str(axis))
+        results = statistics.along_paired(results, str(axis))
     swept = [*statistics.environment_axes(results), *agent_axes(results)]
     for axis in (x, y):
         if axis is not None and axis not in swept:
@@ -108,14 +110,17 @@ def _plot(
     return _heat_map(results, metric, x, y, options)
 
 
-def _along_paired(results: xr.Dataset, setting: str) -> xr.Dataset:
-    """`results`, with `setting` replacing the axis that it varies along."""
-    values = results[setting]
-    firsts = {dim: values.isel({dim: 0}, drop=True) for dim in values.dims}
-    values = values.isel({dim: 0 for dim in firsts if (values == firsts[dim]).all()}, drop=True)
-    if values.ndim != 1 or len(np.unique(values)) < values.size:
-        raise InputError(f"{setting} repeats its values, so it cannot be an axis of the plot.")
-    return results.assign_coords({setting: values.variable}).swap_dims({values.dims[0]: setting})
+def _with_agents(given: object, metric: str) -> xr.Dataset:
+    """The results with a dimension of agents, if any of those records `metric`."""
+    results = labelled(given)
+    if "agent" not in results.dims:
+        label = results["agent"].item()
+        results = results.expand_dims("agent").assign_coords(name=("agent", [label]))
+    if statistics.metric_of(results, metric).isnull().all() and results["finite"].any():
+        raise InputError(f"None of these agents records {metric}.")
+    if TERM in results[metric].dims:  # Each term gets its panels, as a setting's values do.
+        results = results.assign(finite=results["finite"].expand_dims({TERM: results[TERM]}, -1))
+    return results
 
 
 def _value_text(value: object) -> str:
@@ -278,13 +283,44 @@ def _along(results: xr.Dataset, metric: str, x: str, options: PlotOptions) -> Fi
                 drawing.band(panel, summary[x], summary, label, styles[label])
         if numeric and min(ticks) > 0 and max(ticks) >= 20 * min(ticks):
             panel.set_xscale("log")
-        if len(ticks) <= 8 or not numeric:
+        if len(ticks) <= _FEW_TICKS or not numeric:
             panel.set_xticks(positions, map(_value_text, ticks))
             panel.minorticks_off()
         panel.set(xlabel=literal(x), ylabel=f"{_metric_label(results, metric)}, final")
         _set_title(panel, results, where)
     options.apply(axes, may_be_log=metric == "regret")
     options.legend(figure, axes, title)
+    return figure
+
+
+def _power_laws(results: xr.Dataset, metric: str, x: str, options: PlotOptions) -> Figure:
+    """The means as markers, and each fitted line with its exponent in the panel's legend."""
+    results = along_setting(results, x)
+    configurations = _configurations(results, x)
+    figure, axes = _figure(results, metric, len(configurations), options)
+    shown, title = _best_few(_mean_losses(results), options)
+    results, styles = results.sel(agent=shown), options.styles(shown)
+    laws, means = power_laws(results, x, metric), mean_interval(values_along(results, x, metric))
+    for panel, where in zip(axes, configurations, strict=False):
+        for label in shown:
+            law = laws.sel(where | {"agent": label})
+            summary = means.sel(where | {"agent": label}).dropna(x, subset=["mean"]).sortby(x)
+            if law["exponent"].isnull():
+                panel.plot([], label=literal(f"{title_of(label)}: none"), **styles[label])
+                continue
+            low, high = float(law["exponent_ci_low"]), float(law["exponent_ci_high"])
+            name = f"{label} ({with_interval(float(law['exponent']), low, high, 2)})"
+            fitted = law["coefficient"] * summary[x].astype(float) ** law["exponent"]
+            drawing.band(panel, summary[x], summary, name, styles[label], fitted)
+        final_value = "" if x == "round" else ", final"
+        panel.set_xlabel("Round" if x == "round" else literal(x))
+        panel.set_ylabel(_metric_label(results, metric) + final_value)
+        _set_title(panel, results, where)
+    dataclasses.replace(options, xscale="log", yscale="log").apply(axes, may_be_log=True)
+    for panel in axes:
+        if x != "round" and results.sizes[x] <= _FEW_TICKS:
+            panel.set_xticks(results[x])
+        legends.within([panel], f"{title}. Exponent" if title else "Exponent", not options.ylim)
     return figure
 
 

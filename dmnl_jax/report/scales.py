@@ -9,8 +9,9 @@ import matplotlib
 import numpy as np
 from matplotlib import colors
 from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 from numpy.typing import NDArray
 
 from dmnl_jax.core.errors import InputError
@@ -21,6 +22,7 @@ from dmnl_jax.report.styles import Style, callers_styles, line_styles
 Pair = tuple[float, float]
 
 _SMALL_INCHES = 3.0  # A figure that is less tall than this is small.
+_PLAIN = "{x:,.10g}"
 _WIDEST_LINEAR, _WIDEST_LOG = 6, 1e4  # ratios of the largest value to the smallest
 
 
@@ -106,6 +108,8 @@ class PlotOptions:
                     raise InputError("xscale 'log' needs numbers above 0 along x.")
                 panel.set_xscale(self.xscale)
                 panel.autoscale(axis="x")
+                if self.xscale == "log":
+                    _set_plain_ticks(panel.xaxis, *panel.dataLim.intervalx)
             panel.set_xlim(self.xlim)
             panel.set_ylim(self.ylim)
 
@@ -146,9 +150,16 @@ def _set_log(panel: Axes, values: NDArray[np.float64]) -> None:
     if threshold := _linear_below(values):
         panel.set_yscale("symlog", linthresh=threshold)
         panel.set_ylim(min(1.3 * low, 0) - threshold / 5, max(1.3 * high, threshold))
+        panel.yaxis.set_major_formatter(_PLAIN)
     else:
         panel.set_yscale("log")
         panel.set_ylim(low / 1.3, high * 1.3)
-        panel.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
-        panel.yaxis.set_minor_formatter(NullFormatter())
-    panel.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,g}"))
+        _set_plain_ticks(panel.yaxis, low, high)
+
+
+def _set_plain_ticks(axis: Axis, low: float, high: float) -> None:
+    """Label a log axis with several round numbers, as 2,000 and not as 2×10³."""
+    steps = (1, 2, 5) if high < 300 * low else (1,)
+    axis.set_major_locator(LogLocator(subs=steps) if high > 5 * low else MaxNLocator(6))
+    axis.set_major_formatter(_PLAIN)
+    axis.set_minor_formatter(NullFormatter())

@@ -6,7 +6,8 @@ import numpy as np
 import xarray as xr
 from scipy import special
 
-from dmnl_jax.core.errors import ResultWarning, unknown
+from dmnl_jax.core.errors import InputError, ResultWarning, unknown
+from dmnl_jax.report.labelling import labelled
 from dmnl_jax.simulation.trace import METRICS, MYOPIC
 
 
@@ -62,7 +63,7 @@ def paired_difference(
     the environment's axes. The agents are named by their labels in `results.agent`. In a reactive
     environment regret is myopic, so compare `metric="reward"`.
     """
-    labels = results["agent"].to_numpy().tolist()
+    labels = labelled(results)["agent"].to_numpy().tolist()
     for label in (agent, baseline):
         if label not in labels:
             raise unknown("agent", label, labels)
@@ -91,3 +92,13 @@ def paired_settings(results: xr.Dataset) -> list[str]:
 def agent_axes(results: xr.Dataset) -> list[str]:
     along_agents = [name for name, coord in results.coords.items() if coord.dims == ("agent",)]
     return [str(name) for name in along_agents if name not in ("agent", "name")]
+
+
+def along_paired(results: xr.Dataset, setting: str) -> xr.Dataset:
+    """`results`, with `setting` replacing the axis that it varies along."""
+    values = results[setting]
+    firsts = {dim: values.isel({dim: 0}, drop=True) for dim in values.dims}
+    values = values.isel({dim: 0 for dim in firsts if (values == firsts[dim]).all()}, drop=True)
+    if values.ndim != 1 or len(np.unique(values)) < values.size:
+        raise InputError(f"{setting} repeats its values, so it cannot be an axis.")
+    return results.assign_coords({setting: values.variable}).swap_dims({values.dims[0]: setting})

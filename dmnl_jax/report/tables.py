@@ -1,5 +1,8 @@
 """A sweep's results as tables: a row per run, and a row per agent and configuration."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -24,18 +27,20 @@ def _finals(results: xr.Dataset) -> dict[str, xr.DataArray]:
     return values
 
 
-def _frame(results: xr.Dataset, columns: dict[str, xr.DataArray], *inner: str) -> pd.DataFrame:
-    axes = statistics.environment_axes(results)
-    frame = xr.Dataset(columns).to_dataframe([*axes, "agent", *inner]).reset_index()
+def as_rows(results: xr.Dataset, columns: Mapping[Any, xr.DataArray], *inner: str) -> pd.DataFrame:
+    """A table of `columns`, after each row's agent and settings."""
+    table = xr.Dataset(columns)
+    axes = [axis for axis in statistics.environment_axes(results) if axis in table.dims]
+    frame = table.to_dataframe([*axes, "agent", *inner]).reset_index()
     frame["agent"] = frame["name"]
-    settings = [*axes, *statistics.paired_settings(results), *agent_axes(results)]
-    return frame[["agent", *settings, *inner, *columns]]
+    paired = [name for name in statistics.paired_settings(results) if name in table.coords]
+    return frame[["agent", *axes, *paired, *agent_axes(results), *inner, *columns]]
 
 
 def runs_table(results: xr.Dataset) -> pd.DataFrame:
     names = ("finite", "optimum", "failure_round", "failure", "outdated", MYOPIC)
     extra = {n: results[n] for n in names if n in results and "round" not in results[n].dims}
-    return _frame(results, _finals(results) | extra, "seed")
+    return as_rows(results, _finals(results) | extra, "seed")
 
 
 def summarize(results: xr.Dataset | Trace) -> pd.DataFrame:
@@ -61,7 +66,7 @@ def summarize(results: xr.Dataset | Trace) -> pd.DataFrame:
         "optimum": results["optimum"],
         **({MYOPIC: results[MYOPIC]} if is_myopic(results) else {}),
     }
-    return _frame(results, columns)
+    return as_rows(results, columns)
 
 
 def has_myopic_regret(table: pd.DataFrame) -> bool:

@@ -16,6 +16,8 @@ _SYMBOLS = {
     **{"ε": "varepsilon", "θ": "theta", "λ": "lambda", "μ": "mu", "ν": "nu", "ρ": "rho"},
     **{"Λ": "Lambda", "γ": "gamma", "ω": "omega", "\\": "backslash", "~": "sim", "|": "vert"},
 }
+_BOLD = re.compile(r"\*\*-?\d[^*]*\d\)?\*\*")  # an estimate between double stars
+_MARKUP = re.compile(r"[\\`*\[\]<>|&~$]|(?<![^\W_])_|_(?![^\W_])")  # _ is plain within a word.
 _MYOPIC_HEADERS = {
     "regret": "myopic regret",
     "approximate_regret": "approximate myopic regret",
@@ -29,15 +31,18 @@ _ESCAPES = str.maketrans(
 )
 
 
-def with_margin(mean: float, high: float, digits: int | None = None) -> str:
-    """mean ± its distance to `high`; by default, to two digits of that distance."""
+def with_interval(mean: float, low: float, high: float, digits: int | None = None) -> str:
+    """mean ± a margin, or both ends where they differ; by default to two digits of the margin."""
     if np.isnan(mean):
         return ""
-    margin = high - mean
-    if not margin > 0:
+    margin = min((side for side in (high - mean, mean - low) if side > 0), default=0)
+    if not margin:
         return f"{mean:.4g}" if digits is None else f"{mean:,.{digits}f}"
     digits = int(np.clip(1 - np.floor(np.log10(margin)), 0, 6)) if digits is None else digits
-    return f"{mean:,.{digits}f} ± {margin:,.{digits}f}"
+    style = f",.{digits}f"
+    if abs((high - mean) - (mean - low)) > 0.5 * 10**-digits:
+        return f"{mean:{style}} ({low:{style}} to {high:{style}})"
+    return f"{mean:{style}} ± {margin:{style}}"
 
 
 def _cell(value: object) -> str:
@@ -58,7 +63,9 @@ def as_text(table: pd.DataFrame, columns: Sequence[str] | None = None) -> pd.Dat
         stem = re.sub(r"_(mean|ci_low|ci_high)$", "", str(name))
         mean = next((known for known in (f"{stem}_mean", stem) if known in table), None)
         if mean and f"{stem}_ci_high" in table:
-            cells[stem] = list(map(with_margin, table[mean], table[f"{stem}_ci_high"]))
+            high = table[f"{stem}_ci_high"]
+            low = table.get(f"{stem}_ci_low", 2 * table[mean] - high)
+            cells[stem] = list(map(with_interval, table[mean], low, high))
         else:
             texts = map(_cell, table[name])
             cells[str(name)] = list(map(title_of, texts) if str(name).endswith("agent") else texts)
@@ -77,22 +84,20 @@ def as_text(table: pd.DataFrame, columns: Sequence[str] | None = None) -> pd.Dat
 def latex_table(table: pd.DataFrame, *, columns: Sequence[str] | None = None) -> str:
     """A `tabular` for LaTeX's booktabs package, from `summarize` or any other DataFrame.
 
-    An estimate and its interval become one column, such as `regret` from `regret_mean` and
-    `regret_ci_high`. By default a summary shows its settings, `regret`, `gap` and `reward`.
+    An estimate and its interval become one column, such as `regret` from `regret_mean`,
+    `regret_ci_low` and `regret_ci_high`. A lopsided interval has both its ends. By default a
+    summary shows its settings, `regret`, `gap` and `reward`.
     """
     return latex(as_text(table, columns))
 
 
 def escaped(text: str) -> str:
-    return re.sub(r"^-(?=\d)", "−", text).translate(_ESCAPES)
+    return re.sub(r"(^|(?<=\()|(?<= to ))-(?=\d)", "−", text).translate(_ESCAPES)
 
 
 def latex(cells: pd.DataFrame) -> str:
-    """Text between double stars is bold."""
-
     def cell(text: str) -> str:
-        is_bold = text.startswith("**") and text.endswith("**")
-        return rf"\textbf{{{escaped(text[2:-2])}}}" if is_bold else escaped(text)
+        return rf"\textbf{{{escaped(text[2:-2])}}}" if _BOLD.fullmatch(text) else escaped(text)
 
     header, *rows = (" & ".join(map(cell, row)) + r" \\" for row in [cells.columns, *cells.values])
     begin = rf"\begin{{tabular}}{{l{'r' * (cells.shape[1] - 1)}}}"
@@ -101,5 +106,8 @@ def latex(cells: pd.DataFrame) -> str:
 
 
 def markdown(cells: pd.DataFrame) -> str:
+    def cell(text: str) -> str:
+        return text if _BOLD.fullmatch(text) else _MARKUP.sub(r"\\\g<0>", text.replace("\n", " "))
+
     rows = [list(cells.columns), ["---"] * cells.shape[1], *cells.to_numpy()]
-    return "".join("| " + " | ".join(x.replace("|", r"\|") for x in row) + " |\n" for row in rows)
+    return "".join(f"| {' | '.join(map(cell, row))} |\n" for row in rows)

@@ -10,6 +10,7 @@ from dmnl_jax.reproduction import comparisons, theory
 from dmnl_jax.reproduction.study import ClaimCheck, Study
 from dmnl_jax.stored import files
 from dmnl_jax.sweep.run import Runner
+from dmnl_jax.sweep.store import check_holds_no_sweep
 
 EXPERIMENTS = {
     "regret": comparisons.regret,
@@ -41,6 +42,7 @@ def reproduce_paper(
     for name in only or ():
         if name not in EXPERIMENTS:
             raise unknown("experiment", name, EXPERIMENTS)
+    check_holds_no_sweep(folder)
     if catalog is not None:
         read_catalog(catalog)  # Fails now, and not after the other experiments.
     study, lines = Study(runner, folder, quick, catalog), []

@@ -14,6 +14,8 @@ from dmnl_jax.assortment.given_utilities import best_assortment, expected_reward
 from dmnl_jax.model.context import Context
 from dmnl_jax.model.diversity import ExponentialDecay, LevelCoverage
 from dmnl_jax.report import drawing
+from dmnl_jax.report.exponents import fit_exponent, values_along
+from dmnl_jax.report.scales import PlotOptions
 from dmnl_jax.report.statistics import final, mean_interval, paired_difference
 from dmnl_jax.report.styles import line_styles
 from dmnl_jax.reproduction.study import ClaimCheck, Study, interval, verdict
@@ -62,15 +64,6 @@ def greedy(study: Study) -> Iterator[ClaimCheck]:
     )
 
 
-def _exponent(values: xr.DataArray, axis: str) -> tuple[float, float, float]:
-    """The slope of log mean regret on log `axis`, and its 95% bootstrap interval over seeds."""
-    table, x = values.transpose(axis, "seed").to_numpy(), np.log(values[axis].to_numpy())
-    picks = np.random.default_rng(0).integers(table.shape[1], size=(1000, table.shape[1]))
-    slopes = np.polyfit(x, np.log(table[:, picks].mean(-1)), 1)[0]
-    low, high = np.percentile(slopes, (2.5, 97.5))
-    return float(np.polyfit(x, np.log(table.mean(1)), 1)[0]), low, high
-
-
 def growth(study: Study) -> Iterator[ClaimCheck]:
     """Figure: default OFU-DMNL's regret against T, d and K, beside the bound's d·√(T/K)."""
     values = [2, 8] if study.quick else [2, 4, 8, 16]
@@ -78,24 +71,26 @@ def growth(study: Study) -> Iterator[ClaimCheck]:
     def along(setting: str) -> xr.Dataset:
         environment = {"num_items": 40, "num_categories": 8, "dim": 8, "assortment_size": 8}
         content = {"environment": {**environment, setting: values}, "agents": ["ofu-dmnl"]}
-        return study.sweep(f"growth-{setting}", content).isel(agent=0)
+        return study.sweep(f"growth-{setting}", content)
 
     by_dim, by_size = along("dim"), along("assortment_size")
     curves = (
-        ("T", "round", by_dim["regret"].sel(dim=8).isel(round=[9, 19, 39, 99]), 0.5),
-        ("d", "dim", final(by_dim, "regret"), 1.0),
-        ("K", "assortment_size", final(by_size, "regret"), -0.5),
+        ("T", "round", by_dim.sel(dim=8).isel(round=[9, 19, 39, 99]), 0.5),
+        ("d", "dim", by_dim, 1.0),
+        ("K", "assortment_size", by_size, -0.5),
     )
     figure, axes = drawing.panels(3)
-    for panel, (symbol, axis, regret, bound) in zip(axes, curves, strict=True):
+    for panel, (symbol, axis, results, bound) in zip(axes, curves, strict=True):
+        regret = values_along(results, axis, "regret").isel(agent=0)
         x, summary = regret[axis].to_numpy(), mean_interval(regret)
         drawing.band(panel, x, summary, "ofu-dmnl", _STYLE)
         slope = float(summary["mean"][0]) * (x / x[0]) ** bound
         panel.plot(x, slope, "k:", label="the bound's slope")
-        panel.set(xlabel=symbol, ylabel="Cumulative regret", xscale="log", yscale="log")
-        panel.set_xticks(x, [f"{value:,}" for value in x])
-        panel.set_xticks([], minor=True)
-        exponent, low, high = _exponent(regret, axis)
+        panel.set(xlabel=symbol, ylabel="Cumulative regret")
+        PlotOptions("log", "log").apply([panel], may_be_log=True)
+        panel.set_xticks(x)
+        law = fit_exponent(results, axis).iloc[0]
+        exponent, low, high = law[["exponent", "exponent_ci_low", "exponent_ci_high"]]
         judged = "within noise"
         if high <= bound:
             judged = "holds"

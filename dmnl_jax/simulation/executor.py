@@ -9,17 +9,20 @@ from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
+from dmnl_jax.arrays.batching import runs_first
 from dmnl_jax.compilation.forms import Form
 from dmnl_jax.core import jax_settings
-from dmnl_jax.core.pytrees import is_key, size_in_bytes
+from dmnl_jax.core.pytrees import PyTree, is_key, size_in_bytes
 from dmnl_jax.simulation import loop
 from dmnl_jax.simulation.faults import Cause
 from dmnl_jax.simulation.interaction import Carry
 from dmnl_jax.simulation.jobs import Job, Program, in_advance
 from dmnl_jax.simulation.loop import Chunk
+from dmnl_jax.simulation.memory import check_fits
 from dmnl_jax.simulation.plans import Plan
 from dmnl_jax.simulation.python_loop import ONE_AT_A_TIME, PythonLoop
 from dmnl_jax.simulation.resources import Resources
@@ -159,8 +162,8 @@ def _work_in_python(job: Job, progress: Progress, seconds: float, device: Any) -
         if time.perf_counter() >= now + seconds:
             break
     so_far = np.stack(records, 1) if records else None
-    unfinished = runs if len(records) < len(job.rounds) else None
-    return Progress(runs.round, None, so_far, failures, 0.0, compile_seconds, unfinished)
+    kept = runs if job.keeps_state or len(records) < len(job.rounds) else None
+    return Progress(runs.round, None, so_far, failures, 0.0, compile_seconds, kept)
 
 
 def work(group: JobGroup, seconds: float, device: Any = None) -> list[Progress]:
@@ -241,16 +244,37 @@ def run_locally(
         yield from schedule(groups, submit, lambda: resources.workers)
 
 
-def run_plan(plan: Plan, resources: Resources) -> tuple[NDArray[Any], NDArray[np.int32]]:
-    """The records and failures of all the plan's runs, in their order, with nothing stored."""
-    groups = (([number], [(plan.job(number), Progress())]) for number in range(len(plan.places)))
+def run_plan(
+    plan: Plan, resources: Resources, keep_state: bool = False
+) -> tuple[NDArray[Any], NDArray[np.int32], PyTree]:
+    """The records, failures and any last states of the plan's runs, in order. Nothing is stored."""
+    if keep_state:
+        needed = 3 * plan.places.size * plan.preflight.footprint.state  # as they are joined
+        check_fits(f"The states of {plan.runs.shape[1]:,} runs", needed, "Ask for fewer seeds.")
+    batches = range(len(plan.places))
+    jobs = (dataclasses.replace(plan.job(number), keeps_state=keep_state) for number in batches)
+    groups = (([number], [(job, Progress())]) for number, job in enumerate(jobs))
     finished: dict[int, Any] = {}
-    with in_advance(resources, len(plan.places)) as start_compiling:
+    with in_advance(resources, len(batches)) as start_compiling:
         start_compiling(plan.job(0))
         for number, progress in run_locally(groups, resources):
             if progress.round == plan.experiment.horizon:
-                finished[number] = progress.records, progress.failures
+                state = _last_state(progress, plan.places[0].size) if keep_state else None
+                finished[number] = progress.records, progress.failures, state
     order = np.argsort(plan.places.ravel())[-plan.runs.shape[1] :]  # Padding comes first.
-    columns = zip(*(finished.pop(number) for number in range(len(plan.places))), strict=True)
+    *columns, states = zip(*map(finished.pop, batches), strict=True)
     records, failures = (np.concatenate(column, -1)[..., order] for column in columns)
-    return records, failures
+
+    def joined(*parts: Any) -> Any:
+        return (jnp if is_key(parts[0]) else np).concatenate(parts)[order]
+
+    return records, failures, jax.tree.map(joined, *states)
+
+
+def _last_state(progress: Progress, runs: int) -> PyTree:
+    """That of each of a finished batch's runs, on the host and along a first axis."""
+    if progress.python_loop is not None:
+        padded = itertools.chain(progress.python_loop.agents, itertools.repeat(None))
+        return np.fromiter(padded, object, runs)
+    assert isinstance(progress.carry, Carry)
+    return runs_first(jax.device_get(progress.carry.state), runs)

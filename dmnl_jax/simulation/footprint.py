@@ -32,6 +32,7 @@ class Footprint(NamedTuple):
     search: int = 0  # for all the agent's sets at once, which an accelerator takes if there is room
     tables: int = 0  # of items and users, which an accelerator keeps more copies of
     large_sizes: str = ""  # the settings to blame, if it does not fit
+    state: int = 0  # all that it carries from round to round
 
 
 def guess(
@@ -62,6 +63,5 @@ def guess(
     run = scene + 8 * hot + _RECORDS * word + turn + 6 * (size_in_bytes(held) - tables)
     run += tables * 5 // 2  # A CPU has the one in play, and the last that it reported.
     sets = Family.of(demand.context, told).count * traits.enumerates
-    return Footprint(
-        context, hot, scene, run, sets * a_set, tables, large_sizes(agent, told, environment)
-    )
+    blamed = large_sizes(agent, told, environment)
+    return Footprint(context, hot, scene, run, sets * a_set, tables, blamed, size_in_bytes(held))

@@ -11,7 +11,9 @@ from gymnasium.envs.registration import EnvSpec
 from numpy.typing import NDArray
 
 from dmnl_jax.assortment.ranking import allowed_rows, caps_of
+from dmnl_jax.core import forking
 from dmnl_jax.core.errors import InputError, ResultWarning
+from dmnl_jax.core.settings import check_option
 from dmnl_jax.environments.protocol import Environment
 from dmnl_jax.model.context import NO_CHOICE, Context
 from dmnl_jax.simulation import steps
@@ -23,17 +25,34 @@ Observation = dict[str, NDArray[Any]]
 class GymnasiumEnvironment(gymnasium.Env[Any, Any]):
     """What `as_gymnasium` returns."""
 
-    def __init__(self, environment: Environment, horizon: int, optimum: str) -> None:
+    metadata: dict[str, Any] = {"render_modes": ["ansi"], "render_fps": 1}  # noqa: RUF012
+
+    def __init__(
+        self,
+        environment: Environment,
+        horizon: int,
+        optimum: str,
+        actions: str = "items",
+        render_mode: str | None = None,
+    ) -> None:
         self.environment, self.horizon, self.optimum = environment, check_horizon(horizon), optimum
+        self.actions = check_option("actions", actions, ("items", "scores"))
+        self.render_mode = check_option("render_mode", render_mode, (None, "ansi"))
         self.state: steps.EnvironmentState | None = None
-        context, problem = steps.reset(environment, optimum=optimum)[1], environment.problem
-        self._caps, self._items = caps_of(problem), jax.device_get(context)
+        # Nothing runs before `reset`, whose errors a vector environment can pass on.
+        forking.note_process()
+        shapes = jax.eval_shape(lambda: steps.reset(environment, optimum=optimum)[1])
+        self._items = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        self._problem, self._last_turn = (problem := environment.problem), "No offer yet."
         self.observation_space = spaces.Dict(
             {name: _space_of(value) for name, value in _observed(self._items).items()}
         )
-        ones = np.ones(problem.assortment_size, int)
-        self.action_space = spaces.MultiDiscrete(ones * (len(context.features) + 1), start=-ones)
+        count, ones = len(self._items.features), np.ones(problem.assortment_size, int)
+        self.action_space = spaces.MultiDiscrete(ones * (count + 1), start=-ones)
+        if actions == "scores":
+            self.action_space = spaces.Box(-1, 1, (count,))
         given = {"environment": environment, "horizon": horizon, "optimum": optimum}
+        given |= {"actions": actions, "render_mode": render_mode}
         self.spec = EnvSpec("dmnl_jax/DMNL-v0", f"{__name__}:{type(self).__name__}", kwargs=given)
         if problem.feedback_delay or problem.feedback_batch > 1:
             message = (
@@ -44,6 +63,7 @@ class GymnasiumEnvironment(gymnasium.Env[Any, Any]):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Observation, dict[str, Any]]:
+        forking.check_not_forked()
         super().reset(seed=seed)
         if seed is None or seed >= 2**32:
             seed = int(self.np_random.integers(2**32))
@@ -54,7 +74,11 @@ class GymnasiumEnvironment(gymnasium.Env[Any, Any]):
     def step(self, action: Any) -> tuple[Observation, float, bool, bool, dict[str, Any]]:
         if self.state is None:
             raise gymnasium.error.ResetNeeded("Call reset before step.")
-        shown, revenues = self._allowed_part(action), self._items.revenues
+        forking.check_not_forked()
+        shown = (
+            self._best_scored(action) if self.actions == "scores" else self._allowed_part(action)
+        )
+        revenues = self._items.revenues
         self.state, context, turn = steps.step(self.environment, self.state, shown)  # type: ignore[arg-type]
         self._items, choice = jax.device_get(context), int(turn.choice)
         earned = float(choice != NO_CHOICE)
@@ -66,17 +90,35 @@ class GymnasiumEnvironment(gymnasium.Env[Any, Any]):
             "expected_reward": float(turn.reward),
             "regret": float(turn.regret),
         }
+        chosen = "nothing" if choice == NO_CHOICE else f"item {shown[choice]}"
+        self._last_turn = f"Round {turn.round}: offered {shown.tolist()}, chose {chosen}."
         return _observed(self._items), earned, False, int(turn.round) >= self.horizon, info
+
+    def render(self) -> Any:
+        return self._last_turn if self.render_mode else None
+
+    def _best_scored(self, action: Any) -> NDArray[np.int32]:
+        """The K available items of the highest scores, within the caps."""
+        scores, size = np.asarray(action), self._problem.assortment_size
+        is_real = scores.dtype.kind in "iuf" and not np.isnan(scores).any()
+        if not is_real or scores.shape != self.action_space.shape:
+            raise InputError(f"An action must be a score for each item, not {action!r:.80}.")
+        order = np.argsort(-scores.astype(float), kind="stable")
+        rows = self._playable(order.tolist())[:size]
+        return np.array(rows + [-1] * (size - len(rows)), np.int32)
+
+    def _playable(self, rows: list[int]) -> list[int]:
+        is_available = np.asarray(self._items.mask)
+        rows = [row for row in dict.fromkeys(rows) if row >= 0 and is_available[row]]
+        return allowed_rows(rows, self._items, caps_of(self._problem))
 
     def _allowed_part(self, action: Any) -> NDArray[np.int32]:
         """Every action must be playable, so a position that breaks a rule is left empty."""
-        items, context = np.asarray(action), self._items
+        items = np.asarray(action)
         if items.dtype.kind not in "iu" or not self.action_space.contains(items.astype(np.int64)):
             raise InputError(f"An action must be in {self.action_space}, not {action!r:.80}.")
-        is_available = np.asarray(context.mask)
-        rows = [item for item in dict.fromkeys(items.tolist()) if item >= 0 and is_available[item]]
         shown = np.full(len(items), -1, np.int32)
-        for row in allowed_rows(rows, context, self._caps):
+        for row in self._playable(items.tolist()):
             shown[np.argmax(items == row)] = row
         return shown
 

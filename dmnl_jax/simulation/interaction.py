@@ -173,7 +173,7 @@ class Interaction:
         weights, names = truth.weights, self.problem.terms
         is_comparable = sorted(truth.terms) == sorted(names)
         if names and is_comparable:
-            in_order = terms.stacked(truth.diversity_weight, names)
+            in_order = terms.stacked(truth.layout.diversity_of(weights), names)
             weights = truth.layout.with_diversity(weights, in_order)
         return self.env.for_each_copy(weights), is_comparable
 

@@ -64,6 +64,7 @@ class Job:
         size: how many of its runs are real. The rest are padding.
         settings: JAX's, which other threads and workers lack. Likewise a forced `form`.
         played: the round that it goes on from.
+        keeps_state: whether a `PythonAgent`'s objects outlast the last round, as other states do.
     """
 
     batch: Batch
@@ -75,6 +76,7 @@ class Job:
     settings: Snapshot = dataclasses.field(default_factory=jax_settings.current)
     form: Form | None = dataclasses.field(default_factory=lambda: forms.in_form.value)
     played: int = 0
+    keeps_state: bool = False
 
     def form_on(self, device: Any) -> Form:
         form = self.form or forms.form_for(device.platform, self.quick)

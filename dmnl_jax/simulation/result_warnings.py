@@ -175,7 +175,8 @@ def warn_if_outside_ball(
 def _drawn_weights(environments: Any, seeds: jax.Array) -> Any:
     env = SeededEnvironment(environments, draws.seed_key(seeds), None, False)
     truth = as_truth(env.first_truth())
-    return truth.relevance_weights, truth.weights[truth.layout.dim :], env.problem.norm_bound
+    dim = truth.layout.dim
+    return truth.weights[:dim], truth.weights[dim:], env.problem.norm_bound
 
 
 @jit_step

@@ -12,7 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dmnl_jax.agents.protocol import Agent
-from dmnl_jax.agents.python import check_is_pure, name_of_agent
+from dmnl_jax.agents.python import PythonAgent, check_is_pure, name_of_agent
+from dmnl_jax.arrays.batching import runs_first
 from dmnl_jax.compilation import batch_sizes, forms
 from dmnl_jax.compilation.forms import Form
 from dmnl_jax.compilation.jit import jit_step
@@ -20,7 +21,7 @@ from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.grids import at_cells, grid_shape, settings_in_grid
 from dmnl_jax.core.jax_settings import lenient
 from dmnl_jax.core.pytrees import evolve
-from dmnl_jax.core.settings import check_option, check_size, is_traced
+from dmnl_jax.core.settings import check_option, is_traced
 from dmnl_jax.core.sharding import explicit_mesh_of, with_automatic_axes
 from dmnl_jax.environments.protocol import Environment
 from dmnl_jax.simulation import executor, faults, loop, result_warnings
@@ -37,7 +38,9 @@ from dmnl_jax.simulation.resources import local_resources
 from dmnl_jax.simulation.trace import (
     METRICS,
     TAKEN_COLUMNS,
+    Points,
     Trace,
+    check_points,
     curve_bytes,
     curves,
     recorded_rounds,
@@ -50,9 +53,10 @@ def simulate(
     horizon: int,
     seeds: int | Sequence[int] | jax.Array | NDArray[Any],
     *,
-    points: int = 100,
+    points: int | Sequence[int] | NDArray[Any] = 100,
     optimum: str = "auto",
     metrics: Metrics | None = None,
+    keep_state: bool = False,
     compile: str = "auto",
     memory: float | None = None,
 ) -> Trace:
@@ -67,11 +71,13 @@ def simulate(
         agent: who makes the offers.
         horizon: T, the number of rounds.
         seeds: a count n, for seeds 0 … n - 1, or the seeds themselves.
-        points: how many evenly spaced rounds to record.
+        points: how many evenly spaced rounds to record, or a list of rounds. The horizon is
+            always recorded.
         optimum: what regret is against. "auto" takes "exact" where a rule applies, else
             "enumeration" up to 20,000 sets a round, else "greedy", or "local-search"
             where there are named terms or caps.
         metrics: curves of your own to record, by name. See `Metric`.
+        keep_state: whether to return each run's last state too, as `Trace.state`.
         compile: "quick" starts soonest, and "thorough" runs about twenty times as fast. "auto"
             is quick for about a second's work. The two differ by rounding, and `Trace.compile`
             says which it was. Ignored under `jit`, and on a GPU.
@@ -79,6 +85,8 @@ def simulate(
             pool. Ignored under `jit`.
     """
     check_option("compile", compile, COMPILE)
+    check_option("keep_state", keep_state, (False, True))
+    points = check_points(points, horizon := check_horizon(horizon))
     own, seeds = OwnMetrics.of(metrics, TAKEN_COLUMNS), check_seeds(seeds)
     if grid_shape(own):
         raise InputError("A metric's settings must be single numbers. Give each value a name.")
@@ -86,24 +94,27 @@ def simulate(
     # Inside `jit` even a constant is traced, and all the runs become one scan of that program.
     if is_traced((environment, agent, own, seeds, jax.device_put(0))):
         check_is_pure(agent)
-        trace = _traced(environment, agent, own, seeds, horizon, points, optimum)
+        trace = _traced(environment, agent, own, seeds, horizon, points, optimum, keep_state)
         trace, way = evolve(trace, rounds=recorded_rounds(horizon, points), seeds=seeds), None
+        state = trace.state
     else:
         # Check the call, pack the runs into batches, and run those on every core.
         experiment, runs = experiment_of(environment, agent, horizon, seeds, points, optimum, own)
         resources = local_resources(memory)
         (plan,) = make_plans([(experiment, runs)], resources, compile)
-        records, failures = executor.run_plan(plan, resources)
+        records, failures, state = executor.run_plan(plan, resources, keep_state)
 
         grid = grid_shape((environment, agent))
+        state = _in_grid(state, grid)
         trace = _trace_of(records, failures, experiment.rounds, agent, own, plan.preflight, grid)
         trace = evolve(trace, rounds=experiment.rounds, seeds=seeds)
         (*_, seed_numbers), (_, causes) = runs, failures
         _warn_of_results(agent, trace, seeds[seed_numbers], causes)
         way = "quick" if plan.quick else "thorough"
     on_device: Trace = jax.device_put(trace)
+    state = state if isinstance(agent, PythonAgent) else jax.device_put(state)
     settings = settings_in_grid({"": environment, "agent": agent})
-    return evolve(on_device, _settings=settings, _compile=way)
+    return evolve(on_device, state=state, _settings=settings, _compile=way)
 
 
 def _traced(
@@ -112,8 +123,9 @@ def _traced(
     own: OwnMetrics | None,
     seeds: Any,
     horizon: int,
-    points: int,
+    points: Points,
     optimum: str,
+    keep_state: bool,
 ) -> Trace:
     """`simulate` in a user's program. If the seeds are sharded, each device runs its own."""
     grid = grid_shape((environment, agent))
@@ -123,7 +135,8 @@ def _traced(
         # A fingerprint is new whenever there are callbacks, and nothing here reads it.
         preflight = dataclasses.replace(experiment.preflight(), fingerprint=None)
         batch = experiment.batch(runs[:, None], preflight.optimum)
-        trace: Trace = _in_one_scan(batch, tuple(experiment.rounds.tolist()), preflight, grid)
+        rounds = tuple(experiment.rounds.tolist())
+        trace: Trace = _in_one_scan(batch, rounds, preflight, grid, keep_state)
         return trace
 
     mesh = explicit_mesh_of(seeds)
@@ -155,7 +168,7 @@ def _trace_of(
     failure_round, cause = failures
     finite = cause == faults.Cause.NONE
     by_name = curves(records, finite, rounds, agent, names_of(own), preflight.terms)
-    by_name = jax.tree.map(lambda curve: curve.reshape(*grid, -1, len(rounds)), by_name)
+    by_name = _in_grid(by_name, grid)
     by_name |= dict.fromkeys(preflight.curves_lacked)
     return Trace(
         **{name: by_name[name] for name in METRICS},
@@ -167,6 +180,12 @@ def _trace_of(
         failure_round=failure_round.reshape(*grid, -1),
         regret_is_myopic=preflight.reacts,
     )
+
+
+def _in_grid(tree: Any, grid: tuple[int, ...]) -> Any:
+    """`tree` with its first axis, of all runs, split into `[*grid, seeds]`."""
+    cells = math.prod(grid)
+    return jax.tree.map(lambda x: x.reshape(*grid, len(x) // cells, *x.shape[1:]), tree)
 
 
 def _warn_of_results(agent: Agent, trace: Any, each_seed: Any, causes: Any) -> None:
@@ -185,7 +204,7 @@ def experiment_of(
     agent: Agent,
     horizon: int,
     seeds: Any,
-    points: int = 1,
+    points: Points = 1,
     optimum: str = "auto",
     metrics: OwnMetrics | None = None,
 ) -> tuple[Experiment, Indices]:
@@ -193,7 +212,7 @@ def experiment_of(
     check_protocol("environment", environment)
     check_protocol("agent", agent)
     horizon = check_horizon(horizon)
-    rounds = recorded_rounds(horizon, check_size("points", points))
+    rounds = recorded_rounds(horizon, points)
     grid, environment_grid = grid_shape((environment, agent)), grid_shape(environment)
     count = math.prod(grid) * len(seeds)
     needed = count * (RUN_BYTES + 2 * curve_bytes(1, len(rounds)))
@@ -216,9 +235,13 @@ def experiment_of(
     return experiment, np.stack([cells, environment_numbers, seed_numbers])
 
 
-@functools.partial(jit_step, static_argnums=(1, 2, 3))
+@functools.partial(jit_step, static_argnums=(1, 2, 3, 4))
 def _in_one_scan(
-    batch: Batch, rounds: tuple[int, ...], preflight: Preflight, grid: tuple[int, ...]
+    batch: Batch,
+    rounds: tuple[int, ...],
+    preflight: Preflight,
+    grid: tuple[int, ...],
+    keep_state: bool,
 ) -> Trace:
     """All the rounds as one chunk, inside a user's own program."""
     ends = np.array(rounds, np.int32)
@@ -233,12 +256,13 @@ def _in_one_scan(
             fixed = FixedLoop.between(ends, longest) if form is usual else FixedLoop.singly(ends)
             with forms.in_form(form):
                 chunk = loop.run_chunk(batch, None, jnp.asarray(ends), fixed=fixed)
-            return chunk._replace(carry=None)
+            return chunk._replace(carry=chunk.carry.state if keep_state else None)
 
         return loop.retried(run, usual)
 
-    _, records, failures, _ = forms.by_platform(in_the_platforms_form, Form.ACCELERATOR)
+    state, records, failures, _ = forms.by_platform(in_the_platforms_form, Form.ACCELERATOR)
     trace = _trace_of(records, failures, ends, batch.agent, batch.metrics, preflight, grid)
+    trace = evolve(trace, state=_in_grid(runs_first(state, len(batch.seeds)), grid))
     return decided_by_offers(
         trace, ("regret", "approximate_regret", "reward", "diversity"), batch.agent
     )

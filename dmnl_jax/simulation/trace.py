@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,10 @@ from jaxtyping import Array, Bool, Float, Int
 
 from dmnl_jax.agents.protocol import Agent, Covers, tells_exploration
 from dmnl_jax.agents.traits import Estimate
+from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.grids import in_words
 from dmnl_jax.core.pytrees import pytree, real_bytes
-from dmnl_jax.core.settings import is_traced
+from dmnl_jax.core.settings import check_size, is_traced
 from dmnl_jax.model.terms import Terms, named
 from dmnl_jax.simulation.interaction import Record
 
@@ -34,9 +35,11 @@ METRICS = {
 ESTIMATE, TERM = "diversity_weight_estimate", "term"  # With named terms, it has that dimension.
 _MAY_LACK = ("exploration_rounds", "diversity_weight_estimate", "parameter_error", "within_radius")
 MYOPIC = "regret_is_myopic"  # Results have this flag for each environment, if any of them reacts.
+DIGESTS = {"agent": "agent_digest", "environment": "environment_digest"}  # of each run's settings
 # What results and their tables call other things.
 RESERVED_NAMES = {
     *METRICS,
+    *DIGESTS.values(),
     *("agent", "name", "kind", "seed", "seeds", "round", "horizon", "optimum"),
     *("finite", "failed", "failure", "failure_round"),
 }
@@ -44,6 +47,8 @@ TAKEN_COLUMNS = RESERVED_NAMES | {
     *(f"{name}_{part}" for name in ("regret", "gap") for part in ("mean", "ci_low", "ci_high")),
     *("gap", "best_agent", "exploration_share"),
 }
+
+Points: TypeAlias = int | list[int]
 
 
 @pytree
@@ -72,6 +77,8 @@ class Trace:
         metrics: the curves of your own metrics, by name.
         regret_is_myopic: whether the environment reacts. S* is then the best for its own round
             alone, so least regret is not most reward. Compare agents by `reward`.
+        state: with `keep_state`, the agent's after the last round. Each array's shape starts with
+            `[*grid, seeds]`. For a `PythonAgent`, it is a NumPy array of each run's object.
     """
 
     regret: Float[Array, "*grid seeds points"]
@@ -89,6 +96,7 @@ class Trace:
     failure_round: Int[Array, "*grid seeds"] | None = None
     metrics: dict[str, Array] = dataclasses.field(default_factory=dict)
     regret_is_myopic: bool = False
+    state: Any = None
 
     if not TYPE_CHECKING:  # A type checker would take any name for an attribute.
 
@@ -145,8 +153,24 @@ def curves_lacked(agent: Agent, estimate: Estimate) -> tuple[str, ...]:
     return tuple(name for name, known in zip(_MAY_LACK, is_known, strict=True) if not known)
 
 
-def recorded_rounds(horizon: int, points: int) -> np.typing.NDArray[np.int32]:
-    """At most `points` evenly spaced rounds, ending at the horizon."""
+def check_points(points: Any, horizon: int) -> Points:
+    """A count of rounds to record, or the rounds themselves in order."""
+    if np.ndim(points) == 0:
+        return check_size("points", points)
+    rounds = np.asarray(points)
+    are_numbers = rounds.ndim == 1 and rounds.size and rounds.dtype.kind in "iuf"
+    if not are_numbers or not ((rounds >= 1) & (rounds <= horizon) & (rounds % 1 == 0)).all():
+        raise InputError(
+            f"points must be a count, or a list of whole numbers from 1 to the horizon, "
+            f"{horizon:,}; not {points!r:.80}."
+        )
+    return list(map(int, np.unique(rounds)))
+
+
+def recorded_rounds(horizon: int, points: Points) -> np.typing.NDArray[np.int32]:
+    """The listed rounds before the horizon, or so many evenly spaced ones. The horizon is last."""
+    if isinstance(points, list):
+        return np.array([*(round for round in points if round < horizon), horizon], np.int32)
     points = min(points, horizon)
     return (np.arange(1, points + 1) * horizon // points).astype(np.int32)
 

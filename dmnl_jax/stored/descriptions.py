@@ -2,17 +2,19 @@
 
 import contextlib
 import dataclasses
+import enum
 import functools
 import hashlib
 import inspect
 import json
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
 import numpy as np
 
+from dmnl_jax.agents.python import PythonAgent
 from dmnl_jax.core.pytrees import tree_fields
 from dmnl_jax.core.settings import Unset
 from dmnl_jax.stored import migrations
@@ -39,16 +41,22 @@ def earlier_settings(owner: Any) -> dict[str, Any]:
     return {name: x for name, x in defaults.items() if not isinstance(getattr(owner, name), bool)}
 
 
-def describe(value: Any, defaults: bool = True, _within: tuple[int, ...] = ()) -> Any:
+def describe(
+    value: Any, defaults: bool = True, objects: bool = False, _within: tuple[int, ...] = ()
+) -> Any:
     """`value` as JSON data, with a digest for each table and function.
 
     Without `defaults`, settings at their default are left out. Stored work is recognised by that
     form, so a later release may add a setting. If its default changes the numbers, its value in
-    `migrations.EARLIER_DEFAULTS` is left out instead.
+    `migrations.EARLIER_DEFAULTS` is left out instead. With `objects`, as in a `PythonAgent`, any
+    other object is known by its content too, and not just by its class.
     """
     if id(value) in _within:
         return "itself"
-    inner = functools.partial(describe, defaults=defaults, _within=(*_within, id(value)))
+    objects, within = objects or isinstance(value, PythonAgent), (*_within, id(value))
+    inner = functools.partial(describe, defaults=defaults, objects=objects, _within=within)
+    if objects and isinstance(value, enum.Enum):
+        return f"{type(value).__name__}.{value.name}"
     if isinstance(value, np.generic | np.ndarray | jax.Array) and np.ndim(value) == 0:
         value = value.item()
     if isinstance(value, float) and math.isnan(value):
@@ -57,6 +65,8 @@ def describe(value: Any, defaults: bool = True, _within: tuple[int, ...] = ()) -
         return False
     if value is None or isinstance(value, bool | int | float | str):
         return value
+    if isinstance(value, np.ndarray) and value.dtype == object:
+        return _digest(str(inner(value.tolist())).encode())
     if isinstance(value, np.ndarray | jax.Array):
         array = np.ascontiguousarray(value)
         return _digest(f"{array.dtype}{array.shape}".encode() + array.tobytes())
@@ -78,7 +88,22 @@ def describe(value: Any, defaults: bool = True, _within: tuple[int, ...] = ()) -
         return {"kind": type(value).__qualname__, "leaves": inner(jax.tree.leaves(value))}
     if callable(value) and not isinstance(value, type):
         return _code(value, inner)
+    if objects and not isinstance(value, type):
+        return f"{name_of(value)} {_digest(str(inner(_content_of(value))).encode())}"
     return name_of(value)
+
+
+def _content_of(value: Any) -> object:
+    """What a copy of `value` would be made from."""
+    if isinstance(value, set | frozenset):
+        return sorted(map(repr, value))
+    if isinstance(value, bytes | bytearray | complex):
+        return repr(value)
+    try:
+        _, *parts = value.__reduce_ex__(2)
+    except TypeError:
+        return None
+    return [list(part) if isinstance(part, Iterator) else part for part in parts]
 
 
 def _code(function: Any, inner: Any) -> Code:

@@ -4,6 +4,7 @@ An agent that is not listed here runs at its defaults.
 """
 
 from collections.abc import Mapping, Sequence
+from typing import TypeAlias
 
 from dmnl_jax.agents import registry
 from dmnl_jax.agents.baselines.random import Random
@@ -16,6 +17,9 @@ REFERENCE = "random"
 MOST_CANDIDATES = 12
 CROSSED = "ofu-dmnl (crossed)"
 QUICK_AGENTS = ("adaptive-dmnl", "ofu-dmnl", "mmr")
+
+Entries: TypeAlias = dict[str, Table | str]
+"""By name, an agent's own table, or a kind that runs at the suite's tuned settings."""
 
 _MEMORIES = {"memory": [500.0, 2000.0, 1e6]}
 _PAPER_GRID = {
@@ -147,20 +151,23 @@ _UNTUNED: dict[str, Table] = {
 }
 
 
-def named(agents: object, tuned_kinds: bool = True) -> tuple[list[str] | None, dict[str, Table]]:
-    """The names of `agents`, and the tables of those that bring their own settings.
+def named(agents: object, tuned_kinds: bool = True) -> tuple[list[str] | None, Entries]:
+    """The names of `agents`, and what they stand for where that is not a built-in name.
 
     With `tuned_kinds`, a bare string stands for that kind at the suite's tuned settings.
     """
     if agents is None:
         return None, {}
     if isinstance(agents, Mapping) and "kind" not in agents:
+        tuned = {name: x for name, x in agents.items() if tuned_kinds and isinstance(x, str)}
         agents = [as_table("agent", agent) | {"name": name} for name, agent in agents.items()]
+        listed, entries = named(agents, tuned_kinds)
+        return listed, entries | tuned
     if not isinstance(agents, list | tuple):
         agents = [agents]
     if not agents:
         raise InputError("agents is empty. For all the built-in ones, leave it out.")
-    names, own = list[str](), dict[str, Table]()
+    names, own = list[str](), Entries()
     for agent in agents:
         table = as_table("agent", agent)
         kind = table.get("kind")
@@ -174,7 +181,7 @@ def named(agents: object, tuned_kinds: bool = True) -> tuple[list[str] | None, d
 
 
 def tables(
-    names: Sequence[str] | None, own: Mapping[str, Table], quick: bool, tune: bool, part: int
+    names: Sequence[str] | None, own: Entries, quick: bool, tune: bool, part: int
 ) -> list[Table]:
     """A spec's table for each agent in `names`, which are built in or `own`, and the reference.
 
@@ -183,8 +190,12 @@ def tables(
     everyone = QUICK_AGENTS if quick else [*CANDIDATES, *registry.entries(), CROSSED, *_UNTUNED]
 
     def table_of(name: str) -> Table:
-        if name in own:
-            return own[name]
+        entry = own.get(name, name)
+        if not isinstance(entry, str):
+            return entry
+        return built_in(name) if entry == name else built_in(entry) | {"name": name}
+
+    def built_in(name: str) -> Table:
         if name in _UNTUNED:
             return _UNTUNED[name] | {"name": name}
         if name == CROSSED:

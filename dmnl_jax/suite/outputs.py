@@ -30,7 +30,8 @@ def caption(scores: pd.DataFrame) -> str:
 def _score(row: pd.Series, name: str = "regret_share") -> str:
     if row.get("cannot_play"):
         return "–"
-    return typesetting.with_margin(row[name], row[f"{name}_ci_high"], 3) or "failed"
+    low, high = row[f"{name}_ci_low"], row[f"{name}_ci_high"]
+    return typesetting.with_interval(row[name], low, high, 3) or "failed"
 
 
 def _by_agent_and_world(scores: pd.DataFrame, values: pd.Series) -> pd.DataFrame:
@@ -66,7 +67,9 @@ def heat_map(scores: pd.DataFrame) -> Figure:
     figure, (panel,) = drawing.panels(1, size)
     scale = LogNorm(*_COLOUR_RANGE, clip=True)
     image = drawing.cells(panel, table.to_numpy(float), scale, "{:.3f}")
-    panel.set_xticks(range(table.shape[1]), table.columns, rotation=40, ha="right")
+    panel.set_xticks(
+        range(table.shape[1]), map(drawing.literal, table.columns), rotation=40, ha="right"
+    )
     panel.set_yticks(range(len(table)), [drawing.literal(title_of(name)) for name in table.index])
     panel.axvline(table.shape[1] - 1.5, color="white", lw=3)
     panel.invert_yaxis()

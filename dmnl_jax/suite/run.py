@@ -17,10 +17,11 @@ from dmnl_jax.suite import worlds as known_worlds
 from dmnl_jax.suite.playing import Suite, WorldRegrets
 from dmnl_jax.suite.scores import mean_scores, scores_of, standings
 from dmnl_jax.sweep.cluster import Client
-from dmnl_jax.sweep.document import Table, checked, read_source
+from dmnl_jax.sweep.document import checked, read_source
 from dmnl_jax.sweep.execution import Reporter
 from dmnl_jax.sweep.run import Runner
 from dmnl_jax.sweep.spec import Variant
+from dmnl_jax.sweep.store import check_holds_no_sweep
 from dmnl_jax.sweep.tuning import table_at_point
 
 
@@ -100,11 +101,12 @@ def _run(
     out: Path,
     folder: Path,
     names: Sequence[str] | None,
-    own: Mapping[str, Table],
+    own: entrants.Entries,
     worlds: dict[str, known_worlds.World],
     quick: bool,
     tune: bool,
 ) -> SuiteResults:
+    check_holds_no_sweep(out)
     size = known_worlds.QUICK if quick else known_worlds.FULL
     # Every world is checked before any is run.
     suites = {

@@ -29,7 +29,7 @@ class Document(BaseModel, extra="forbid", strict=True, frozen=True):
 
     horizon: int | list[int] = Field(10_000, description="a whole number, or a list of them")
     seeds: int | list[int] = Field(256, description="a count, or a list of seeds")
-    points: int = Field(100, description="a whole number")
+    points: int | list[int] = Field(100, description="a count, or a list of whole numbers")
     optimum: str = Field("auto", description="a name, such as 'auto' or 'greedy'")
     metrics: Table = Field({}, description="a table of names, each with an import path")
     environment: Any = Field({})

@@ -201,13 +201,13 @@ class SettingsTable:
         if self._is_instance(kind) and not isinstance(kind, PythonAgent):
             return kind
         # Along an axis of kinds, each takes the settings that it has.
-        settings: Table = {
-            key: None if isinstance(values[key], str) and values[key] == OFF else values[key]
-            for key in self._keys(kind)
-            if key in values
-        }
+        settings: Table = {key: values[key] for key in self._keys(kind) if key in values}
         if isinstance(kind, PythonAgent):
             kind = functools.partial(PythonAgent, kind.make, **kind.settings)
+        else:
+            settings |= {
+                key: None for key, x in settings.items() if isinstance(x, str) and x == OFF
+            }
         if self._is_catalog_file(kind):
             return load_catalog(self._catalog(settings.pop("path", None)), **settings)
         try:
@@ -225,6 +225,7 @@ class SettingsTable:
             kind = self._find(values["kind"])
             if isinstance(kind, PythonAgent):
                 values |= {key: x for key, x in kind.settings.items() if key not in values}
+                values = {key: x for key, x in values.items() if x is not None}  # "off" is text.
             if (
                 isinstance(kind, type)
                 and dataclasses.is_dataclass(kind)
@@ -254,7 +255,7 @@ class SettingsTable:
             return str(self._resolved_path(value).resolve())
         if key == "kind" and (callable(value) or isinstance(value, PythonAgent)):
             return kinds.name_of(value)
-        return OFF if value is None else describe(value)
+        return OFF if value is None else describe(value, objects=True)
 
 
 def _inside(table: Any, key: str) -> Any:

@@ -1,6 +1,7 @@
 """A spec resolved into environments, agents and seeds, within the limits."""
 
 import contextlib
+import enum
 import functools
 import sys
 from collections.abc import Hashable, Iterator, Mapping
@@ -16,14 +17,21 @@ from dmnl_jax.agents.python import PythonAgent
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.grids import in_words
 from dmnl_jax.core.pytrees import map_leaves, with_defaults_as_leaves
-from dmnl_jax.core.settings import check_option, check_size
+from dmnl_jax.core.settings import check_option
 from dmnl_jax.environments.shared_settings import known_monotone
 from dmnl_jax.model.terms import Terms, in_order
 from dmnl_jax.simulation.arguments import check_horizon, check_protocol, check_seeds
 from dmnl_jax.simulation.metrics import OwnMetrics
 from dmnl_jax.simulation.preflight import Preflight, examine
 from dmnl_jax.simulation.seeded_environment import OPTIMA
-from dmnl_jax.simulation.trace import RESERVED_NAMES, TAKEN_COLUMNS, curve_bytes, recorded_rounds
+from dmnl_jax.simulation.trace import (
+    RESERVED_NAMES,
+    TAKEN_COLUMNS,
+    Points,
+    check_points,
+    curve_bytes,
+    recorded_rounds,
+)
 from dmnl_jax.stored import kinds
 from dmnl_jax.stored.descriptions import describe
 from dmnl_jax.stored.migrations import key_of
@@ -107,7 +115,7 @@ class Spec:
     agents: list[Variant]
     axes: Axes
     seeds: NDArray[np.uint32]
-    points: int
+    points: Points
     optimum: str
     rounds: NDArray[np.int32]
     written: Table
@@ -192,7 +200,8 @@ def resolve(content: Mapping[str, object], folder: Path) -> Spec:
             written["metrics"] = {name: table.written() for name, table in metric_tables.items()}
         metrics = _metrics(metric_tables, taken.union(*(agent.swept for agent in agents)))
     environments, agents = _mark_duplicates(environments), _mark_duplicates(agents)
-    seeds, points, optimum = check_seeds(document.seeds), document.points, document.optimum
+    seeds, optimum = check_seeds(document.seeds), document.optimum
+    points = check_points(document.points, max(horizons))
     return Spec(
         environments, agents, axes, seeds, points, optimum, rounds, written, metrics, paired
     )
@@ -281,10 +290,10 @@ def _check_sizes(
     """Refuse what is too large before any of it is built, and return the rounds to record."""
     configurations = environment.count * len(horizons) * sum(table.count for table in agents)
     seeds = document.seeds if isinstance(document.seeds, int) else len(document.seeds)
-    points = min(check_size("points", document.points), max(horizons))
+    points = check_points(document.points, max(horizons))
     check_limit("runs", configurations * seeds)
     check_limit("configurations", configurations)
-    check_limit("points", points)
+    check_limit("points", len(points) if isinstance(points, list) else min(points, max(horizons)))
     for size in ("num_items", "assortment_size", "dim"):
         for value in environment.axes.get((size,), [environment.values.get(size)]):
             check_limit(size, value)
@@ -305,13 +314,15 @@ def _axis_name(address: Address, role: str, taken: set[str]) -> str:
 
 
 def _label(value: object) -> Label:
+    if isinstance(value, enum.Enum):
+        return value.name
     if isinstance(value, bool | int | float | str):
         return value
     if value is None:
         return OFF
     if isinstance(value, type):
         return kinds.name_of(value)
-    return str(value if isinstance(value, Path) else describe(value))
+    return str(value if isinstance(value, Path) else describe(value, objects=True))
 
 
 def _variant(
@@ -334,5 +345,9 @@ def _variant(
     key = key_of(description)
     monotone = table.role == "environment" and bool(known_monotone(instance))
     shape = (jax.tree.structure(instance), tuple(digests), identity.get("horizon"), monotone)
-    swept = {names[address]: _label(value) for address, value in point.items()}
+    if isinstance(instance, PythonAgent):  # Only built-in agents take None and "off" to be one.
+        labels = {at: "None" if value is None else _label(value) for at, value in point.items()}
+    else:
+        labels = {at: _label(value) for at, value in point.items()}
+    swept = {names[address]: label for address, label in labels.items()}
     return Variant(instance, description, key, shape, monotone, swept, table, point)

@@ -308,3 +308,9 @@ def locked(folder: Path) -> Iterator[None]:
     finally:
         if lock is not None:
             lock.release()
+
+
+def check_holds_no_sweep(folder: Path) -> None:
+    """For a command whose files have the names of a sweep's."""
+    if (folder / "store").is_dir() or (folder / "results.nc").exists():
+        raise InputError(f"{folder} holds a sweep, whose files would be replaced. Choose another.")

@@ -13,6 +13,8 @@ from numpy.typing import NDArray
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.settings import check_size
 from dmnl_jax.report.statistics import final_loss, is_myopic
+from dmnl_jax.simulation.arguments import check_horizon
+from dmnl_jax.simulation.trace import recorded_rounds
 from dmnl_jax.stored import files
 from dmnl_jax.sweep.cluster import Client
 from dmnl_jax.sweep.document import SpecSource, Table, read_source
@@ -106,7 +108,9 @@ def tune_with(
     check_limit("runs", count)
     trial = content | {"seeds": unreported_seeds(given.seeds, count)}
     if horizon is not None:
-        trial["horizon"] = horizon
+        trial["horizon"] = check_horizon(horizon)
+        if isinstance(given.points, list):
+            trial["points"] = recorded_rounds(horizon, given.points)
     spec = resolve(trial, folder)
     trials, _ = runner.run(spec, out and out / "tuning")
 

@@ -360,8 +360,8 @@ def test_the_check_sees_a_device_that_computes_otherwise(monkeypatch):
 
     def miscounted(*arguments):
         with forms.in_form(Form.CPU):
-            records, failures = play(*arguments)
-        return records * (1.01 if forms.is_accelerator() else 1), failures
+            records, *others = play(*arguments)
+        return records * (1.01 if forms.is_accelerator() else 1), *others
 
     monkeypatch.setattr(device_check, "run_plan", miscounted)
     (found,) = device_check.check(jax.devices()[0], ["random"], lambda *step: None)

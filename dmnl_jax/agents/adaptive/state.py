@@ -15,7 +15,7 @@ from dmnl_jax.arrays import control_flow, linalg
 from dmnl_jax.arrays.low_rank import Factor
 from dmnl_jax.core.pytrees import evolve, pytree
 from dmnl_jax.model.problem import Problem, layout_of
-from dmnl_jax.model.weights import WeightLayout
+from dmnl_jax.model.weights import WeightLayout, weights_first
 
 _RELATIVE_RIDGE = 1e-4  # It keeps H invertible in float32 when features are collinear.
 
@@ -79,7 +79,7 @@ class AdaptiveState:
     @property
     def diversity_weight(self) -> Any:
         """λ̂: a number, or a dict for named terms."""
-        return self.layout.diversity_of(self.weights)
+        return self.layout.diversity_of(weights_first(self))
 
     @property
     def feature_mean(self) -> Float[Array, "d *runs"]:

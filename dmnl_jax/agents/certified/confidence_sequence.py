@@ -32,7 +32,7 @@ from dmnl_jax.model import validation
 from dmnl_jax.model.choice import Observation, derivatives, linear
 from dmnl_jax.model.context import Assortment, Context
 from dmnl_jax.model.problem import Problem, check_one_term, may_have_base_utility
-from dmnl_jax.model.weights import WeightLayout
+from dmnl_jax.model.weights import WeightLayout, weights_first
 
 _PRIOR = 3.0  # γ·S²: what each bound adds to the first β. From 1 to 10 it matters little.
 _FARTHEST_GUESS = 2.0  # from the centre, in the norm of V
@@ -71,13 +71,13 @@ class Ellipsoid(abc.ABC):
 
     @property
     def layout(self) -> WeightLayout:
-        has_base = len(self.weights) > WeightLayout(self.problem.dim).size
+        has_base = len(weights_first(self)) > WeightLayout(self.problem.dim).size
         return WeightLayout(self.problem.dim, has_base)
 
     @property
     def diversity_weight(self) -> Float[Array, "*runs"]:
         """λ̂."""
-        return self.weights[self.layout.diversity]
+        return weights_first(self)[self.layout.diversity]
 
     @property
     def traits(self) -> Traits:

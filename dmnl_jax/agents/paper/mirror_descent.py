@@ -29,7 +29,7 @@ from dmnl_jax.model import validation
 from dmnl_jax.model.choice import derivatives
 from dmnl_jax.model.context import Assortment, Context
 from dmnl_jax.model.problem import Problem, layout_of
-from dmnl_jax.model.weights import WeightLayout
+from dmnl_jax.model.weights import WeightLayout, weights_first
 
 
 @pytree
@@ -62,13 +62,13 @@ class MirrorDescentState:
 
     @property
     def layout(self) -> WeightLayout:
-        has_diversity = len(self.weights) > self.problem.dim + self.intercept
+        has_diversity = len(weights_first(self)) > self.problem.dim + self.intercept
         return layout_of(self.problem, self.intercept, has_diversity)
 
     @property
     def diversity_weight(self) -> Any:
         """λ̂: a number, a dict for named terms, or None if it is not learned."""
-        return self.layout.diversity_of(self.weights)
+        return self.layout.diversity_of(weights_first(self))
 
     @property
     def traits(self) -> Traits:
