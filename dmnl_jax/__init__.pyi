@@ -99,6 +99,7 @@ from .suite.run import SuiteResults as SuiteResults
 from .suite.run import run_suite as run_suite
 from .sweep.loading import load_results as load_results
 from .sweep.run import run_sweep as run_sweep
+from .sweep.shards import merge_results as merge_results
 from .sweep.tuning import Tuned as Tuned
 from .sweep.tuning import tune as tune
 

@@ -90,9 +90,10 @@ def environment(
 
 def agents(content: "Table", text: str) -> "list[Table]":
     """The tables of the agents named in `text`. A name that the spec lacks is taken for a kind."""
-    tables = map(_table, content.get("agents", []))
-    listed = {str(agent.get("name", agent.get("kind"))): agent for agent in tables}
-    return [listed.get(name, {"kind": name}) for name in names(text) or ()]
+    listed: dict[str, list[Table]] = {}
+    for table in map(_table, content.get("agents", [])):
+        listed.setdefault(str(table.get("name", table.get("kind"))), []).append(table)
+    return [table for name in names(text) or () for table in listed.get(name, [{"kind": name}])]
 
 
 def stored_results(path: Path, conditions: list[str] | None) -> "xr.Dataset":

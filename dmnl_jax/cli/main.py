@@ -108,14 +108,17 @@ def run(
     ),
     compile: str = _COMPILE,
     real_users: bool = _switch("--real-users", "Make a catalog's raters the users."),
+    shard: str | None = _option("Play one share, from 0/n to n-1/n, for dmnl merge.", "I/N"),
 ) -> None:
     """Run a sweep, or without a spec a built-in comparison.
 
     Flags override the spec, and a list such as --num-items 10,20 is a sweep axis. The same command
-    again resumes, and with more seeds or values computes only what is missing.
+    again resumes, and with more seeds or values computes only what is missing. If an agent has
+    changed, its runs alone are replaced.
     """
     from dmnl_jax.cli import sweeps
     from dmnl_jax.sweep.document import read_source
+    from dmnl_jax.sweep.shards import share_of
 
     content, folder = read_source(spec or {})
     settings = flags.numbers(
@@ -135,6 +138,7 @@ def run(
         content, folder, out, catalog is not None, has_ids=item_quality or real_users
     )
 
+    resolved = share_of(resolved, shard)
     # Results are printed after the `with`, when its progress bar is gone.
     running = process.runner(
         scheduler, memory, device, compile, checkpoint_seconds=checkpoint_seconds
@@ -147,6 +151,19 @@ def run(
         with running as runner:
             results, timing = runner.run(resolved, out)
         sweeps.show_results(resolved, fitted, results, timing, out)
+
+
+@app.command()
+def merge(
+    parts: list[Path] = typer.Argument(help="The folders of all shards.", metavar="DIR..."),
+    out: Path = _out("results"),
+) -> None:
+    """Join the shards of a sweep into an ordinary folder of results."""
+    from dmnl_jax.report.tables import summarize
+    from dmnl_jax.sweep.shards import merge_results
+
+    terminal.show_summary(summarize(merge_results(parts, out)))
+    terminal.say(f"Joined {len(parts):,} shards in {out}.")
 
 
 @app.command()
@@ -179,7 +196,8 @@ def plot(
         ylim=flags.pair("ylim", ylim),
         size=flags.pair("size", size),
     )
-    name = "-".join(filter(None, [metric, x, y, exponents and "exponents", where and "selection"]))
+    marks = ["exponents" if exponents else None, "selection" if where else None]
+    name = "-".join(filter(None, [metric, x, y, *marks]))
     out = out or (folder.parent if folder.is_file() else folder) / f"{name}.png"
     drawing.save(figure, out)
     terminal.say(f"Wrote {out}.")
@@ -205,6 +223,7 @@ def table(
 def tune(
     spec: Path = typer.Argument(help="A TOML spec whose agents have lists of settings."),
     out: Path = _out("tuned"),
+    per: str | None = _option("Pick a winner for each value of these, such as dim.", "SETTINGS"),
     tuning_seeds: int | None = _option(
         "Seeds for each candidate. Default: as many as the spec's.", "COUNT"
     ),
@@ -219,7 +238,7 @@ def tune(
     from dmnl_jax.sweep.tuning import tune_with
 
     with process.runner(scheduler, memory, device, compile) as runner:
-        tuned = tune_with(runner, spec, out, tuning_seeds, tuning_horizon)
+        tuned = tune_with(runner, spec, out, tuning_seeds, tuning_horizon, flags.names(per) or ())
     terminal.say(f"{tuned.report}\nOn the spec's own seeds, which had no part in the choice:")
     terminal.show_summary(summarize(tuned.results))
     terminal.say(f"The chosen spec is {out / 'tuned.toml'}, beside its results.")

@@ -43,6 +43,13 @@ def show_forecast(spec: Spec, forecast: dict[str, str]) -> None:
 def show_results(
     spec: Spec, fit: xr.Dataset | None, results: xr.Dataset, timing: Timing, out: Path
 ) -> None:
+    computed = (
+        f"Computed {timing.runs_computed:,} of {results['finite'].size:,} runs in "
+        f"{timing.run_seconds:.1f} s, after {timing.compile_seconds:.1f} s of compilation."
+    )
+    if "shard" in results.attrs:
+        say(f"{computed}\nShard {spec.shard} is in {out}. Join them all with dmnl merge.")
+        return
     _show_grid(spec)
     if fit is not None:
         _show_gains(fit, spec, results)
@@ -50,11 +57,7 @@ def show_results(
     _show_scale_of_weights(spec)
     plot = out / "regret.png"
     where = f"The plot is {plot}, beside" if plot.exists() else f"{out} has"
-    say(
-        f"Computed {timing.runs_computed:,} of {results['finite'].size:,} runs in "
-        f"{timing.run_seconds:.1f} s, after {timing.compile_seconds:.1f} s of compilation.\n"
-        f"{where} summary.csv, runs.csv, results.nc and run.json."
-    )
+    say(f"{computed}\n{where} summary.csv, runs.csv, results.nc and run.json.")
 
 
 def _show_grid(spec: Spec) -> None:

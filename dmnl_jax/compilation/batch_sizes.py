@@ -11,6 +11,8 @@ _RUNS_OF_A_LAUNCH = 256  # An accelerator takes about as long for any smaller ba
 _CACHE_BYTES = 3 * 2**17
 _LONGEST_BLOCK, _BLOCK_BYTES = 32, 2**28
 
+ROUNDS_ALIKE = 32  # From this width on, a CPU's batches give the same bits, as far as measured.
+
 
 def widest_batch(platform: str, hot_bytes: int, dim: int) -> int:
     """The most runs in a batch, where a round reads and writes `hot_bytes` for each run."""

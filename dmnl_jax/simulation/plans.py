@@ -110,7 +110,7 @@ class Plan:
     @functools.cached_property
     def worlds(self) -> Hashable:
         """Equal for plans whose batches meet the same environments on the same seeds."""
-        tops = self.places[:, 0]
+        tops = self.places.max(1)
         met = np.where(tops >= 0, self.runs[1:, tops], -1).tobytes()
         return self.optimum, self.quick, tops.shape, met
 
@@ -118,6 +118,23 @@ class Plan:
         batch = self.experiment.batch(self.runs[:, filled(self.places[number])], self.optimum)
         options = (self.staged, self.quick, self.size(number))
         return Job(batch, self.experiment.rounds, self.preflight, *options)
+
+    def only(self, keep: NDArray[np.bool_]) -> "Plan":
+        """With the runs to `keep`, each in its place. The others' places become padding."""
+        numbers = np.where(keep, keep.cumsum() - 1, -1)
+        places = np.where(self.places >= 0, numbers[self.places], -1)
+        return dataclasses.replace(self, runs=self.runs[:, keep], places=places)
+
+    def repacked(self, resources: Resources) -> "Plan":
+        """Without its empty columns, in batches that round as its own do."""
+        _, copies, width = self.places.shape
+        columns = self.places.swapaxes(1, 2).reshape(-1, copies)
+        columns = columns[columns.max(1) >= 0]
+        batches = math.ceil(len(columns) / (width * resources.workers)) * resources.workers
+        even = batch_sizes.padded_width(resources.backend, math.ceil(len(columns) / batches))
+        width = min(width, max(even, batch_sizes.ROUNDS_ALIKE))
+        columns = np.pad(columns, [(0, -len(columns) % width), (0, 0)], constant_values=-1)
+        return dataclasses.replace(self, places=columns.reshape(-1, width, copies).swapaxes(1, 2))
 
     def batch_bytes(self, backend: str) -> int:
         return batch_bytes(self.preflight, self.places[0].size, backend)
@@ -243,5 +260,6 @@ def pack(
 
 def filled(places: Indices) -> Indices:
     """One batch's places, `[copies, seeds]`, with each padded one repeating a real run."""
-    top = np.where(places[0] >= 0, places[0], places[0, 0])
+    top = np.take_along_axis(places, (places >= 0).argmax(0)[None], 0)[0]  # Each column's first.
+    top = np.where(top >= 0, top, top[(top >= 0).argmax()])
     return np.where(places >= 0, places, top)

@@ -127,6 +127,26 @@ def _code(function: Any, inner: Any) -> Code:
     return Code(f"{name_of(function)} {_digest(str(inner(parts)).encode())}")
 
 
+def describe_code(make: Any) -> str:
+    """A digest of a class's methods and constants, or of a function. Comments play no part."""
+
+    def content(value: Any) -> object:
+        if isinstance(value, type):
+            members = [x for cls in value.__mro__[:-1] for x in vars(cls).items()]
+            return [content(x) for name, x in members if callable(x) or not name.startswith("__")]
+        if inspect.isfunction(value):
+            code = value.__code__
+            constants = tuple(None if x is value.__doc__ else x for x in code.co_consts)
+            return content((code.replace(co_consts=constants), value.__defaults__))
+        if inspect.iscode(value):
+            return value.co_code, value.co_names, content(value.co_consts)
+        if isinstance(value, tuple):
+            return [*map(content, value)]
+        return value if isinstance(value, int | float | str) else None
+
+    return _digest(repr(content(getattr(make, "func", make))).encode())
+
+
 def _digest(content: bytes) -> str:
     return f"sha256:{hashlib.sha256(content).hexdigest()[:24]}"
 

@@ -78,8 +78,8 @@ def _agent_3_to_4(header: Header, arrays: Arrays) -> None:
     arrays["exact"] = np.concatenate(exact)
 
 
-def _sweep_gains_programs(header: Header, arrays: Arrays) -> None:
-    _add(header, metrics={}, finished=None, programs={}, toolchain=None)
+def _sweep_gains_options(header: Header, arrays: Arrays) -> None:
+    _add(header, metrics={}, finished=None, programs={}, toolchain=None, shard="0/1")
 
 
 def _plan_gains_options(header: Header, arrays: Arrays) -> None:
@@ -106,7 +106,7 @@ _STEPS: list[tuple[str, int, Callable[[Header, Arrays], None]]] = [
     ("agent state", 1, _agent_1_to_2),
     ("agent state", 3, _agent_2_to_3),
     ("agent state", 3, _agent_3_to_4),
-    ("sweep", 1, _sweep_gains_programs),
+    ("sweep", 1, _sweep_gains_options),
     ("plan", 1, _plan_gains_options),
     ("batch", 1, _batch_gains_faults),
     ("fit", 1, _fit_gains_a_recipe),

@@ -16,6 +16,8 @@ def load_results(path: str | os.PathLike[str]) -> xr.Dataset:
     """
     if (folder := Path(path)).is_file():
         return files.read_dataset(folder, "results")
+    if (folder / "part.nc").exists():
+        raise InputError(f"{folder} holds one shard of a sweep. Join them all with dmnl merge.")
     if not (file := folder / "results.nc").exists() and (folder / "store").is_dir():
         raise InputError(f"The sweep in {folder} is not finished. The same command resumes it.")
     return files.read_dataset(file, "results")

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from dmnl_jax.core.grids import stack
 from dmnl_jax.simulation.plans import Experiment, Indices, Plan, make_plans, widest_batch_of
@@ -28,10 +29,21 @@ def experiment_of(spec: Spec, runs: Indices) -> Experiment:
 
 
 def new_plans(spec: Spec, stored: Iterable[Plan], resources: Resources, compile: str) -> list[Plan]:
-    """Plans for the runs that are in none of the `stored` plans."""
-    missing = np.ones(spec.shape, bool)
+    """Plans for the spec's own runs that are in none of the `stored` plans."""
+    missing = spec.own_runs.copy()
     for plan in stored:
         missing[tuple(plan.runs)] = False
+    if spec.shard.total == 1 or not missing.any():
+        return _plans_for(spec, missing, resources, compile)
+    # A shard cuts its runs from the whole sweep's plans, so that they round in the same way.
+    whole = _plans_for(spec, spec.all_runs, resources, compile)
+    parts = (plan.only(missing[tuple(plan.runs)]) for plan in whole)
+    return [plan.repacked(resources) for plan in parts if plan.runs.size]
+
+
+def _plans_for(
+    spec: Spec, missing: NDArray[np.bool_], resources: Resources, compile: str
+) -> list[Plan]:
     wanted = []
     for environments in by_shape(spec.environments):
         for agents in by_shape(spec.agents):

@@ -4,15 +4,17 @@ Settings are compared by their descriptions, and custom code by a digest of its 
 Where the trace may differ for other reasons, as after an upgrade, some stored runs are repeated.
 """
 
+import itertools
 import uuid
 import warnings
 from collections.abc import Sequence
 from dataclasses import fields, is_dataclass, replace
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
 
+from dmnl_jax.agents.python import PythonAgent
 from dmnl_jax.agents.revisions import REVISION, Correction, correction_since
 from dmnl_jax.compilation import source
 from dmnl_jax.compilation.user_code import user_code_in
@@ -22,17 +24,24 @@ from dmnl_jax.environments.synthetic import Synthetic
 from dmnl_jax.simulation import executor
 from dmnl_jax.simulation.executor import Progress
 from dmnl_jax.simulation.interaction import Record
-from dmnl_jax.simulation.jobs import Job
 from dmnl_jax.simulation.plans import Plan
 from dmnl_jax.simulation.resources import Resources
-from dmnl_jax.stored.descriptions import alike, default_of, describe, differences, earlier_settings
+from dmnl_jax.stored.descriptions import (
+    alike,
+    default_of,
+    describe,
+    describe_code,
+    differences,
+    earlier_settings,
+)
 from dmnl_jax.stored.migrations import key_of
 from dmnl_jax.sweep.document import Table
+from dmnl_jax.sweep.planning import by_shape
 from dmnl_jax.sweep.spec import Spec, Variant
 
 # Within this many rounds, rounding alone flips a near-tie in only a few runs.
 _REPLAYED_ROUNDS = 20_000
-_ENOUGH_RUNS = 3  # Distinct runs that must differ. A batch's padding repeats runs.
+_ENOUGH_RUNS = 3  # Distinct runs that must differ.
 
 
 def stored_keys(variants: Sequence[Variant], stored: Table) -> list[str]:
@@ -103,21 +112,20 @@ def toolchain() -> str:
     return f"{jax.__version__} {source.digest_of_files() or uuid.uuid4()}"
 
 
-def replays(job: Job, stored: Progress, label: str, presumed: bool, resources: Resources) -> bool:
-    """Whether running `job` again gives the `stored` regrets, rewards and custom metrics.
-
-    If only a few runs differ, rounding may be the cause, so it warns and returns True. If nothing
-    is recorded yet, it returns `presumed`.
-    """
+def replays(
+    plan: Plan, batch: int, stored: Progress, resources: Resources
+) -> Literal["all", "most", "few", "unknown"]:
+    """In how many runs a replay of `batch` gives the `stored` regrets, rewards and metrics."""
     assert stored.records is not None
+    job, is_run = plan.job(batch), plan.places[batch].ravel() >= 0
     count = min(max(int((job.rounds <= _REPLAYED_ROUNDS).sum()), 1), len(stored.records[0]))
     if not count:
-        return presumed
+        return "unknown"
     group = [(replace(job, rounds=job.rounds[:count]), Progress())]
     *_, (_, again) = executor.run_locally([([0], group)], resources)
     assert again.records is not None
     rows = [0, 1, *range(len(Record._fields), len(again.records))]  # Regret, reward, metrics.
-    old, new = stored.records[rows, :count], again.records[rows]
+    old, new = stored.records[rows, :count][..., is_run], again.records[rows][..., is_run]
     # Regret is a difference of rewards, so its tolerance scales with the reward.
     scales = 1 + np.abs(np.nan_to_num(old[[1, *range(1, len(rows))]]))
     same = np.isclose(new, old, 0, 1e-5 * scales, equal_nan=True).all(0)  # [rounds, runs]
@@ -125,27 +133,38 @@ def replays(job: Job, stored: Progress, label: str, presumed: bool, resources: R
     if job.rounds[count - 1] <= _REPLAYED_ROUNDS and differing.mean() > 0.5:
         all_differ_at_once = count > 1 and not same[0].any()
         if all_differ_at_once or len(np.unique(old[0, -1, differing])) >= _ENOUGH_RUNS:
-            return False
-    if differing.any():
-        message = (
-            f"{label}: {differing.sum()} of {len(differing)} stored runs came out differently when "
-            "run again. Rounding can do that after an upgrade. If your code has changed since "
-            "they were stored, use a new folder."
-        )
-        warnings.warn(message, ResultWarning, stacklevel=2)
-    return True
+            return "few"
+    return "most" if differing.any() else "all"
 
 
 def user_code_digest(spec: Spec, plan: Plan) -> str | None:
     """A digest of what the custom code in a plan computes; None if the plan has none."""
-    agent, environment = _first_run(spec, plan)
-    if not (parts := user_code_in((agent, environment, spec.metrics))):
+    return _code_digest(spec, spec.agents[plan.runs[0, 0]], spec.environments[plan.runs[1, 0]])
+
+
+def _code_digest(spec: Spec, agent: Variant, environment: Variant) -> str | None:
+    if not (parts := user_code_in((agent.instance, environment.instance, spec.metrics))):
         return None
-    assert plan.preflight.fingerprint is not None
+    fingerprint = spec.preflight(agent, environment).fingerprint
+    assert fingerprint is not None
     # Descriptions leave out settings at their default, and a user may edit the default.
     settings = [field for part in parts if is_dataclass(part) for field in fields(part)]
     defaults = [describe(default_of(field)) for field in settings if not callable(field.default)]
-    return key_of([plan.preflight.fingerprint.digest, defaults])
+    if isinstance(agent.instance, PythonAgent):  # No trace shows its code.
+        defaults.append(describe_code(agent.instance.make))
+    return key_of([fingerprint.digest, defaults])
+
+
+def code_of(spec: Spec) -> dict[str, str]:
+    """By the name of each part, a digest of all that the written spec does not show of it."""
+    digests = {"the version of JAX or dmnl-jax": toolchain()}
+    digests["the environment's data"] = key_of([each.key for each in spec.environments])
+    for agents, environments in itertools.product(*map(by_shape, (spec.agents, spec.environments))):
+        if spec.all_runs[agents[:, None], environments, 0].any():
+            agent, environment = spec.agents[agents[0]], spec.environments[environments[0]]
+            name = f"the code in the runs of {agent.name}"
+            digests[name] = key_of([digests.get(name), _code_digest(spec, agent, environment)])
+    return digests
 
 
 def correction_of(spec: Spec, plan: Plan) -> Correction | None:

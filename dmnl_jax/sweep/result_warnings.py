@@ -80,7 +80,7 @@ def _warn_of_troubled_runs(spec: Spec, results: xr.Dataset) -> None:
         regret, reward = (results[name][rows].to_numpy() for name in ("regret", "reward"))
         warn_of_negative_regret(agent.name, regret, reward)
     covered = final(results, "within_radius").transpose("agent", ..., "seed").to_numpy()
-    for variant, its_runs in zip(spec.agents, covered, strict=True):
+    for variant, its_runs in zip(spec.rows, covered, strict=True):
         warn_of_misses(variant.label, variant.instance, its_runs)
 
 

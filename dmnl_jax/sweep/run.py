@@ -1,7 +1,6 @@
 """`run_sweep`: plans a spec's runs, computes those that its folder lacks, and collects them."""
 
 import dataclasses
-import math
 import os
 import tempfile
 from pathlib import Path
@@ -10,10 +9,10 @@ import xarray as xr
 
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.core.settings import POSITIVE, check_option
-from dmnl_jax.simulation.plans import COMPILE
+from dmnl_jax.simulation.plans import COMPILE, Plan
 from dmnl_jax.simulation.resources import Resources, local_resources, name_of
 from dmnl_jax.simulation.trace import curve_bytes
-from dmnl_jax.sweep import cluster, result_warnings, results
+from dmnl_jax.sweep import cluster, outputs, result_warnings, results, shards
 from dmnl_jax.sweep.document import SpecSource, read_source
 from dmnl_jax.sweep.execution import Execution, Reporter, Timing
 from dmnl_jax.sweep.planning import new_plans
@@ -70,7 +69,7 @@ class Runner:
         with locked(folder):
             store = Store(folder, spec, supersede)
             store.tidy(resources if self.client is None else local_resources())
-            if store.plans.keys() != stored.keys():  # Tidying, or another process, changed them.
+            if _sizes(store.plans) != _sizes(stored):  # Tidying, or another process, changed them.
                 plans = new_plans(spec, store.plans.values(), resources, self.compile)
             store.add_plans(plans)
             execution = Execution(store, self.checkpoint_seconds, report)
@@ -83,10 +82,11 @@ class Runner:
                 devices = [f"{resources.backend} Dask worker {at}" for at in workers]
             store.finish()
             report("Writing the results", 1, 1)
-            dataset = results.collect(store)
+            whole = results.collect(store)
+            dataset = whole if spec.shard.total == 1 else shards.part_of(spec, whole)
             if keep:
-                results.write_outputs(store, dataset, execution.timing, devices)
-        result_warnings.warn_after_running(store, dataset)
+                outputs.write(folder, dataset, execution.timing, devices)
+        result_warnings.warn_after_running(store, whole)
         return dataset, execution.timing
 
     def forecast(self, spec: Spec, folder: Path) -> dict[str, str]:
@@ -97,10 +97,10 @@ class Runner:
         result_warnings.warn_of_slow_optima(spec, fresh)
         waiting = [(plan, store.unfinished(number)) for number, plan in store.plans.items()]
         waiting += [(plan, list(range(len(plan.places)))) for plan in fresh]
-        runs = math.prod(spec.shape)
+        runs = int(spec.by_row(spec.own_runs).sum())
         left = sum(plan.size(batch) for plan, batches in waiting for batch in batches)
         batch_bytes = max((plan.batch_bytes(resources.backend) for plan in fresh), default=0)
-        agents, environments, seeds = spec.shape
+        agents, (_, environments, seeds) = len(spec.rows), spec.shape
         batch_count = sum(len(batches) for _, batches in waiting)
         at_once = f"{resources.workers} at a time on {resources.backend}"
         seconds = sum(plan.seconds(len(batches), resources.workers) for plan, batches in waiting)
@@ -109,6 +109,7 @@ class Runner:
             time = "not guessed for a GPU; the progress bar measures it"
         return {
             "Runs": f"{runs:,} (agents {agents}, environments {environments}, seeds {seeds})",
+            **{f"Replaces {name}": change for name, change in store.replaced.items()},
             "To compute": f"{left:,} runs in {batch_count:,} batches",
             "Compilations": f"{sum(bool(batches) for _, batches in waiting):,}",
             "Optimum": ", ".join(sorted({plan.optimum for plan, _ in waiting})),
@@ -116,6 +117,10 @@ class Runner:
             "Time": time,
             "Curves": f"{curve_bytes(runs, len(spec.rounds)) / 1e6:,.1f} MB",
         }
+
+
+def _sizes(plans: dict[int, Plan]) -> dict[int, int]:
+    return {number: plan.runs.size for number, plan in plans.items()}
 
 
 def run_sweep(
@@ -128,6 +133,7 @@ def run_sweep(
     progress: Reporter | None = None,
     device: str | None = None,
     compile: str = "auto",
+    shard: str | None = None,
 ) -> xr.Dataset:
     """Run every agent of `spec` in every configuration, on every seed.
 
@@ -137,7 +143,8 @@ def run_sweep(
         spec: a TOML file, or the same content as a dict. In a dict, a `kind` may be a class, and a
             table may be an instance.
         out: a folder for the five output files and the stored work. With it, the same call
-            resumes, and a call with more seeds or values computes only what is missing.
+            resumes, and a call with more seeds or values computes only what is missing. If an
+            agent's code or settings have changed, its runs alone are replaced.
         client: a `distributed.Client`, to run on its workers.
         memory: as for `simulate`.
         checkpoint_seconds: how often an unfinished batch is saved.
@@ -145,8 +152,10 @@ def run_sweep(
         device: where to run, such as "cpu", "gpu" or "gpu:0,gpu:2". By default, on
             `jax.default_device`, or else on all of JAX's.
         compile: as for `simulate`. Stored work resumes with the choice that it began with.
+        shard: such as "3/8", to play that share of the runs into `out`, for `merge_results`.
     """
     runner = Runner(client, memory, checkpoint_seconds, progress, device, compile)
-    content, folder = read_source(spec)
-    dataset, _ = runner.run(resolve(content, folder), out)
+    if shard is not None and out is None:
+        raise InputError("A shard needs a folder, for merge_results to read. Give out.")
+    dataset, _ = runner.run(shards.share_of(resolve(*read_source(spec)), shard), out)
     return dataset

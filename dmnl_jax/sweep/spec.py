@@ -7,14 +7,14 @@ import sys
 from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from dmnl_jax.agents.python import PythonAgent
-from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.errors import InputError, unknown
 from dmnl_jax.core.grids import in_words
 from dmnl_jax.core.pytrees import map_leaves, with_defaults_as_leaves
 from dmnl_jax.core.settings import check_option
@@ -22,6 +22,7 @@ from dmnl_jax.environments.shared_settings import known_monotone
 from dmnl_jax.model.terms import Terms, in_order
 from dmnl_jax.simulation.arguments import check_horizon, check_protocol, check_seeds
 from dmnl_jax.simulation.metrics import OwnMetrics
+from dmnl_jax.simulation.plans import Indices
 from dmnl_jax.simulation.preflight import Preflight, examine
 from dmnl_jax.simulation.seeded_environment import OPTIMA
 from dmnl_jax.simulation.trace import (
@@ -48,12 +49,23 @@ LIMITS = {
     "bytes of curves": 4_000_000_000,
 }
 PLAIN_TERM = "diversity"  # The name of a g of one number, in a sweep where others have terms.
+WHERE = "where"
 _REMEDIES = {"runs": "seeds", "bytes of curves": "points or seeds"}
 
 Label: TypeAlias = bool | int | float | str
 """A setting's value as it appears on an axis of the results."""
 Axes: TypeAlias = dict[str, list[Label]]
 PairedSettings: TypeAlias = dict[str, tuple[str, list[Label]]]
+
+
+class Shard(NamedTuple):
+    """Share `number` of a sweep that is split into `total`, counted from 0."""
+
+    number: int = 0
+    total: int = 1
+
+    def __str__(self) -> str:
+        return f"{self.number}/{self.total}"
 
 
 @dataclass(frozen=True)
@@ -70,6 +82,7 @@ class Variant:
         table: the table that it was built from.
         point: its point in that table's grid.
         duplicate_of: the index of an earlier, identical variant, whose runs serve for both.
+        where: for an agent that runs only in some environments, their values on some axes.
     """
 
     instance: Any
@@ -81,10 +94,16 @@ class Variant:
     table: SettingsTable
     point: Point
     duplicate_of: int | None = None
+    where: dict[str, Label] = field(default_factory=dict)
 
     @property
     def horizon(self) -> int:
         return int(self.description["horizon"])
+
+    @property
+    def settings(self) -> dict[str, Label]:
+        """An environment's values that an agent's `where` can name."""
+        return self.swept | {"horizon": self.horizon}
 
     @property
     def terms(self) -> Terms:
@@ -109,6 +128,7 @@ class Spec:
         rounds: the rounds to record, over all the horizons.
         written: the spec as plain data, with its defaults filled in.
         paired: for each setting that is paired with another, that one's axis and its own values.
+        shard: the share of the runs that is to be played here.
     """
 
     environments: list[Variant]
@@ -121,11 +141,45 @@ class Spec:
     written: Table
     metrics: OwnMetrics | None
     paired: PairedSettings
+    shard: Shard = field(default_factory=Shard)
     preflights: dict[Hashable, Preflight] = field(default_factory=dict)  # A cache.
 
     @property
     def shape(self) -> tuple[int, int, int]:
         return len(self.agents), len(self.environments), len(self.seeds)
+
+    @functools.cached_property
+    def rows(self) -> list[Variant]:
+        """An agent for each label in the results. Tables with a `where` may share a label."""
+        return list({agent.label: agent for agent in self.agents}.values())
+
+    @functools.cached_property
+    def sources(self) -> tuple[Indices, Indices]:
+        """The agent and the environment whose runs fill each cell of `[rows, environments]`."""
+        return _sources(self.agents, self.environments)
+
+    def by_row(self, array: NDArray[Any]) -> NDArray[Any]:
+        """An array over (agent, environment, …), as one over (row, environment, …)."""
+        is_same = np.array_equal(self.sources, np.indices(array.shape[:2]))
+        return array if is_same else array[self.sources]
+
+    @functools.cached_property
+    def all_runs(self) -> NDArray[np.bool_]:
+        """Which of (agent, environment, seed) are played, in any shard."""
+        is_played = np.zeros(self.shape, bool)
+        is_played[self.sources] = True
+        return is_played
+
+    @functools.cached_property
+    def own_runs(self) -> NDArray[np.bool_]:
+        """Those of this shard. Seeds are dealt in turn, so that all shards cost about the same."""
+        if self.shard.total == 1:
+            return self.all_runs
+        _, environments, seeds = self.shape
+        turn = np.add.outer(np.arange(environments), np.arange(seeds))
+        if seeds < self.shard.total:
+            turn = self.all_runs.cumsum().reshape(self.shape) - 1
+        return np.where(turn % self.shard.total == self.shard.number, self.all_runs, False)
 
     @functools.cached_property
     def terms(self) -> Terms:
@@ -135,7 +189,7 @@ class Spec:
 
     @property
     def one_of_each_agent(self) -> list[Variant]:
-        """One variant from each agent's table."""
+        """One variant for each agent's name."""
         return list({agent.name: agent for agent in self.agents}.values())
 
     @property
@@ -176,7 +230,7 @@ def resolve(content: Mapping[str, object], folder: Path) -> Spec:
     with _importable(folder):
         environment = SettingsTable("environment", document.environment, folder)
         agent_tables = _agent_tables(document, folder)
-        rounds = _check_sizes(document, horizons, environment, list(agent_tables.values()))
+        rounds = _check_sizes(document, horizons, environment, [t for *_, t in agent_tables])
         names = _environment_axis_names(environment)
         axes, paired = _environment_axes(environment, names)
         if isinstance(document.horizon, list):
@@ -188,13 +242,17 @@ def resolve(content: Mapping[str, object], folder: Path) -> Spec:
             for horizon in horizons
         ]
         agents, taken = [], {*axes, *paired}
-        for name, table in agent_tables.items():
+        for name, where, table in agent_tables:
             names = {at: _axis_name(at, "agent", taken) for at in table.axes}
-            agents += [_variant(table, p, names, {"name": name}, arrays) for p in table.points()]
+            variants = (_variant(table, p, names, {"name": name}, arrays) for p in table.points())
+            agents += [replace(variant, where=where) for variant in variants]
 
         written = {key: getattr(document, key) for key in ("horizon", "seeds", "points", "optimum")}
         written["environment"] = environment.written()
-        written["agents"] = [{"name": name, **t.written()} for name, t in agent_tables.items()]
+        written["agents"] = [
+            {"name": name, **table.written(), **({WHERE: where} if where else {})}
+            for name, where, table in agent_tables
+        ]
         metric_tables = {n: SettingsTable("metric", m, folder) for n, m in document.metrics.items()}
         if metric_tables:
             written["metrics"] = {name: table.written() for name, table in metric_tables.items()}
@@ -202,9 +260,11 @@ def resolve(content: Mapping[str, object], folder: Path) -> Spec:
     environments, agents = _mark_duplicates(environments), _mark_duplicates(agents)
     seeds, optimum = check_seeds(document.seeds), document.optimum
     points = check_points(document.points, max(horizons))
-    return Spec(
+    spec = Spec(
         environments, agents, axes, seeds, points, optimum, rounds, written, metrics, paired
     )
+    spec.sources  # noqa: B018  (It refuses a `where` that does not fit.)
+    return spec
 
 
 def _environment_axis_names(table: SettingsTable) -> dict[Address, str]:
@@ -246,6 +306,37 @@ def _mark_duplicates(variants: list[Variant]) -> list[Variant]:
     return marked
 
 
+def _sources(agents: list[Variant], environments: list[Variant]) -> tuple[Indices, Indices]:
+    """`Spec.sources`. Each label needs exactly one agent in each environment."""
+    rows = {label: row for row, label in enumerate(dict.fromkeys(agent.label for agent in agents))}
+    source, count = np.zeros((2, len(rows), len(environments)), np.int64)
+    for number, agent in zip(_originals(agents), agents, strict=True):
+        cells = rows[agent.label], _matching(agent.where, environments)
+        source[cells] = number
+        count[cells] += 1
+    for row, column in np.argwhere(count != 1)[:1]:
+        raise InputError(
+            f"{list(rows)[row]} has {count[row, column]} tables for the environment with "
+            f"{environments[column].settings}. It needs one, so see to its name and `where`."
+        )
+    return source, np.broadcast_to(_originals(environments), source.shape)
+
+
+def _originals(variants: list[Variant]) -> Indices:
+    return np.array(
+        [i if v.duplicate_of is None else v.duplicate_of for i, v in enumerate(variants)]
+    )
+
+
+def _matching(where: Mapping[str, Label], environments: list[Variant]) -> NDArray[np.bool_]:
+    matches = np.ones(len(environments), bool)
+    for axis, value in where.items():
+        if axis not in environments[0].settings:
+            raise unknown("axis in where", axis, environments[0].settings)
+        matches &= [environment.settings[axis] == value for environment in environments]
+    return matches
+
+
 @contextlib.contextmanager
 def _importable(folder: Path) -> Iterator[None]:
     before = list(sys.path)
@@ -256,12 +347,16 @@ def _importable(folder: Path) -> Iterator[None]:
         sys.path[:] = before
 
 
-def _agent_tables(document: Document, folder: Path) -> dict[str, SettingsTable]:
-    tables = {}
+def _agent_tables(document: Document, folder: Path) -> list[tuple[str, Table, SettingsTable]]:
+    """Each agent's name, its `where`, and its settings."""
+    tables: list[tuple[str, Table, SettingsTable]] = []
     for entry in document.agents:
-        name = None
+        name, where = None, {}
         if isinstance(entry, Mapping):
-            entry, name = {k: v for k, v in entry.items() if k != "name"}, entry.get("name")
+            entry = dict(entry)
+            name = entry.pop("name", None)
+            if isinstance(entry.get(WHERE), Mapping):  # Otherwise it is a setting of that name.
+                where = {key: _label(value) for key, value in entry.pop(WHERE).items()}
         table = SettingsTable("agent", entry, folder)
         kind = table.given_kind
         if name is None and not isinstance(kind, list):
@@ -270,9 +365,9 @@ def _agent_tables(document: Document, folder: Path) -> dict[str, SettingsTable]:
             raise InputError(
                 f"An agent's name must be text, not {name!r}. A list of kinds needs a name."
             )
-        if name in tables:
+        if any(name == other and not (where and its_where) for other, its_where, _ in tables):
             raise InputError(f"Two agents are called {name!r}. Give each its own name.")
-        tables[name] = table
+        tables.append((name, where, table))
     return tables
 
 
@@ -314,6 +409,8 @@ def _axis_name(address: Address, role: str, taken: set[str]) -> str:
 
 
 def _label(value: object) -> Label:
+    if isinstance(value, np.generic):
+        return _label(value.item())
     if isinstance(value, enum.Enum):
         return value.name
     if isinstance(value, bool | int | float | str):

@@ -1,6 +1,7 @@
 """Picks each agent's best settings on seeds that are never reported."""
 
 import dataclasses
+import itertools
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -10,7 +11,7 @@ import tomli_w
 import xarray as xr
 from numpy.typing import NDArray
 
-from dmnl_jax.core.errors import InputError
+from dmnl_jax.core.errors import InputError, unknown
 from dmnl_jax.core.settings import check_size
 from dmnl_jax.report.statistics import final_loss, is_myopic
 from dmnl_jax.simulation.arguments import check_horizon
@@ -20,7 +21,7 @@ from dmnl_jax.sweep.cluster import Client
 from dmnl_jax.sweep.document import SpecSource, Table, read_source
 from dmnl_jax.sweep.execution import Reporter
 from dmnl_jax.sweep.run import Runner
-from dmnl_jax.sweep.spec import Variant, check_limit, resolve
+from dmnl_jax.sweep.spec import WHERE, Label, Spec, Variant, check_limit, resolve
 from dmnl_jax.sweep.store import TUNED_SPEC
 
 _FIRST_TUNING_SEED = 1_000_000_000
@@ -78,7 +79,8 @@ def edges_of(winner: Variant) -> list[str]:
 
 
 def _choice_in_words(winner: Variant) -> str:
-    words = f"{winner.label}: best of {winner.table.count}"
+    where = "".join(f", for {axis} = {value}" for axis, value in winner.where.items())
+    words = f"{winner.label}{where}: best of {winner.table.count}"
     edges = edges_of(winner)
     return f"{words}; at the edge in {', '.join(edges)}" if edges else words
 
@@ -91,11 +93,35 @@ def unreported_seeds(reported: NDArray[np.uint32] | range, count: int) -> NDArra
 def table_at_point(variant: Variant) -> Table:
     """The agent's table, with each list replaced by this variant's value."""
     values = {address[0]: value for address, value in variant.point.items()}
-    return {"name": variant.name, **variant.table.values, **values}
+    where = {WHERE: variant.where} if variant.where else {}
+    return {"name": variant.name, **variant.table.values, **values, **where}
+
+
+def _winners_per(spec: Spec, trials: xr.Dataset, per: Sequence[str]) -> list[Variant]:
+    """Each agent's best candidate for each combination of values of the settings `per`."""
+    losses = final_loss(trials).transpose(*trials["finite"].dims).to_numpy().astype(float)
+    means = np.nan_to_num(losses.mean(-1).reshape(len(spec.rows), -1), nan=np.inf)
+    cells: dict[tuple[Label, ...], list[int]] = {}
+    for number, environment in enumerate(spec.environments):
+        cells.setdefault(tuple(environment.settings[axis] for axis in per), []).append(number)
+    winners: dict[str, list[Variant]] = {}
+    for values, numbers in cells.items():
+        where = dict(zip(per, values, strict=True))
+        for best in winners_of(spec.rows, means[:, numbers].mean(1)):
+            if best.swept:
+                winners.setdefault(best.name, []).append(dataclasses.replace(best, where=where))
+            else:  # It has nothing to tune, so its own tables stay.
+                winners[best.name] = [agent for agent in spec.agents if agent.name == best.name]
+    return list(itertools.chain(*winners.values()))
 
 
 def tune_with(
-    runner: Runner, source: SpecSource, out: Path | None, seeds: int | None, horizon: int | None
+    runner: Runner,
+    source: SpecSource,
+    out: Path | None,
+    seeds: int | None,
+    horizon: int | None,
+    per: Sequence[str] = (),
 ) -> Tuned:
     """`tune` on a given runner. `seeds` and `horizon` are those of the trials."""
     content, folder = read_source(source)
@@ -104,6 +130,15 @@ def tune_with(
         raise InputError(
             "There is nothing to tune. Give an agent a list, as in radius = [0.1, 0.3]."
         )
+    if any(agent.swept and agent.where for agent in given.agents):
+        raise InputError("An agent with lists to tune cannot have a `where`. Use per instead.")
+    for axis in per:
+        if axis not in (axes := [*given.axes.keys() - {"pair"}, *given.paired]):
+            raise unknown(
+                "swept setting", axis, axes or ["none, since the environment has no list"]
+            )
+    if "horizon" in per and horizon is not None:
+        raise InputError("To tune for each horizon, leave the tuning horizon out.")
     count = check_size("tuning_seeds", len(given.seeds) if seeds is None else seeds)
     check_limit("runs", count)
     trial = content | {"seeds": unreported_seeds(given.seeds, count)}
@@ -114,7 +149,7 @@ def tune_with(
     spec = resolve(trial, folder)
     trials, _ = runner.run(spec, out and out / "tuning")
 
-    winners = winners_of(spec.agents, mean_losses(trials))
+    winners = _winners_per(spec, trials, per)
     chosen = resolve(content | {"agents": [*map(table_at_point, winners)]}, folder)
     # A longer list may have another winner, whose results then replace the last one's.
     results, _ = runner.run(chosen, out, supersede=bool(out and (out / TUNED_SPEC).exists()))
@@ -130,6 +165,7 @@ def tune(
     spec: SpecSource,
     out: str | os.PathLike[str] | None = None,
     *,
+    per: str | Sequence[str] = (),
     tuning_seeds: int | None = None,
     tuning_horizon: int | None = None,
     client: "Client | None" = None,
@@ -138,12 +174,13 @@ def tune(
 ) -> Tuned:
     """Pick from each agent's lists the settings of least mean final regret, and run those.
 
-    One choice serves all of the spec's environments. It is made on seeds from 10⁹ up, and reported
-    on the spec's own. If an environment reacts, the choice is that of the most reward.
+    By default one choice serves all of the spec's environments. It is made on seeds from 10⁹ up,
+    and reported on the spec's own. If an environment reacts, the choice is that of the most reward.
 
     Args:
         spec: as for `run_sweep`.
         out: a folder for the results, `tuned.toml`, and the trials in `tuning/`.
+        per: swept settings of the environment, such as ["dim"], to pick a winner for each value.
         tuning_seeds: how many seeds each candidate gets. By default, as many as the spec has.
         tuning_horizon: T of the trials. By default, the spec's.
         client: as for `run_sweep`.
@@ -151,4 +188,5 @@ def tune(
         compile: as for `run_sweep`.
     """
     runner = Runner(client, progress=progress, compile=compile)
-    return tune_with(runner, spec, None if out is None else Path(out), tuning_seeds, tuning_horizon)
+    folder, axes = None if out is None else Path(out), [per] if isinstance(per, str) else list(per)
+    return tune_with(runner, spec, folder, tuning_seeds, tuning_horizon, axes)
