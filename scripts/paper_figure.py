@@ -1,52 +1,38 @@
-"""From a rival's NumPy code to a figure of one column's width, and a LaTeX table.
-
-Usage: python scripts/paper_figure.py [FOLDER] [HORIZON]
-"""
-
-import sys
-from pathlib import Path
+"""From an agent of one's own to tuned baselines, exponents in T and d, a figure and a table."""
 
 import matplotlib.pyplot as plt
 import numpy as np
 
 import dmnl_jax as dj
 
-STYLE = {"font.family": "serif", "font.size": 8, "pdf.fonttype": 42}
-STYLE |= {"lines.linewidth": 1.0, "lines.markersize": 4.0}
-
 
 class LinUCB:
-    """Ridge regression of each offered item's click, and the K largest upper bounds."""
-
     def __init__(self, problem, rng, radius=0.3):
         self.size, self.radius = problem.assortment_size, radius
         self.gram, self.clicks = np.eye(problem.dim), np.zeros(problem.dim)
 
     def select(self, context):
-        x = context.features
-        solved = x @ np.linalg.inv(self.gram)
-        bounds = solved @ self.clicks + self.radius * np.sqrt((solved * x).sum(1))
-        return np.argsort(-bounds, kind="stable")[: self.size]
+        solved = context.features @ np.linalg.inv(self.gram)
+        widths = np.sqrt((solved * context.features).sum(1))
+        return np.argsort(-solved @ self.clicks - self.radius * widths, kind="stable")[: self.size]
 
     def update(self, context, assortment, choice):
         x = context.features[assortment]
         self.gram += x.T @ x
-        if choice != dj.NO_CHOICE:
-            self.clicks += x[choice]
+        self.clicks += 0 if choice == dj.NO_CHOICE else x[choice]
 
 
-def main(folder="paper", horizon=3000):
-    rivals = ["ofu-dmnl", "ts-dmnl", "cascade-lsb", "c2ucb", "random"]
-    spec = {"horizon": int(horizon), "seeds": 32, "agents": [dj.PythonAgent(LinUCB), *rivals]}
-    results = dj.run_sweep(spec, out=folder)
-    with plt.style.context(STYLE):
-        figure, ax = plt.subplots(figsize=(3.25, 2.2), layout="constrained")
-        dj.plot(results, ax=ax)
-        figure.savefig(Path(folder, "figure.pdf"))
-    table = dj.latex_table(dj.summarize(results), columns=["agent", "regret", "diversity"])
-    Path(folder, "table.tex").write_text(table, encoding="utf-8")
-    print(f"Wrote figure.pdf and table.tex in {folder}.")
+def main(out="paper", horizon=3200):
+    agents = [{"kind": k, "radius": [0.1, 0.3, 1.0]} for k in (LinUCB, "ofu-dmnl", "ofu-mnl-plus")]
+    spec = {"horizon": horizon, "seeds": 32, "points": [horizon // 2**k for k in range(5)]}
+    spec |= {"environment": {"dim": [2, 4, 8, 16]}, "agents": [*agents, "random"]}
+    results = dj.tune(spec, out, per=["dim"], tuning_seeds=8).results
+    _, axes = plt.subplots(1, 2, figsize=(9, 4), layout="constrained")
+    for ax, part, x in zip(axes, [results.sel(dim=8), results], ["round", "dim"], strict=True):
+        figure = dj.plot(part, x=x, exponents=True, ax=ax)
+        print(f"% Along {x}\n{dj.latex_table(dj.fit_exponent(part, along=x))}")
+    figure.savefig(f"{out}/figure.pdf")
 
 
 if __name__ == "__main__":
-    main(*sys.argv[1:])
+    main()

@@ -166,8 +166,8 @@ def test_with_loyalty_the_policy_of_no_regret_does_not_earn_most(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_numpy_agent_ends_in_a_figure_of_a_columns_width_and_a_table(tmp_path):
-    runpy.run_path(str(SCRIPTS / "paper_figure.py"))["main"](tmp_path, 100)
-    assert b"/MediaBox [ 0 0 234 158.4 ]" in (tmp_path / "figure.pdf").read_bytes()
-    rows = (tmp_path / "table.tex").read_text().splitlines()[4:-2]
-    assert len(rows) == 6 and rows[0].startswith("LinUCB &") and rows[4].startswith("C$^2$UCB")
+def test_a_numpy_agent_ends_in_a_figure_and_tables_of_exponents(tmp_path, capsys):
+    runpy.run_path(str(SCRIPTS / "paper_figure.py"))["main"](tmp_path, 64)
+    printed = capsys.readouterr().out
+    assert printed.count("LinUCB & 32 &") == printed.count("OFU-MNL+ & 32 &") == 2
+    assert (tmp_path / "figure.pdf").read_bytes().startswith(b"%PDF")

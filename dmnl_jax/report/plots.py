@@ -309,7 +309,7 @@ def _power_laws(results: xr.Dataset, metric: str, x: str, options: PlotOptions) 
                 panel.plot([], label=literal(f"{title_of(label)}: none"), **styles[label])
                 continue
             low, high = float(law["exponent_ci_low"]), float(law["exponent_ci_high"])
-            name = f"{label} ({with_interval(float(law['exponent']), low, high, 2)})"
+            name = f"{label} ({with_interval(float(law['exponent']), low, high)})"
             fitted = law["coefficient"] * summary[x].astype(float) ** law["exponent"]
             drawing.band(panel, summary[x], summary, name, styles[label], fitted)
         final_value = "" if x == "round" else ", final"

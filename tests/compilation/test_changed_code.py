@@ -177,7 +177,7 @@ def test_a_class_defined_through_exec_is_a_users_own(tmp_path):
     changed = dj.run_sweep(TINY | {"agents": [names["Again"]()]})
     assert (changed["reward"] > first["reward"]).all()
     exec(SOURCE, names)
-    with pytest.raises(dj.InputError, match="no longer computes"):
+    with pytest.warns(dj.ResultWarning, match="no longer computes"):
         dj.run_sweep(TINY | {"agents": [names["Again"]()]}, tmp_path)
 
 
@@ -187,7 +187,7 @@ def test_a_folder_notices_a_change_behind_a_callback(tmp_path, monkeypatch):
     content = TINY | {"agents": [Signed(sign)]}
     assert dj.run_sweep(content, tmp_path).equals(dj.run_sweep(content, tmp_path))
     turn(monkeypatch)
-    with pytest.raises(dj.InputError, match="no longer computes"):
+    with pytest.warns(dj.ResultWarning, match="no longer computes"):
         dj.run_sweep(content, tmp_path)
 
 

@@ -42,7 +42,7 @@ def test_a_users_draws_follow_the_threefry_that_is_set(tmp_path):
     dj.run_sweep(content, tmp_path)
     with jax.threefry_partitionable(False):
         assert assert_simulate_equals_rollout(plugins.Shuffles()) != usual
-        with pytest.raises(dj.InputError, match="no longer computes"):
+        with pytest.warns(dj.ResultWarning, match="no longer computes"):
             dj.run_sweep(content | {"seeds": 2}, tmp_path)
 
 

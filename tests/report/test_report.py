@@ -1,14 +1,18 @@
+import html
+import io
 import warnings
 
 import matplotlib
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
+from markdown_it import MarkdownIt
 from matplotlib.figure import Figure
 from scipy import stats
 
 import dmnl_jax as dj
-from dmnl_jax.report import drawing
+from dmnl_jax.report import drawing, typesetting
 from dmnl_jax.simulation.trace import METRICS
 
 
@@ -212,3 +216,21 @@ def test_the_callers_axes_must_match_the_panels_and_hear_of_failed_runs():
     with pytest.warns(dj.ResultWarning, match="leaves out 1 failed"):
         dj.plot(results, ax=axes[1])
     assert not axes[0].lines and len(axes[1].lines) == 6
+
+
+def test_a_lopsided_interval_has_both_its_ends():
+    table = pd.DataFrame({"x_mean": [0.5, 0.5], "x_ci_low": [-0.1, 0.48], "x_ci_high": 0.52})
+    rows = dj.latex_table(table).splitlines()[4:6]
+    assert rows == [r"0.500 ($-$0.100 to 0.520) \\", r"0.500 $\pm$ 0.020 \\"]
+
+
+def test_every_name_is_itself_in_a_legend_and_in_markdown(results):
+    names = ["_child *seats*", "<b>a|b</b> [c](d)", "**日本**"]
+    results = results.assign_coords(agent=names, name=("agent", names))
+    with pytest.warns(dj.ResultWarning, match="font lacks some letters") as caught:
+        figure = dj.plot(results)
+        figure.savefig(io.BytesIO())
+    assert len(caught) == 1 and [text.get_text() for text in figure.legends[0].texts] == names
+    text = typesetting.markdown(typesetting.as_text(dj.summarize(results), ["agent"]))
+    page = MarkdownIt().enable("table").render(text)
+    assert all(f"<td>{html.escape(name)}</td>" in page for name in names)

@@ -1,3 +1,5 @@
+import contextlib
+import functools
 import warnings
 
 import gymnasium
@@ -49,3 +51,30 @@ def test_any_action_in_the_space_is_played_as_far_as_it_is_allowed():
             env.step(action)
     with pytest.warns(dj.ResultWarning, match="feedback is late"):
         dj.as_gymnasium(dj.Synthetic(**SMALL, feedback_delay=1), 5)
+
+
+def test_scores_offer_the_best_items_that_the_rules_allow():
+    world = dj.Synthetic(**SMALL, **RICH)
+    env = gymnasium.make(dj.as_gymnasium(world, 9, actions="scores").spec, render_mode="ansi")
+    observation, _ = env.reset(seed=1)
+    env.action_space.seed(0)
+    for _ in range(9):
+        scores, by_category = env.action_space.sample(), {}
+        for item in np.argsort(-scores):
+            if observation["available"][item]:
+                by_category.setdefault(observation["categories"][item], item)
+        observation, *_, info = env.step(scores)
+        assert [x for x in info["assortment"] if x >= 0] == list(by_category.values())[:3]
+    assert env.render().startswith("Round 9: offered")
+    with pytest.raises(dj.InputError, match="a score for each item"):
+        env.step(np.full(6, np.nan))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")  # Of forking, and of the workers' errors.
+def test_forked_workers_name_spawn_and_spawned_ones_play():
+    makers = [functools.partial(dj.as_gymnasium, dj.Synthetic(**SMALL), 5)] * 2
+    with pytest.raises(dj.InputError, match="spawn"):
+        gymnasium.vector.AsyncVectorEnv(makers, context="fork").reset(seed=0)
+    with contextlib.closing(gymnasium.vector.AsyncVectorEnv(makers, context="spawn")) as envs:
+        assert envs.reset(seed=0)[1]["seed"].tolist() == [0, 1]

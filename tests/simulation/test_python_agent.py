@@ -1,5 +1,6 @@
 """A plain class with NumPy state plays as its twin in JAX does."""
 
+import enum
 import runpy
 import traceback
 from pathlib import Path
@@ -149,10 +150,10 @@ def test_a_sweep_takes_lists_of_its_settings_resumes_and_notices_new_code(tmp_pa
     xr.testing.assert_equal(dj.run_sweep(spec, tmp_path), results)
     assert computed(tmp_path) == 0
     other = dj.PythonAgent(Scripted, notes=np.zeros(2))
-    with pytest.raises(dj.InputError, match="behind notes has changed"):
+    with pytest.warns(dj.ResultWarning, match="behind notes has changed"):
         dj.run_sweep(spec | {"agents": [agents[0], other]}, tmp_path)
     monkeypatch.setattr(LinUCB, "update", lambda *answer: None)
-    with pytest.raises(dj.InputError, match="no longer computes what it did"):
+    with pytest.warns(dj.ResultWarning, match="no longer computes what it did"):
         dj.run_sweep(spec, tmp_path)
 
 
@@ -167,3 +168,33 @@ def test_it_plays_on_a_cluster_and_in_an_accelerators_form():
         np.testing.assert_allclose(
             remote.regret[0], dj.simulate(ENV, agent, 40, 5, points=4).regret, atol=1e-5
         )
+
+
+class End(enum.Enum):
+    FIRST = 0
+    LAST = 4
+
+
+class Counts:
+    def __init__(self, problem, rng, seen=None, shuffle="on", end=End.FIRST):
+        self.seen, self.offer = seen, [end.value, {"on": 1, "off": 2, None: 3}[shuffle]]
+
+    def select(self, context):
+        return self.offer
+
+    def update(self, context, assortment, choice):
+        if self.seen is not None:
+            self.seen += 1
+
+
+def test_each_run_has_its_own_copy_of_the_settings_and_its_object_can_be_kept():
+    seen = np.zeros(1)
+    objects = dj.simulate(ENV, dj.PythonAgent(Counts, seen=seen), 10, 3, keep_state=True).state
+    assert seen == 0 and [each.seen for each in objects] == [10, 10, 10]
+
+
+def test_settings_arrive_as_given_and_are_told_apart_in_labels():
+    agent = {"kind": Counts, "shuffle": ["on", "off", None], "end": list(End)}
+    results = dj.run_sweep({"horizon": 10, "seeds": 2, "environment": SMALL, "agents": [agent]})
+    assert results["agent"][3] == "Counts shuffle=off end=LAST"
+    assert dj.summarize(results)["regret_mean"].nunique() == len({*results["agent"].values}) == 6

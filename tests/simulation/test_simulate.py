@@ -224,3 +224,28 @@ def test_long_sums_do_not_drift():
     trace = dj.simulate(plugins.Shelf(), plugins.FirstItems(), 200_000, 1, points=200_000 // 100)
     first = float(dj.simulate(plugins.Shelf(), plugins.FirstItems(), 1, 1).regret[0, 0])
     assert final(trace) == pytest.approx(200_000 * first, rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [dj.OFUDMNL, dj.AdaptiveDMNL])
+def test_kept_states_are_those_of_rollouts_in_the_grids_shape(kind):
+    env, radii = dataclasses.replace(ENV, num_ids=9), np.array([0.1, 1.0])
+    seeds = [5, 2, 9, 1]  # As many as there are weights, so that no shape gives an axis away.
+
+    def kept(radius):
+        return dj.simulate(env, kind(radius=radius), 20, seeds, points=[3], keep_state=True)
+
+    expected = dj.rollout(env, kind(radius=1.0), 20, seed=9).state
+    for trace in (kept(radii), jax.jit(kept)(radii)):
+        found = jax.tree.leaves(jax.tree.map(lambda x: x[1, 2], trace.state))
+        for ours, theirs in zip(found, jax.tree.leaves(expected), strict=True):
+            np.testing.assert_allclose(ours, theirs, atol=1e-4)
+        last = trace.diversity_weight_estimate[..., -1]
+        np.testing.assert_array_equal(trace.state.diversity_weight, last)
+    assert dj.simulate(env, kind(), 20, seeds).state is None
+
+
+def test_the_truths_of_several_runs_are_not_read_along_the_wrong_axis():
+    truths = jax.vmap(lambda seed: dj.reset(ENV, seed)[0].truth)(np.arange(4))
+    with pytest.raises(dj.InputError, match="several runs"):
+        _ = truths.diversity_weight

@@ -13,6 +13,7 @@ import xarray as xr
 import dmnl_jax as dj
 from dmnl_jax.stored import files
 from tests import plugins
+from tests.sweep.common import computed
 
 STORED = Path(__file__).parent
 
@@ -23,7 +24,7 @@ def test_a_stored_sweep_opens_and_its_checkpoint_resumes(tmp_path):
     assert len(list(tmp_path.glob("store/checkpoint-*"))) == 2
     resumed = dj.run_sweep(STORED / "spec.toml", tmp_path)
     stored = files.read_dataset(STORED / "results" / "results.nc", "results")
-    xr.testing.assert_allclose(resumed, stored, atol=1e-4)
+    xr.testing.assert_allclose(resumed[[*stored]], stored, atol=1e-4)
     assert dj.summarize(stored)["regret_mean"].notna().all()
 
     # Every column and key that a release wrote is still written.
@@ -83,13 +84,14 @@ def with_own_functions(scale=0.5, **changes):
 
 @pytest.mark.slow
 def test_a_stored_sweep_with_own_functions_extends_unless_they_changed(tmp_path):
-    shutil.copytree(STORED / "own-functions", tmp_path, dirs_exist_ok=True)
-    stored = xr.load_dataset(tmp_path / "results.nc")
-    with pytest.raises(dj.InputError, match="no longer computes what it did"):
-        dj.run_sweep(with_own_functions(scale=20), tmp_path)
-    extended = dj.run_sweep(with_own_functions(seeds=16), tmp_path)
-    xr.testing.assert_equal(extended.isel(seed=slice(8)), stored)
-    assert json.loads((tmp_path / "run.json").read_text())["runs_computed"] == 2 * 8
+    for name in ("extended", "edited"):
+        shutil.copytree(STORED / "own-functions", tmp_path / name)
+    stored = xr.load_dataset(STORED / "own-functions" / "results.nc")
+    extended = dj.run_sweep(with_own_functions(seeds=16), tmp_path / "extended")
+    xr.testing.assert_equal(extended[[*stored]].isel(seed=slice(8)), stored)
+    with pytest.warns(dj.ResultWarning, match="partial are replaced: its code no longer computes"):
+        dj.run_sweep(with_own_functions(scale=20), tmp_path / "edited")
+    assert (computed(tmp_path / "extended"), computed(tmp_path / "edited")) == (2 * 8, 8)
 
 
 @pytest.mark.slow
@@ -238,7 +240,7 @@ def test_a_half_done_sweep_of_128_features_goes_on(tmp_path):
     results = dj.run_sweep(MANY_FEATURES, tmp_path, progress=lambda *step: played.append(step[1]))
     stored = dj.load_results(STORED / "many-features" / "results.nc")
     assert next(filter(None, played)) == 30
-    xr.testing.assert_allclose(results, stored, atol=1e-5)
+    xr.testing.assert_allclose(results[[*stored]], stored, atol=1e-5)
 
 
 @pytest.mark.slow

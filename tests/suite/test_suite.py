@@ -17,7 +17,7 @@ from dmnl_jax.sweep.run import Runner
 from tests import plugins
 from tests.cli.test_commands import dmnl  # noqa: F401
 from tests.simulation.test_python_agent import LinUCB
-from tests.sweep.common import written
+from tests.sweep.common import snapshot, written
 
 SMALL = {"num_items": 5, "assortment_size": 2, "dim": 2}
 
@@ -197,3 +197,18 @@ def test_from_python_it_scores_any_agents_in_our_worlds_and_ones_own(tmp_path, m
 def test_bad_worlds_and_agents_are_refused(options, message):
     with pytest.raises(dj.InputError, match=message):
         dj.run_suite(**{"agents": [plugins.FirstItems()]} | options, quick=True)
+
+
+def test_a_kind_has_its_tuned_settings_under_any_name():
+    def table(agents):
+        return entrants.tables(*entrants.named(agents), quick=True, tune=False, part=1)[0]
+
+    assert table({"baseline": "ofu-dmnl"}) == table(["ofu-dmnl"]) | {"name": "baseline"}
+
+
+def test_no_command_writes_over_a_sweep(dmnl, tmp_path):  # noqa: F811
+    dj.run_sweep({"horizon": 10, "seeds": 2, "agents": ["random"]}, tmp_path / "sweep")
+    before = snapshot(tmp_path)
+    for command in ("suite", "reproduce"):
+        status, _, errors = dmnl(f"{command} --quick --out sweep")
+        assert status == 2 and "holds a sweep" in errors and snapshot(tmp_path) == before

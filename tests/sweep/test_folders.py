@@ -83,14 +83,24 @@ def by_field_default(item, patch):
 @pytest.mark.parametrize(
     "written", [by_partial, by_jit, by_keyword_default, by_global, by_late_method, by_field_default]
 )
-def test_changed_code_is_refused_and_unchanged_code_is_not(tmp_path, monkeypatch, written):
+def test_changed_code_runs_again_and_unchanged_code_does_not(tmp_path, monkeypatch, written):
     first = dj.run_sweep(written(0, monkeypatch), tmp_path)
-    before = snapshot(tmp_path)
-    with pytest.raises(dj.InputError, match="no longer computes what it did"):
-        dj.run_sweep(written(2, monkeypatch), tmp_path)
-    assert snapshot(tmp_path) == before
     xr.testing.assert_equal(dj.run_sweep(written(0, monkeypatch), tmp_path), first)
     assert computed(tmp_path) == 0
+    with pytest.warns(dj.ResultWarning, match="no longer computes what it did"):
+        dj.run_sweep(written(2, monkeypatch), tmp_path)
+    assert computed(tmp_path) == 6
+    xr.testing.assert_equal(dj.load_results(tmp_path / "earlier-1"), first)
+
+
+def test_a_changed_environment_or_metric_is_refused(tmp_path, monkeypatch):
+    content = TINY | {"agents": ["random"], "metrics": {"own": lambda turn: turn.reward + FIRST}}
+    dj.run_sweep(content, tmp_path)
+    before = snapshot(tmp_path)
+    monkeypatch.setitem(constant.__globals__, "FIRST", 1)
+    with pytest.raises(dj.InputError, match="no longer computes what it did"):
+        dj.run_sweep(content, tmp_path)
+    assert snapshot(tmp_path) == before
 
 
 @pytest.mark.slow
@@ -106,10 +116,14 @@ def test_a_changed_global_reaches_an_agent_that_was_compiled_before(monkeypatch)
 def test_after_an_upgrade_stored_runs_are_repeated_to_tell(tmp_path, monkeypatch):
     first = dj.run_sweep(by_global(0, monkeypatch), tmp_path)
     monkeypatch.setattr(recognition, "toolchain", lambda: "another")
-    with pytest.raises(dj.InputError, match="no longer computes what it did"):
-        dj.run_sweep(by_global(2, monkeypatch), tmp_path)
-    xr.testing.assert_equal(dj.run_sweep(picking(lambda round: round * 0), tmp_path), first)
+    xr.testing.assert_equal(
+        dj.run_sweep(picking(lambda round: round * 0), tmp_path)["regret"], first["regret"]
+    )
     assert computed(tmp_path) == 0
+    monkeypatch.setattr(recognition, "toolchain", lambda: "a third")
+    with pytest.warns(dj.ResultWarning, match="no longer computes what it did"):
+        dj.run_sweep(by_global(2, monkeypatch), tmp_path)
+    assert computed(tmp_path) == 6
 
 
 def test_functions_along_an_axis_keep_their_own_runs(tmp_path):

@@ -98,7 +98,7 @@ def test_more_seeds_and_values_compute_only_what_is_missing(tmp_path):
         (spec({"dim": 4}), "dim was 3 and is now 4"),
         (spec(seeds=20), "11 of its seeds"),
         (spec(points=4), "points was 5"),
-        (spec(agents=[{"kind": "ofu-dmnl", "radius": 1}]), "radius was its default and is now 1.0"),
+        (spec(agents=["random"]), "its agent ofu-dmnl is not in this one"),
     ],
 )
 def test_another_spec_is_refused_and_overwrites_nothing(tmp_path, other, message):
