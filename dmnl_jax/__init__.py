@@ -7,5 +7,5 @@ import lazy_loader
 
 from dmnl_jax.compilation import source as _source  # noqa: F401  (Notes the files as they are now.)
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -251,3 +251,12 @@ def test_an_agent_of_128_features_goes_on():
     expected = json.loads((STORED / "many-features" / "next-visit.json").read_text())
     assert offer.tolist() == expected["offer"]
     np.testing.assert_allclose(agent.state.weights, expected["weights"], atol=1e-5)
+
+
+@pytest.mark.slow
+def test_stored_shards_merge_into_a_folder_that_their_spec_finds_finished(tmp_path):
+    merged = dj.merge_results([STORED / "shards" / name for name in "10"], tmp_path)
+    stored = dj.load_results(STORED / "results")
+    np.testing.assert_allclose(merged["regret"], stored["regret"], atol=1e-4)
+    xr.testing.assert_equal(dj.run_sweep(STORED / "spec.toml", tmp_path), merged)
+    assert computed(tmp_path) == 0
