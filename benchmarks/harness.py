@@ -15,8 +15,8 @@ from dmnl_jax import ResultWarning
 from dmnl_jax.simulation.arguments import check_seeds
 from dmnl_jax.simulation.jobs import Job
 from dmnl_jax.simulation.simulate import experiment_of
+from dmnl_jax.sweep.resolving import resolve
 from dmnl_jax.sweep.run import Runner
-from dmnl_jax.sweep.spec import resolve
 
 
 def sweep(environment, horizon, seeds, agent=None):

@@ -11,7 +11,7 @@ import typer
 import dmnl_jax as dj
 from dmnl_jax.cli.main import app
 from dmnl_jax.sweep.document import read_source
-from dmnl_jax.sweep.spec import resolve
+from dmnl_jax.sweep.resolving import resolve
 from tests import samples
 
 ROOT = Path(__file__).parents[1]

@@ -10,7 +10,8 @@ from dmnl_jax.report.tables import summarize
 from dmnl_jax.sweep import what_if
 from dmnl_jax.sweep.document import DEFAULT_AGENTS, Table
 from dmnl_jax.sweep.execution import Timing
-from dmnl_jax.sweep.spec import Spec, resolve
+from dmnl_jax.sweep.resolving import resolve
+from dmnl_jax.sweep.spec import Spec
 
 
 def resolve_with_defaults(

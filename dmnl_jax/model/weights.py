@@ -132,4 +132,5 @@ def weights_first(state: Any) -> Array:
     `keep_state` stacked have a `round` for each run, and those axes come first.
     """
     weights: Array = state.weights
-    return jnp.moveaxis(weights, np.ndim(state.round), 0) if np.ndim(state.round) else weights
+    is_stacked = weights.ndim > 1 and weights.shape[:-1] == np.shape(state.round)
+    return jnp.moveaxis(weights, -1, 0) if is_stacked else weights

@@ -16,7 +16,7 @@ from dmnl_jax.report.styles import WITH_INTERCEPT, line_styles, title_of
 from dmnl_jax.reproduction.candidates import candidates
 from dmnl_jax.reproduction.study import PAPERS_DIVERSITY, ClaimCheck, Study, interval, verdict
 from dmnl_jax.sweep.document import Table
-from dmnl_jax.sweep.spec import resolve
+from dmnl_jax.sweep.resolving import resolve
 
 _OURS, _FULL, _PLUS, _DR = "ofu-dmnl", "ofu-dmnl-full", "ofu-mnl-plus", "ofu-mnl-dr"
 _THREE = (_OURS, _DR, _PLUS)

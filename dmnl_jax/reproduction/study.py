@@ -15,8 +15,9 @@ from dmnl_jax.report.plots import plot
 from dmnl_jax.reproduction.candidates import widened
 from dmnl_jax.sweep import tuning
 from dmnl_jax.sweep.document import Table
+from dmnl_jax.sweep.resolving import resolve
 from dmnl_jax.sweep.run import Runner
-from dmnl_jax.sweep.spec import Spec, resolve
+from dmnl_jax.sweep.spec import Spec
 
 PAPERS_DIVERSITY = {"kind": "exponential", "rho": 0.5, "normalize": False}
 _TUNING_SEEDS, _MOST_WIDENINGS = 32, 4

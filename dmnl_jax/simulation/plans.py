@@ -114,6 +114,11 @@ class Plan:
         met = np.where(tops >= 0, self.runs[1:, tops], -1).tobytes()
         return self.optimum, self.quick, tops.shape, met
 
+    @property
+    def batches(self) -> list[int]:
+        """The numbers of the batches that have any run."""
+        return batches_with_runs(self.places)
+
     def job(self, number: int) -> Job:
         batch = self.experiment.batch(self.runs[:, filled(self.places[number])], self.optimum)
         options = (self.staged, self.quick, self.size(number))
@@ -256,6 +261,10 @@ def pack(
     places = np.full((batches * width, copies), -1, np.int64)
     places[np.repeat(columns_before, sizes) + rank // copies, rank % copies] = order
     return places.reshape(batches, width, copies).swapaxes(1, 2)
+
+
+def batches_with_runs(places: Indices) -> list[int]:
+    return [int(number) for number in np.flatnonzero(places.max((1, 2)) >= 0)]
 
 
 def filled(places: Indices) -> Indices:

@@ -131,9 +131,8 @@ def describe_code(make: Any) -> str:
     """A digest of a class's methods and constants, or of a function. Comments play no part."""
 
     def content(value: Any) -> object:
-        if isinstance(value, type):
-            members = [x for cls in value.__mro__[:-1] for x in vars(cls).items()]
-            return [content(x) for name, x in members if callable(x) or not name.startswith("__")]
+        if isinstance(value, staticmethod | classmethod | property):
+            value = value.fget if isinstance(value, property) else value.__func__
         if inspect.isfunction(value):
             code = value.__code__
             constants = tuple(None if x is value.__doc__ else x for x in code.co_consts)
@@ -144,7 +143,11 @@ def describe_code(make: Any) -> str:
             return [*map(content, value)]
         return value if isinstance(value, int | float | str) else None
 
-    return _digest(repr(content(getattr(make, "func", make))).encode())
+    parts = [make := getattr(make, "func", make)]
+    if isinstance(make, type):
+        members = [member for cls in make.__mro__[:-1] for member in vars(cls).items()]
+        parts = [value for name, value in members if callable(value) or not name.startswith("__")]
+    return _digest(repr(content(tuple(parts))).encode())
 
 
 def _digest(content: bytes) -> str:

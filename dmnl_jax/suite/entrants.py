@@ -10,8 +10,8 @@ from dmnl_jax.agents import registry
 from dmnl_jax.agents.baselines.random import Random
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.sweep.document import Table
+from dmnl_jax.sweep.resolving import default_name
 from dmnl_jax.sweep.settings_table import as_table
-from dmnl_jax.sweep.spec import default_name
 
 REFERENCE = "random"
 MOST_CANDIDATES = 12

@@ -19,8 +19,9 @@ from dmnl_jax.suite.entrants import MOST_CANDIDATES, REFERENCE
 from dmnl_jax.suite.worlds import Size, World
 from dmnl_jax.sweep import tuning
 from dmnl_jax.sweep.document import Table
+from dmnl_jax.sweep.resolving import resolve
 from dmnl_jax.sweep.run import Runner
-from dmnl_jax.sweep.spec import Spec, Variant, resolve
+from dmnl_jax.sweep.spec import Spec, Variant
 
 _Seeds = int | NDArray[np.int64]
 

@@ -14,7 +14,6 @@ from typing import Any, Literal
 import jax
 import numpy as np
 
-from dmnl_jax.agents.python import PythonAgent
 from dmnl_jax.agents.revisions import REVISION, Correction, correction_since
 from dmnl_jax.compilation import source
 from dmnl_jax.compilation.user_code import user_code_in
@@ -30,7 +29,6 @@ from dmnl_jax.stored.descriptions import (
     alike,
     default_of,
     describe,
-    describe_code,
     differences,
     earlier_settings,
 )
@@ -150,9 +148,7 @@ def _code_digest(spec: Spec, agent: Variant, environment: Variant) -> str | None
     # Descriptions leave out settings at their default, and a user may edit the default.
     settings = [field for part in parts if is_dataclass(part) for field in fields(part)]
     defaults = [describe(default_of(field)) for field in settings if not callable(field.default)]
-    if isinstance(agent.instance, PythonAgent):  # No trace shows its code.
-        defaults.append(describe_code(agent.instance.make))
-    return key_of([fingerprint.digest, defaults])
+    return key_of([fingerprint.digest, defaults, agent.code])
 
 
 def code_of(spec: Spec) -> dict[str, str]:

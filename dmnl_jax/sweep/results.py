@@ -78,7 +78,7 @@ def _read_runs(store: Store) -> tuple[dict[str, _Array], _Array, _Array, _Array]
         columns = np.searchsorted(spec.rounds, rounds)
         optimum[plan.runs[1]] = plan.optimum
         own_terms = spec.environments[plan.runs[1, 0]].terms
-        for batch in filter(plan.size, range(len(plan.places))):
+        for batch in plan.batches:
             places = plan.places[batch]
             done, is_run = store.load(number, batch), places.ravel() >= 0  # The rest is padding.
             assert done.failures is not None

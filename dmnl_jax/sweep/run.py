@@ -16,8 +16,10 @@ from dmnl_jax.sweep import cluster, outputs, result_warnings, results, shards
 from dmnl_jax.sweep.document import SpecSource, read_source
 from dmnl_jax.sweep.execution import Execution, Reporter, Timing
 from dmnl_jax.sweep.planning import new_plans
-from dmnl_jax.sweep.spec import Spec, resolve
-from dmnl_jax.sweep.store import Store, as_stored, locked
+from dmnl_jax.sweep.resolving import resolve
+from dmnl_jax.sweep.review import Review
+from dmnl_jax.sweep.spec import Spec
+from dmnl_jax.sweep.store import as_stored, locked
 from dmnl_jax.sweep.timing import in_words
 
 CHECKPOINT_SECONDS = 30.0
@@ -63,12 +65,13 @@ class Runner:
         report("Planning" if self.client is None else "Waiting for a worker", 0, 0)
         resources = self.resources()
         # Planned before the folder is touched, so that a refusal leaves nothing behind.
-        stored = Store(folder, spec, supersede).plans
+        stored = Review(folder, spec, supersede).plans
         plans = new_plans(spec, stored.values(), resources, self.compile)
         result_warnings.warn_before_running(spec, plans)
         with locked(folder):
-            store = Store(folder, spec, supersede)
-            store.tidy(resources if self.client is None else local_resources())
+            review = Review(folder, spec, supersede)
+            review.tidy(resources if self.client is None else local_resources())
+            store = review.store
             if _sizes(store.plans) != _sizes(stored):  # Tidying, or another process, changed them.
                 plans = new_plans(spec, store.plans.values(), resources, self.compile)
             store.add_plans(plans)
@@ -92,11 +95,12 @@ class Runner:
     def forecast(self, spec: Spec, folder: Path) -> dict[str, str]:
         """What `run` would do, in words, without compiling or writing anything."""
         spec = as_stored(spec, folder)
-        store, resources = Store(folder, spec), self.resources()
+        review, resources = Review(folder, spec), self.resources()
+        store = review.store
         fresh = new_plans(spec, store.plans.values(), resources, self.compile)
         result_warnings.warn_of_slow_optima(spec, fresh)
         waiting = [(plan, store.unfinished(number)) for number, plan in store.plans.items()]
-        waiting += [(plan, list(range(len(plan.places)))) for plan in fresh]
+        waiting += [(plan, plan.batches) for plan in fresh]
         runs = int(spec.by_row(spec.own_runs).sum())
         left = sum(plan.size(batch) for plan, batches in waiting for batch in batches)
         batch_bytes = max((plan.batch_bytes(resources.backend) for plan in fresh), default=0)
@@ -109,7 +113,7 @@ class Runner:
             time = "not guessed for a GPU; the progress bar measures it"
         return {
             "Runs": f"{runs:,} (agents {agents}, environments {environments}, seeds {seeds})",
-            **{f"Replaces {name}": change for name, change in store.replaced.items()},
+            **{f"Replaces {name}": change for name, change in review.replaced.items()},
             "To compute": f"{left:,} runs in {batch_count:,} batches",
             "Compilations": f"{sum(bool(batches) for _, batches in waiting):,}",
             "Optimum": ", ".join(sorted({plan.optimum for plan, _ in waiting})),

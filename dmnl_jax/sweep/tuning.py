@@ -20,8 +20,9 @@ from dmnl_jax.stored import files
 from dmnl_jax.sweep.cluster import Client
 from dmnl_jax.sweep.document import SpecSource, Table, read_source
 from dmnl_jax.sweep.execution import Reporter
+from dmnl_jax.sweep.resolving import WHERE, resolve
 from dmnl_jax.sweep.run import Runner
-from dmnl_jax.sweep.spec import WHERE, Label, Spec, Variant, check_limit, resolve
+from dmnl_jax.sweep.spec import Label, Spec, Variant, check_limit
 from dmnl_jax.sweep.store import TUNED_SPEC
 
 _FIRST_TUNING_SEED = 1_000_000_000

@@ -1,5 +1,7 @@
 """What every agent offers beyond the paper: a cap on categories, and a learned base rate."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -24,7 +26,7 @@ def test_every_agent_keeps_the_cap_and_fills_what_it_can(rng, kind):
     ids, sizes = None, {"category_cap": 2, "assortment_size": 4}
     if kind.startswith("epoch"):
         ids, sizes["num_ids"] = np.arange(N), N
-    problem = dj.Problem(**vars(PROBLEM) | sizes)
+    problem = dataclasses.replace(PROBLEM, **sizes)
     state = first_state(agent, problem, jax.random.key(0))
     for round in range(20):
         categories = rng.choice(3, N, p=[0.8, 0.1, 0.1])

@@ -11,8 +11,8 @@ import pytest
 import dmnl_jax as dj
 from dmnl_jax.cli.main import main
 from dmnl_jax.sweep import timing
+from dmnl_jax.sweep.resolving import resolve
 from dmnl_jax.sweep.run import Runner
-from dmnl_jax.sweep.spec import resolve
 from tests import samples
 from tests.sweep.common import spec, written
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import optimize, stats
 
 import dmnl_jax as dj
-from dmnl_jax.sweep.spec import resolve
+from dmnl_jax.sweep.resolving import resolve
 from tests import reference, samples
 
 

@@ -11,7 +11,7 @@ from dmnl_jax.fit.estimation import Guess
 from dmnl_jax.fit.item_likelihood import ItemPoint, Shrinkage
 from dmnl_jax.fit.nested_logit import ChoiceData
 from dmnl_jax.sweep import what_if
-from dmnl_jax.sweep.spec import resolve
+from dmnl_jax.sweep.resolving import resolve
 from tests import samples
 
 

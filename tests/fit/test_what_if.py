@@ -7,7 +7,7 @@ import pytest
 
 import dmnl_jax as dj
 from dmnl_jax.sweep import what_if
-from dmnl_jax.sweep.spec import resolve
+from dmnl_jax.sweep.resolving import resolve
 from tests import samples
 
 

@@ -7,8 +7,8 @@ from scipy import stats
 from dmnl_jax.reproduction import comparisons
 from dmnl_jax.reproduction.candidates import candidates, widened
 from dmnl_jax.reproduction.experiments import reproduce_paper
+from dmnl_jax.sweep.resolving import resolve
 from dmnl_jax.sweep.run import Runner
-from dmnl_jax.sweep.spec import resolve
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ import dmnl_jax as dj
 from dmnl_jax.agents.protocol import first_state
 from dmnl_jax.stored import kinds
 from dmnl_jax.stored.names import FIELDS
-from dmnl_jax.sweep.spec import resolve
+from dmnl_jax.sweep.resolving import resolve
 from tests.stored.test_samples import STORED
 
 COMMON = {"horizon": 40, "seeds": 2, "points": 2}

@@ -4,7 +4,7 @@ import pytest
 import dmnl_jax as dj
 from dmnl_jax.compilation import programs
 from dmnl_jax.sweep.document import read_source
-from dmnl_jax.sweep.spec import resolve
+from dmnl_jax.sweep.resolving import resolve
 from tests import plugins
 from tests.sweep.common import spec
 

@@ -6,7 +6,7 @@ import pytest
 import tomli_w
 
 import dmnl_jax as dj
-from dmnl_jax.sweep.spec import resolve
+from dmnl_jax.sweep.resolving import resolve
 from tests.terms.test_agents import ENV
 
 SPEC = tomllib.loads("""

@@ -71,7 +71,8 @@ class Ellipsoid(abc.ABC):
 
     @property
     def layout(self) -> WeightLayout:
-        has_base = len(weights_first(self)) > WeightLayout(self.problem.dim).size
+        size = self.metric.shape[-2]  # whether any runs come first or last
+        has_base = size > WeightLayout(self.problem.dim).size
         return WeightLayout(self.problem.dim, has_base)
 
     @property

@@ -62,7 +62,8 @@ class MirrorDescentState:
 
     @property
     def layout(self) -> WeightLayout:
-        has_diversity = len(weights_first(self)) > self.problem.dim + self.intercept
+        size = self.hessian.shape[-2]  # whether any runs come first or last
+        has_diversity = size > self.problem.dim + self.intercept
         return layout_of(self.problem, self.intercept, has_diversity)
 
     @property

@@ -88,7 +88,7 @@ class FullReading(Reading):
 
     def update(self, x, g, choice, offered, in_turn):
         rows, touched, before = self.meet(offered), self.meet([*offered, *in_turn]), self.w.copy()
-        self.gs.append(g)
+        self.gs.append(np.atleast_1d(g))
         if len(self.gs) == 1:
             self.w[0], self.w[-1] = -0.5, 0.5 / g
         self.effects += self.slopes @ (self.w - before)
