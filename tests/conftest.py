@@ -21,6 +21,7 @@ CACHE_SECONDS = 14 * 24 * 3600
 # Most tests compile for seconds and run for a moment, so they take XLA's quickest route.
 EMITTERS = {"xla_cpu_use_fusion_emitters": True} if jax.__version_info__ < (0, 11) else {}
 QUICK = [f"--{LEVEL}=0", *(f"--{flag}=false" for flag in EMITTERS)]
+QUICK += ["--xla_cpu_parallel_codegen_split_count=1"] if EMITTERS else []  # No core is spare.
 os.environ["XLA_FLAGS"] = " ".join([*QUICK, os.environ.get("XLA_FLAGS", "")])
 os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"  # for other processes
 jax.config.update("jax_traceback_in_locations_limit", 0)  # pytest's stacks are deep.

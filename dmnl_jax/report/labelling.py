@@ -14,6 +14,9 @@ def labelled(results: object) -> xr.Dataset:
     """A trace's axes become `grid_0`, `grid_1`, …, counted from 0, with its settings along them."""
     if isinstance(results, xr.Dataset):
         _check_can_be_pooled(results)
+        if "agent" not in results.dims:  # One agent was selected.
+            label = results["agent"].item()
+            results = results.expand_dims("agent").assign_coords(name=("agent", [label]))
         return results
     if not isinstance(results, Trace):
         raise InputError(

@@ -78,7 +78,7 @@ def plot(
         if exponents and (y is not None or "linear" in (xscale, yscale)):
             raise InputError("Exponents are drawn along one setting and on log axes.")
         if exponents:
-            return _power_laws(_with_agents(results, metric), metric, x or "round", options)
+            return _power_laws(_with_metric(results, metric), metric, x or "round", options)
         return _plot(results, metric, x, y, options)
 
 
@@ -92,7 +92,7 @@ def _plot(
 
         if isinstance(results, Fit):
             return fit_figure.draw(results.rates, results.attributes, options)
-    results = _with_agents(results, metric)
+    results = _with_metric(results, metric)
     for axis in {x, y} & {*statistics.paired_settings(results)}:
         results = statistics.along_paired(results, str(axis))
     swept = [*statistics.environment_axes(results), *agent_axes(results)]
@@ -110,12 +110,9 @@ def _plot(
     return _heat_map(results, metric, x, y, options)
 
 
-def _with_agents(given: object, metric: str) -> xr.Dataset:
-    """The results with a dimension of agents, if any of those records `metric`."""
+def _with_metric(given: object, metric: str) -> xr.Dataset:
+    """The results as a dataset, if any of their agents records `metric`."""
     results = labelled(given)
-    if "agent" not in results.dims:
-        label = results["agent"].item()
-        results = results.expand_dims("agent").assign_coords(name=("agent", [label]))
     if statistics.metric_of(results, metric).isnull().all() and results["finite"].any():
         raise InputError(f"None of these agents records {metric}.")
     if TERM in results[metric].dims:  # Each term gets its panels, as a setting's values do.

@@ -47,6 +47,8 @@ def test_the_random_agents_regret_is_linear_and_a_plot_shows_its_line():
     assert in_dim["exponent"][1] == pytest.approx(np.log(high / low) / np.log(1.5), 1e-4)
     assert len(in_time) == 4 and "dim" not in in_dim
 
+    assert dj.fit_exponent(results.sel(agent="random")).equals(in_time)
+
     figure = dj.plot(results.sel(dim=2, diversity_weight=0.1), exponents=True)
     figure.draw_without_rendering()
     (panel,), law = figure.axes, in_time.iloc[0]
