@@ -104,8 +104,8 @@ def warn_of_misses(label: str, agent: Agent, covered: Any) -> None:
         return
     from scipy import special
 
-    seeds, delta = covered.shape[-1], np.max(promised)
-    if special.bdtrc(misses - 1, seeds, delta) * (covered.size / seeds) < _BY_CHANCE:
+    seeds, delta = np.isfinite(covered).sum(-1).max(), np.max(promised)
+    if special.bdtrc(misses - 1, seeds, delta) * covered[..., 0].size < _BY_CHANCE:
         warnings.warn(
             f"{label}: the confidence set ended without w* in {misses} of {seeds} runs, far more "
             f"than δ = {delta:g} allows. {CERTIFIED_TERMS}",

@@ -71,14 +71,15 @@ def _warn_of_troubled_runs(spec: Spec, results: xr.Dataset) -> None:
     share = final(results, "exploration_rounds") / results["horizon"]
     estimate = final(results, ESTIMATE)
     estimate = estimate.max(TERM) if TERM in estimate.dims else estimate
+    finite = results["finite"]
+    in_shard = finite.copy(data=spec.by_row(spec.own_runs).reshape(finite.shape))
     for agent in spec.one_of_each_agent:
-        rows = {"agent": (results["name"] == agent.name).to_numpy()}
+        runs = in_shard & (results["name"] == agent.name)
         if "failure" in results:
-            rounds, causes = results["failure_round"][rows], results["failure"][rows]
-            warn_of_failures(agent.name, *_per_run(results["seed"], rounds, causes))
-        warn_of_exploring(agent.name, agent.instance, *_per_run(share[rows], estimate[rows]))
-        regret, reward = (results[name][rows].to_numpy() for name in ("regret", "reward"))
-        warn_of_negative_regret(agent.name, regret, reward)
+            rounds, causes = results["failure_round"], results["failure"]
+            warn_of_failures(agent.name, *_per_run(runs, results["seed"], rounds, causes))
+        warn_of_exploring(agent.name, agent.instance, *_per_run(runs, share, estimate))
+        warn_of_negative_regret(agent.name, *_per_run(runs, results["regret"], results["reward"]))
     covered = final(results, "within_radius").transpose("agent", ..., "seed").to_numpy()
     for variant, its_runs in zip(spec.rows, covered, strict=True):
         warn_of_misses(variant.label, variant.instance, its_runs)
@@ -99,5 +100,7 @@ def _warn_of_outdated_runs(store: Store) -> None:
         warnings.warn(message, ResultWarning, stacklevel=2)
 
 
-def _per_run(*arrays: xr.DataArray) -> list[NDArray[np.generic]]:
-    return [array.to_numpy().ravel() for array in xr.broadcast(*arrays)]
+def _per_run(runs: xr.DataArray, *arrays: xr.DataArray) -> list[NDArray[np.generic]]:
+    """The values of each array where `runs` is true, along a first axis."""
+    whole = (array.broadcast_like(runs).transpose(*runs.dims, ...) for array in arrays)
+    return [array.to_numpy()[runs.to_numpy()] for array in whole]

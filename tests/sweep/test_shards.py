@@ -63,6 +63,15 @@ def test_a_merged_folder_has_failures_and_terms_and_can_be_extended(tmp_path, se
     assert np.ptp([computed(part) for part in parts]) <= 2
 
 
+def test_a_shard_counts_its_failures_among_its_own_runs(tmp_path):
+    agents = [{"kind": plugins.FirstItems, "blow_up": [0.0, 1e30]}]
+    content = spec(horizon=10, seeds=6, agents=agents)
+    with pytest.warns(dj.ResultWarning, match="of 12 runs turned non-finite"):
+        failed = ~dj.run_sweep(content)["finite"].sel(seed=[1, 4])
+    with pytest.warns(dj.ResultWarning, match=f"{failed.sum().item()} of 4 runs turned"):
+        dj.run_sweep(content, tmp_path, shard="1/3")
+
+
 def test_parts_that_do_not_belong_together_are_named(tmp_path, monkeypatch):
     content = by_global(0, monkeypatch)
     first, second, third = in_shards(content, tmp_path, 3)
