@@ -14,9 +14,15 @@ def labelled(results: object) -> xr.Dataset:
     """A trace's axes become `grid_0`, `grid_1`, …, counted from 0, with its settings along them."""
     if isinstance(results, xr.Dataset):
         _check_can_be_pooled(results)
-        if "agent" not in results.dims:  # One agent was selected.
+        if "agent" in results.coords and "agent" not in results.dims:  # One was selected.
             label = results["agent"].item()
             results = results.expand_dims("agent").assign_coords(name=("agent", [label]))
+        for dim in ("agent", "seed", "round"):
+            if dim not in results.dims:
+                raise InputError(
+                    f"These results have no dimension {dim!r}. To keep it for one value, select "
+                    f"with a list, as in results.isel({dim}=[-1])."
+                )
         return results
     if not isinstance(results, Trace):
         raise InputError(

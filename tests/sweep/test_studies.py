@@ -123,6 +123,14 @@ def test_listed_points_are_those_rounds_of_the_full_curve_and_each_horizon():
             dj.simulate(env, dj.Random(), 50, 1, points=points)
 
 
+@pytest.mark.parametrize("dimension", ["agent", "seed", "round"])
+def test_results_without_a_dimension_are_refused_in_words(dimension):
+    results = dj.run_sweep(spec(agents=["random"], horizon=10))
+    with pytest.raises(dj.InputError, match=f"no dimension '{dimension}'"):
+        dj.summarize(results.isel({dimension: -1}, drop=True))
+    assert len(dj.summarize(results.isel({dimension: [-1]}))) == 1
+
+
 @pytest.mark.parametrize(
     ("other", "dimension", "words"),
     [
