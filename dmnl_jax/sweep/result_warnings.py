@@ -23,6 +23,7 @@ from dmnl_jax.simulation.result_warnings import (
 from dmnl_jax.simulation.trace import ESTIMATE, TERM
 from dmnl_jax.sweep.planning import by_shape, stacked_instances
 from dmnl_jax.sweep.recognition import correction_of
+from dmnl_jax.sweep.shards import own_runs_in
 from dmnl_jax.sweep.spec import Spec
 from dmnl_jax.sweep.store import Store
 
@@ -71,8 +72,7 @@ def _warn_of_troubled_runs(spec: Spec, results: xr.Dataset) -> None:
     share = final(results, "exploration_rounds") / results["horizon"]
     estimate = final(results, ESTIMATE)
     estimate = estimate.max(TERM) if TERM in estimate.dims else estimate
-    finite = results["finite"]
-    in_shard = finite.copy(data=spec.by_row(spec.own_runs).reshape(finite.shape))
+    in_shard = own_runs_in(spec, results)
     for agent in spec.one_of_each_agent:
         runs = in_shard & (results["name"] == agent.name)
         if "failure" in results:

@@ -43,17 +43,23 @@ def share_of(spec: Spec, shard: str | None) -> Spec:
     return dataclasses.replace(spec, shard=share)
 
 
+def own_runs_in(spec: Spec, results: xr.Dataset) -> xr.DataArray:
+    """Which of the runs in `results` belong to the spec's shard."""
+    finite = results["finite"]
+    return finite.copy(data=spec.by_row(spec.own_runs).reshape(finite.shape))
+
+
 def part_of(spec: Spec, results: xr.Dataset) -> xr.Dataset:
     """`results` with only the shard's runs, along a dimension "run"."""
-    finite = results["finite"]
-    is_own = spec.by_row(spec.own_runs).reshape(finite.shape)
+    in_shard = own_runs_in(spec, results)
+    is_own = in_shard.to_numpy()
     per_run = {
-        name: (("run", *values.dims[finite.ndim :]), values.to_numpy()[is_own], values.attrs)
+        name: (("run", *values.dims[is_own.ndim :]), values.to_numpy()[is_own], values.attrs)
         for name, values in results.items()
         if "seed" in values.dims
     }
     facts = {"shard": str(spec.shard), "code": json.dumps(recognition.code_of(spec))}
-    return results.assign(per_run | {_IS_OWN: (finite.dims, is_own)}).assign_attrs(facts)
+    return results.assign(per_run | {_IS_OWN: in_shard.variable}).assign_attrs(facts)
 
 
 def merge_results(
