@@ -225,7 +225,7 @@ def test_weights_outside_the_ball_empty_the_set_and_are_learned_all_the_same(rng
 
 
 @pytest.mark.slow
-def test_a_simulation_says_so_where_the_set_misses_too_often():
+def test_a_simulation_says_so_where_the_set_misses_too_often(tmp_path):
     env = {"num_items": N, "assortment_size": K, "dim": D, "base_utility": [0.0, -3.0]}
     agent = dj.CertifiedDMNL(intercept=False)
     content = {"environment": env, "agents": [agent], "horizon": 1000, "seeds": 8}
@@ -234,5 +234,7 @@ def test_a_simulation_says_so_where_the_set_misses_too_often():
     assert results["within_radius"][0, :, :, -1].mean("seed").values.tolist() == [1, 0]
     with pytest.warns(dj.ResultWarning, match="without w\\* in 8 of 8 runs"):
         dj.simulate(dj.Synthetic(**env | {"base_utility": -3.0}), agent, 1000, 8)
+    with pytest.warns(dj.ResultWarning, match="without w\\* in 4 of 4 runs"):
+        dj.run_sweep(content, tmp_path, shard="0/2")
     by_default = dj.run_sweep(content | {"agents": ["certified-dmnl"]})
     assert by_default["within_radius"][..., -1].all()
