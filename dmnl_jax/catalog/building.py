@@ -21,12 +21,12 @@ from dmnl_jax.catalog.relevance import fit_relevance, is_binary, text_features
 from dmnl_jax.catalog.tastes import fit_tastes
 from dmnl_jax.core.errors import InputError, ResultWarning, printable
 from dmnl_jax.core.settings import check_size
+from dmnl_jax.tables.column_text import Strings
 from dmnl_jax.tables.features import is_named
 from dmnl_jax.tables.headers import CATEGORY_NAMES, ID_NAMES
 from dmnl_jax.tables.join import Join, joined, refuse_conflicts
 from dmnl_jax.tables.names import exploded, first_listed, list_warnings
 from dmnl_jax.tables.reader import Source, read_table
-from dmnl_jax.tables.table import Strings
 
 # The columns looked for when none is named. They include those of Kaggle's Rotten Tomatoes files.
 _USUAL = {

@@ -8,10 +8,11 @@ import pandas as pd
 from dmnl_jax.catalog.dataset import name_codes
 from dmnl_jax.core.errors import InputError, quoted
 from dmnl_jax.tables import features
+from dmnl_jax.tables.column_text import TEXT, Strings
 from dmnl_jax.tables.headers import ID_NAMES, is_id_name, is_person, only_item_id
 from dmnl_jax.tables.join import Join
 from dmnl_jax.tables.names import exploded, list_warnings, listed
-from dmnl_jax.tables.table import TEXT, Strings, Table, plain_name
+from dmnl_jax.tables.table import Table, plain_name
 
 _MOST_NAMES, _MOST_CELLS = 500, 1_000_000_000
 

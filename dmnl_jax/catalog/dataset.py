@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike, NDArray
 
+from dmnl_jax.tables.column_text import Strings
 from dmnl_jax.tables.names import category_key
-from dmnl_jax.tables.table import Strings
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.intp]

@@ -10,7 +10,7 @@ from sklearn.metrics import r2_score, roc_auc_score
 
 from dmnl_jax.catalog.dataset import Floats, Integers, standardised
 from dmnl_jax.core.errors import InputError
-from dmnl_jax.tables.table import Strings
+from dmnl_jax.tables.column_text import Strings
 
 _HELD_OUT_SHARE = 0.2
 _MAX_WORDS = 100_000

@@ -8,8 +8,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.logs.roles import NOTHING, VisitNumbers
+from dmnl_jax.tables.column_text import UNKNOWN, Mask, Numbers, Strings
 from dmnl_jax.tables.names import listed, loose_name, map_distinct
-from dmnl_jax.tables.table import UNKNOWN, Mask, Numbers, Strings, Table
+from dmnl_jax.tables.table import Table
 
 _CODES = {"0", "-1"}  # These may mean no choice, or an unknown one.
 

@@ -20,8 +20,9 @@ from dmnl_jax.logs.indicators import Indicators, Levels, fitted_terms, indicator
 from dmnl_jax.logs.roles import USUAL, LongTable, VisitNumbers
 from dmnl_jax.model.context import NO_CHOICE
 from dmnl_jax.tables import features
+from dmnl_jax.tables.column_text import TEXT, Mask
 from dmnl_jax.tables.names import id_ranks, listed, loose_name
-from dmnl_jax.tables.table import TEXT, Mask, Table
+from dmnl_jax.tables.table import Table
 
 _COSTLY_SHARE = 0.1  # Leaving out more of the rows for one gap gets a warning.
 

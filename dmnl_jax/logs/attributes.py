@@ -8,10 +8,11 @@ import pandas as pd
 from dmnl_jax.core.errors import InputError
 from dmnl_jax.logs.roles import ATTRIBUTE, CATEGORY
 from dmnl_jax.tables import features
+from dmnl_jax.tables.column_text import Mask, Strings
 from dmnl_jax.tables.headers import CATEGORY_NAMES, ID_NAMES, only_item_id
 from dmnl_jax.tables.join import Join, joined
 from dmnl_jax.tables.names import first_listed, list_warnings
-from dmnl_jax.tables.table import Mask, Strings, Table
+from dmnl_jax.tables.table import Table
 
 Feature: TypeAlias = "pd.DataFrame | Strings"
 """What one column holds: numbers, or text to make indicators of."""

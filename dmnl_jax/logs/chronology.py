@@ -7,8 +7,9 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dmnl_jax.logs.roles import TIME
+from dmnl_jax.tables.column_text import Strings
 from dmnl_jax.tables.headers import is_time_name
-from dmnl_jax.tables.table import Strings, Table, plain_name
+from dmnl_jax.tables.table import Table, plain_name
 
 _NAMES = (TIME, "time", "datetime", "date", "ts", "createdat", "visittime", "eventtime")
 _SPARSEST_COUNTER = 1000  # Whole numbers that are farther apart on average look like hashes.

@@ -11,7 +11,8 @@ from dmnl_jax.core.errors import InputError
 from dmnl_jax.logs.choice_log import ChoiceLog, starts_of
 from dmnl_jax.logs.roles import VisitNumbers
 from dmnl_jax.model.context import NO_CHOICE
-from dmnl_jax.tables.table import Numbers, Table
+from dmnl_jax.tables.column_text import Numbers
+from dmnl_jax.tables.table import Table
 
 _DUMMY = (
     r"(?i)|(0+|-1|-?99+)(\.0)?|-+|none|null|n/?a|nan"

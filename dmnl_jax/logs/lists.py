@@ -12,8 +12,9 @@ from dmnl_jax.logs.roles import CHOSEN, NOTHING, POSITION, USUAL, VISIT, LongTab
 from dmnl_jax.model.names import LABELS
 from dmnl_jax.stored import limits
 from dmnl_jax.tables.cells import entries, separator_of
+from dmnl_jax.tables.column_text import LIST_TYPES, TEXT, UNKNOWN, cell_text
 from dmnl_jax.tables.names import listed, loose_name
-from dmnl_jax.tables.table import LIST_TYPES, TEXT, UNKNOWN, Table, cell_text, plain_name
+from dmnl_jax.tables.table import Table, plain_name
 
 _SAMPLE = 1000
 _MARKED = r".+[-:][01]"  # An item with its click, as in "N17-1".

@@ -9,9 +9,10 @@ import pandas as pd
 
 from dmnl_jax.core.errors import InputError, quoted
 from dmnl_jax.logs.roles import VisitNumbers
+from dmnl_jax.tables.column_text import Numbers
 from dmnl_jax.tables.features import holds_timestamps
 from dmnl_jax.tables.headers import PERSON, is_id_name, without_type
-from dmnl_jax.tables.table import Numbers, Table, plain_name
+from dmnl_jax.tables.table import Table, plain_name
 
 _ID = "(id|uuid|key|hash|code|name|no|number)?"
 ROLES = {

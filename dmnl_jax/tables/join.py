@@ -5,7 +5,8 @@ from typing import NamedTuple, TypeVar
 import pandas as pd
 
 from dmnl_jax.core.errors import InputError
-from dmnl_jax.tables.table import Strings, Table, plain_name
+from dmnl_jax.tables.column_text import Strings
+from dmnl_jax.tables.table import Table, plain_name
 
 Values = TypeVar("Values", pd.Series, pd.DataFrame)
 

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dmnl_jax.tables.cells import entries
-from dmnl_jax.tables.table import TEXT, Strings
+from dmnl_jax.tables.column_text import TEXT, Strings
 
 _LIST_MARK = re.compile(r"[|,;\[{]")
 # A comma or semicolon separates two names, unless it is in a number or in brackets.

@@ -12,7 +12,8 @@ from dmnl_jax.core.errors import InputError
 from dmnl_jax.stored import limits
 from dmnl_jax.stored.files import path_of
 from dmnl_jax.tables import columnar, delimited, json_lines, opening, workbooks
-from dmnl_jax.tables.table import TEXT, Table, plain_name
+from dmnl_jax.tables.column_text import TEXT
+from dmnl_jax.tables.table import Table, plain_name
 
 Source: TypeAlias = str | os.PathLike[str] | pd.DataFrame
 Row: TypeAlias = Sequence[object]

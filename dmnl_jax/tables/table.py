@@ -1,30 +1,33 @@
 """A table as it was read, and its columns as text, ids, numbers or labels."""
 
 import collections
-import json
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from typing import Any, NoReturn, TypeAlias
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from dmnl_jax.core.errors import InputError, unknown
 from dmnl_jax.model.names import LABELS
+from dmnl_jax.tables.column_text import (
+    LIST_TYPES,
+    MISSING,
+    TEXT,
+    UNKNOWN,
+    Mask,
+    Numbers,
+    Strings,
+    are_inexact,
+    as_json,
+    as_plain,
+    as_text,
+    cell_text,
+    is_inexact,
+)
 
-# Columns, indexed like the cells of their table.
-Strings: TypeAlias = "pd.Series[str]"
-Numbers: TypeAlias = "pd.Series[float]"
-Mask: TypeAlias = "pd.Series[bool]"
-
-TEXT = pd.StringDtype("pyarrow")
-LIST_TYPES = (list, tuple, np.ndarray)
-_ERRORS = ["#n/a", "#ref!", "#div/0!", "#value!", "#name?", "#num!", "#null!", "#spill!", "#calc!"]
-UNKNOWN = ["na", "n/a", "nan", "null", "<na>", "\\n", *_ERRORS]
-# These mark a missing number. A name, however, may really be "none" or a dash.
-_MISSING = ["", *UNKNOWN, "none", "?", ".", "-", "--", "---", "–", "—", "―"]
-_LABEL_WORDS = [*LABELS, *_MISSING]
+_LABEL_WORDS = [*LABELS, *MISSING]
 _ROUNDED = (
     "is an id too long for a floating-point number, so it was rounded. Keep the column as text, or "
     "as pandas' Int64."
@@ -42,53 +45,6 @@ _DATE = (
 def plain_name(name: object) -> str:
     """A header without its case, spaces and underscores."""
     return re.sub(r"[\s_\u200b\ufeff]", "", unicodedata.normalize("NFKC", str(name))).casefold()
-
-
-def cell_text(cell: Any) -> str:
-    """One cell as text: "" if it is missing, 1 for 1.0, and a|b for a list."""
-    if isinstance(cell, list | np.ndarray):
-        return "|".join(map(cell_text, cell))
-    if isinstance(cell, float) and cell.is_integer():
-        return str(int(cell))
-    return "" if pd.isna(cell) else str(cell)
-
-
-def _flattened(cell: object) -> list[str]:
-    if isinstance(cell, LIST_TYPES):
-        return [name for part in cell for name in _flattened(part)]
-    return [cell_text(cell)]
-
-
-def _as_json(cell: object) -> object:
-    """A list as JSON, whose quotes keep each name whole. Other cells stay as they are."""
-    is_list = isinstance(cell, LIST_TYPES)
-    return json.dumps(_flattened(cell), ensure_ascii=False) if is_list else cell
-
-
-def _as_text(column: pd.Series) -> Strings:
-    if not isinstance(column.dtype, pd.StringDtype) and column.dtype.kind not in "iu":
-        column = column.astype(object).map(cell_text)
-    return column.astype(TEXT).fillna("").str.strip()
-
-
-def _as_plain(column: pd.Series) -> Strings:
-    """Text with no-break spaces, full-width digits and the like in their ordinary form."""
-    text = _as_text(column)
-    if column.dtype.kind not in "iu" and text.str.contains(r"[^\x00-\x7f]").any():
-        text = text.str.normalize("NFKC").str.replace("−", "-").astype(TEXT)
-    return text
-
-
-def _is_inexact(cell: object) -> bool:
-    """Whether `cell` is a float so large that neighbouring integers round to it."""
-    return isinstance(cell, float) and abs(cell) >= 2**53
-
-
-def _are_inexact(column: pd.Series) -> Mask:
-    if column.dtype.kind != "f":
-        return column.astype(object).map(_is_inexact)
-    dtype: Any = getattr(column.dtype, "numpy_dtype", column.dtype)
-    return column.astype(float).abs().ge(2 ** (np.finfo(dtype).nmant + 1))
 
 
 class Table:
@@ -121,10 +77,10 @@ class Table:
     def leave_out_further_headers(self) -> None:
         """Drops top rows with text in the numeric columns, such as a survey's questions."""
         top = self.cells.iloc[: _MOST_HEADERS + 30]
-        text = _as_plain(pd.Series(top.to_numpy(object).ravel())).str.lower()
+        text = as_plain(pd.Series(top.to_numpy(object).ravel())).str.lower()
         matches = text.str.fullmatch(r"[-+]?[\d.,]+(e[-+]?\d+)?")
         is_number = matches.to_numpy(bool).reshape(top.shape)
-        is_text = ~is_number & ~text.isin(_MISSING).to_numpy().reshape(top.shape)
+        is_text = ~is_number & ~text.isin(MISSING).to_numpy().reshape(top.shape)
         are_numbers = is_number[_MOST_HEADERS:].any(0) & ~is_text[_MOST_HEADERS:].any(0)
         is_header = ~is_number[:, are_numbers].any(1) & is_text[:, are_numbers].any(1)
         headers = top.index[np.logical_and.accumulate(is_header & (are_numbers.sum() > 1))]
@@ -135,7 +91,7 @@ class Table:
         rows = self.cells.index
         for position, value in enumerate(values):
             column = self.cells.iloc[:, position]
-            rows = rows[_as_text(column if len(rows) == len(column) else column.loc[rows]) == value]
+            rows = rows[as_text(column if len(rows) == len(column) else column.loc[rows]) == value]
             if rows.empty:
                 break
         return pd.Series(self.cells.index.isin(rows), self.cells.index)
@@ -229,7 +185,7 @@ class Table:
 
     def text(self, column: str) -> Strings:
         """Trimmed text; "" where the cell is empty."""
-        return _as_text(self.cells[column]).str.normalize("NFC").astype(TEXT)
+        return as_text(self.cells[column]).str.normalize("NFC").astype(TEXT)
 
     def names(self, column: str) -> Strings:
         """`text`, with "" also where the cell says NA or the like."""
@@ -242,20 +198,20 @@ class Table:
         """`names`, for a column whose cells may list several, in a form that `lists_in` reads."""
         names, cells = self.names(column), self.cells[column]
         if cells.dtype == object and column not in self.verbatim:
-            names = names.where(names == "", _as_text(cells.map(_as_json)).str.normalize("NFC"))
+            names = names.where(names == "", as_text(cells.map(as_json)).str.normalize("NFC"))
         return names.str.replace(" +", "|", regex=True) if column.endswith(":token_seq") else names
 
     def _lowered(self, column: str) -> Strings:
-        return _as_plain(self.cells[column]).str.lower()
+        return as_plain(self.cells[column]).str.lower()
 
     def is_missing(self, column: str) -> Mask:
-        return self._lowered(column).isin(_MISSING)
+        return self._lowered(column).isin(MISSING)
 
     def refuse_rounded_lists(self, column: str) -> None:
         """Raises an InputError if lists of ids have passed through floating-point numbers."""
 
         def is_rounded(cell: object) -> bool:
-            return isinstance(cell, LIST_TYPES) and any(map(_is_inexact, cell))
+            return isinstance(cell, LIST_TYPES) and any(map(is_inexact, cell))
 
         self.refuse(self.cells[column].astype(object).map(is_rounded), column, _ROUNDED)
 
@@ -267,11 +223,11 @@ class Table:
 
     def keys(self, column: str) -> Strings:
         """Ids tidied for joining tables: trimmed, and without the ".0" of a float column."""
-        ids, cells = _as_plain(self.cells[column]), self.cells[column]
+        ids, cells = as_plain(self.cells[column]), self.cells[column]
         if cells.dtype.kind in "iu":
             return ids
         if cells.dtype.kind in "fO" and not isinstance(cells.dtype, pd.StringDtype):
-            self.refuse(_are_inexact(cells), column, _ROUNDED)
+            self.refuse(are_inexact(cells), column, _ROUNDED)
         rounded = ids.str.fullmatch(r"\d[.,]\d+[eE]\+\d+")
         cause = "is an id that a spreadsheet rounded. Export the column as text."
         self.refuse(rounded, column, cause)
@@ -290,8 +246,8 @@ class Table:
     def _sample(self, column: str) -> Strings:
         """The filled cells among about 2,000 evenly spaced rows; or among all, if none is."""
         for step in (max(len(self.cells) // 2000, 1), 1):
-            text = _as_plain(self.cells[column].iloc[::step]).str.lower()
-            if len(filled := text[~text.isin(_MISSING)]):
+            text = as_plain(self.cells[column].iloc[::step]).str.lower()
+            if len(filled := text[~text.isin(MISSING)]):
                 break
         return filled
 
@@ -332,7 +288,7 @@ class Table:
             return self.labels(column)
         if text.str.endswith("-").any():  # Accounting systems write 1.43- for -1.43.
             text = text.str.replace(r"^([\d.,]+)-$", r"-\1", regex=True)
-        text = self._with_decimal_points(text.mask(text.isin(_MISSING)), column)
+        text = self._with_decimal_points(text.mask(text.isin(MISSING)), column)
         valid = text.str.fullmatch(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?").fillna(True)
         self.refuse(~valid, column, "is not a number. Write it without units, or leave it empty.")
         return text.astype("float64[pyarrow]").astype(float)
@@ -380,7 +336,7 @@ class Table:
 
     def _marks_shown(self, columns: Sequence[str]) -> list[str]:
         """The decimal marks that any of `columns` has."""
-        texts = [_as_plain(cells) for name, cells in self.cells.items() if name in columns]
+        texts = [as_plain(cells) for name, cells in self.cells.items() if name in columns]
         return [mark for mark in ".," if any(_shows_decimal(text, mark).any() for text in texts)]
 
 
